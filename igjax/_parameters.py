@@ -1,0 +1,96 @@
+"""Parameters and their ranges, shared by generators and copulas."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions.constraints import Constraint
+
+
+class Parameter(NamedTuple):
+    value: Any
+    constraint: Constraint
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_numbers(value: Any, name: str) -> Any:
+    """`value` as a float or an array.
+
+    Host values stay on the host, so that a later float64 computation sees all their digits.
+    """
+    if isinstance(value, jax.Array):
+        return value
+    if isinstance(value, list | tuple) and is_traced(value):
+        return jnp.asarray(value)
+    array = np.asarray(value)
+    if array.dtype.kind == "O" and value is not None:
+        array = np.asarray(array.tolist())
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"{name} must be a real number or an array of them; received {value!r}.")
+    if array.ndim == 0 and (type(value) is float or array.dtype.kind != "f"):
+        return float(array)
+    return array
+
+
+def bounds(constraint: Constraint) -> tuple[float, float]:
+    lower = getattr(constraint, "lower_bound", -math.inf)
+    return float(lower), float(getattr(constraint, "upper_bound", math.inf))
+
+
+def includes_bounds(constraint: Constraint) -> tuple[bool, bool]:
+    """Whether each end of the range belongs to it."""
+    with jax.ensure_compile_time_eval():
+        lower, upper = (math.isfinite(end) and bool(constraint(end)) for end in bounds(constraint))
+    return lower, upper
+
+
+def describe(constraint: Constraint) -> str:
+    (lower, upper), closed = bounds(constraint), includes_bounds(constraint)
+    return f"{'[' if closed[0] else '('}{lower:g}, {upper:g}{']' if closed[1] else ')'}"
+
+
+def in_range(value: Any, constraint: Constraint) -> Any:
+    """Elementwise, for NumPy or JAX values. NaN and ±inf are never in range."""
+    (lower, upper), closed = bounds(constraint), includes_bounds(constraint)
+    above = value >= lower if closed[0] else value > lower
+    return above & (value <= upper if closed[1] else value < upper)
+
+
+def checked(owner: str, name: str, value: Any, constraint: Constraint, remedy: str = "") -> Any:
+    """`value` as numbers; a concrete one out of range is an error."""
+    value = as_numbers(value, f"{owner}: {name}")
+    if not is_traced(value):
+        array = np.asarray(value)
+        bad = ~in_range(array, constraint)
+        if bad.any():
+            index = tuple(int(i) for i in np.argwhere(bad)[0])
+            label = f"{name}{list(index)}" if index else name
+            raise ValueError(
+                f"{owner}: {label} = {array[index]} is out of range. "
+                f"Use a value in {describe(constraint)}{remedy}."
+            )
+    return value
+
+
+def all_in_range(parameters: dict[str, Parameter]) -> Array:
+    valid = jnp.asarray(True)
+    for value, constraint in parameters.values():
+        valid = valid & in_range(value, constraint)
+    return valid
+
+
+def check_broadcast(owner: str, shapes: dict[str, tuple[int, ...]]) -> None:
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"{owner}: these shapes do not broadcast together: {listed}. "
+            "Give each one value, or one value per row."
+        ) from None

@@ -1,0 +1,1 @@
+"""The copulas. Import them from `igjax` itself."""

@@ -1,0 +1,142 @@
+"""The law of some columns of a copula, given the others."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from igjax._parameters import as_numbers, check_broadcast, checked, in_range
+from igjax.copulas._distribution import Model, as_shape, nan_unless, open_uniform, strictly_inside
+from igjax.special._arrays import common_dtype, common_shape
+from igjax.special._logspace import Tails
+
+if TYPE_CHECKING:
+    from igjax.copulas._base import Copula
+
+
+class Conditional(Model):
+    """What `Copula.condition` returns: the distribution of the remaining columns, in order.
+
+    It is scalar-valued, and has `icdf`, when one column remains.
+    """
+
+    pytree_data_fields = ("copula", "given")
+
+    def __init__(self, copula: "Copula", given: Mapping[int, ArrayLike]) -> None:
+        self.copula = copula
+        self.given = {
+            j: checked("condition", f"column {j}", given[j], constraints.unit_interval)
+            for j in sorted(given)
+        }
+        shapes = {f"column {j}": np.shape(value) for j, value in self.given.items()}
+        check_broadcast("condition", {"parameters": copula.batch_shape, **shapes})
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.copula.batch_shape, common_shape(self.given))
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return () if len(self._rest) == 1 else (len(self._rest),)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        interval = constraints.unit_interval
+        return constraints.independent(interval, 1) if self.event_shape else interval
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        """The conditional log density."""
+        return _log_prob(self, self._values(value))
+
+    def cdf(self, value: ArrayLike) -> Array:
+        """The conditional probability of lying at or below `value`."""
+        return _probability(self, self._values(value), above=False)
+
+    def survival(self, value: ArrayLike) -> Array:
+        """The conditional probability of lying above `value`, accurate where it is tiny."""
+        return _probability(self, self._values(value), above=True)
+
+    def icdf(self, q: ArrayLike) -> Array:
+        """The conditional quantile at probability `q`."""
+        if self.event_shape:
+            raise ValueError(
+                f"icdf needs one remaining column, and columns {list(self._rest)} remain. "
+                "Condition on more of them, or take a marginal first."
+            )
+        return _quantile(self, self._values(checked("icdf", "q", q, constraints.unit_interval)))
+
+    def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
+        """Draws of shape `sample_shape + batch_shape + event_shape`."""
+        return _sample(self, key, as_shape(sample_shape))
+
+    def __repr__(self) -> str:
+        return f"{self.copula!r} given columns {list(self.given)}"
+
+    @property
+    def _rest(self) -> tuple[int, ...]:
+        return tuple(j for j in range(self.copula.dim) if j not in self.given)
+
+    def _values(self, value: ArrayLike) -> Any:
+        values = as_numbers(value, "The values")
+        shape = np.shape(values)
+        if self.event_shape and shape[-1:] != self.event_shape:
+            raise ValueError(
+                f"Expected values of shape (..., {len(self._rest)}), for columns "
+                f"{list(self._rest)}; received {shape}."
+            )
+        rows = shape[: len(shape) - self.event_dim]
+        check_broadcast("condition", {"parameters and given": self.batch_shape, "values": rows})
+        return values
+
+    def _point(self, value: Array) -> Array:
+        """The whole point: the given columns, and `value` in the rest."""
+        rest = jnp.unstack(value, axis=-1) if self.event_shape else [value]
+        columns = {**self.given, **dict(zip(self._rest, rest, strict=True))}
+        dtype = common_dtype((self, value))
+        ordered = [jnp.asarray(columns[j], dtype) for j in sorted(columns)]
+        return jnp.stack(jnp.broadcast_arrays(*ordered), -1)
+
+    def _prepare(self, value: Array) -> tuple["Copula", Tails, Array]:
+        copula, point, valid = self.copula._prepare(self._point(value))
+        for given in self.given.values():
+            valid &= jnp.broadcast_to(in_range(given, constraints.unit_interval), valid.shape)
+        return copula, point, valid
+
+
+@jax.jit
+def _log_prob(law: Conditional, value: Array) -> Array:
+    point = law._point(value)
+    log_density = law.copula.log_prob(point)
+    if len(law.given) > 1:
+        log_density -= law.copula.marginal(law.given).log_prob(point[..., list(law.given)])
+    return nan_unless(law._prepare(value)[2], log_density)
+
+
+@jax.jit(static_argnames="above")
+def _probability(law: Conditional, value: Array, above: bool) -> Array:
+    copula, point, valid = law._prepare(value)
+    if law.event_shape:
+        return nan_unless(valid, copula._orthant(point, (above,) * copula.dim, tuple(law.given)))
+    tails = copula._rosenblatt(point, tuple(law.given), law._rest).column(0)
+    return nan_unless(valid, tails.upper if above else tails.lower)
+
+
+@jax.jit
+def _quantile(law: Conditional, q: Array) -> Array:
+    copula, point, valid = law._prepare(q)
+    valid &= jnp.broadcast_to(in_range(q, constraints.unit_interval), valid.shape)
+    quantile = copula._inverse_rosenblatt(point, tuple(law.given), law._rest).column(0)
+    return nan_unless(valid, quantile.lower)
+
+
+@jax.jit(static_argnums=2)
+def _sample(law: Conditional, key: Array, sample_shape: tuple[int, ...]) -> Array:
+    uniforms = open_uniform(key, law.shape(sample_shape), common_dtype(law)).lower
+    copula, point, valid = law._prepare(uniforms)
+    draws = copula._inverse_rosenblatt(point, tuple(law.given), law._rest).lower
+    return nan_unless(valid[..., None], strictly_inside(draws)).reshape(uniforms.shape)

@@ -1,0 +1,137 @@
+"""Density, probabilities and quantiles of Durante–Jaworski copulas.
+
+U and V are columns 0 and 1. Arguments and conditional probabilities are cumulative hazards:
+hu = −log(1 − u), with `HUGE` at u = 1. With H(y) = 1 − v, each formula reads the generator at
+x = θy ("outer") and at (1 − u) x ("inner").
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from igjax.copulas._dj_curve import HUGE, Curve, depth
+from igjax.generators._dj_terms import Terms
+from igjax.special._autodiff import elementwise
+from igjax.special._logspace import logaddexp
+from igjax.special._roots import refine_root
+
+
+def _log_density(curve: Curve, s: Array, inner: Terms, outer: Terms) -> Array:
+    numerator = curve.log_slope(s, inner.kappa, inner.kappa_drop)
+    return numerator - curve.log_slope(s, outer.psi, outer.psi_drop)
+
+
+@elementwise
+def log_density(curve: Curve, hu: Array, hv: Array) -> Array:
+    s = curve.invert(hv)
+    value = _log_density(curve, s, curve.terms(s - hu), curve.terms(s))
+    # Where the limit on a face is 0 or ∞, the stand-in point only comes close to it.
+    face = (hv >= HUGE) | ((hu >= HUGE) & ((hv == 0) | (curve.log_theta is None)))
+    diverges = face & (abs(value) > depth(value) / 2)
+    return jnp.where(diverges, jnp.where(value > 0, jnp.inf, -jnp.inf), value)
+
+
+def _is_sliver(hu: Array, inner: Terms, outer: Terms) -> Array:
+    """Whether u is so small that the trapezoid rule on [0, u] beats a cancelling difference."""
+    limit = float(jnp.finfo(hu.dtype).eps) ** (1 / 3)
+    return (hu < limit) & ~(abs(inner.kappa_drop - outer.kappa_drop) > limit)
+
+
+def _orthant(u_above: bool, v_above: bool, curve: Curve, hu: Array, hv: Array) -> Array:
+    def side(hazard: Array) -> Array:
+        return jnp.exp(-hazard) if v_above else -jnp.expm1(-hazard)
+
+    s = curve.invert(hv)
+    y, inner, outer = curve.y(s), curve.terms(s - hu), curve.terms(s)
+    beyond = jnp.exp(-hu) * side(y - inner.psi)
+    if u_above:
+        return beyond
+    trapezoid = -jnp.expm1(-hu) * (side(y - inner.kappa) + side(y - outer.kappa)) / 2
+    return jnp.where(_is_sliver(hu, inner, outer), trapezoid, side(hv) - beyond)
+
+
+@functools.cache
+def orthant(u_above: bool, v_above: bool) -> Callable[[Curve, Array, Array], Array]:
+    """The probability of one of the four quadrants around a point."""
+    return elementwise(functools.partial(_orthant, u_above, v_above))
+
+
+def _pin_ends(hazard: Array, value: Array) -> Array:
+    """A cdf and its inverse both map 0 to 0 and 1 to 1."""
+    return jnp.where((hazard > 0) & (hazard < HUGE), value, hazard)
+
+
+def _away_from_ends(hazard: Array) -> Array:
+    return jnp.where((hazard > 0) & (hazard < HUGE), hazard, 1)
+
+
+@elementwise
+def v_given_u(curve: Curve, hu: Array, hv: Array) -> Array:
+    s = curve.invert(hv)
+    return _pin_ends(hv, curve.y(s) - curve.terms(s - hu).kappa)
+
+
+@elementwise
+def v_quantile(curve: Curve, hu: Array, hp: Array) -> Array:
+    s = curve.invert_kappa(_away_from_ends(hp), hu)
+    return _pin_ends(hp, curve.y(s) - curve.terms(s).psi)
+
+
+def _u_hazard(hu: Array, curve: Curve, s: Array, outer: Terms) -> Array:
+    inner = curve.terms(s - hu)
+
+    def log_slope(terms: Terms) -> Array:
+        return curve.log_slope(s, terms.psi, terms.psi_drop)
+
+    def log_mass(terms: Terms) -> Array:
+        """log x + `log_slope`, up to a constant chosen so that it levels off at 0."""
+        if curve.log_theta is None:
+            return terms.moment
+        share = terms.kappa - terms.psi_drop - logaddexp(jnp.zeros_like(s), -s)
+        return terms.moment + logaddexp(jnp.zeros_like(share), share)
+
+    # Once κ has fallen the hazard can be tiny, and only the second form keeps its digits.
+    hazard = jnp.where(
+        inner.kappa > math.log(0.5),
+        hu + log_slope(outer) - log_slope(inner),
+        log_mass(outer) - log_mass(inner),
+    )
+    densities = [jnp.exp(_log_density(curve, s, terms, outer)) for terms in (inner, outer)]
+    trapezoid = -jnp.log1p(jnp.expm1(-hu) * (densities[0] + densities[1]) / 2)
+    hazard = jnp.where(_is_sliver(hu, inner, outer), trapezoid, hazard)
+    return jnp.where(hazard < 0, 0, hazard)
+
+
+@elementwise
+def u_given_v(curve: Curve, hu: Array, hv: Array) -> Array:
+    s = curve.invert(hv)
+    return _pin_ends(hu, _u_hazard(hu, curve, s, curve.terms(s)))
+
+
+def _u_excess(log_hu: Array, curve: Curve, s: Array, outer: Terms, hp: Array) -> Array:
+    return jnp.log(_u_hazard(jnp.exp(log_hu), curve, s, outer) / hp)
+
+
+@elementwise
+def u_quantile(curve: Curve, hp: Array, hv: Array) -> Array:
+    s, target = curve.invert(hv), _away_from_ends(hp)
+    args = (curve, s, curve.terms(s), target)
+    root = refine_root(_u_excess, _u_guess(*lax.stop_gradient(args)), args)
+    return _pin_ends(hp, jnp.exp(root))
+
+
+def _u_guess(curve: Curve, s: Array, outer: Terms, hp: Array) -> Array:
+    # Either the density at u = 0 carries on, or the mass lies where κ((1 − u) x) is about p.
+    linear = jnp.log(hp) - jnp.maximum(_log_density(curve, s, outer, outer), -1)
+    log_x = s if curve.log_theta is None else s + curve.log_theta
+    hazard_of_p = -jnp.log(-jnp.expm1(-jnp.minimum(hp, 1)))
+    gap = log_x - curve.generator._rough_inverse(hazard_of_p, of_kappa=True)
+    return jnp.log(jnp.exp(linear) + jnp.maximum(gap, 0))
+
+
+@elementwise
+def psi(curve: Curve, s: Array) -> Array:
+    return jnp.exp(curve.terms(s).psi)

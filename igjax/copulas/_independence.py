@@ -1,0 +1,55 @@
+"""The independence copula."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from igjax.copulas._base import Columns, Copula, Corner
+from igjax.special._logspace import Tails
+
+
+class Independence(Copula):
+    """Independent uniform columns.
+
+    Args:
+        dim: The number of columns, at least 2.
+    """
+
+    pytree_aux_fields = ("dim",)
+
+    def __init__(self, dim: int = 2) -> None:
+        if not isinstance(dim, int | np.integer) or dim < 2:
+            raise ValueError(f"Independence: dim = {dim!r} is out of range. Use an integer ≥ 2.")
+        self.dim = int(dim)
+
+    def _log_prob(self, u: Tails) -> Array:
+        return jnp.zeros_like(u.lower[..., 0])
+
+    def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
+        free = [j for j in range(self.dim) if j not in given]
+        return u.flip_columns(above).lower[..., free].prod(-1)
+
+    def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
+        return u.columns(rest)
+
+    _inverse_rosenblatt = _rosenblatt
+
+    def _kendall_tau(self) -> Array:
+        return jnp.zeros(())
+
+    _spearman_rho = _kendall_tau
+
+    def _corner(self, above: Corner) -> Array:
+        return jnp.zeros(())
+
+    def _marginal(self, columns: Columns) -> Copula:
+        return Independence(len(columns))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"dim": self.dim}
+
+    @classmethod
+    def _example(cls, dim: int) -> Copula:
+        return cls(dim)

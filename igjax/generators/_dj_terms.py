@@ -1,0 +1,153 @@
+"""What a Durante–Jaworski copula needs from its generator, and how to get it from ψ or κ alone."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from igjax.special._arrays import leading
+from igjax.special._logspace import log_probability
+from igjax.special._quadrature import mean_below
+
+Function = Callable[[Array], Array]
+
+
+class Terms(NamedTuple):
+    """The logs of five functions of x. The compiler drops whichever a formula leaves unused."""
+
+    psi: Array
+    kappa: Array
+    psi_drop: Array
+    """−x ψ′(x), which is ψ − κ."""
+    kappa_drop: Array
+    """−x κ′(x)."""
+    moment: Array
+    """x (ψ − κ) = ∫₀ˣ −t κ′(t) dt, up to a constant factor."""
+
+
+class Landmarks(NamedTuple):
+    """The broad shape of a generator."""
+
+    order: Array
+    """The power ρ in 1 − κ(x) ~ c x^ρ as x → 0."""
+    log_centre: Array
+    """About where κ falls fastest in log x."""
+    log_mean: Array
+    """log ∫₀^∞ κ, the limit of x ψ(x). It may be +inf."""
+
+
+class Derived:
+    """The terms of a generator known only through plain functions: ψ, κ or both.
+
+    They are surveyed on a ladder of log x. Between `floor` and `ceiling` they are used as they
+    are; outside, where they underflow or overflow, their local power law stands in.
+    """
+
+    def __init__(self, psi: Function | None, kappa: Function | None, like: Array) -> None:
+        self._psi, self._kappa = psi, kappa
+        info = jnp.finfo(like.dtype)
+        self._eps = float(info.eps)
+        limit = math.asinh(math.log(info.max) / 3)
+        rungs = leading(np.sinh(np.linspace(-limit, limit, 65)), like) + jnp.zeros_like(like)
+        self._rungs = rungs
+        self._kappas, self._drops = self._kappa_and_drop(rungs)
+
+        # A κ derived from ψ is a difference, so its slope drowns in rounding much sooner.
+        visible = self._drops > (float(info.tiny) ** 0.5 if kappa else self._eps ** (2 / 3))
+        self._first = jnp.argmax(visible & (self._drops < 1e6), 0)
+        self._last = len(rungs) - 1 - jnp.argmax(jnp.isfinite(self._drops)[::-1], 0)
+        self.floor, self.ceiling = _at(rungs, self._first), _at(rungs, self._last)
+        rise = _at(self._drops, self._first + 1) / _at(self._drops, self._first)
+        self.order = jnp.log(rise) / (_at(rungs, self._first + 1) - self.floor)
+        self.log_centre = _at(rungs, jnp.argmax(jnp.where(visible, self._drops, 0), 0))
+
+    def terms(self, log_x: Array) -> Terms:
+        below, above = log_x < self.floor, log_x > self.ceiling
+        z = jnp.where(below, self.floor, jnp.where(above, self.ceiling, log_x))
+        kappa, kappa_drop = self._kappa_and_drop(z)
+        psi_drop = self._psi_drop(z)
+        psi = kappa + psi_drop
+        shrink = jnp.where(below, self.order * (log_x - z), 0)
+        decay = jnp.where(above, (z - log_x) * psi_drop / psi, 0)
+
+        # Close to 0, 1 − ψ has few digits left, and its local power law has more.
+        power_law = jnp.where(psi_drop > 0, psi_drop / (kappa_drop / psi_drop - 1), 0)
+        deficit = jnp.where(1 - psi < self._eps**0.5, abs(power_law), 1 - psi) * jnp.exp(shrink)
+        kappa_deficit = deficit + psi_drop * jnp.exp(shrink)
+        psi, kappa = jnp.where(below, 1 - deficit, psi), jnp.where(below, 1 - kappa_deficit, kappa)
+        log_psi_drop = _log(psi_drop) + shrink + decay
+        return Terms(
+            psi=log_probability(psi, deficit) + decay,
+            kappa=jnp.where(kappa <= 0, -jnp.inf, log_probability(kappa, kappa_deficit) + decay),
+            psi_drop=log_psi_drop,
+            kappa_drop=_log(kappa_drop) + shrink + decay,
+            moment=log_x + log_psi_drop,
+        )
+
+    def landmarks(self) -> Landmarks:
+        far = self.terms(self.ceiling)
+        settled = far.kappa - far.psi < math.log(1e-3)
+        return Landmarks(
+            order=jnp.where(abs(self.order - 1) < 1e-3, 1, self.order),
+            log_centre=self.log_centre,
+            log_mean=jnp.where(settled, self.ceiling + far.psi, jnp.inf),
+        )
+
+    def faults(self) -> dict[str, Array]:
+        """Each way in which the functions can fail to give a copula, and whether they do."""
+        slack = 10 * self._eps ** (1 / 2)
+        moderate = abs(self._rungs) < 5
+        z = jnp.where(moderate, self._rungs, 0)
+        start = _at(self._kappas, self._first) + _at(self._drops, self._first) / self.order
+        end, end_drop = _at(self._kappas, self._last), _at(self._drops, self._last)
+        psi = self._kappa_and_drop(z)[0] + self._psi_drop(z)
+        integral = mean_below(lambda t: self._kappa_and_drop(t)[0], z, self.log_centre)
+        faults = {
+            "κ = (xψ)′ must never rise. For an increasing ψ, give 1 − ψ and wrap the copula in "
+            "Reflected(..., axes=[1])": moderate & (self._drops < -slack),
+            "ψ and κ must tend to 1 as x → 0. Divide by their limit there": ~(abs(start - 1) < 0.01),
+            "κ = (xψ)′ must fall to 0 as x → ∞": (end < -slack)
+            | ((end > 0.01) & (end_drop < 1e-4 * end)),
+        }
+        if self._psi and self._kappa:
+            given = self._psi(jnp.exp(z))
+            faults["psi and kappa disagree: κ must be (xψ)′. Mend one, or leave it out"] = (
+                abs(psi - given) > slack
+            )
+        elif self._kappa:
+            faults["κ is too rough to integrate accurately. Define psi as well"] = (
+                abs(psi - integral) > slack
+            )
+        return {message: jnp.any(found) for message, found in faults.items()}
+
+    def _kappa_and_drop(self, log_x: Array) -> tuple[Array, Array]:
+        if self._kappa:
+            return _with_drop(self._kappa, log_x)
+        psi = self._psi
+        assert psi is not None
+        return _with_drop(lambda x: jnp.subtract(*_with_drop(psi, jnp.log(x))), log_x)
+
+    def _psi_drop(self, log_x: Array) -> Array:
+        if self._psi:
+            return _with_drop(self._psi, log_x)[1]
+        return mean_below(lambda z: self._kappa_and_drop(z)[1], log_x, self.log_centre)
+
+
+def _with_drop(f: Function, log_x: Array) -> tuple[Array, Array]:
+    """f(x) and −x f′(x)."""
+    x = jnp.exp(log_x)
+    value, slope = jax.jvp(f, (x,), (x,))
+    return value.astype(x.dtype), -slope.astype(x.dtype)
+
+
+def _at(ladder: Array, index: Array) -> Array:
+    return jnp.take_along_axis(ladder, index[None], 0, mode="clip")[0]
+
+
+def _log(value: Array) -> Array:
+    """A log that reads rounding noise at or below 0 as 0."""
+    return jnp.where(value <= 0, -jnp.inf, jnp.log(value))

@@ -1,0 +1,81 @@
+"""Derivative rules for functions that work element by element."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+
+def is_zero(tangent: Any) -> bool:
+    """Whether a tangent in a `symbolic_zeros` rule is known to vanish."""
+    return isinstance(tangent, SymbolicZero)
+
+
+def moving(tangents: Sequence[Any]) -> list[int]:
+    """The positions of the tangents that may be non-zero."""
+    return [i for i, tangent in enumerate(tangents) if not is_zero(tangent)]
+
+
+def restrict(f: Callable[..., Any], args: Sequence[Array], free: list[int]) -> Callable[..., Any]:
+    """`f` as a function of the arguments at `free` alone, so the rest cost no derivative."""
+
+    def restricted(*values: Array) -> Any:
+        replaced = dict(zip(free, values, strict=True))
+        return f(*(replaced.get(i, arg) for i, arg in enumerate(args)))
+
+    return restricted
+
+
+def elementwise(f: Callable[..., Array]) -> Callable[..., Array]:
+    """Differentiate `f` by its partial derivatives, found in one forward pass.
+
+    Every leaf of the arguments must be a float array that broadcasts against the result, and an
+    element of the result may depend only on the matching element of each leaf.
+
+    Reverse mode then stores one array per input instead of every intermediate, and never sends
+    a cotangent into the unused branch of a `where`, where 0 × inf would make a NaN.
+    """
+    traced_once = jax.jit(f)
+
+    @functools.wraps(f)
+    def wrapped(*args: Any) -> Array:
+        leaves, tree = jax.tree.flatten(args)
+        return _by_partials(lambda *flat: traced_once(*jax.tree.unflatten(tree, flat)))(*leaves)
+
+    return wrapped
+
+
+def _by_partials(f: Callable[..., Any]) -> Callable[..., Any]:
+    function = jax.custom_jvp(f)
+
+    def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        free = moving(tangents)
+
+        def value_and_partials(*args: Array) -> tuple[Any, Any]:
+            point = [args[i] for i in free]
+
+            def along(direction: Array) -> tuple[Any, Any]:
+                seeds = [jnp.full_like(x, direction[k]) for k, x in enumerate(point)]
+                return jax.jvp(restrict(f, args, free), point, seeds)
+
+            basis = jnp.eye(len(free), dtype=point[0].dtype)
+            value, stacked = jax.vmap(along, out_axes=(None, 0))(basis)
+            return value, [jax.tree.map(lambda p, k=k: p[k], stacked) for k in range(len(free))]
+
+        def chain(*partials: Array) -> Array:
+            terms = [
+                p * jnp.broadcast_to(tangents[i], p.shape)
+                for p, i in zip(partials, free, strict=True)
+            ]
+            return functools.reduce(jnp.add, terms)
+
+        # The partials are elementwise too, so the same rule serves every higher order.
+        value, partials = _by_partials(value_and_partials)(*primals)
+        return value, jax.tree.map(chain, *partials)
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return function

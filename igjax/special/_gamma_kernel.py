@@ -1,0 +1,174 @@
+"""The two factors of an incomplete gamma function: a density and a scaled tail.
+
+With g = xᵃe⁻ˣ / Γ(a + 1), and K the scaled tail,
+
+    Q(a, x)     = a g K    where x ≥ a + 3/2 (the upper side),
+    P(a + 1, x) = x g K    elsewhere (the lower side).
+
+K is ∫ exp(bs − x(eˢ − 1)) ds: over s > 0 with b = a on the upper side, over s < 0 with b = a + 1
+on the lower. The integrand is positive and falls from 1, so one short Gauss rule serves every
+shape, and the n-th derivative in a is the same integral with a factor sⁿ.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from igjax.special._arrays import leading
+from igjax.special._autodiff import is_zero
+from igjax.special._polynomials import chebyshev_nodes, interpolate, polynomial
+from igjax.special._quadrature import gauss_legendre
+
+_SWITCH = 1.5
+_STIRLING_FROM = 10
+# B₂ₖ / (2k (2k − 1)), with B the Bernoulli numbers.
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+# Points per shape from which it pays to fit K with a polynomial.
+_SHARED_FROM = 64
+
+
+def on_upper_side(a: Array, x: Array) -> Array:
+    return x >= a + _SWITCH
+
+
+def log_gamma1p(a: Array) -> Array:
+    """log Γ(1 + a) for a ≤ 10. Every term is O(a), so it keeps its digits as a → 0."""
+    n = _STIRLING_FROM
+    rising = np.polynomial.polynomial.polyfromroots(-np.arange(1, n)) / math.factorial(n - 1)
+    # The divided difference of Stirling's series between 1/n and 1/(n + a), by Horner's rule.
+    series = [c for term in _STIRLING for c in (term, 0.0)][:-1]
+    quotient = [sum(c / n**j for j, c in enumerate(series[k:])) for k in range(len(series))]
+    r = 1 / (n + a)
+    return (
+        (n - 0.5 + a) * jnp.log1p(a / n)
+        + a * (math.log(n) - 1 - r / n * polynomial(quotient, r))
+        - jnp.log1p(a * polynomial(rising[1:].tolist(), a))
+    )
+
+
+@jax.jit
+def _normaliser(a: Array) -> Array:
+    """log Γ(a + 1), less a log a − a where a is large."""
+    large = a >= _STIRLING_FROM
+    b = jnp.where(large, a, _STIRLING_FROM)
+    stirling = jnp.log(2 * math.pi * b) / 2 + polynomial(_STIRLING, 1 / (b * b)) / b
+    return jnp.where(large, stirling, log_gamma1p(jnp.where(large, 1, a)))
+
+
+def log_density(a: Array, log_x: Array, x: Array, log_ratio: Array | None = None) -> Array:
+    """log g. A large shape cancels less if the caller has an accurate `log_ratio`, log(x / a)."""
+    if log_ratio is None:
+        log_ratio = log_x - jnp.log(a)
+    power = jnp.where(a >= _STIRLING_FROM, a * log_ratio - (x - a), a * log_x - x)
+    return power - _normaliser(a)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _derivative(order: int, a: Array, log_x: Array, x: Array) -> Array:
+    shared = math.prod(np.broadcast_shapes(a.shape, x.shape)) >= _SHARED_FROM * a.size
+    return (by_polynomial if shared else by_quadrature)(order, a, x)
+
+
+def _derivative_rule(
+    order: int, primals: Sequence[Array], tangents: Sequence[Any]
+) -> tuple[Array, Array]:
+    # x moves with log x, so only the tangent of log x is used: it survives when x underflows.
+    (a, _, x), (da, d_log_x, _) = primals, tangents
+    value = _derivative(order, *primals)
+    tangent = jnp.zeros_like(value)
+    if not is_zero(da):
+        tangent += _derivative(order + 1, *primals) * da
+    if not is_zero(d_log_x):
+        upper = on_upper_side(a, x)
+        source = order * _derivative(order - 1, *primals) if order else jnp.where(upper, 1, -1)
+        tangent += ((x - jnp.where(upper, a, a + 1)) * value - source) * d_log_x
+    return value, tangent
+
+
+_derivative.defjvp(_derivative_rule, symbolic_zeros=True)
+
+
+def scaled_tail(a: Array, log_x: Array, x: Array) -> Array:
+    """K, for finite x and arguments of one dtype and rank."""
+    return _derivative(0, a, log_x, x)
+
+
+def _reach(b: Array, x: Array, upper: Array) -> Array:
+    """The signed s at which the integrand has fallen below rounding."""
+    depth = 36 if x.dtype == jnp.float64 else 17
+    # Solve x s² / (2 − βs) + gap s = depth; the fraction stays just under x (eˢ − 1 − s).
+    beta = jnp.where(upper, 0.45, -1)
+    gap = jnp.where(upper, x - b, b - x)
+    linear = gap + beta * (depth / 2)
+    scale = 1 / (1 + abs(gap))  # keeps the square from overflowing
+    root = jnp.sqrt((linear * scale) ** 2 + 2 * depth * scale * ((x - beta * gap) * scale))
+    return jnp.where(upper, 2 * depth, -2 * depth) * scale / (linear * scale + root)
+
+
+def _expm1(s: Array) -> Array:
+    """eˢ − 1 for |s| < 4, in half the time of the general function."""
+    terms = 17 if s.dtype == jnp.float64 else 10
+    e = s / 4 * polynomial([1 / math.factorial(k + 1) for k in range(terms)], s / 4)
+    e = e * (2 + e)
+    return e * (2 + e)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def by_quadrature(order: int, a: Array, x: Array) -> Array:
+    """The `order`-th derivative of K in a, where every point may have its own shape."""
+    upper = on_upper_side(a, x)
+    # A small shape decays too slowly for a short rule, so integrate a larger one and recur down.
+    shift = 8
+    b = jnp.where(upper, a, a + 1 + shift)
+    reach = _reach(b, x, upper)
+    rule = jnp.asarray(np.transpose(gauss_legendre(20 if x.dtype == jnp.float64 else 12)), x.dtype)
+
+    def integral(n: int) -> Array:
+        def add(total: Array, node: Array) -> tuple[Array, None]:
+            s = reach * node[0]
+            return total + node[1] * s**n * jnp.exp(b * s - x * _expm1(s)), None
+
+        return abs(reach) * lax.scan(add, jnp.zeros_like(reach), rule, unroll=4)[0]
+
+    integrals = [integral(n) for n in range(order + 1)]
+    lowered = list(integrals)
+    for j in range(shift, 0, -1):
+        for n in range(order + 1):
+            lowered[n] = (x * lowered[n] + (-n * lowered[n - 1] if n else 1)) / (a + j)
+    return jnp.where(upper, integrals[order], lowered[order])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def by_polynomial(order: int, a: Array, x: Array) -> Array:
+    """The same where many points share a shape: one polynomial a side, fitted on the spot.
+
+    K falls like ρ = 1 / (1 + distance from the switch, in units of `width`), and K / ρ is smooth
+    in ρ all the way out to x = 0 and x = ∞.
+    """
+    switch = a + _SWITCH
+    width = 3.5 * jnp.sqrt(a + 2)
+    span_below = switch / (switch + width)  # how far ρ falls on the way to x = 0
+
+    node = leading(chebyshev_nodes(26 if x.dtype == jnp.float64 else 12), a)[:, None]
+    side = leading([0, 1], a)[None] > 0
+    fall = (1 - node) / 2 * jnp.where(side, 1, span_below)
+    points = switch + jnp.where(side, width, -width) * fall / (1 - fall)
+    b = jnp.where(side, a, a + 1)
+    reach = _reach(b, points, side)
+    # Squared nodes: the rule's outermost weights have the fewest digits, and now carry least.
+    t, weight = gauss_legendre(64)
+    s, weight = reach * leading(t * t, reach), leading(2 * t * weight, reach)
+    values = abs(reach) * jnp.sum(weight * s**order * jnp.exp(b * s - points * jnp.expm1(s)), 0)
+    coefficients, _ = interpolate(values / (1 - fall) ** (order + 1))
+
+    upper = on_upper_side(a, x)
+    distance = abs(x - switch) * (1 / width)
+    position = 1 - distance / (1 + distance) * jnp.where(upper, 2, 2 / span_below)
+    chosen = [jnp.where(upper, c[1], c[0]) for c in coefficients]
+    return polynomial(chosen, position) / (1 + distance) ** (order + 1)

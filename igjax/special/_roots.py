@@ -1,0 +1,143 @@
+"""A safeguarded root finder, differentiated implicitly."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from igjax.special._arrays import common_shape, promote
+from igjax.special._autodiff import moving, restrict
+
+_MAX_STEPS = 200
+
+
+def find_root(
+    f: Callable[..., Array],
+    guess: ArrayLike,
+    args: tuple[Any, ...] = (),
+    *,
+    lower: ArrayLike = -jnp.inf,
+    upper: ArrayLike = jnp.inf,
+) -> Array:
+    """Solve `f(x, *args) = 0` element by element, for `f` increasing in `x`.
+
+    Halley's method runs inside a shrinking bracket, and bisects where a step would leave the
+    bracket or makes too little progress. Derivatives of any order come from the implicit function
+    theorem, not from the iterations.
+
+    Args:
+        f: Twice differentiable in `x`. It may return ±inf far from the root.
+        guess: Where to start, between `lower` and `upper`.
+        args: Pytrees of arrays that broadcast against `guess`. Whatever the root is
+            differentiated by must be passed here, not captured by `f`.
+        lower: A bound below the root.
+        upper: A bound above the root.
+
+    Returns:
+        The roots, with NaN where there is none between the bounds or `f` gave NaN.
+    """
+    start, args, low, high = promote((guess, args, lower, upper))
+    return refine_root(f, jnp.asarray(start), args, low, high)
+
+
+def refine_root(
+    f: Callable[..., Array],
+    guess: Array,
+    args: tuple[Any, ...],
+    lower: ArrayLike = -jnp.inf,
+    upper: ArrayLike = jnp.inf,
+    exact: ArrayLike = False,
+) -> Array:
+    """`find_root` for promoted arguments. Where `exact`, the guess is already the root."""
+    leaves, tree = jax.tree.flatten(args)
+    shape = common_shape((guess, leaves, lower, upper))
+    # A state whose last step is zero is finished.
+    fields = (guess, lower, upper, jnp.where(exact, 0, jnp.inf))
+    start = _State(*(jnp.broadcast_to(jnp.asarray(x, guess.dtype), shape) for x in fields))
+
+    def flat(x: Array, *leaves: Array) -> Array:
+        return f(x, *jax.tree.unflatten(tree, leaves))
+
+    return _root(flat, lax.stop_gradient(start), *leaves)
+
+
+class _State(NamedTuple):
+    x: Array
+    lower: Array
+    upper: Array
+    last_step: Array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(f: Callable[..., Array], start: _State, *args: Array) -> Array:
+    def unfinished(carry: tuple[Array, _State]) -> Array:
+        count, state = carry
+        return (count < _MAX_STEPS) & jnp.any(state.last_step > 0)
+
+    def advance(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+        count, state = carry
+        return count + 1, _step(lambda x: f(x, *args), state, count)
+
+    _, end = lax.while_loop(unfinished, advance, (jnp.int32(0), start))
+    return jnp.where(end.last_step == 0, end.x, jnp.nan)
+
+
+def _implicit_rule(
+    f: Callable[..., Array], primals: Sequence[Any], tangents: Sequence[Any]
+) -> tuple[Array, Array]:
+    root = _root(f, *primals)
+    args, free = primals[1:], moving(tangents[1:])
+    _, slope = _with_slope(lambda x: f(x, *args))(root)
+    _, change = jax.jvp(
+        restrict(functools.partial(f, root), args, free),
+        [args[i] for i in free],
+        [tangents[1 + i] for i in free],
+    )
+    return root, -change / slope
+
+
+_root.defjvp(_implicit_rule, symbolic_zeros=True)
+
+
+def _with_slope(f: Callable[[Array], Any]) -> Callable[[Array], tuple[Any, Any]]:
+    return lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),))
+
+
+def _step(f: Callable[[Array], Array], state: _State, count: Array) -> _State:
+    x, eps = state.x, float(jnp.finfo(state.x.dtype).eps)
+    (value, slope), (_, curvature) = _with_slope(_with_slope(f))(x)
+    lower = jnp.where(value < 0, x, state.lower)
+    upper = jnp.where(value > 0, x, state.upper)
+
+    newton = value / slope
+    bend = newton * curvature / slope
+    # Far from the root Halley's correction can change sign or blow up.
+    step = -newton / jnp.where(jnp.isnan(bend), 1, jnp.clip(1 - bend / 2, 0.5, 4))
+    size = abs(step)
+
+    # The error after a step is cubic in it, so a step this small needs no further look at f.
+    tolerance, resolution = eps**0.4, 2 * eps * abs(x)
+    small = (size <= resolution) | ((size <= tolerance) & (abs(bend) <= tolerance))
+    converged = small & (slope > 0) & (slope < jnp.inf)
+
+    inside = (x + step > lower) & (x + step < upper)
+    stalling = (count >= 3) & (size > 0.75 * state.last_step)
+    # With one end open the midpoint is infinite, and this limit makes it a geometric search.
+    reach = 2 * (1 + abs(x))
+    move = jnp.where(converged | (inside & ~stalling), step, (lower + upper) / 2 - x)
+    move = jnp.where(value == 0, 0, jnp.clip(move, -reach, reach))
+
+    # Rounding noise in f can close the bracket first. A far larger step means no root is in it.
+    closed = upper - lower <= 2 * resolution
+    missed = closed & ~converged & (size > tolerance**0.5 * (1 + abs(x)))
+    failed = jnp.isnan(value) | missed
+    last_step = jnp.where(failed, jnp.nan, jnp.where(converged | closed, 0, abs(move)))
+
+    active = state.last_step > 0
+    return _State(
+        jnp.where(active, x + move, x), lower, upper, jnp.where(active, last_step, state.last_step)
+    )
