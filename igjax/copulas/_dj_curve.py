@@ -5,6 +5,7 @@ handled as cumulative hazards, −log(1 − p), which keep their digits at both 
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,14 +14,15 @@ from jax import Array, lax
 
 from igjax.generators._dj import DJGenerator
 from igjax.generators._dj_terms import Terms
-from igjax.special._logspace import logaddexp
+from igjax.special._logspace import Scaled, logaddexp
 from igjax.special._polynomials import tabulate
 from igjax.special._roots import refine_root
 
 HUGE = 1e15
 """Stands in for an infinite log: exp(−HUGE) is 0, but sums and products with it are never NaN."""
 
-_TABLE_FROM = 2**16
+# From this many rows, a head start for the root finder repays the time to compile it.
+_LARGE_BATCH = 2**16
 # In log hazard: from 1 − 4e-18 down to 7e-13.
 _TABLE_SPAN = (-28.0, 4.0)
 
@@ -42,9 +44,9 @@ class Curve(NamedTuple):
     def y(self, s: Array) -> Array:
         return jnp.zeros_like(s) if self.log_theta is None else jnp.exp(s)
 
-    def log_slope(self, s: Array, log_value: Array, log_drop: Array) -> Array:
-        """log −d/dy [e⁻ʸ f(ηy)] for f = ψ or κ, less the −y that cancels from every ratio."""
-        return log_drop if self.log_theta is None else logaddexp(log_value, log_drop - s)
+    def slope(self, s: Array, value: Scaled, drop: Scaled) -> Scaled:
+        """−d/ds [e⁻ʸ f(ηy)] for f = ψ or κ, without the e⁻ʸ that cancels from every ratio."""
+        return drop if self.log_theta is None else value.shift(s).plus(drop)
 
     def invert(self, hazard: Array) -> Array:
         """The s at which −log H equals `hazard`. On a face, one far enough out for the limit."""
@@ -52,26 +54,32 @@ class Curve(NamedTuple):
         target = jnp.log(jnp.where(inside, hazard, 1))
         fixed, point = lax.stop_gradient((self, target))
         shared = all(leaf.size == 1 for leaf in jax.tree.leaves(self))
-        if shared and hazard.size >= _TABLE_FROM:
+        if shared and hazard.size >= _LARGE_BATCH:
             scalar = jax.tree.map(jnp.ravel, fixed)
-            guess, exact = tabulate(scalar._solve, point, _TABLE_SPAN, pieces=1024)
+            guess, exact = tabulate(scalar.solve, point, _TABLE_SPAN, pieces=1024)
         else:
-            guess, exact = fixed._guess(point, of_kappa=False), jnp.asarray(False)
-        root = refine_root(_psi_excess, guess, (self, target), exact=exact)
+            guess, exact = fixed._guess(point, of_kappa=False), None
+        root = refine_root(partial(_excess, False), guess, (self, target), exact=exact)
         return jnp.where(inside, root, jnp.where(hazard > 0, *fixed._faces(hazard)))
 
     def invert_kappa(self, hazard: Array, hu: Array) -> Array:
         """The s at which −log [e⁻ʸ κ((1 − u) θy)] equals `hazard`, for 0 < hazard < ∞."""
-        target = jnp.log(hazard)
         shifted = self if self.log_theta is None else Curve(self.generator, self.log_theta - hu)
-        fixed, point = lax.stop_gradient((shifted, target))
-        root = refine_root(_kappa_excess, fixed._guess(point, of_kappa=True), (shifted, target))
+        root = shifted.solve(jnp.log(hazard), of_kappa=True)
         return root + hu if self.log_theta is None else root
 
-    def _solve(self, target: Array) -> Array:
-        return refine_root(_psi_excess, self._guess(target, of_kappa=False), (self, target))
+    def solve(self, target: Array, of_kappa: bool = False) -> Array:
+        """The s at which the log hazard of the curve, or of its κ version, equals `target`."""
+        fixed, point = lax.stop_gradient((self, target))
+        guess = fixed._guess(point, of_kappa)
+        return refine_root(partial(_excess, of_kappa), guess, (self, target))
 
     def _guess(self, target: Array, of_kappa: bool) -> Array:
+        if target.size >= _LARGE_BATCH and target.dtype == jnp.float64:
+            # Steps in float32 cost a quarter as much, and leave only one for float64.
+            curve, point = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), (self, target))
+            rough = curve.solve(point, of_kappa).astype(target.dtype)
+            return jnp.where(jnp.isnan(rough), target, rough)
         log_x = self.generator._rough_inverse(jnp.exp(target), of_kappa)
         # Each of the two factors alone would need a larger y than both together.
         return log_x if self.log_theta is None else -logaddexp(-target, self.log_theta - log_x)
@@ -87,10 +95,7 @@ class Curve(NamedTuple):
         return far, -(depth(like) + 2 * abs(log_theta)) / rate
 
 
-def _psi_excess(s: Array, curve: Curve, target: Array) -> Array:
+def _excess(of_kappa: bool, s: Array, curve: Curve, target: Array) -> Array:
     # The log of the hazard is close to linear in s at both ends, which suits Halley's method.
-    return jnp.log(curve.y(s) - curve.terms(s).psi) - target
-
-
-def _kappa_excess(s: Array, curve: Curve, target: Array) -> Array:
-    return jnp.log(curve.y(s) - curve.terms(s).kappa) - target
+    terms = curve.terms(s)
+    return jnp.log(curve.y(s) - (terms.log_kappa if of_kappa else terms.log_psi)) - target

@@ -8,6 +8,7 @@ x = θy ("outer") and at (1 − u) x ("inner").
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,25 +20,26 @@ from igjax.special._logspace import logaddexp
 from igjax.special._roots import refine_root
 
 
-def _log_density(curve: Curve, s: Array, inner: Terms, outer: Terms) -> Array:
-    numerator = curve.log_slope(s, inner.kappa, inner.kappa_drop)
-    return numerator - curve.log_slope(s, outer.psi, outer.psi_drop)
-
-
 @elementwise
 def log_density(curve: Curve, hu: Array, hv: Array) -> Array:
     s = curve.invert(hv)
-    value = _log_density(curve, s, curve.terms(s - hu), curve.terms(s))
+    inner, outer = curve.terms(s - hu), curve.terms(s)
+    top = curve.slope(s, inner.kappa, inner.kappa_drop)
+    bottom = curve.slope(s, outer.psi, outer.psi_drop)
+    value = jnp.log(top.factor / bottom.factor) + (top.exponent - bottom.exponent)
     # Where the limit on a face is 0 or ∞, the stand-in point only comes close to it.
     face = (hv >= HUGE) | ((hu >= HUGE) & ((hv == 0) | (curve.log_theta is None)))
     diverges = face & (abs(value) > depth(value) / 2)
     return jnp.where(diverges, jnp.where(value > 0, jnp.inf, -jnp.inf), value)
 
 
-def _is_sliver(hu: Array, inner: Terms, outer: Terms) -> Array:
-    """Whether u is so small that the trapezoid rule on [0, u] beats a cancelling difference."""
+def _is_sliver(hu: Array, change: Array) -> Array:
+    """Whether u is so small that the trapezoid rule on [0, u] beats a cancelling difference.
+
+    `change` is how much the log of κ's drop changes over that interval.
+    """
     limit = float(jnp.finfo(hu.dtype).eps) ** (1 / 3)
-    return (hu < limit) & ~(abs(inner.kappa_drop - outer.kappa_drop) > limit)
+    return (hu < limit) & ~(abs(change) > limit)
 
 
 def _orthant(u_above: bool, v_above: bool, curve: Curve, hu: Array, hv: Array) -> Array:
@@ -46,11 +48,12 @@ def _orthant(u_above: bool, v_above: bool, curve: Curve, hu: Array, hv: Array) -
 
     s = curve.invert(hv)
     y, inner, outer = curve.y(s), curve.terms(s - hu), curve.terms(s)
-    beyond = jnp.exp(-hu) * side(y - inner.psi)
+    beyond = jnp.exp(-hu) * side(y - inner.log_psi)
     if u_above:
         return beyond
-    trapezoid = -jnp.expm1(-hu) * (side(y - inner.kappa) + side(y - outer.kappa)) / 2
-    return jnp.where(_is_sliver(hu, inner, outer), trapezoid, side(hv) - beyond)
+    trapezoid = -jnp.expm1(-hu) * (side(y - inner.log_kappa) + side(y - outer.log_kappa)) / 2
+    sliver = _is_sliver(hu, inner.kappa_drop.log() - outer.kappa_drop.log())
+    return jnp.where(sliver, trapezoid, side(hv) - beyond)
 
 
 @functools.cache
@@ -71,61 +74,74 @@ def _away_from_ends(hazard: Array) -> Array:
 @elementwise
 def v_given_u(curve: Curve, hu: Array, hv: Array) -> Array:
     s = curve.invert(hv)
-    return _pin_ends(hv, curve.y(s) - curve.terms(s - hu).kappa)
+    return _pin_ends(hv, curve.y(s) - curve.terms(s - hu).log_kappa)
 
 
 @elementwise
 def v_quantile(curve: Curve, hu: Array, hp: Array) -> Array:
     s = curve.invert_kappa(_away_from_ends(hp), hu)
-    return _pin_ends(hp, curve.y(s) - curve.terms(s).psi)
+    return _pin_ends(hp, curve.y(s) - curve.terms(s).log_psi)
 
 
-def _u_hazard(hu: Array, curve: Curve, s: Array, outer: Terms) -> Array:
-    inner = curve.terms(s - hu)
+class _Section(NamedTuple):
+    """What the law of U given V needs from the generator at one x."""
 
-    def log_slope(terms: Terms) -> Array:
-        return curve.log_slope(s, terms.psi, terms.psi_drop)
+    log_slope: Array
+    log_mass: Array
+    """log x + `log_slope`, up to a constant chosen so that it levels off at 0."""
+    log_kappa_slope: Array
+    log_kappa_drop: Array
 
-    def log_mass(terms: Terms) -> Array:
-        """log x + `log_slope`, up to a constant chosen so that it levels off at 0."""
-        if curve.log_theta is None:
-            return terms.moment
-        share = terms.kappa - terms.psi_drop - logaddexp(jnp.zeros_like(s), -s)
-        return terms.moment + logaddexp(jnp.zeros_like(share), share)
+    @classmethod
+    def of(cls, curve: Curve, s: Array, terms: Terms) -> "_Section":
+        log_mass = terms.log_moment
+        if curve.log_theta is not None:
+            zero = jnp.zeros_like(s)
+            log_mass += logaddexp(zero, terms.log_kappa - terms.psi_drop.log() - logaddexp(zero, -s))
+        return cls(
+            curve.slope(s, terms.psi, terms.psi_drop).log(),
+            log_mass,
+            curve.slope(s, terms.kappa, terms.kappa_drop).log(),
+            terms.kappa_drop.log(),
+        )
 
+
+def _u_hazard(hu: Array, curve: Curve, s: Array, outer: _Section) -> Array:
+    terms = curve.terms(s - hu)
+    inner = _Section.of(curve, s, terms)
     # Once κ has fallen the hazard can be tiny, and only the second form keeps its digits.
     hazard = jnp.where(
-        inner.kappa > math.log(0.5),
-        hu + log_slope(outer) - log_slope(inner),
-        log_mass(outer) - log_mass(inner),
+        terms.log_kappa > math.log(0.5),
+        hu + outer.log_slope - inner.log_slope,
+        outer.log_mass - inner.log_mass,
     )
-    densities = [jnp.exp(_log_density(curve, s, terms, outer)) for terms in (inner, outer)]
-    trapezoid = -jnp.log1p(jnp.expm1(-hu) * (densities[0] + densities[1]) / 2)
-    hazard = jnp.where(_is_sliver(hu, inner, outer), trapezoid, hazard)
-    return jnp.where(hazard < 0, 0, hazard)
+    densities = sum(jnp.exp(end.log_kappa_slope - outer.log_slope) for end in (inner, outer))
+    trapezoid = -jnp.log1p(jnp.expm1(-hu) * densities / 2)
+    sliver = _is_sliver(hu, inner.log_kappa_drop - outer.log_kappa_drop)
+    return jnp.where(sliver, trapezoid, jnp.where(hazard < 0, 0, hazard))
 
 
 @elementwise
 def u_given_v(curve: Curve, hu: Array, hv: Array) -> Array:
     s = curve.invert(hv)
-    return _pin_ends(hu, _u_hazard(hu, curve, s, curve.terms(s)))
+    return _pin_ends(hu, _u_hazard(hu, curve, s, _Section.of(curve, s, curve.terms(s))))
 
 
-def _u_excess(log_hu: Array, curve: Curve, s: Array, outer: Terms, hp: Array) -> Array:
+def _u_excess(log_hu: Array, curve: Curve, s: Array, outer: _Section, hp: Array) -> Array:
     return jnp.log(_u_hazard(jnp.exp(log_hu), curve, s, outer) / hp)
 
 
 @elementwise
 def u_quantile(curve: Curve, hp: Array, hv: Array) -> Array:
-    s, target = curve.invert(hv), _away_from_ends(hp)
-    args = (curve, s, curve.terms(s), target)
+    s = curve.invert(hv)
+    args = (curve, s, _Section.of(curve, s, curve.terms(s)), _away_from_ends(hp))
     root = refine_root(_u_excess, _u_guess(*lax.stop_gradient(args)), args)
     return _pin_ends(hp, jnp.exp(root))
 
 
-def _u_guess(curve: Curve, s: Array, outer: Terms, hp: Array) -> Array:
+def _u_guess(curve: Curve, s: Array, outer: _Section, hp: Array) -> Array:
     # Either the density at u = 0 carries on, or the mass lies where κ((1 − u) x) is about p.
-    linear = jnp.log(hp) - jnp.maximum(_log_density(curve, s, outer, outer), -1)
+    linear = jnp.log(hp) - jnp.maximum(outer.log_kappa_slope - outer.log_slope, -1)
     log_x = s if curve.log_theta is None else s + curve.log_theta
     hazard_of_p = -jnp.log(-jnp.expm1(-jnp.minimum(hp, 1)))
     gap = log_x - curve.generator._rough_inverse(hazard_of_p, of_kappa=True)
@@ -134,4 +150,4 @@ def _u_guess(curve: Curve, s: Array, outer: Terms, hp: Array) -> Array:
 
 @elementwise
 def psi(curve: Curve, s: Array) -> Array:
-    return jnp.exp(curve.terms(s).psi)
+    return jnp.exp(curve.terms(s).log_psi)

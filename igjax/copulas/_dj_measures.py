@@ -23,8 +23,8 @@ def kendall_tau(curve: Curve, like: Array) -> Array:
     # From τ = 1 − 4 ∬ ∂C/∂u ∂C/∂v, in which ∫ t κ ψ dt = (xψ)² / 2 is closed.
     def integrand(curve: Curve, s: Array) -> Array:
         y = curve.y(s)
-        cross = _mean_over_u(curve, s, lambda terms: jnp.exp(terms.kappa + terms.psi_drop))
-        gain = -y * jnp.expm1(2 * curve.terms(s).psi) / 2
+        cross = _mean_over_u(curve, s, lambda t: jnp.exp(t.log_kappa + t.psi_drop.log()))
+        gain = -y * jnp.expm1(2 * curve.terms(s).log_psi) / 2
         return 4 * jnp.exp(-2 * y) * (gain - cross)
 
     return _along_curve(integrand, curve, like) + (curve.log_theta is None)
@@ -35,8 +35,12 @@ def spearman_rho(curve: Curve, like: Array) -> Array:
     # From ρ = 12 ∬ [P(U > u, V > v) − (1 − u)(1 − v)] du dv.
     def integrand(curve: Curve, s: Array) -> Array:
         y, outer = curve.y(s), curve.terms(s)
-        excess = _mean_over_u(curve, s, lambda t: -jnp.exp(t.psi) * jnp.expm1(outer.psi - t.psi))
-        return 12 * jnp.exp(-2 * y) * (y * jnp.exp(outer.psi) + jnp.exp(outer.psi_drop)) * excess
+        log_psi, drop = outer.log_psi, jnp.exp(outer.psi_drop.log())
+
+        def excess(inner: Terms) -> Array:
+            return -jnp.exp(inner.log_psi) * jnp.expm1(log_psi - inner.log_psi)
+
+        return 12 * jnp.exp(-2 * y) * (y * jnp.exp(log_psi) + drop) * _mean_over_u(curve, s, excess)
 
     return _along_curve(integrand, curve, like)
 

@@ -29,11 +29,11 @@ class DJGenerator(Generator):
 
     def psi(self, x: ArrayLike) -> Array:
         """ψ(x) = (1/x) ∫₀ˣ κ(t) dt."""
-        return _evaluate(self, as_numbers(x, "x"), "psi")
+        return _evaluate(self, as_numbers(x, "x"), "log_psi")
 
     def kappa(self, x: ArrayLike) -> Array:
         """κ(x) = ψ(x) + x ψ′(x)."""
-        return _evaluate(self, as_numbers(x, "x"), "kappa")
+        return _evaluate(self, as_numbers(x, "x"), "log_kappa")
 
     def __check_init__(self) -> None:
         if type(self)._terms is not DJGenerator._terms:

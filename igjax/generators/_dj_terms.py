@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +10,48 @@ import numpy as np
 from jax import Array
 
 from igjax.special._arrays import leading
-from igjax.special._logspace import log_probability
+from igjax.special._logspace import Scaled, log_probability
 from igjax.special._quadrature import mean_below
 
 Function = Callable[[Array], Array]
 
 
-class Terms(NamedTuple):
-    """The logs of five functions of x. The compiler drops whichever a formula leaves unused."""
+class Terms(Protocol):
+    """A generator at one x. The `log_` terms keep their relative accuracy near 0."""
 
-    psi: Array
-    kappa: Array
-    psi_drop: Array
-    """−x ψ′(x), which is ψ − κ."""
-    kappa_drop: Array
-    """−x κ′(x)."""
-    moment: Array
-    """x (ψ − κ) = ∫₀ˣ −t κ′(t) dt, up to a constant factor."""
+    @property
+    def psi(self) -> Scaled: ...
+
+    @property
+    def kappa(self) -> Scaled: ...
+
+    @property
+    def psi_drop(self) -> Scaled:
+        """−x ψ′(x), which is ψ − κ."""
+
+    @property
+    def kappa_drop(self) -> Scaled:
+        """−x κ′(x)."""
+
+    @property
+    def log_psi(self) -> Array: ...
+
+    @property
+    def log_kappa(self) -> Array: ...
+
+    @property
+    def log_moment(self) -> Array:
+        """Of x (ψ − κ) = ∫₀ˣ −t κ′(t) dt, up to a constant factor."""
+
+
+class _Values(NamedTuple):
+    psi: Scaled
+    kappa: Scaled
+    psi_drop: Scaled
+    kappa_drop: Scaled
+    log_psi: Array
+    log_kappa: Array
+    log_moment: Array
 
 
 class Landmarks(NamedTuple):
@@ -79,22 +104,25 @@ class Derived:
         deficit = jnp.where(1 - psi < self._eps**0.5, abs(power_law), 1 - psi) * jnp.exp(shrink)
         kappa_deficit = deficit + psi_drop * jnp.exp(shrink)
         psi, kappa = jnp.where(below, 1 - deficit, psi), jnp.where(below, 1 - kappa_deficit, kappa)
-        log_psi_drop = _log(psi_drop) + shrink + decay
-        return Terms(
-            psi=log_probability(psi, deficit) + decay,
-            kappa=jnp.where(kappa <= 0, -jnp.inf, log_probability(kappa, kappa_deficit) + decay),
-            psi_drop=log_psi_drop,
-            kappa_drop=_log(kappa_drop) + shrink + decay,
-            moment=log_x + log_psi_drop,
+        # Rounding noise in a difference can dip below 0.
+        kappa, psi_drop, kappa_drop = (jnp.maximum(f, 0) for f in (kappa, psi_drop, kappa_drop))
+        return _Values(
+            psi=Scaled(psi, decay),
+            kappa=Scaled(kappa, decay),
+            psi_drop=Scaled(psi_drop, shrink + decay),
+            kappa_drop=Scaled(kappa_drop, shrink + decay),
+            log_psi=log_probability(psi, deficit) + decay,
+            log_kappa=log_probability(kappa, kappa_deficit) + decay,
+            log_moment=jnp.log(psi_drop) + shrink + decay + log_x,
         )
 
     def landmarks(self) -> Landmarks:
         far = self.terms(self.ceiling)
-        settled = far.kappa - far.psi < math.log(1e-3)
+        settled = far.log_kappa - far.log_psi < math.log(1e-3)
         return Landmarks(
             order=jnp.where(abs(self.order - 1) < 1e-3, 1, self.order),
             log_centre=self.log_centre,
-            log_mean=jnp.where(settled, self.ceiling + far.psi, jnp.inf),
+            log_mean=jnp.where(settled, self.ceiling + far.log_psi, jnp.inf),
         )
 
     def faults(self) -> dict[str, Array]:
@@ -146,8 +174,3 @@ def _with_drop(f: Function, log_x: Array) -> tuple[Array, Array]:
 
 def _at(ladder: Array, index: Array) -> Array:
     return jnp.take_along_axis(ladder, index[None], 0, mode="clip")[0]
-
-
-def _log(value: Array) -> Array:
-    """A log that reads rounding noise at or below 0 as 0."""
-    return jnp.where(value <= 0, -jnp.inf, jnp.log(value))

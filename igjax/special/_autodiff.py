@@ -30,6 +30,19 @@ def restrict(f: Callable[..., Any], args: Sequence[Array], free: list[int]) -> C
     return restricted
 
 
+@jax.custom_jvp
+def compute_once(x: Array) -> Array:
+    """`x`, kept from being recomputed by every loop that uses it. Forward mode only.
+
+    XLA copies cheap arithmetic into each consumer, however long the chain, which multiplies the
+    time to compile second derivatives. It never copies a division, and cannot see this one is idle.
+    """
+    return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
+
+
+compute_once.defjvp(lambda primals, tangents: (compute_once(*primals), compute_once(*tangents)))
+
+
 def elementwise(f: Callable[..., Array]) -> Callable[..., Array]:
     """Differentiate `f` by its partial derivatives, found in one forward pass.
 
@@ -64,6 +77,7 @@ def _by_partials(f: Callable[..., Any]) -> Callable[..., Any]:
 
             basis = jnp.eye(len(free), dtype=point[0].dtype)
             value, stacked = jax.vmap(along, out_axes=(None, 0))(basis)
+            stacked = jax.tree.map(compute_once, stacked)
             return value, [jax.tree.map(lambda p, k=k: p[k], stacked) for k in range(len(free))]
 
         def chain(*partials: Array) -> Array:

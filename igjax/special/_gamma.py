@@ -79,7 +79,7 @@ def _log_tail(a: ArrayLike, point: ArrayLike, upper: bool, in_logs: bool) -> Arr
 def rough_log_quantile(a: Array, log_p: Array, log_q: Array) -> Array:
     """A start for the log of the quantile with tails p and q."""
     # P ≤ xᵃ / Γ(a + 1) bounds the quantile from below, tightly where it is small.
-    power = (log_p + rough_log_gamma1p(a)) / a
+    power = (log_p + rough_log_gamma2p(a) - jnp.log1p(a)) / a
     power += jnp.exp(jnp.minimum(power, 0)) / (a + 1)
     # Wilson and Hilferty: the cube root of a gamma variable is close to normal.
     t = jnp.sqrt(-2 * jnp.minimum(log_p, log_q))
@@ -95,9 +95,9 @@ def _hastings(t: Array) -> Array:
     return 1 + t * (0.9923 + 0.0448 * t)
 
 
-def rough_log_gamma1p(a: Array) -> Array:
-    """log Γ(1 + a), to 2% of a. Good enough for a start, and cheap."""
-    return a * (jnp.log(a + 1.526) - 1) + 0.5 * jnp.log1p(a * a / (a + 12) * 0.3)
+def rough_log_gamma2p(a: Array) -> Array:
+    """log Γ(2 + a) to 4e-4 by Stirling's formula: good enough for a start, and cheap."""
+    return (a + 1.5) * jnp.log(a + 2) - (a + 2) + math.log(2 * math.pi) / 2 + 1 / (12 * (a + 2))
 
 
 @jax.jit(static_argnames="upper")

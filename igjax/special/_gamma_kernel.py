@@ -21,8 +21,8 @@ import numpy as np
 from jax import Array, lax
 
 from igjax.special._arrays import leading
-from igjax.special._autodiff import is_zero
-from igjax.special._polynomials import chebyshev_nodes, interpolate, polynomial
+from igjax.special._autodiff import compute_once, is_zero
+from igjax.special._polynomials import chebyshev_nodes, evaluate, polynomial, split
 from igjax.special._quadrature import gauss_legendre
 
 _SWITCH = 1.5
@@ -30,7 +30,8 @@ _STIRLING_FROM = 10
 # B₂ₖ / (2k (2k − 1)), with B the Bernoulli numbers.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 # Points per shape from which it pays to fit K with a polynomial.
-_SHARED_FROM = 64
+_SHARED_FROM = 128
+_PIECES = 48
 
 
 def on_upper_side(a: Array, x: Array) -> Array:
@@ -58,15 +59,16 @@ def _normaliser(a: Array) -> Array:
     large = a >= _STIRLING_FROM
     b = jnp.where(large, a, _STIRLING_FROM)
     stirling = jnp.log(2 * math.pi * b) / 2 + polynomial(_STIRLING, 1 / (b * b)) / b
-    return jnp.where(large, stirling, log_gamma1p(jnp.where(large, 1, a)))
+    return compute_once(jnp.where(large, stirling, log_gamma1p(jnp.where(large, 1, a))))
 
 
 def log_density(a: Array, log_x: Array, x: Array, log_ratio: Array | None = None) -> Array:
     """log g. A large shape cancels less if the caller has an accurate `log_ratio`, log(x / a)."""
-    if log_ratio is None:
-        log_ratio = log_x - jnp.log(a)
-    power = jnp.where(a >= _STIRLING_FROM, a * log_ratio - (x - a), a * log_x - x)
-    return power - _normaliser(a)
+    large = a >= _STIRLING_FROM
+    relative = log_x - compute_once(jnp.where(large, jnp.log(a), 0))
+    if log_ratio is not None:
+        relative = jnp.where(large, log_ratio, log_x)
+    return a * relative - (x - jnp.where(large, a, 0)) - _normaliser(a)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -111,12 +113,16 @@ def _reach(b: Array, x: Array, upper: Array) -> Array:
     return jnp.where(upper, 2 * depth, -2 * depth) * scale / (linear * scale + root)
 
 
-def _expm1(s: Array) -> Array:
-    """eˢ − 1 for |s| < 4, in half the time of the general function."""
-    terms = 17 if s.dtype == jnp.float64 else 10
-    e = s / 4 * polynomial([1 / math.factorial(k + 1) for k in range(terms)], s / 4)
-    e = e * (2 + e)
-    return e * (2 + e)
+def _expm1(s: Array, halvings: int, terms: int) -> Array:
+    """eˢ − 1 in half the time of the general function.
+
+    It is exact to rounding near 0, and loses digits only as fast as the integrand loses weight.
+    """
+    terms, s = terms if s.dtype == jnp.float64 else terms - 4, s / 2**halvings
+    e = s * polynomial([1 / math.factorial(k + 1) for k in range(terms)], s)
+    for _ in range(halvings):
+        e = e * (2 + e)
+    return e
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -132,15 +138,17 @@ def by_quadrature(order: int, a: Array, x: Array) -> Array:
     def integral(n: int) -> Array:
         def add(total: Array, node: Array) -> tuple[Array, None]:
             s = reach * node[0]
-            return total + node[1] * s**n * jnp.exp(b * s - x * _expm1(s)), None
+            exponent = b * s - x * _expm1(s, halvings=2, terms=12)
+            return total + node[1] * s**n * (1 + _expm1(exponent, halvings=5, terms=10)), None
 
         return abs(reach) * lax.scan(add, jnp.zeros_like(reach), rule, unroll=4)[0]
 
     integrals = [integral(n) for n in range(order + 1)]
     lowered = list(integrals)
     for j in range(shift, 0, -1):
+        inverse = 1 / (a + j)
         for n in range(order + 1):
-            lowered[n] = (x * lowered[n] + (-n * lowered[n - 1] if n else 1)) / (a + j)
+            lowered[n] = (x * lowered[n] + (-n * lowered[n - 1] if n else 1)) * inverse
     return jnp.where(upper, integrals[order], lowered[order])
 
 
@@ -157,7 +165,7 @@ def by_polynomial(order: int, a: Array, x: Array) -> Array:
 
     node = leading(chebyshev_nodes(26 if x.dtype == jnp.float64 else 12), a)[:, None]
     side = leading([0, 1], a)[None] > 0
-    fall = (1 - node) / 2 * jnp.where(side, 1, span_below)
+    fall = (1 + node) / 2 * jnp.where(side, 1, span_below)
     points = switch + jnp.where(side, width, -width) * fall / (1 - fall)
     b = jnp.where(side, a, a + 1)
     reach = _reach(b, points, side)
@@ -165,10 +173,13 @@ def by_polynomial(order: int, a: Array, x: Array) -> Array:
     t, weight = gauss_legendre(64)
     s, weight = reach * leading(t * t, reach), leading(2 * t * weight, reach)
     values = abs(reach) * jnp.sum(weight * s**order * jnp.exp(b * s - points * jnp.expm1(s)), 0)
-    coefficients, _ = interpolate(values / (1 - fall) ** (order + 1))
+    table = split(values / (1 - fall) ** (order + 1), _PIECES)
 
     upper = on_upper_side(a, x)
     distance = abs(x - switch) * (1 / width)
-    position = 1 - distance / (1 + distance) * jnp.where(upper, 2, 2 / span_below)
-    chosen = [jnp.where(upper, c[1], c[0]) for c in coefficients]
-    return polynomial(chosen, position) / (1 + distance) ** (order + 1)
+    position = distance / (1 + distance) * jnp.where(upper, _PIECES, _PIECES / span_below)
+    piece = jnp.where(position < _PIECES, jnp.floor(position), _PIECES - 1)
+    shape_index = jnp.arange(a.size, dtype=jnp.int32).reshape(a.shape)
+    index = (2 * piece.astype(jnp.int32) + upper) * a.size + shape_index
+    smooth = evaluate(table.reshape(len(table), -1), index, 2 * (position - piece) - 1)
+    return smooth / (1 + distance) ** (order + 1)

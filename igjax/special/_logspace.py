@@ -62,3 +62,25 @@ def logaddexp(a: Array, b: Array) -> Array:
     """log(eᵃ + eᵇ). Unlike JAX's, its derivative keeps its digits when a and b are huge."""
     high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
     return high + jnp.log1p(jnp.exp(low - jnp.where(jnp.isinf(high), 0, high)))
+
+
+class Scaled(NamedTuple):
+    """The number factor × e^exponent. It has the range of a log, and adds with one `log` less."""
+
+    factor: Array | float
+    exponent: Array | float
+
+    def log(self) -> Array:
+        return jnp.log(self.factor) + self.exponent
+
+    def shift(self, by: Array) -> "Scaled":
+        return Scaled(self.factor, self.exponent + by)
+
+    def plus(self, other: "Scaled") -> "Scaled":
+        gap = self.exponent - other.exponent
+        ahead = gap > 0
+        ratio = jnp.exp(jnp.where(ahead, -gap, gap))
+        return Scaled(
+            jnp.where(ahead, self.factor + other.factor * ratio, self.factor * ratio + other.factor),
+            jnp.where(ahead, self.exponent, other.exponent),
+        )

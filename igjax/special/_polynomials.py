@@ -23,21 +23,52 @@ def chebyshev_nodes(count: int) -> np.ndarray:
     return chebyshev.chebpts1(count)
 
 
+_TERMS = 8
+"""Of each piece of a table."""
+
+
+def _piece_nodes(pieces: int) -> np.ndarray:
+    """Chebyshev nodes on each of equal pieces of [0, 1], of shape (terms, pieces)."""
+    return (np.arange(pieces) + (1 + chebyshev_nodes(_TERMS)[:, None]) / 2) / pieces
+
+
+def _to_series(count: int) -> np.ndarray:
+    """The matrix from values at `chebyshev_nodes` to Chebyshev coefficients."""
+    return np.linalg.inv(chebyshev.chebvander(chebyshev_nodes(count), count - 1))
+
+
+def _to_powers() -> np.ndarray:
+    """The matrix from a piece's Chebyshev coefficients to its power coefficients."""
+    columns = [chebyshev.cheb2poly(unit) for unit in np.eye(_TERMS)]
+    return np.transpose([np.pad(column, (0, _TERMS - len(column))) for column in columns])
+
+
+def _apply(matrix: np.ndarray, values: Array) -> Array:
+    return jnp.tensordot(jnp.asarray(matrix, values.dtype), values, 1, precision="highest")
+
+
 @functools.cache
-def _bases(count: int) -> tuple[np.ndarray, np.ndarray]:
-    to_series = np.linalg.inv(chebyshev.chebvander(chebyshev_nodes(count), count - 1))
-    to_powers = np.zeros((count, count))
-    for k, unit in enumerate(np.eye(count)):
-        to_powers[: k + 1, k] = chebyshev.cheb2poly(unit)
-    return to_series, to_powers
+def _splitter(count: int, pieces: int) -> np.ndarray:
+    resampled = chebyshev.chebvander(2 * _piece_nodes(pieces) - 1, count - 1)
+    local = np.tensordot(_to_series(_TERMS), resampled, 1)
+    return np.tensordot(_to_powers(), local, 1) @ _to_series(count)
 
 
-def interpolate(values: Array) -> tuple[Array, Array]:
-    """Power coefficients through values at `chebyshev_nodes` (axis 0), and an error estimate."""
-    to_series, to_powers = (jnp.asarray(m, values.dtype) for m in _bases(len(values)))
-    # Two products, not one: the combined matrix is huge, and would magnify rounding.
-    series = jnp.tensordot(to_series, values, 1, precision="highest")
-    return jnp.tensordot(to_powers, series, 1, precision="highest"), abs(series[-1])
+def split(values: Array, pieces: int) -> Array:
+    """Cut the polynomial through `values`, at `chebyshev_nodes` on axis 0, into a table.
+
+    The result has shape (terms, pieces, ...). A short piece is quicker to evaluate and to compile.
+    """
+    return _apply(_splitter(len(values), pieces), values)
+
+
+def look_up(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def evaluate(table: Array, index: Array, offset: Array) -> Array:
+    """Piece `index` of a table of shape (terms, pieces), at `offset` in [−1, 1]."""
+    return polynomial([look_up(row, index) for row in table], offset)
 
 
 def tabulate(
@@ -45,18 +76,14 @@ def tabulate(
 ) -> tuple[Array, Array]:
     """`f(x)` from a table of polynomials on `span`, and where that is exact to rounding."""
     start, width = span[0], (span[1] - span[0]) / pieces
-    nodes = start + width * (np.arange(pieces) + (1 + chebyshev_nodes(8)[:, None]) / 2)
+    nodes = start + (span[1] - span[0]) * _piece_nodes(pieces)
     values = f(jnp.asarray(nodes.ravel(), x.dtype)).reshape(nodes.shape)
-    coefficients, error = interpolate(values)
-    resolved = error <= 32 * jnp.finfo(x.dtype).eps * jnp.maximum(1, abs(coefficients[0]))
+    # Two products, not one: the combined matrix has large entries, which magnify rounding.
+    series = _apply(_to_series(_TERMS), values)
+    resolved = abs(series[-1]) <= 32 * jnp.finfo(x.dtype).eps * jnp.maximum(1, abs(series[0]))
 
     inside = (x >= span[0]) & (x < span[1])
     x = jnp.where(inside, x, start)
     piece = jnp.minimum(jnp.floor((x - start) / width), pieces - 1)
-    offset = (x - (start + width * (piece + 0.5))) * (2 / width)
-
-    def look_up(column: Array) -> Array:
-        index = piece.astype(jnp.int32)
-        return column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-    return polynomial([look_up(c) for c in coefficients], offset), inside & look_up(resolved)
+    index, offset = piece.astype(jnp.int32), (x - (start + width * (piece + 0.5))) * (2 / width)
+    return evaluate(_apply(_to_powers(), series), index, offset), inside & look_up(resolved, index)

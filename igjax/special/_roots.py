@@ -50,14 +50,12 @@ def refine_root(
     args: tuple[Any, ...],
     lower: ArrayLike = -jnp.inf,
     upper: ArrayLike = jnp.inf,
-    exact: ArrayLike = False,
+    exact: Array | None = None,
 ) -> Array:
     """`find_root` for promoted arguments. Where `exact`, the guess is already the root."""
     leaves, tree = jax.tree.flatten(args)
-    shape = common_shape((guess, leaves, lower, upper))
-    # A state whose last step is zero is finished.
-    fields = (guess, lower, upper, jnp.where(exact, 0, jnp.inf))
-    start = _State(*(jnp.broadcast_to(jnp.asarray(x, guess.dtype), shape) for x in fields))
+    guess = jnp.broadcast_to(guess, common_shape((guess, leaves, lower, upper)))
+    start = _Start(guess, jnp.asarray(lower, guess.dtype), jnp.asarray(upper, guess.dtype), exact)
 
     def flat(x: Array, *leaves: Array) -> Array:
         return f(x, *jax.tree.unflatten(tree, leaves))
@@ -65,15 +63,23 @@ def refine_root(
     return _root(flat, lax.stop_gradient(start), *leaves)
 
 
+class _Start(NamedTuple):
+    guess: Array
+    lower: Array
+    upper: Array
+    exact: Array | None
+
+
 class _State(NamedTuple):
     x: Array
     lower: Array
     upper: Array
     last_step: Array
+    """0 once the root is found, and NaN once it cannot be."""
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(f: Callable[..., Array], start: _State, *args: Array) -> Array:
+def _root(f: Callable[..., Array], start: _Start, *args: Array) -> Array:
     def unfinished(carry: tuple[Array, _State]) -> Array:
         count, state = carry
         return (count < _MAX_STEPS) & jnp.any(state.last_step > 0)
@@ -82,8 +88,15 @@ def _root(f: Callable[..., Array], start: _State, *args: Array) -> Array:
         count, state = carry
         return count + 1, _step(lambda x: f(x, *args), state, count)
 
-    _, end = lax.while_loop(unfinished, advance, (jnp.int32(0), start))
-    return jnp.where(end.last_step == 0, end.x, jnp.nan)
+    def iterate() -> Array:
+        first_step = jnp.inf if start.exact is None else jnp.where(start.exact, 0, jnp.inf)
+        state = _State(*(jnp.full_like(start.guess, x) for x in (*start[:3], first_step)))
+        _, end = lax.while_loop(unfinished, advance, (jnp.int32(0), state))
+        return jnp.where(end.last_step == 0, end.x, jnp.nan)
+
+    if start.exact is None:
+        return iterate()
+    return lax.cond(start.exact.all(), lambda: start.guess, iterate)
 
 
 def _implicit_rule(
@@ -120,7 +133,7 @@ def _step(f: Callable[[Array], Array], state: _State, count: Array) -> _State:
     size = abs(step)
 
     # The error after a step is cubic in it, so a step this small needs no further look at f.
-    tolerance, resolution = eps**0.4, 2 * eps * abs(x)
+    tolerance, resolution = min(eps ** (1 / 3), 1e-3), 2 * eps * abs(x)
     small = (size <= resolution) | ((size <= tolerance) & (abs(bend) <= tolerance))
     converged = small & (slope > 0) & (slope < jnp.inf)
 

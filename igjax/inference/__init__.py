@@ -1,0 +1,1 @@
+"""Fitting and its uncertainty. Import `fit` and `pseudo_obs` from `igjax` itself."""

@@ -1,0 +1,109 @@
+"""Maximum likelihood."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from igjax.copulas._base import Copula
+from igjax.inference._data import read_table, read_weights
+from igjax.inference._likelihood import Likelihood
+from igjax.inference._problem import Fixed, Problem, pose
+from igjax.inference._ranks import weighted_pseudo_obs
+from igjax.inference._report import message
+from igjax.inference._result import FitResult, on_host
+from igjax.inference._search import Search
+from igjax.inference._uncertainty import covariance
+
+_SECONDS_BEFORE_PROGRESS = 1.0
+
+
+def fit(
+    model: type[Copula] | Copula | Callable[[Any], Copula],
+    data: Any,
+    *,
+    init: Any = None,
+    fixed: Fixed = None,
+    weights: Any = None,
+    ranks: bool = False,
+    optimizer: Any = None,
+    max_steps: int = 5000,
+    progress: bool = True,
+) -> FitResult:
+    """Fit a copula by maximum likelihood, in float64 where the device has it.
+
+    Args:
+        model: A class, for which start values are found; an instance, whose parameters are the
+            start values; or a function from a pytree of unconstrained parameters to a copula.
+        data: An array, lists, or a pandas or polars frame, with one observation a row. Without
+            `ranks`, the values lie strictly between 0 and 1.
+        init: Start values: the pytree for a function, or else a dict for some parameters.
+        fixed: The names of parameters to hold at their start values, or a dict with the values.
+        weights: How many times each row counts.
+        ranks: Replace each column by its ranks, and allow for that in the standard errors.
+        optimizer: Any optax optimiser; L-BFGS by default. It sees the mean negative log density,
+            with bounded parameters on a log or logit scale.
+        max_steps: The most steps that the optimiser may take.
+        progress: Show a progress line on a terminal when the fit takes more than a second.
+
+    Returns:
+        The result. Look at `converged` and `message`: a fit that fails does not raise.
+
+    Raises:
+        ValueError: On bad input, before any work is done.
+    """
+    if not isinstance(max_steps, int | np.integer) or max_steps < 0:
+        raise ValueError(f"max_steps = {max_steps!r} is out of range. Use an integer of 0 or more.")
+    table = read_table(data)
+    rows = len(table.values)
+    with jax.enable_x64(jax.default_backend() in ("cpu", "gpu")):
+        problem = pose(model, init, fixed, table.values.shape)
+        table.check_columns(problem.example.dim)
+        if problem.example.batch_shape not in ((), (1,), (rows,)):
+            raise ValueError(
+                f"The model's parameters have shape {problem.example.batch_shape}, and the data "
+                f"have {rows} rows. Give each parameter one value, or shape ({rows},)."
+            )
+        table.check_values()
+        weights = read_weights(weights, rows)
+        if not ranks:
+            table.check_uniform()
+        u = weighted_pseudo_obs(table.values, weights) if ranks else table.values
+
+        quiet = None if progress else True  # None: only on a terminal
+        delay = _SECONDS_BEFORE_PROGRESS
+        with tqdm(desc="fit", unit=" steps", delay=delay, leave=False, disable=quiet) as bar:
+            on_device = jax.device_put((u, weights / weights.sum()))
+            likelihood = Likelihood(problem.space, problem.build, *on_device)
+            search = Search(likelihood, optimizer, bool(ranks), max_steps, bar)
+            return _solve(problem, search, u, weights, bool(ranks))
+
+
+def _solve(
+    problem: Problem, search: Search, u: np.ndarray, weights: np.ndarray, ranks: bool
+) -> FitResult:
+    summit, note = search.run(problem.starts), ""
+    if problem.fallbacks and not summit.diagnosis.ordinary and search.steps < search.max_steps:
+        other = search.run(problem.fallbacks)
+        if other.diagnosis.converged and not other.local.value <= summit.local.value + 1e-7:
+            summit, note = other, " The start values led nowhere, so the family's own were used."
+    x, local, diagnosis = summit
+
+    ordinary = [i for i in range(len(x)) if diagnosis.converged and i not in diagnosis.statuses]
+    with np.errstate(over="ignore"):
+        model = jax.tree.map(on_host, problem.build(problem.space.params(x)))
+    out_of_steps = search.steps >= search.max_steps
+    return FitResult(
+        model=model,
+        loglik=float(local.value * weights.sum()),
+        converged=diagnosis.converged,
+        message=message(diagnosis, problem.space.coordinates, model, out_of_steps) + note,
+        nobs=float(weights.sum()),
+        steps=search.steps,
+        ranks=ranks,
+        _space=problem.space,
+        _x=x,
+        _x_cov=covariance(local, u, weights, ordinary),
+    )

@@ -1,0 +1,63 @@
+"""The log-likelihood and its derivatives, compiled once per model and data shape."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from igjax.copulas._base import Copula
+from igjax.inference._space import Space
+
+
+class Likelihood(eqx.Module):
+    """The weighted mean log density, as a function of the unconstrained vector."""
+
+    space: Space
+    build: Callable[[Any], Copula]
+    u: Array
+    shares: Array
+    """The weights, scaled to sum to 1."""
+
+    def rows(self, x: Array, u: Array) -> Array:
+        # A row of weight 0 must count for nothing even where its density is 0.
+        return jnp.where(self.shares > 0, self.build(self.space.params(x)).log_prob(u), 0)
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.sum(self.shares * self.rows(x, self.u))
+
+
+class Expansion(NamedTuple):
+    """The mean log-likelihood to second order around a point."""
+
+    value: Any
+    gradient: Any
+    information: Any
+    """Minus the Hessian."""
+    scores: Any = None
+    """Each row's gradient, (n, p). Only with `ranks`."""
+    drifts: Any = None
+    """The derivative of each row's share of the gradient in its u, (n, dim, p). Likewise."""
+
+
+@jax.jit
+def evaluate(likelihood: Likelihood, x: Array) -> Array:
+    return likelihood(x)
+
+
+@jax.jit(static_argnames="ranks")
+def expand(likelihood: Likelihood, x: Array, ranks: bool) -> Expansion:
+    def total(x: Array, u: Array) -> tuple[Array, Array]:
+        rows = likelihood.rows(x, u)
+        return jnp.sum(likelihood.shares * rows), rows
+
+    def first_order(x: Array) -> tuple[Any, Any]:
+        with_gradients = jax.value_and_grad(total, (0, 1) if ranks else (0,), has_aux=True)
+        (value, rows), gradients = with_gradients(x, likelihood.u)
+        return (rows, *gradients), (value, gradients[0])
+
+    (scores, hessian, *drifts), (value, gradient) = jax.jacfwd(first_order, has_aux=True)(x)
+    information = -(hessian + hessian.T) / 2
+    return Expansion(value, gradient, information, *((scores, *drifts) if ranks else ()))

@@ -1,0 +1,127 @@
+"""What to fit: a class, an instance or a function, brought to one form."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from numpyro.distributions import constraints
+
+from igjax._parameters import checked
+from igjax.copulas._base import Copula
+from igjax.inference._space import Slot, Space
+from igjax.inference._staging import Staged
+
+Fixed = str | Iterable[str] | Mapping[str, Any] | None
+
+
+class Problem(NamedTuple):
+    space: Space
+    build: Callable[[Any], Copula]
+    """From parameters to a copula; a pytree, so that it passes through `jit` as data."""
+    example: Copula
+    starts: list[np.ndarray]
+    """The fit begins at the likeliest of these."""
+    fallbacks: list[np.ndarray]
+    """The family's own starts, for when the user's leads nowhere."""
+
+
+class _Vary(eqx.Module):
+    copula: Copula
+
+    def __call__(self, params: dict[str, Any]) -> Copula:
+        return self.copula._replace(params)
+
+
+def pose(model: Any, init: Any, fixed: Fixed, shape: tuple[int, ...]) -> Problem:
+    """Check the arguments of `fit` against each other, for data of the given shape."""
+    names = [fixed] if isinstance(fixed, str) else list(() if fixed is None else fixed)
+    held = dict(fixed) if isinstance(fixed, Mapping) else {}
+    if isinstance(model, type) and issubclass(model, Copula):
+        return _of_copula(model._example(shape[1]), init, names, held, own_start=False)
+    if isinstance(model, Copula):
+        return _of_copula(model, init, names, held, own_start=True)
+    if callable(model) and not isinstance(model, type):
+        return _of_function(model, init, names, held)
+    raise ValueError(
+        "fit takes a copula class (igjax.IG), an instance, or a function from parameters to a "
+        f"copula, and then the data; received {type(model).__name__} first."
+    )
+
+
+def _check_names(argument: str, names: Iterable[Any], known: Iterable[str]) -> None:
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(
+            f"{argument} has the unknown name {unknown[0]!r}. The parameters are {list(known)}."
+        )
+
+
+def _of_copula(
+    copula: Copula, init: Any, fixed: list[str], held: dict[str, Any], own_start: bool
+) -> Problem:
+    owner, parameters = type(copula).__name__, copula._parameters()
+    if not isinstance(init, Mapping | None):
+        raise ValueError(f"init must be a dict with keys among {list(parameters)}; got {init!r}.")
+    _check_names("fixed", fixed, parameters)
+    _check_names("init", init or {}, parameters)
+    given = {name: p.value for name, p in parameters.items()} if own_start else {}
+    for name, value in {**(init or {}), **held}.items():
+        given[name] = checked(owner, name, value, parameters[name].constraint)
+    if missing := [name for name in fixed if name not in given]:
+        raise ValueError(
+            f"fixed names {missing[0]!r} but gives it no value. "
+            f"Pass fixed={{{missing[0]!r}: ...}}, or an instance of {owner}."
+        )
+
+    values = {n: np.asarray(given.get(n, p.value), float) for n, p in parameters.items()}
+    for name in [name for name in values if name not in fixed and values[name].size > 1]:
+        raise ValueError(
+            f"{name} has shape {values[name].shape}, and one row cannot identify a parameter of "
+            "its own. List it in fixed, or fit a function that computes it from coefficients."
+        )
+    slots = (Slot.of(n, values[n], n not in fixed, p.constraint) for n, p in parameters.items())
+    space = Space(list(values.values()), tuple(slots), None)
+    example = copula._replace(values)
+
+    family = copula._starts() or [{}]
+    starts = _distinct(space.vector({**start, **given}) for start in family)
+    overridden = any(name not in fixed for name in given)
+    fallbacks = _distinct(space.vector(start) for start in family) if overridden else []
+    return Problem(space, _Vary(example), example, starts, fallbacks)
+
+
+def _distinct(vectors: Iterable[np.ndarray]) -> list[np.ndarray]:
+    return list({vector.tobytes(): vector for vector in vectors}.values())
+
+
+def _of_function(function: Any, init: Any, fixed: list[str], held: dict[str, Any]) -> Problem:
+    if init is None:
+        raise ValueError(
+            "Fitting a function needs its parameters' start values, such as "
+            "init={'beta': jnp.zeros(3)}."
+        )
+    if held and isinstance(init, Mapping):
+        _check_names("fixed", held, init)
+        init = {**init, **held}
+    elif held:
+        raise ValueError("fixed can give values only when init is a dict. Pass a list of names.")
+
+    def is_vector(node: Any) -> bool:
+        return isinstance(node, list) and all(isinstance(x, int | float) for x in node)
+
+    paths, tree = jax.tree.flatten_with_path(init, is_leaf=is_vector)
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in paths]
+    groups = [name.split(".")[0] for name in names]
+    _check_names("fixed", fixed, dict.fromkeys(groups + names))
+    values, slots = [], []
+    for (_, leaf), name, group in zip(paths, names, groups, strict=True):
+        values.append(np.asarray(checked("init", name, leaf, constraints.real), float))
+        slots.append(Slot.of(name, values[-1], not {name, group} & {*fixed}, constraints.real))
+
+    space = Space(values, tuple(slots), tree)
+    params = space.unflatten([jax.device_put(value) for value in values])
+    example = function(params)
+    if not isinstance(example, Copula):
+        raise ValueError(f"The function must return a copula; it returned {type(example).__name__}.")
+    return Problem(space, Staged.of(function, params), example, [space.vector({})], [])

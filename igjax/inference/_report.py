@@ -1,0 +1,44 @@
+"""The message of a fit: what happened, and what to do about it."""
+
+from igjax.copulas._base import Copula
+from igjax.inference._diagnosis import Diagnosis
+from igjax.inference._space import Slot
+
+
+def message(
+    diagnosis: Diagnosis, coordinates: list[tuple[str, Slot]], model: Copula, out_of_steps: bool
+) -> str:
+    sentences = []
+    if not diagnosis.converged:
+        remedy = "Raise max_steps, or try" if out_of_steps else "Try"
+        sentences.append(
+            f"Not converged: {diagnosis.fault}, so there are no standard errors. {remedy} other "
+            "start values or another optimizer. In a function, keep each parameter in its range "
+            "with a link such as exp."
+        )
+    unidentified = []
+    for i, status in sorted(diagnosis.statuses.items()):
+        name, slot = coordinates[i]
+        if status == "unidentified":
+            unidentified.append(name)
+            continue
+        upper = status == "upper"
+        sign = "=" if slot.closed[upper] and diagnosis.converged else "→"
+        advice = model._boundary_advice(name, upper) if slot.bounded else None
+        sentences.append(
+            f"The estimate is at the boundary {name} {sign} {slot.ends[upper]:g}, where it has no "
+            f"standard error. {advice or 'Fit the limiting model, or list the parameter in fixed.'}"
+        )
+    if unidentified:
+        names = ", ".join(unidentified)
+        if len(unidentified) < len(diagnosis.statuses):
+            sentences.append(f"There {names} is not identified, and its value means nothing.")
+        else:
+            sentences.append(
+                f"The likelihood is flat in {names}, which is not identified and has no standard "
+                "error. Either the model is at a boundary such as independence, or a parameter "
+                "is redundant: remove it or list it in fixed."
+            )
+    if diagnosis.converged and 0 < len(diagnosis.statuses) < len(coordinates):
+        sentences.append("The other standard errors treat that as known.")
+    return " ".join(sentences) or "Converged."

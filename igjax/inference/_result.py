@@ -1,0 +1,116 @@
+"""The result of a fit."""
+
+import dataclasses
+import math
+import textwrap
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import numpy as np
+
+from igjax.copulas._base import Copula
+from igjax.inference._space import Space
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class FitResult:
+    """What `fit` returns. Print it for a table."""
+
+    model: Copula
+    """The fitted copula."""
+    loglik: float
+    """The log-likelihood; with `ranks`, the pseudo-log-likelihood."""
+    converged: bool
+    """Whether this is a maximum, inside the range or at a boundary."""
+    message: str
+    """What happened and, if anything is amiss, what to do."""
+    nobs: float
+    """The number of rows, or the sum of their weights."""
+    steps: int
+    """The optimiser's steps."""
+    ranks: bool
+    """Whether the margins were estimated by ranks."""
+    _space: Space
+    _x: np.ndarray
+    _x_cov: np.ndarray
+
+    @property
+    def params(self) -> Any:
+        """The estimates by name, fixed parameters included; for a function, shaped like `init`."""
+        return self._shaped(self._natural(self._x), self._space.values)
+
+    @property
+    def stderr(self) -> Any:
+        """Shaped like `params`. NaN where a parameter is fixed, at a boundary or not identified."""
+        return self._shaped(np.sqrt(np.diag(self.cov)), self._blanks())
+
+    @property
+    def names(self) -> list[str]:
+        """The fitted parameters, one name for each row of `cov`."""
+        return [name for name, _ in self._space.coordinates]
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The covariance matrix of the fitted parameters, in the order of `names`."""
+        pairs = zip(self._space.coordinates, self._natural(self._x), strict=True)
+        slopes = np.array([slot.slope(float(value)) for (_, slot), value in pairs])
+        return self._x_cov * np.outer(slopes, slopes)
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self._x) - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return len(self._x) * math.log(self.nobs) - 2 * self.loglik
+
+    def confint(self, level: float = 0.95) -> Any:
+        """Wald intervals as (lower, upper) pairs, shaped like `params`.
+
+        They are formed on the log or logit scale of a bounded parameter, and so stay in range.
+        """
+        lower, upper = (self._shaped(end, self._blanks()) for end in self._interval(level))
+        if self._space.tree is None:
+            return {name: (lower[name], upper[name]) for name in lower}
+        return jax.tree.map(lambda *pair: pair, lower, upper)
+
+    def __repr__(self) -> str:
+        columns = (self._natural(self._x), np.sqrt(np.diag(self.cov)), *self._interval(0.95))
+        rows = [["", "estimate", "std. error", "2.5%", "97.5%"]]
+        for name, *numbers in zip(self.names, *columns, strict=True):
+            rows.append([name, *("-" if math.isnan(v) else f"{v:.5g}" for v in numbers)])
+        for slot, value in zip(self._space.slots, self._space.values, strict=True):
+            if not slot.free:
+                shown = f"shape {slot.shape}" if slot.shape else f"{value:.5g}"
+                rows.append([slot.name, shown, "fixed", "", ""])
+        first = max(len(row[0]) for row in rows)
+        table = [(row[0].ljust(first) + "".join(c.rjust(13) for c in row[1:])).rstrip() for row in rows]
+
+        method = "pseudo-likelihood on ranks" if self.ranks else "likelihood"
+        lines = [repr(self.model), f"Maximum {method}, n = {self.nobs:.10g}", ""]
+        lines += [*table, ""] if len(rows) > 1 else []
+        lines += [f"log-likelihood {self.loglik:.3f}   AIC {self.aic:.3f}   BIC {self.bic:.3f}"]
+        return "\n".join(lines + textwrap.wrap(self.message, 80))
+
+    def _interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        if not 0 < level < 1:
+            raise ValueError(f"level = {level} is out of range. Use a value in (0, 1), like 0.95.")
+        margin = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(np.diag(self._x_cov))
+        return self._natural(self._x - margin), self._natural(self._x + margin)
+
+    def _natural(self, x: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            pairs = zip(self._space.coordinates, x, strict=True)
+            return np.array([slot.natural(value) for (_, slot), value in pairs])
+
+    def _blanks(self) -> list[np.ndarray]:
+        return [np.full_like(value, np.nan) for value in self._space.values]
+
+    def _shaped(self, vector: np.ndarray, fixed: list[np.ndarray]) -> Any:
+        return self._space.unflatten([on_host(leaf) for leaf in self._space.split(vector, fixed)])
+
+
+def on_host(leaf: Any) -> Any:
+    """A float or a NumPy array, which keeps all its digits whatever JAX's precision."""
+    return np.array(leaf) if np.ndim(leaf) else float(leaf)
