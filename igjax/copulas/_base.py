@@ -187,8 +187,8 @@ class Copula(Model):
             f"Pass an instance, {cls.__name__}(...), whose parameters are the start values."
         )
 
-    def _starts(self) -> list[dict[str, float]]:
-        """Values of some parameters, spread over the family. `fit` starts at the likeliest."""
+    def _starts(self) -> list[list[dict[str, float]]]:
+        """Values of some parameters, in a group for each region that can hold its own maximum."""
         return []
 
     def _boundary_advice(self, name: str, upper: bool) -> str | None:

@@ -20,7 +20,10 @@ from igjax.generators import DJGenerator, IntegratedGamma
 from igjax.special._arrays import common_dtype, promote
 from igjax.special._logspace import Tails, log_probability
 
-_SHAPES = (0.1, 0.5, 2.0, 8.0, 30.0)
+_NO_DEPENDENCE = (
+    "That is independence: use Independence, or Reflected(..., axes=[1]) if the dependence is "
+    "negative."
+)
 
 
 class _OnCurve(Copula):
@@ -148,18 +151,15 @@ class InterpolatedDJ(_OnCurve):
     def _arguments(self) -> dict[str, Any]:
         return {"generator": self.generator, "theta": self.theta}
 
-    def _starts(self) -> list[dict[str, float]]:
-        return [{"theta": theta} for theta in (0.3, 3.0, 30.0, 300.0)]
+    def _starts(self) -> list[list[dict[str, float]]]:
+        return [[{"theta": theta} for theta in (0.3, 3.0, 30.0, 300.0)]]
 
     def _boundary_advice(self, name: str, upper: bool) -> str | None:
         if name != "theta":
             return None
         if upper:
             return f"In that limit the model is {self._limit}: fit {self._limit} instead."
-        return (
-            "That is independence: use Independence, or Reflected(..., axes=[1]) if the "
-            "dependence is negative."
-        )
+        return _NO_DEPENDENCE
 
 
 class _Gamma(Copula):
@@ -195,9 +195,12 @@ class IG(_Gamma, InterpolatedDJ):
     def _example(cls, dim: int) -> Copula:
         return cls(5.0, 2.0)
 
-    def _starts(self) -> list[dict[str, float]]:
-        # The strength of dependence goes with θ / α.
-        return [{"theta": a * ratio, "alpha": a} for a in _SHAPES for ratio in (0.4, 3, 40)]
+    def _starts(self) -> list[list[dict[str, float]]]:
+        # The density near v = 0 changes its kind at α = 1, and each side can have a maximum.
+        return [
+            [{"theta": a * strength, "alpha": a} for a in shapes for strength in strengths]
+            for shapes, strengths in (((2.0, 8.0), (0.4, 2.5, 40)), ((0.3,), (0.4, 5, 60)))
+        ]
 
 
 class IGL(_Gamma, DJ):
@@ -216,13 +219,10 @@ class IGL(_Gamma, DJ):
     def _example(cls, dim: int) -> Copula:
         return cls(1.0)
 
-    def _starts(self) -> list[dict[str, float]]:
-        return [{"alpha": alpha} for alpha in _SHAPES]
+    def _starts(self) -> list[list[dict[str, float]]]:
+        return [[{"alpha": alpha} for alpha in (0.1, 0.5, 2.0, 8.0, 30.0)]]
 
     def _boundary_advice(self, name: str, upper: bool) -> str | None:
         if upper:
             return "The columns are close to comonotone, where no copula has a density."
-        return (
-            "That is independence: use Independence, or Reflected(..., axes=[1]) if the "
-            "dependence is negative."
-        )
+        return _NO_DEPENDENCE

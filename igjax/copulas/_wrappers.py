@@ -44,7 +44,7 @@ class _Wrapper(Copula):
         other.copula = self.copula._replace(values)
         return other
 
-    def _starts(self) -> list[dict[str, float]]:
+    def _starts(self) -> list[list[dict[str, float]]]:
         return self.copula._starts()
 
     def _boundary_advice(self, name: str, upper: bool) -> str | None:

@@ -87,7 +87,7 @@ def _solve(
     summit, note = search.run(problem.starts), ""
     if problem.fallbacks and not summit.diagnosis.ordinary and search.steps < search.max_steps:
         other = search.run(problem.fallbacks)
-        if other.diagnosis.converged and not other.local.value <= summit.local.value + 1e-7:
+        if other.beats(summit):
             summit, note = other, " The start values led nowhere, so the family's own were used."
     x, local, diagnosis = summit
 

@@ -1,11 +1,13 @@
 """The log-likelihood and its derivatives, compiled once per model and data shape."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from igjax.copulas._base import Copula
@@ -28,6 +30,11 @@ class Likelihood(eqx.Module):
     def __call__(self, x: Array) -> Array:
         return jnp.sum(self.shares * self.rows(x, self.u))
 
+    def with_gradient(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value and gradient, compiled, and brought to the host."""
+        value, gradient = _value_and_gradient(self, x)
+        return np.asarray(value, float), np.asarray(gradient, float)
+
 
 class Expansion(NamedTuple):
     """The mean log-likelihood to second order around a point."""
@@ -43,12 +50,22 @@ class Expansion(NamedTuple):
 
 
 @jax.jit
-def evaluate(likelihood: Likelihood, x: Array) -> Array:
-    return likelihood(x)
+def _value_and_gradient(likelihood: Likelihood, x: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(likelihood.__call__)(x)
 
 
-@jax.jit(static_argnames="ranks")
-def expand(likelihood: Likelihood, x: Array, ranks: bool) -> Expansion:
+@functools.cache
+def jitted_expansion() -> Any:
+    """`_expand` under `jit`, with XLA's older CPU emitters if it has them: they compile it sooner."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jnp.negative, compiler_options=options).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        options = {}
+    return jax.jit(_expand, static_argnames="ranks", compiler_options=options)
+
+
+def _expand(likelihood: Likelihood, x: Array, ranks: bool) -> Expansion:
     def total(x: Array, u: Array) -> tuple[Array, Array]:
         rows = likelihood.rows(x, u)
         return jnp.sum(likelihood.shares * rows), rows

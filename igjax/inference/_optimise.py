@@ -1,6 +1,10 @@
-"""Running an optax optimiser uphill."""
+"""Running an optax optimiser uphill.
 
-from collections.abc import Callable
+The loop is on the host, so that every optimiser shares one compiled gradient. Inside optax's own
+line search the gradient would be compiled twice more, which is most of the time of a first fit.
+"""
+
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,42 +16,43 @@ from jax import Array
 from igjax.inference._likelihood import Expansion, Likelihood
 from igjax.inference._staging import ByProgram
 
-_LBFGS = ByProgram(optax.lbfgs(), "the default")
+_LBFGS = ByProgram(optax.lbfgs(linesearch=None), "the default")
+# The longest trial step of L-BFGS: further on, a likelihood is often flat.
+_LONGEST_STEP = 4.0
 
 
-class _Walker(NamedTuple):
-    """The optimiser moves z, and x = origin + basis @ z. It minimises, so signs are flipped."""
+class Point(NamedTuple):
+    """Optimisers minimise, so the loss is minus the mean log-likelihood."""
 
-    origin: Any
-    basis: Any
     z: Any
     loss: Any
     gradient: Any
-    state: Any
+
+
+class _Frame(NamedTuple):
+    """The optimiser moves z, and the likelihood sees x = origin + basis @ z."""
+
+    origin: Any
+    basis: Any
+
+    def x(self, z: Any) -> Any:
+        return self.origin + self.basis @ z
 
 
 @jax.jit(static_argnums=0)
-def _step(optimizer: ByProgram, likelihood: Likelihood, walker: _Walker) -> _Walker:
+def _propose(
+    optimizer: ByProgram, state: Any, at: Point, frame: _Frame, likelihood: Likelihood | None
+) -> tuple[Array, Any]:
     def loss(z: Array) -> Array:
-        return -likelihood(walker.origin + walker.basis @ z)
+        assert likelihood is not None
+        return -likelihood(frame.x(z))
 
-    z, state = _update(optimizer.target, walker, loss)
-    if optimizer is _LBFGS:  # its line search has just computed both
-        value, gradient = (optax.tree.get(state, name) for name in ("value", "grad"))
-    else:
-        value, gradient = jax.value_and_grad(loss)(z)
-    return _strong(walker._replace(z=z, loss=value, gradient=gradient, state=state))
+    return _update(optimizer.target, state, at, loss)
 
 
-def _update(optimizer: Any, walker: _Walker, loss: Callable[[Array], Array]) -> tuple[Array, Any]:
-    extra = {"value": walker.loss, "grad": walker.gradient, "value_fn": loss}
-    updates, state = optimizer.update(walker.gradient, walker.state, walker.z, **extra)
-    return optax.apply_updates(walker.z, updates), state
-
-
-def _strong(tree: Any) -> Any:
-    """Without weak types, which would make the second step compile again."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+def _update(optimizer: Any, state: Any, at: Point, loss: Callable[..., Array]) -> tuple[Array, Any]:
+    extra = {"value": at.loss, "grad": at.gradient, "value_fn": loss}
+    return _strong(optimizer.update(at.gradient, state, at.z, **extra))
 
 
 @jax.jit(static_argnums=0)
@@ -55,65 +60,80 @@ def _initial_state(optimizer: ByProgram, z: Array) -> Any:
     return _strong(optimizer.target.init(z))
 
 
+def _strong(tree: Any) -> Any:
+    """Without weak types, which would make the second step compile again."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+
+
 class Optimiser:
     """L-BFGS, or the user's choice, bound to one likelihood."""
 
     def __init__(self, optimizer: Any, likelihood: Likelihood, size: int) -> None:
-        self.likelihood, self.is_default, self.size = likelihood, optimizer is None, size
-        self.optimizer = _LBFGS if optimizer is None else self._keyed(optimizer)
-
-    def lower(self) -> Any:
-        """The step, ready to compile."""
-        state = _initial_state(self.optimizer, np.zeros(self.size))
-        return _step.lower(self.optimizer, self.likelihood, self._blank(state))
+        self.likelihood, self.is_default = likelihood, optimizer is None
+        self.optimizer = _LBFGS if optimizer is None else _keyed(optimizer, np.zeros(size))
+        self.eps = float(np.finfo(likelihood.u.dtype).eps)
 
     def climb(
-        self, step: Any, x: np.ndarray, local: Expansion, floor: float, budget: int, bar: Any
-    ) -> tuple[np.ndarray, int]:
-        """The best point found from `x`, and the steps taken.
+        self, x: np.ndarray, local: Expansion | None, floor: float
+    ) -> Iterator[tuple[np.ndarray, float]]:
+        """After each step from `x`, the best point so far and its mean log-likelihood.
 
         L-BFGS works in units set by the curvature at `x`, or by `floor` where that is less.
         """
-        origin, basis, z = np.zeros_like(x), np.eye(len(x)), x
-        if self.is_default:
-            origin, z = x, np.zeros_like(x)
-            if np.isfinite(local.information).all():
-                curvatures, axes = np.linalg.eigh(local.information)
-                basis = axes / np.sqrt(np.maximum(abs(curvatures), floor))
-        elif not np.isfinite(x).all():  # a parameter on its bound stays there
-            origin, z = np.where(np.isfinite(x), 0, x), np.where(np.isfinite(x), x, 0)
-        state = _initial_state(self.optimizer, z)
-        walker = _Walker(origin, basis, z, -local.value, -local.gradient @ basis, state)
+        # A parameter on its bound is infinite, and stays there as part of the origin.
+        moves = np.isfinite(x) & (not self.is_default)
+        frame = _Frame(np.where(moves, 0, x), np.eye(len(x)))
+        if self.is_default and local is not None and np.isfinite(local.information).all():
+            curvatures, axes = np.linalg.eigh(local.information)
+            frame = frame._replace(basis=axes / np.sqrt(np.maximum(abs(curvatures), floor)))
 
-        tolerance = np.finfo(self.likelihood.u.dtype).eps ** 0.5
-        best_loss, best_z, steps, idle = -local.value, z, 0, 0
-        while steps < budget and np.abs(np.asarray(walker.gradient)).max() > tolerance:
-            walker, steps = step(self.likelihood, walker), steps + 1
-            loss = float(walker.loss)
-            bar.set_postfix_str(f"mean log-likelihood {-loss:.6f}", refresh=False)
-            bar.update()
-            idle = 0 if loss < best_loss else idle + 1
-            if -np.inf < loss <= best_loss:
-                best_loss, best_z = loss, np.asarray(walker.z)
-            # A line search that finds nothing twice is done; momentum may yet come back.
-            if not np.isfinite(loss) or (self.is_default and idle == 2):
-                break
-        return origin + basis @ best_z, steps
+        def look(z: np.ndarray) -> Point:
+            value, gradient = self.likelihood.with_gradient(frame.x(z))
+            return Point(z, -value, -gradient @ frame.basis)
 
-    def _blank(self, state: Any) -> _Walker:
-        zeros = np.zeros(self.size)
-        return _Walker(zeros, np.eye(self.size), zeros, np.zeros(()), zeros, state)
+        at = best = look(np.where(moves, x, 0))
+        state = _initial_state(self.optimizer, at.z)
+        traced = None if self.is_default else self.likelihood
+        while np.isfinite(at.loss) and abs(at.gradient).max() > self.eps**0.5:
+            step, state = _propose(self.optimizer, state, at, frame, traced)
+            step = np.asarray(step, float)
+            found = self._line_search(look, at, step) if self.is_default else look(at.z + step)
+            if found is None:
+                return
+            at = found
+            best = at if -np.inf < at.loss <= best.loss + 8 * self.eps else best
+            yield frame.x(best.z), -best.loss
 
-    def _keyed(self, optimizer: Any) -> ByProgram:
-        if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-            raise ValueError(
-                f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}."
-            )
-        optimizer = optax.with_extra_args_support(optimizer)
+    def _line_search(
+        self, look: Callable[[np.ndarray], Point], at: Point, step: np.ndarray
+    ) -> Point | None:
+        """A point that meets Wolfe's conditions, by bisection. A non-finite one is too far."""
+        slope, longest = at.gradient @ step, _LONGEST_STEP / abs(step).max()
+        # Near the optimum the loss is flat to rounding, and only the slope still tells.
+        noise = 8 * self.eps * (1 + abs(at.loss))
+        short, long, t, found = 0.0, np.inf, min(1.0, longest), None
+        for _ in range(20 if slope < 0 else 0):
+            trial = look(at.z + t * step)
+            finite = np.isfinite(trial.loss) and np.isfinite(trial.gradient).all()
+            if not (finite and trial.loss <= at.loss + 1e-4 * t * slope + noise):
+                long = t
+            elif trial.gradient @ step < 0.9 * slope and t < 1e3 * longest:
+                short, found = t, trial
+            else:
+                return trial
+            t = 2 * t if np.isinf(long) else short + (long - short) / (2 if short else 4)
+        return found if found is not None and found.loss < at.loss - noise else None
 
-        def exercise(walker: _Walker) -> Any:
-            start = optimizer.init(walker.z)
-            return start, _update(optimizer, walker, lambda z: jnp.sum(jnp.cos(z)))
 
-        state = jax.eval_shape(lambda z: optimizer.init(z), np.zeros(self.size))
-        return ByProgram.of(optimizer, exercise, self._blank(state))
+def _keyed(optimizer: Any, zeros: np.ndarray) -> ByProgram:
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}."
+        )
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def exercise(state: Any, at: Point) -> Any:
+        return optimizer.init(at.z), _update(optimizer, state, at, lambda z: jnp.cos(z).sum())
+
+    state = jax.eval_shape(lambda z: optimizer.init(z), zeros)
+    return ByProgram.of(optimizer, exercise, state, Point(zeros, np.zeros(()), zeros))

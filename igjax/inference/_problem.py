@@ -21,10 +21,10 @@ class Problem(NamedTuple):
     build: Callable[[Any], Copula]
     """From parameters to a copula; a pytree, so that it passes through `jit` as data."""
     example: Copula
-    starts: list[np.ndarray]
-    """The fit begins at the likeliest of these."""
-    fallbacks: list[np.ndarray]
-    """The family's own starts, for when the user's leads nowhere."""
+    starts: list[list[np.ndarray]]
+    """Candidates, in groups. The fit climbs from the likeliest of each."""
+    fallbacks: list[list[np.ndarray]]
+    """The family's own starts, for when the user's lead nowhere."""
 
 
 class _Vary(eqx.Module):
@@ -84,15 +84,23 @@ def _of_copula(
     space = Space(list(values.values()), tuple(slots), None)
     example = copula._replace(values)
 
-    family = copula._starts() or [{}]
-    starts = _distinct(space.vector({**start, **given}) for start in family)
     overridden = any(name not in fixed for name in given)
-    fallbacks = _distinct(space.vector(start) for start in family) if overridden else []
+    fallbacks = _vectors(space, copula._starts(), {}) if overridden else []
+    starts = _vectors(space, copula._starts() or [[{}]], given)
     return Problem(space, _Vary(example), example, starts, fallbacks)
 
 
-def _distinct(vectors: Iterable[np.ndarray]) -> list[np.ndarray]:
-    return list({vector.tobytes(): vector for vector in vectors}.values())
+def _vectors(
+    space: Space, basins: list[list[dict[str, float]]], given: dict[str, Any]
+) -> list[list[np.ndarray]]:
+    """The starts with the `given` values put in, and the repeats that this makes taken out."""
+    seen: set[bytes] = set()
+    groups = []
+    for basin in basins:
+        vectors = {v.tobytes(): v for v in (space.vector({**start, **given}) for start in basin)}
+        groups.append([vector for key, vector in vectors.items() if key not in seen])
+        seen.update(vectors)
+    return [group for group in groups if group]
 
 
 def _of_function(function: Any, init: Any, fixed: list[str], held: dict[str, Any]) -> Problem:
@@ -124,4 +132,4 @@ def _of_function(function: Any, init: Any, fixed: list[str], held: dict[str, Any
     example = function(params)
     if not isinstance(example, Copula):
         raise ValueError(f"The function must return a copula; it returned {type(example).__name__}.")
-    return Problem(space, Staged.of(function, params), example, [space.vector({})], [])
+    return Problem(space, Staged.of(function, params), example, [[space.vector({})]], [])

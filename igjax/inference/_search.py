@@ -1,6 +1,7 @@
 """Finding the maximum: choose a start, climb, examine, and climb again if that shows a way."""
 
 import dataclasses
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 
 from igjax.inference._diagnosis import Diagnosis, Examiner
-from igjax.inference._likelihood import Expansion, Likelihood, evaluate, expand
+from igjax.inference._likelihood import Expansion, Likelihood, jitted_expansion
 from igjax.inference._optimise import Optimiser
 
 _ROUNDS = 6
@@ -18,6 +19,12 @@ class Summit(NamedTuple):
     x: np.ndarray
     local: Expansion
     diagnosis: Diagnosis
+
+    def beats(self, other: "Summit") -> bool:
+        """A maximum beats a point that is none, and otherwise the likelier wins."""
+        if self.diagnosis.converged != other.diagnosis.converged:
+            return self.diagnosis.converged
+        return bool(self.local.value > other.local.value + 1e-7)
 
 
 class Search:
@@ -29,43 +36,50 @@ class Search:
         self.examiner = Examiner(self.value, slots, np.count_nonzero(likelihood.shares))
         self.optimiser = Optimiser(optimizer, likelihood, len(slots))
         if slots:
-            # Compiling is most of a first fit, and XLA can do it while Python traces the next.
-            with ThreadPoolExecutor(2) as pool:
+            # Compiling is most of a first fit, so do the Hessian and the gradient side by side.
+            with ThreadPoolExecutor(1) as pool:
                 x = np.zeros(len(slots))
-                step = pool.submit(self.optimiser.lower().compile)
-                expansion = pool.submit(expand.lower(likelihood, x, ranks).compile)
+                expansion = pool.submit(jitted_expansion().lower(likelihood, x, ranks).compile)
                 self.value(x)
-                self._expand, self._step = expansion.result(), step.result()
+                self._expand = expansion.result()
 
     def value(self, x: np.ndarray) -> float:
-        return float(evaluate(self.likelihood, x))
-
-    def run(self, starts: list[np.ndarray]) -> Summit:
-        x = start = starts[0]
-        if not len(x):
-            value = self.value(x)
-            finite = bool(np.isfinite(value))
-            diagnosis = Diagnosis(finite, fault="" if finite else "the log-likelihood is not finite")
-            return Summit(x, Expansion(value, x, np.zeros((0, 0))), diagnosis)
-        if len(starts) > 1:
-            values = np.array([self.value(candidate) for candidate in starts])
-            x = start = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
-
-        local = self.expand(x)
-        for attempt in range(_ROUNDS):
-            # At first curvature may only shorten steps: a long one could land on a plateau.
-            floor = 1e-4 if attempt else 1.0
-            budget = self.max_steps - self.steps if np.isfinite(local.value) else 0
-            x, steps = self.optimiser.climb(self._step, x, local, floor, budget, self.bar)
-            self.steps += steps
-            local = self.expand(x) if steps else local
-            diagnosis = self.examiner.examine(x, local, start)
-            if diagnosis.better is not None and attempt < _ROUNDS - 1:
-                x, local = diagnosis.better, self.expand(diagnosis.better)
-            elif diagnosis.converged or not (steps and self.optimiser.is_default):
-                break
-        fault = diagnosis.fault or "a likelier point lies nearby"
-        return Summit(x, local, dataclasses.replace(diagnosis, fault=fault))
+        return float(self.likelihood.with_gradient(x)[0])
 
     def expand(self, x: np.ndarray) -> Expansion:
         return jax.tree.map(lambda a: np.asarray(a, float), self._expand(self.likelihood, x))
+
+    def run(self, basins: list[list[np.ndarray]]) -> Summit:
+        """The best of the maxima reached from the likeliest start in each basin."""
+        best = self._ascend(basins[0])
+        for starts in basins[1:]:
+            if self.steps < self.max_steps and (other := self._ascend(starts)).beats(best):
+                best = other
+        return best
+
+    def _ascend(self, starts: list[np.ndarray]) -> Summit:
+        values = np.array([self.value(start) for start in starts])
+        x = start = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
+        if not len(x):
+            diagnosis = Diagnosis(bool(np.isfinite(values[0])), fault="the likelihood is not finite")
+            return Summit(x, Expansion(values[0], x, np.zeros((0, 0))), diagnosis)
+
+        # A bounded parameter has a natural scale, its log; a coefficient may be in any units.
+        local = None if all(slot.bounded for slot in self.examiner.slots) else self.expand(x)
+        for attempt in range(_ROUNDS):
+            # At first curvature may only shorten steps: a long one could land on a plateau.
+            path, before = self.optimiser.climb(x, local, 1e-4 if attempt else 1.0), self.steps
+            for best, value in itertools.islice(path, self.max_steps - self.steps):
+                x, self.steps = best, self.steps + 1
+                self.bar.set_postfix_str(f"mean log-likelihood {value:.6f}", refresh=False)
+                self.bar.update()
+            moved = self.steps > before
+            local = self.expand(x) if moved or local is None else local
+            diagnosis = self.examiner.examine(x, local, start)
+            if diagnosis.better is not None and attempt < _ROUNDS - 1:
+                x, local = diagnosis.better, self.expand(diagnosis.better)
+            elif diagnosis.converged or not self.optimiser.is_default or (attempt and not moved):
+                break
+        assert local is not None
+        fault = diagnosis.fault or "a likelier point lies nearby"
+        return Summit(x, local, dataclasses.replace(diagnosis, fault=fault))

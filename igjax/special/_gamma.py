@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from igjax.special._arrays import promote
 from igjax.special._autodiff import elementwise
-from igjax.special._gamma_kernel import log_density, log_gamma1p, on_upper_side, scaled_tail
+from igjax.special._gamma_kernel import log_density, log_normaliser, on_upper_side, scaled_tail
 from igjax.special._logspace import log1mexp
 from igjax.special._polynomials import polynomial
 from igjax.special._roots import refine_root
@@ -59,7 +59,7 @@ def _log_tails(a: Array, log_x: Array, x: Array) -> tuple[Array, Array]:
     )
     # As a → 0, Q = 1 − P is O(a). This form of log P has only terms of that size.
     series = polynomial([(-1) ** k / math.factorial(k) / (a + k) for k in range(1, 23)], x)
-    vanishing = a * log_x - log_gamma1p(a) + jnp.log1p(a * x * series)
+    vanishing = a * log_x - log_normaliser(a) + jnp.log1p(a * x * series)
     near = jnp.where(~upper & (a < 0.25), vanishing, near)
     far = log1mexp(near)
     return jnp.where(upper, far, near), jnp.where(upper, near, far)

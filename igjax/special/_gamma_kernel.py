@@ -38,28 +38,23 @@ def on_upper_side(a: Array, x: Array) -> Array:
     return x >= a + _SWITCH
 
 
-def log_gamma1p(a: Array) -> Array:
-    """log Γ(1 + a) for a ≤ 10. Every term is O(a), so it keeps its digits as a → 0."""
-    n = _STIRLING_FROM
-    rising = np.polynomial.polynomial.polyfromroots(-np.arange(1, n)) / math.factorial(n - 1)
-    # The divided difference of Stirling's series between 1/n and 1/(n + a), by Horner's rule.
-    series = [c for term in _STIRLING for c in (term, 0.0)][:-1]
-    quotient = [sum(c / n**j for j, c in enumerate(series[k:])) for k in range(len(series))]
-    r = 1 / (n + a)
-    return (
-        (n - 0.5 + a) * jnp.log1p(a / n)
-        + a * (math.log(n) - 1 - r / n * polynomial(quotient, r))
-        - jnp.log1p(a * polynomial(rising[1:].tolist(), a))
-    )
+def _stirling_error(inverse: Any) -> Any:
+    return inverse * polynomial(_STIRLING, inverse * inverse)
 
 
 @jax.jit
-def _normaliser(a: Array) -> Array:
-    """log Γ(a + 1), less a log a − a where a is large."""
-    large = a >= _STIRLING_FROM
-    b = jnp.where(large, a, _STIRLING_FROM)
-    stirling = jnp.log(2 * math.pi * b) / 2 + polynomial(_STIRLING, 1 / (b * b)) / b
-    return compute_once(jnp.where(large, stirling, log_gamma1p(jnp.where(large, 1, a))))
+def log_normaliser(a: Array) -> Array:
+    """log Γ(a + 1), less a log a − a from a = 10 on."""
+    n, large = _STIRLING_FROM, a >= _STIRLING_FROM
+    # A small a is raised by n: Γ(a + n) / Γ(n) = Γ(a + 1) ∏ (1 + a / j), over j < n. Written with
+    # log1p, every term is O(a), so the digits of a small a are kept.
+    product = np.polynomial.polynomial.polyfromroots(-np.arange(1, n)) / math.factorial(n - 1)
+    log_ratio = jnp.log1p(a / n - large.astype(a.dtype))
+    raised = (n - 0.5 + a) * log_ratio + a * (math.log(n) - 1)
+    raised -= jnp.log1p(a * polynomial(product[1:].tolist(), a))
+    error = _stirling_error(1 / jnp.where(large, a, a + n))
+    stirling = (log_ratio + math.log(2 * math.pi * n)) / 2 + error
+    return compute_once(jnp.where(large, stirling, raised + (error - _stirling_error(1 / n))))
 
 
 def log_density(a: Array, log_x: Array, x: Array, log_ratio: Array | None = None) -> Array:
@@ -68,7 +63,7 @@ def log_density(a: Array, log_x: Array, x: Array, log_ratio: Array | None = None
     relative = log_x - compute_once(jnp.where(large, jnp.log(a), 0))
     if log_ratio is not None:
         relative = jnp.where(large, log_ratio, log_x)
-    return a * relative - (x - jnp.where(large, a, 0)) - _normaliser(a)
+    return a * relative - (x - jnp.where(large, a, 0)) - log_normaliser(a)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
