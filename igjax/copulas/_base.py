@@ -255,7 +255,8 @@ def _probability(copula: Copula, u: Array, above: bool) -> Array:
     inside, outside = point.flip() if above else point
     most = inside.min(-1)
     least = jnp.maximum(most - (outside.sum(-1) - outside.max(-1)), 0)
-    return nan_unless(valid, jnp.where(value > most, most, jnp.where(value < least, least, value)))
+    value = jnp.where(value > most, most, jnp.where(value < least, least, value))
+    return nan_unless(valid, abs(value))
 
 
 @jax.jit(static_argnums=2)

@@ -14,7 +14,7 @@ from igjax._parameters import Parameter, check_broadcast, checked
 from igjax.copulas import _dj_formulas as formulas
 from igjax.copulas import _dj_measures as measures
 from igjax.copulas._base import Columns, Copula, Corner
-from igjax.copulas._dj_curve import HUGE, Curve
+from igjax.copulas._dj_curve import HUGE, Curve, negligible
 from igjax.copulas._wrappers import Permuted
 from igjax.generators import DJGenerator, IntegratedGamma
 from igjax.special._arrays import common_dtype, promote
@@ -48,7 +48,9 @@ class _OnCurve(Copula):
         hazards = []
         for lower, upper in (u.column(0), u.column(1)):
             edge = upper == 0
-            hazards.append(jnp.where(edge, HUGE, -log_probability(jnp.where(edge, 1, upper), lower)))
+            hazards.append(
+                jnp.where(edge, HUGE, -log_probability(jnp.where(edge, 1, upper), lower))
+            )
         return promote((self._curve(), hazards[0], hazards[1]))
 
     def _alone(self) -> tuple[Curve, Array]:
@@ -128,7 +130,9 @@ class InterpolatedDJ(_OnCurve):
         super().__init__(generator)
         name, remedy = type(self).__name__, f"; the limit at infinity is {self._limit}"
         if "theta" in generator._parameters():
-            raise ValueError(f"{name} has its own theta. Rename that of {type(generator).__name__}.")
+            raise ValueError(
+                f"{name} has its own theta. Rename that of {type(generator).__name__}."
+            )
         self.theta = checked(name, "theta", theta, constraints.nonnegative, remedy)
         check_broadcast(name, {n: np.shape(p.value) for n, p in self._parameters().items()})
 
@@ -136,7 +140,7 @@ class InterpolatedDJ(_OnCurve):
         generator, theta = promote((self.generator, self.theta))
         # At θ = 0 the copula moves as θ^ρ. For ρ = 1 a tiny θ gives that slope, and the same value.
         linear = jax.lax.stop_gradient(generator._landmarks(theta).order) == 1
-        theta = theta + jnp.where((theta == 0) & linear, jnp.finfo(theta.dtype).tiny ** 0.4, 0)
+        theta = theta + jnp.where((theta == 0) & linear, negligible(theta), 0)
         zero = theta == 0
         return Curve(generator, jnp.where(zero, -HUGE, jnp.log(jnp.where(zero, 1, theta))))
 

@@ -32,6 +32,11 @@ def depth(like: Array) -> float:
     return 4 - math.log(jnp.finfo(like.dtype).eps)
 
 
+def negligible(like: Array) -> float:
+    """A θ that cannot be told from 0, and whose inverse square is still finite."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.4
+
+
 class Curve(NamedTuple):
     """A point on the curve is located by s = log y; for a DJ copula, by s = log x."""
 
@@ -86,9 +91,10 @@ class Curve(NamedTuple):
 
     def _faces(self, like: Array) -> tuple[Array, Array]:
         """Stand-ins for s = +∞ and s = −∞."""
-        log_theta = 0.0 if self.log_theta is None else self.log_theta
-        log_theta = jnp.where(log_theta > -HUGE, log_theta, 0)
-        far = math.log(jnp.finfo(like.dtype).max) / 2.5 - jnp.maximum(log_theta, 0) / 2
+        log_theta = jnp.zeros((), like.dtype) if self.log_theta is None else self.log_theta
+        independent = log_theta < math.log(2 * negligible(like))
+        log_theta = jnp.where(independent, 0, log_theta)
+        far = jnp.where(independent, 5, math.log(jnp.finfo(like.dtype).max) / 2.5 - log_theta / 2)
         # Near y = 0 the copula depends on y^ρ and y^(ρ − 1): go just far enough to settle both.
         order = self.generator._landmarks(like).order
         rate = jnp.minimum(jnp.minimum(order, 1), jnp.where(order == 1, 1, abs(order - 1)))

@@ -97,7 +97,9 @@ class _Section(NamedTuple):
         log_mass = terms.log_moment
         if curve.log_theta is not None:
             zero = jnp.zeros_like(s)
-            log_mass += logaddexp(zero, terms.log_kappa - terms.psi_drop.log() - logaddexp(zero, -s))
+            log_mass += logaddexp(
+                zero, terms.log_kappa - terms.psi_drop.log() - logaddexp(zero, -s)
+            )
         return cls(
             curve.slope(s, terms.psi, terms.psi_drop).log(),
             log_mass,

@@ -39,4 +39,6 @@ class Generator(eqx.Module):
         names = list(self._parameters())
         if not names:
             return self
-        return eqx.tree_at(lambda g: [getattr(g, n) for n in names], self, [values[n] for n in names])
+        return eqx.tree_at(
+            lambda g: [getattr(g, n) for n in names], self, [values[n] for n in names]
+        )

@@ -73,13 +73,15 @@ class Derived:
     """
 
     def __init__(self, psi: Function | None, kappa: Function | None, like: Array) -> None:
+        """`like` is zeros of the parameters' shape and dtype."""
         self._psi, self._kappa = psi, kappa
         info = jnp.finfo(like.dtype)
         self._eps = float(info.eps)
-        limit = math.asinh(math.log(info.max) / 3)
-        rungs = leading(np.sinh(np.linspace(-limit, limit, 65)), like) + jnp.zeros_like(like)
+        # Second derivatives of a quotient hold x⁴, which must not overflow.
+        limit = math.asinh(math.log(info.max) / 5)
+        rungs = leading(np.sinh(np.linspace(-limit, limit, 65)), like) + like[None]
         self._rungs = rungs
-        self._kappas, self._drops = self._kappa_and_drop(rungs)
+        self._kappas, self._drops = jax.vmap(self._kappa_and_drop)(rungs)
 
         # A κ derived from ψ is a difference, so its slope drowns in rounding much sooner.
         visible = self._drops > (float(info.tiny) ** 0.5 if kappa else self._eps ** (2 / 3))
@@ -99,13 +101,16 @@ class Derived:
         shrink = jnp.where(below, self.order * (log_x - z), 0)
         decay = jnp.where(above, (z - log_x) * psi_drop / psi, 0)
 
-        # Close to 0, 1 − ψ has few digits left, and its local power law has more.
+        # Close to 0, 1 − ψ has few digits left. Where its local power law agrees, that has more.
         power_law = jnp.where(psi_drop > 0, psi_drop / (kappa_drop / psi_drop - 1), 0)
-        deficit = jnp.where(1 - psi < self._eps**0.5, abs(power_law), 1 - psi) * jnp.exp(shrink)
+        agrees = abs(power_law - (1 - psi)) < 8 * self._eps
+        deficit = jnp.where(agrees | (psi >= 1), abs(power_law), 1 - psi) * jnp.exp(shrink)
         kappa_deficit = deficit + psi_drop * jnp.exp(shrink)
         psi, kappa = jnp.where(below, 1 - deficit, psi), jnp.where(below, 1 - kappa_deficit, kappa)
-        # Rounding noise in a difference can dip below 0.
-        kappa, psi_drop, kappa_drop = (jnp.maximum(f, 0) for f in (kappa, psi_drop, kappa_drop))
+        # A κ derived from ψ is a difference, and below this it is only rounding noise.
+        noise = 0 if self._kappa else 16 * self._eps * psi_drop
+        kappa, kappa_drop = (jnp.where(f < noise, 0, f) for f in (kappa, kappa_drop))
+        psi_drop = abs(psi_drop)
         return _Values(
             psi=Scaled(psi, decay),
             kappa=Scaled(kappa, decay),
@@ -132,21 +137,23 @@ class Derived:
         z = jnp.where(moderate, self._rungs, 0)
         start = _at(self._kappas, self._first) + _at(self._drops, self._first) / self.order
         end, end_drop = _at(self._kappas, self._last), _at(self._drops, self._last)
-        psi = self._kappa_and_drop(z)[0] + self._psi_drop(z)
-        integral = mean_below(lambda t: self._kappa_and_drop(t)[0], z, self.log_centre)
+        psi = jax.vmap(lambda z: self._kappa_and_drop(z)[0] + self._psi_drop(z))(z)
         faults = {
             "κ = (xψ)′ must never rise. For an increasing ψ, give 1 − ψ and wrap the copula in "
             "Reflected(..., axes=[1])": moderate & (self._drops < -slack),
-            "ψ and κ must tend to 1 as x → 0. Divide by their limit there": ~(abs(start - 1) < 0.01),
+            "ψ and κ must tend to 1 as x → 0. Divide by their limit there": ~(
+                abs(start - 1) < 0.01
+            ),
             "κ = (xψ)′ must fall to 0 as x → ∞": (end < -slack)
             | ((end > 0.01) & (end_drop < 1e-4 * end)),
         }
         if self._psi and self._kappa:
-            given = self._psi(jnp.exp(z))
+            given = jax.vmap(self._psi)(jnp.exp(z))
             faults["psi and kappa disagree: κ must be (xψ)′. Mend one, or leave it out"] = (
                 abs(psi - given) > slack
             )
         elif self._kappa:
+            integral = jax.vmap(self._mean_kappa)(z)
             faults["κ is too rough to integrate accurately. Define psi as well"] = (
                 abs(psi - integral) > slack
             )
@@ -158,6 +165,9 @@ class Derived:
         psi = self._psi
         assert psi is not None
         return _with_drop(lambda x: jnp.subtract(*_with_drop(psi, jnp.log(x))), log_x)
+
+    def _mean_kappa(self, log_x: Array) -> Array:
+        return mean_below(lambda z: self._kappa_and_drop(z)[0], log_x, self.log_centre)
 
     def _psi_drop(self, log_x: Array) -> Array:
         if self._psi:

@@ -70,7 +70,9 @@ def read_table(data: Any, vector_ok: bool = False) -> Table:
         raise ValueError("The data are traced. Call this outside jax.jit, vmap and grad.")
     if hasattr(data, "columns"):
         names = list(data.columns)
-        columns = [data.iloc[:, j] if hasattr(data, "iloc") else data[n] for j, n in enumerate(names)]
+        columns = [
+            data.iloc[:, j] if hasattr(data, "iloc") else data[n] for j, n in enumerate(names)
+        ]
         labels, shape = [f"column {name!r}" for name in names], (len(data), len(names))
     else:
         array = _as_array(data)
@@ -86,7 +88,9 @@ def read_table(data: Any, vector_ok: bool = False) -> Table:
     if 0 in shape:
         missing = "rows" if shape[0] == 0 else "columns"
         raise ValueError(f"The data have no {missing} (shape {shape}). Check what selected them.")
-    converted = [_numbers(c, f"In the data, {label}") for c, label in zip(columns, labels, strict=True)]
+    converted = [
+        _numbers(c, f"In the data, {label}") for c, label in zip(columns, labels, strict=True)
+    ]
     return Table(np.column_stack(converted), labels)
 
 

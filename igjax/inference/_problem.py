@@ -131,5 +131,7 @@ def _of_function(function: Any, init: Any, fixed: list[str], held: dict[str, Any
     params = space.unflatten([jax.device_put(value) for value in values])
     example = function(params)
     if not isinstance(example, Copula):
-        raise ValueError(f"The function must return a copula; it returned {type(example).__name__}.")
+        raise ValueError(
+            f"The function must return a copula; it returned {type(example).__name__}."
+        )
     return Problem(space, Staged.of(function, params), example, [[space.vector({})]], [])

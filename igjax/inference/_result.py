@@ -85,7 +85,9 @@ class FitResult:
                 shown = f"shape {slot.shape}" if slot.shape else f"{value:.5g}"
                 rows.append([slot.name, shown, "fixed", "", ""])
         first = max(len(row[0]) for row in rows)
-        table = [(row[0].ljust(first) + "".join(c.rjust(13) for c in row[1:])).rstrip() for row in rows]
+        table = [
+            (row[0].ljust(first) + "".join(c.rjust(13) for c in row[1:])).rstrip() for row in rows
+        ]
 
         method = "pseudo-likelihood on ranks" if self.ranks else "likelihood"
         lines = [repr(self.model), f"Maximum {method}, n = {self.nobs:.10g}", ""]

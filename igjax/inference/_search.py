@@ -61,7 +61,9 @@ class Search:
         values = np.array([self.value(start) for start in starts])
         x = start = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
         if not len(x):
-            diagnosis = Diagnosis(bool(np.isfinite(values[0])), fault="the likelihood is not finite")
+            diagnosis = Diagnosis(
+                bool(np.isfinite(values[0])), fault="the likelihood is not finite"
+            )
             return Summit(x, Expansion(values[0], x, np.zeros((0, 0))), diagnosis)
 
         # A bounded parameter has a natural scale, its log; a coefficient may be in any units.

@@ -21,7 +21,8 @@ class Tails(NamedTuple):
     @classmethod
     def from_hazard(cls, hazard: Array) -> "Tails":
         """From the cumulative hazard, −log(1 − p)."""
-        return cls(-jnp.expm1(-hazard), jnp.exp(-hazard))
+        # abs turns −0 into 0.
+        return cls(abs(-jnp.expm1(-hazard)), jnp.exp(-hazard))
 
     def flip(self) -> "Tails":
         return Tails(self.upper, self.lower)
@@ -81,6 +82,8 @@ class Scaled(NamedTuple):
         ahead = gap > 0
         ratio = jnp.exp(jnp.where(ahead, -gap, gap))
         return Scaled(
-            jnp.where(ahead, self.factor + other.factor * ratio, self.factor * ratio + other.factor),
+            jnp.where(
+                ahead, self.factor + other.factor * ratio, self.factor * ratio + other.factor
+            ),
             jnp.where(ahead, self.exponent, other.exponent),
         )
