@@ -21,5 +21,6 @@ def dtype(request):
 def pytest_collection_modifyitems(items):
     # Compiling is most of a test, so tests that share compiled code go to the same worker.
     for item in items:
-        family = getattr(item, "callspec", None) and item.callspec.params.get("family")
-        item.add_marker(pytest.mark.xdist_group(family.name if family else item.path.stem))
+        in_contract = item.path.stem == "test_contract"
+        group = item.callspec.params["family"].name if in_contract else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(group))

@@ -59,7 +59,7 @@ def test_random_ties_are_seeded_and_independent():
     assert abs(np.corrcoef(u[:200].T)[0, 1]) < 0.2
     assert_array_equal(u, pseudo_obs(data, "random", seed=1))
     assert (u != pseudo_obs(data, "random", seed=2)).any()
-    with pytest.raises(ValueError, match="'first' is unknown.*'ordinal'"):
+    with pytest.raises(ValueError, match=r"'first' is unknown.*'ordinal'"):
         pseudo_obs(data, "first")
 
 

@@ -226,16 +226,37 @@ def test_a_non_finite_likelihood_is_not_converged():
     assert "not finite" in result.message
 
 
+def negative():
+    return sample() * [1, -1] + [0, 1]
+
+
 @pytest.mark.parametrize("ranks", [False, True])
 def test_boundary_at_independence(ranks):
-    result = fit(IG, sample() * [1, -1] + [0, 1], ranks=ranks)
+    result = fit(IG(5.0, 2.0), negative(), ranks=ranks, fixed=["alpha"])
     assert result.converged
     assert result.params["theta"] == 0
     assert abs(result.loglik) < 1e-10
-    for words in ("boundary theta = 0", "Independence", "alpha is not identified"):
-        assert words in result.message
-    assert np.isnan(estimates(result, "stderr")).all()
+    assert "boundary theta = 0" in result.message
+    assert "Independence" in result.message
+    assert np.isnan(result.stderr["theta"])
     assert np.isnan(result.confint()["theta"]).all()
+
+
+def test_alpha_is_not_identified_at_theta_zero():
+    # More weight near u = 1 removes the slight maximum at a tiny α.
+    result = fit(IG, negative(), weights=1 + 4 * (negative()[:, 0] > 0.8))
+    assert result.params["theta"] == 0
+    assert "alpha is not identified" in result.message
+    assert np.isnan(estimates(result, "stderr")).all()
+
+
+@pytest.mark.parametrize("family", [IG, IGL])
+def test_a_maximum_no_better_than_independence_is_a_boundary(family):
+    result = fit(family, negative(), ranks=True)
+    assert result.converged
+    assert 0 < result.loglik < 0.1
+    assert "independence, a boundary" in result.message
+    assert np.isnan(estimates(result, "stderr")).all()
 
 
 def test_boundary_at_igl():
@@ -254,12 +275,12 @@ def test_boundary_at_igl():
 
 
 def test_boundaries_of_igl():
-    negative = fit(IGL, sample() * [1, -1] + [0, 1])
+    weak = fit(IGL, negative(), weights=1 + 4 * (negative()[:, 0] > 0.8))
     comonotone = fit(IGL, sample()[:, [0, 0]])
-    assert "boundary alpha → 0" in negative.message
+    assert "boundary alpha → 0" in weak.message
     assert "boundary alpha → inf" in comonotone.message
     assert not comonotone.converged
-    assert np.isnan([negative.stderr["alpha"], comonotone.stderr["alpha"]]).all()
+    assert np.isnan([weak.stderr["alpha"], comonotone.stderr["alpha"]]).all()
 
 
 @pytest.mark.parametrize("start", [(0.0, 2.0), (1e-3, 100.0), (1e9, 0.01), (1e5, 400.0)])

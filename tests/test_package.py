@@ -44,7 +44,7 @@ def test_lowers_for_a_gpu_without_callbacks():
     exported = jax.export.export(jax.jit(jax.grad(work)), platforms=["cuda"])
     text = exported(np.array([5.0, 2.5]), jax.random.key(0)).mlir_module()
     assert "stablehlo.while" in text
-    assert "callback" not in text
+    assert "custom_call" not in text
 
 
 def test_the_compilation_counter_counts():

@@ -171,7 +171,7 @@ class Copula(Model):
 
     def _replace(self, values: dict[str, Any]) -> Self:
         """A copy with other values for the parameters, unchecked."""
-        other = copy.copy(self)
+        other: Any = copy.copy(self)
         vars(other).update(values)
         return other
 
@@ -194,6 +194,10 @@ class Copula(Model):
     def _boundary_advice(self, name: str, upper: bool) -> str | None:
         """What to do when an estimate runs to one end of its range."""
         return None
+
+    def _singular_at_independence(self) -> bool:
+        """Whether the likelihood is far from quadratic there, which voids Wald's errors nearby."""
+        return False
 
     def _chain(self, u: Tails, inverse: bool) -> Tails:
         step = self._inverse_rosenblatt if inverse else self._rosenblatt

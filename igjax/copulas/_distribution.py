@@ -32,7 +32,7 @@ class Model(Distribution):
 
     @classmethod
     def tree_unflatten(cls, aux_data: tuple[Any, ...], params: tuple[Any, ...]) -> Self:
-        model = cls.__new__(cls)
+        model: Any = object.__new__(cls)
         vars(model).update(zip(cls._fields("pytree_data_fields"), params, strict=True))
         vars(model).update(zip(cls._fields("pytree_aux_fields"), aux_data, strict=True))
         return model

@@ -165,6 +165,9 @@ class InterpolatedDJ(_OnCurve):
             return f"In that limit the model is {self._limit}: fit {self._limit} instead."
         return _NO_DEPENDENCE
 
+    def _singular_at_independence(self) -> bool:
+        return True
+
 
 class _Gamma(Copula):
     """What IG and IGL add to their constructions."""
@@ -230,3 +233,6 @@ class IGL(_Gamma, DJ):
         if upper:
             return "The columns are close to comonotone, where no copula has a density."
         return _NO_DEPENDENCE
+
+    def _singular_at_independence(self) -> bool:
+        return True

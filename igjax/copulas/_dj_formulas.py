@@ -42,6 +42,12 @@ def _is_sliver(hu: Array, change: Array) -> Array:
     return (hu < limit) & ~(abs(change) > limit)
 
 
+def _log_mass(terms: Terms, log_weight: Array | float) -> Array:
+    """log x (ψ − κ + weight × κ), up to a constant chosen so that it levels off at 0."""
+    log_share = terms.log_kappa - terms.psi_drop.log() + log_weight
+    return terms.log_moment + logaddexp(jnp.zeros_like(log_share), log_share)
+
+
 def _orthant(u_above: bool, v_above: bool, curve: Curve, hu: Array, hv: Array) -> Array:
     def side(hazard: Array) -> Array:
         return jnp.exp(-hazard) if v_above else -jnp.expm1(-hazard)
@@ -53,7 +59,12 @@ def _orthant(u_above: bool, v_above: bool, curve: Curve, hu: Array, hv: Array) -
         return beyond
     trapezoid = -jnp.expm1(-hu) * (side(y - inner.log_kappa) + side(y - outer.log_kappa)) / 2
     sliver = _is_sliver(hu, inner.kappa_drop.log() - outer.kappa_drop.log())
-    return jnp.where(sliver, trapezoid, side(hv) - beyond)
+    difference = side(hv) - beyond
+    if v_above:
+        # Once κ has fallen the two sides are all but equal, and only their ratio keeps its digits.
+        share = -jnp.expm1(_log_mass(inner, 0.0) - _log_mass(outer, 0.0))
+        difference = jnp.where(inner.log_kappa > math.log(0.5), difference, side(hv) * share)
+    return jnp.where(sliver, trapezoid, difference)
 
 
 @functools.cache
@@ -88,18 +99,16 @@ class _Section(NamedTuple):
 
     log_slope: Array
     log_mass: Array
-    """log x + `log_slope`, up to a constant chosen so that it levels off at 0."""
+    """log x + `log_slope`, up to a constant."""
     log_kappa_slope: Array
     log_kappa_drop: Array
 
     @classmethod
     def of(cls, curve: Curve, s: Array, terms: Terms) -> "_Section":
-        log_mass = terms.log_moment
-        if curve.log_theta is not None:
-            zero = jnp.zeros_like(s)
-            log_mass += logaddexp(
-                zero, terms.log_kappa - terms.psi_drop.log() - logaddexp(zero, -s)
-            )
+        if curve.log_theta is None:
+            log_mass = terms.log_moment
+        else:
+            log_mass = _log_mass(terms, -logaddexp(jnp.zeros_like(s), -s))
         return cls(
             curve.slope(s, terms.psi, terms.psi_drop).log(),
             log_mass,

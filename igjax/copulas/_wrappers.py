@@ -50,6 +50,9 @@ class _Wrapper(Copula):
     def _boundary_advice(self, name: str, upper: bool) -> str | None:
         return self.copula._boundary_advice(name, upper)
 
+    def _singular_at_independence(self) -> bool:
+        return self.copula._singular_at_independence()
+
 
 class Reflected(_Wrapper):
     """The copula of U with some columns replaced by 1 − U.

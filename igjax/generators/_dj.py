@@ -42,9 +42,10 @@ class DJGenerator(Generator):
         if not (self._defines("psi") or self._defines("kappa")):
             raise TypeError(f"{name} defines neither psi(self, x) nor kappa(self, x). Define one.")
         # Inside a traced function the check is traced too, and has no answer to give.
-        if not is_traced(self) and not is_traced(faults := _faults(self)):
-            if found := [message for message, present in faults.items() if present]:
-                raise ValueError(f"{name} does not generate a copula: {'. '.join(found)}.")
+        if is_traced(self) or is_traced(faults := _faults(self)):
+            return
+        if found := [message for message, present in faults.items() if present]:
+            raise ValueError(f"{name} does not generate a copula: {'. '.join(found)}.")
 
     # The copulas call what follows on promoted generators. `like` gives the dtype and rank.
 

@@ -167,12 +167,20 @@ class Derived:
         return _with_drop(lambda x: jnp.subtract(*_with_drop(psi, jnp.log(x))), log_x)
 
     def _mean_kappa(self, log_x: Array) -> Array:
-        return mean_below(lambda z: self._kappa_and_drop(z)[0], log_x, self.log_centre)
+        return self._mean(lambda z: self._kappa_and_drop(z)[0], log_x)
 
     def _psi_drop(self, log_x: Array) -> Array:
         if self._psi:
             return _with_drop(self._psi, log_x)[1]
-        return mean_below(lambda z: self._kappa_and_drop(z)[1], log_x, self.log_centre)
+        return self._mean(lambda z: self._kappa_and_drop(z)[1], log_x)
+
+    def _mean(self, f: Function, log_x: Array) -> Array:
+        """The mean of f up to x, with no nodes wasted beyond the point where κ has died out."""
+        mass = jnp.where(self._drops > 0, self._drops * jnp.exp(self._rungs), 0)
+        alive = mass > self._eps * 1e-3 * jnp.exp(self.log_centre)[None]
+        end = _at(self._rungs, len(mass) - jnp.argmax(alive[::-1], 0))
+        stop = jnp.where(log_x < end, log_x, end)
+        return mean_below(f, stop, self.log_centre) * jnp.exp(stop - log_x)
 
 
 def _with_drop(f: Function, log_x: Array) -> tuple[Array, Array]:

@@ -26,6 +26,7 @@ class Diagnosis:
     better: np.ndarray | None = None
     """A point to carry on from."""
     fault: str = ""
+    near_independence: bool = False
 
     @property
     def ordinary(self) -> bool:

@@ -1,5 +1,6 @@
 """Maximum likelihood."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,8 @@ from igjax.inference._search import Search
 from igjax.inference._uncertainty import covariance
 
 _SECONDS_BEFORE_PROGRESS = 1.0
+# Half the 95% point of χ² with one degree of freedom.
+_INSIGNIFICANT_GAIN = 1.92
 
 
 def fit(
@@ -91,9 +94,13 @@ def _solve(
             summit, note = other, " The start values led nowhere, so the family's own were used."
     x, local, diagnosis = summit
 
-    ordinary = [i for i in range(len(x)) if diagnosis.converged and i not in diagnosis.statuses]
     with np.errstate(over="ignore"):
         model = jax.tree.map(on_host, problem.build(problem.space.params(x)))
+    # Independence has log-likelihood 0. Weights that sum to less than the rows do not hide a gain.
+    gain = float(local.value * max(weights.sum(), np.count_nonzero(weights)))
+    ordinary = [i for i in range(len(x)) if diagnosis.converged and i not in diagnosis.statuses]
+    if ordinary and model._singular_at_independence() and -1e-3 < gain < _INSIGNIFICANT_GAIN:
+        diagnosis, ordinary = dataclasses.replace(diagnosis, near_independence=True), []
     out_of_steps = search.steps >= search.max_steps
     return FitResult(
         model=model,

@@ -56,7 +56,7 @@ def _value_and_gradient(likelihood: Likelihood, x: Array) -> tuple[Array, Array]
 
 @functools.cache
 def jitted_expansion() -> Any:
-    """`_expand` under `jit`, with XLA's older CPU emitters if it has them: they compile it sooner."""
+    """`_expand` under `jit`, with XLA's older CPU emitters if it has them: they compile sooner."""
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(jnp.negative, compiler_options=options).lower(0.0).compile()

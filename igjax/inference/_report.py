@@ -8,6 +8,12 @@ from igjax.inference._space import Slot
 def message(
     diagnosis: Diagnosis, coordinates: list[tuple[str, Slot]], model: Copula, out_of_steps: bool
 ) -> str:
+    if diagnosis.near_independence:
+        return (
+            "The estimate cannot be told from independence, a boundary of this family at which "
+            "its parameters are not identified, so there are no standard errors. Use "
+            "Independence, or Reflected(..., axes=[1]) if the dependence is negative."
+        )
     sentences = []
     if not diagnosis.converged:
         remedy = "Raise max_steps, or try" if out_of_steps else "Try"

@@ -33,7 +33,7 @@ class Search:
     ) -> None:
         self.likelihood, self.max_steps, self.bar, self.steps = likelihood, max_steps, bar, 0
         slots = [slot for _, slot in likelihood.space.coordinates]
-        self.examiner = Examiner(self.value, slots, np.count_nonzero(likelihood.shares))
+        self.examiner = Examiner(self.value, slots, int(np.count_nonzero(likelihood.shares)))
         self.optimiser = Optimiser(optimizer, likelihood, len(slots))
         if slots:
             # Compiling is most of a first fit, so do the Hessian and the gradient side by side.

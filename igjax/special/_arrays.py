@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 T = TypeVar("T")
 
@@ -23,7 +24,7 @@ def common_dtype(tree: Any) -> np.dtype:
 def promote(tree: T) -> T:
     """Every leaf in the common dtype and rank. Shared values stay small: nothing is broadcast."""
     dtype, rank = common_dtype(tree), len(common_shape(tree))
-    return jax.tree.map(lambda leaf: jnp.array(leaf, dtype, copy=None, ndmin=rank), tree)
+    return jax.tree.map(lambda leaf: lax.broadcast_to_rank(jnp.asarray(leaf, dtype), rank), tree)
 
 
 def leading(values: Any, like: jax.Array) -> jax.Array:

@@ -38,8 +38,9 @@ def on_upper_side(a: Array, x: Array) -> Array:
     return x >= a + _SWITCH
 
 
-def _stirling_error(inverse: Any) -> Any:
-    return inverse * polynomial(_STIRLING, inverse * inverse)
+def _stirling_rest(inverse: Any) -> Any:
+    """Stirling's series after its first term, 1 / (12 a)."""
+    return inverse**3 * polynomial(_STIRLING[1:], inverse * inverse)
 
 
 @jax.jit
@@ -52,9 +53,11 @@ def log_normaliser(a: Array) -> Array:
     log_ratio = jnp.log1p(a / n - large.astype(a.dtype))
     raised = (n - 0.5 + a) * log_ratio + a * (math.log(n) - 1)
     raised -= jnp.log1p(a * polynomial(product[1:].tolist(), a))
-    error = _stirling_error(1 / jnp.where(large, a, a + n))
-    stirling = (log_ratio + math.log(2 * math.pi * n)) / 2 + error
-    return compute_once(jnp.where(large, stirling, raised + (error - _stirling_error(1 / n))))
+    inverse = 1 / jnp.where(large, a, a + n)
+    rest = _stirling_rest(inverse)
+    raised += (rest - _stirling_rest(1 / n)) - a * inverse / (12 * n)
+    stirling = (log_ratio + math.log(2 * math.pi * n)) / 2 + inverse / 12 + rest
+    return compute_once(jnp.where(large, stirling, raised))
 
 
 def log_density(a: Array, log_x: Array, x: Array, log_ratio: Array | None = None) -> Array:
@@ -147,29 +150,38 @@ def by_quadrature(order: int, a: Array, x: Array) -> Array:
     return jnp.where(upper, integrals[order], lowered[order])
 
 
+def _layout(a: Array) -> tuple[Array, Array, Array]:
+    """The switch between sides, the unit of distance from it, and how far ρ falls by x = 0."""
+    switch, width = a + _SWITCH, 3.5 * jnp.sqrt(a + 2)
+    return switch, width, switch / (switch + width)
+
+
+def _table(order: int, shapes: Array) -> Array:
+    """K / ρ (or its like for a derivative), of shape (terms, pieces, 2 sides, shapes)."""
+    a = shapes.reshape(1, 1, -1)
+    switch, width, span_below = _layout(a)
+    node = leading(chebyshev_nodes(26 if a.dtype == jnp.float64 else 12), a[0])
+    upper = np.reshape([False, True], (1, 2, 1))
+    fall = (1 + node) / 2 * jnp.where(upper, 1, span_below)
+    x = switch + jnp.where(upper, width, -width) * fall / (1 - fall)
+    b = jnp.where(upper, a, a + 1)
+    reach = _reach(b, x, jnp.asarray(upper))
+
+    # Squared nodes: the rule's outermost weights have the fewest digits, and now carry least.
+    t, w = gauss_legendre(64)
+    s, weight = reach[None] * leading(t * t, x), leading(2 * t * w, x)
+    integrand = s**order * jnp.exp(b[None] * s - x[None] * jnp.expm1(s))
+    return split(abs(reach) * jnp.sum(weight * integrand, 0) / (1 - fall) ** (order + 1), _PIECES)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def by_polynomial(order: int, a: Array, x: Array) -> Array:
     """The same where many points share a shape: one polynomial a side, fitted on the spot.
 
-    K falls like ρ = 1 / (1 + distance from the switch, in units of `width`), and K / ρ is smooth
-    in ρ all the way out to x = 0 and x = ∞.
+    K falls like ρ = 1 / (1 + distance from the switch), and K / ρ is smooth in ρ all the way out
+    to x = 0 and x = ∞.
     """
-    switch = a + _SWITCH
-    width = 3.5 * jnp.sqrt(a + 2)
-    span_below = switch / (switch + width)  # how far ρ falls on the way to x = 0
-
-    node = leading(chebyshev_nodes(26 if x.dtype == jnp.float64 else 12), a)[:, None]
-    side = leading([0, 1], a)[None] > 0
-    fall = (1 + node) / 2 * jnp.where(side, 1, span_below)
-    points = switch + jnp.where(side, width, -width) * fall / (1 - fall)
-    b = jnp.where(side, a, a + 1)
-    reach = _reach(b, points, side)
-    # Squared nodes: the rule's outermost weights have the fewest digits, and now carry least.
-    t, weight = gauss_legendre(64)
-    s, weight = reach * leading(t * t, reach), leading(2 * t * weight, reach)
-    values = abs(reach) * jnp.sum(weight * s**order * jnp.exp(b * s - points * jnp.expm1(s)), 0)
-    table = split(values / (1 - fall) ** (order + 1), _PIECES)
-
+    table, (switch, width, span_below) = _table(order, a), _layout(a)
     upper = on_upper_side(a, x)
     distance = abs(x - switch) * (1 / width)
     position = distance / (1 + distance) * jnp.where(upper, _PIECES, _PIECES / span_below)

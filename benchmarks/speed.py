@@ -1,0 +1,133 @@
+"""Speed of IG in float64, as ratios within one run. Run with `make bench` on an idle machine.
+
+The unit is one element of `scipy.special.gammainc(2.5, x)`, with x = 2 Gamma(2.5) draws.
+"""
+
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import gammainc
+
+from igjax import IG, fit
+
+jax.config.update("jax_enable_x64", True)
+
+THETA, ALPHA = 5.0, 2.5
+ROWS, FIT_ROWS, STEP_ROWS = 10**6, 10**4, 1000
+
+FIRST_FIT = """
+import sys, time, numpy, igjax
+u = numpy.load(sys.argv[1])
+start = time.perf_counter()
+assert igjax.fit(igjax.IG, u).converged
+print(time.perf_counter() - start)
+"""
+
+IGCOP = """
+library(igcop)
+u <- read.csv(commandArgs(TRUE)[1], header = FALSE)
+a <- u[[1]]; b <- u[[2]]; n <- length(a)
+took <- function(work) system.time(work)[["elapsed"]]
+loss <- function(x) -sum(logdig(a, b, exp(x[1]), exp(x[2])))
+cat(
+  took(for (i in 1:5) logdig(a, b, 5, 2.5)) / 5 / n,
+  took(rig(5 * n, 5, 2.5)) / 5 / n,
+  took(qcondig12(a[1:500], b[1:500], 5, 2.5)) / 500,
+  took(optim(c(1, 0.5), loss, method = "BFGS", hessian = TRUE, control = list(fnscale = n))) / n
+)
+"""
+
+
+def timed(function: Callable[..., Any], *args: Any) -> tuple[float, float]:
+    """Seconds for the first call, and the median of the calls in the next three seconds."""
+
+    def once() -> float:
+        start = time.perf_counter()
+        jax.block_until_ready(function(*args))
+        return time.perf_counter() - start
+
+    first = once()
+    times = [once() for _ in range(5)]
+    while sum(times) < 3:
+        times.append(once())
+    return first, float(np.median(times))
+
+
+def log_prob(theta: Any, alpha: Any, u: Any) -> jax.Array:
+    return IG(theta, alpha).log_prob(u)
+
+
+def sample(theta: Any, alpha: Any, key: Any) -> jax.Array:
+    return IG(theta, alpha).sample(key, (ROWS,))
+
+
+def quantile(theta: Any, alpha: Any, u: Any) -> jax.Array:
+    return IG(theta, alpha).condition({1: u[:, 1]}).icdf(u[:, 0])
+
+
+def in_other_processes(u: np.ndarray) -> tuple[float, dict[str, float]]:
+    """Seconds for a first fit, and igcop's seconds a row if R has it."""
+    with tempfile.TemporaryDirectory() as folder:
+        binary, text = Path(folder, "u.npy"), Path(folder, "u.csv")
+        np.save(binary, u)
+        np.savetxt(text, u, delimiter=",")
+        first_fit = float(subprocess.check_output([sys.executable, "-c", FIRST_FIT, binary]))
+        if shutil.which("Rscript"):
+            run = subprocess.run(["Rscript", "-e", IGCOP, text], capture_output=True, text=True)
+            if run.returncode == 0:
+                names = ("log_prob", "sample", "quantile", "fit")
+                return first_fit, dict(zip(names, map(float, run.stdout.split()), strict=True))
+    print("R with the igcop package was not found, so its column is empty.")
+    return first_fit, {}
+
+
+def main() -> None:
+    rng, key = np.random.default_rng(0), jax.random.key(0)
+    unit = timed(gammainc, 2.5, 2 * rng.gamma(2.5, size=ROWS))[1] / ROWS
+    device = jax.devices()[0].device_kind
+    print(f"JAX {jax.__version__} on {device} ({platform.machine()}, {os.cpu_count()} cores)")
+    print(f"1 unit = {unit * 1e9:.0f} ns")
+
+    sampling = timed(jax.jit(sample), THETA, ALPHA, key)
+    u = sample(THETA, ALPHA, key)
+    few = np.asarray(u[:FIT_ROWS])
+    first_fit, igcop = in_other_processes(few)
+
+    def report(work: str, times: tuple[float, float], rows: int, target: float, peer: str) -> float:
+        units = times[1] / rows / unit
+        against = f"{igcop[peer] * rows / times[1]:,.0f}x" if peer in igcop else ""
+        verdict = "" if units <= target else "  MISSED"
+        print(f"{work:44}{units:10.2f}{target:10.2f}{against:>10}{times[0]:10.1f} s{verdict}")
+        return units
+
+    print(f"{'':44}{'units/row':>10}{'at most':>10}{'vs igcop':>10}{'first call':>12}")
+    density = jax.jit(log_prob)
+    gradient = jax.jit(jax.value_and_grad(lambda *args: log_prob(*args).sum(), (0, 1)))
+    own = [jax.device_put(value * rng.lognormal(0, 0.3, ROWS)) for value in (THETA, ALPHA)]
+
+    shared = timed(density, THETA, ALPHA, u)
+    value = report("log_prob, 1e6 rows, shared parameters", shared, ROWS, 0.55, "log_prob")
+    report("log_prob, 1e6 rows, per-row parameters", timed(density, *own, u), ROWS, 3.7, "log_prob")
+    report("value and gradient, 1e6 rows", timed(gradient, THETA, ALPHA, u), ROWS, 4 * value, "")
+    step = timed(gradient, THETA, ALPHA, u[:STEP_ROWS])
+    report("value and gradient, 1,000 rows", step, STEP_ROWS, 8, "")
+    report("sample, 1e6 rows", sampling, ROWS, 2.2, "sample")
+    quantiles = timed(jax.jit(quantile), THETA, ALPHA, u)
+    report("quantile of column 0 given 1, 1e6 rows", quantiles, ROWS, 11, "quantile")
+    fitting = timed(lambda: fit(IG, few, progress=False).loglik)
+    report("fit with standard errors, 1e4 rows", fitting, FIT_ROWS, 200, "fit")
+    report("the same, first call in a new process", (first_fit, first_fit), FIT_ROWS, 8000, "fit")
+
+
+if __name__ == "__main__":
+    main()
