@@ -1,6 +1,8 @@
 """Differentiable copulas in JAX."""
 
-from igjax import compat, generators, special
+from igjax import compat, frailties, generators, special
+from igjax.copulas._archimedean import Archimedean
+from igjax.copulas._archimedean_families import AMH, Clayton, Frank, Gumbel, Joe
 from igjax.copulas._base import Copula
 from igjax.copulas._dj import DJ, IG, IGL, InterpolatedDJ
 from igjax.copulas._independence import Independence
@@ -12,17 +14,24 @@ from igjax.inference._result import FitResult
 __version__ = "0.1.0"
 
 __all__ = [
+    "AMH",
     "DJ",
     "IG",
     "IGL",
+    "Archimedean",
+    "Clayton",
     "Copula",
     "FitResult",
+    "Frank",
+    "Gumbel",
     "Independence",
     "InterpolatedDJ",
+    "Joe",
     "Permuted",
     "Reflected",
     "compat",
     "fit",
+    "frailties",
     "generators",
     "pseudo_obs",
     "special",

@@ -1,18 +1,39 @@
 """Parameters and their ranges, shared by generators and copulas."""
 
 import math
+import operator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
 
 
 class Parameter(NamedTuple):
     value: Any
     constraint: Constraint
+
+
+class BelowUpper(constraints.interval):
+    """The interval [lower, upper)."""
+
+    def __call__(self, x: Any) -> Any:
+        return (x >= self.lower_bound) & (x < self.upper_bound)
+
+
+class AboveLower(constraints.interval):
+    """The interval (lower, upper]."""
+
+    def __call__(self, x: Any) -> Any:
+        return (x > self.lower_bound) & (x <= self.upper_bound)
+
+
+for _kind in (BelowUpper, AboveLower):
+    biject_to.register(_kind, lambda c: biject_to(constraints.interval(*bounds(c))))
 
 
 def is_traced(tree: Any) -> bool:
@@ -36,6 +57,19 @@ def as_numbers(value: Any, name: str) -> Any:
     if array.ndim == 0 and (type(value) is float or array.dtype.kind != "f"):
         return float(array)
     return array
+
+
+def as_shape(sample_shape: int | Iterable[int]) -> tuple[int, ...]:
+    sizes = sample_shape if isinstance(sample_shape, Iterable) else (sample_shape,)
+    try:
+        shape = tuple(operator.index(size) for size in sizes)
+    except TypeError:
+        shape = (-1,)
+    if any(size < 0 for size in shape):
+        raise ValueError(
+            f"sample_shape must be whole numbers, such as (1000,); received {sample_shape!r}."
+        )
+    return shape
 
 
 def bounds(constraint: Constraint) -> tuple[float, float]:

@@ -13,7 +13,16 @@ import igjax
 
 ROOT = pathlib.Path(__file__).parent.parent
 # A module may import from its own layer and from those before it.
-LAYERS = ["special", "_parameters", "generators", "copulas", "inference", "compat", "__init__"]
+LAYERS = [
+    "special",
+    "_parameters",
+    "generators",
+    "frailties",
+    "copulas",
+    "inference",
+    "compat",
+    "__init__",
+]
 
 
 def test_importing_changes_no_setting_and_needs_no_extra():

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import operator
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
@@ -13,17 +14,16 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._parameters import Parameter, all_in_range, as_numbers, check_broadcast
+from igjax._parameters import Parameter, all_in_range, as_numbers, as_shape, check_broadcast
 from igjax.copulas._conditional import Conditional
 from igjax.copulas._distribution import (
     Model,
-    as_shape,
     clamp,
     nan_unless,
-    open_uniform,
     strictly_inside,
 )
 from igjax.special._arrays import common_dtype, common_shape
+from igjax.special._draws import open_uniform
 from igjax.special._logspace import Tails
 
 Columns = tuple[int, ...]
@@ -103,15 +103,15 @@ class Copula(Model):
         return self if chosen == tuple(range(self.dim)) else self._marginal(chosen)
 
     def kendall_tau(self) -> Array:
-        """Kendall's tau."""
+        """Kendall's tau; above two dimensions Joe's, from the chance of concordance in all."""
         return _measure(self, "_kendall_tau")
 
     def spearman_rho(self) -> Array:
-        """Spearman's rho."""
+        """Spearman's rho; above two dimensions, the mean over all pairs."""
         return _measure(self, "_spearman_rho")
 
     def tail_dependence(self) -> tuple[Array, Array]:
-        """The coefficients of (lower, upper) tail dependence."""
+        """(lower, upper) tail dependence; above two dimensions, the mean over all pairs."""
         lower, upper = (_measure(self, "_corner", (side,) * self.dim) for side in (False, True))
         return lower, upper
 
@@ -218,6 +218,13 @@ def any_column(flags: Array) -> Array:
     if flags.shape[-1] > 8:
         return flags.any(-1)
     return functools.reduce(operator.or_, (flags[..., j] for j in range(flags.shape[-1])))
+
+
+def check_dim(owner: str, dim: Any, largest: float = math.inf) -> int:
+    if not isinstance(dim, int | np.integer) or not 2 <= dim <= largest:
+        allowed = "of 2 or more" if largest == math.inf else f"from 2 to {largest}"
+        raise ValueError(f"{owner}: dim = {dim!r} is out of range. Use an integer {allowed}.")
+    return int(dim)
 
 
 def check_columns(columns: Iterable[int], dim: int, owner: str) -> Columns:

@@ -10,9 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._parameters import as_numbers, check_broadcast, checked, in_range
-from igjax.copulas._distribution import Model, as_shape, nan_unless, open_uniform, strictly_inside
+from igjax._parameters import as_numbers, as_shape, check_broadcast, checked, in_range
+from igjax.copulas._distribution import Model, nan_unless, strictly_inside
 from igjax.special._arrays import common_dtype, common_shape
+from igjax.special._draws import open_uniform
 from igjax.special._logspace import Tails
 
 if TYPE_CHECKING:
@@ -95,11 +96,19 @@ class Conditional(Model):
 
     def _point(self, value: Array) -> Array:
         """The whole point: the given columns, and `value` in the rest."""
-        rest = jnp.unstack(value, axis=-1) if self.event_shape else [value]
-        columns = {**self.given, **dict(zip(self._rest, rest, strict=True))}
-        dtype = common_dtype((self, value))
-        ordered = [jnp.asarray(columns[j], dtype) for j in sorted(columns)]
-        return jnp.stack(jnp.broadcast_arrays(*ordered), -1)
+        rest = value if self.event_shape else value[..., None]
+        parts = [*(jnp.asarray(given)[..., None] for given in self.given.values()), rest]
+        rows, dtype = (
+            np.broadcast_shapes(*(p.shape[:-1] for p in parts)),
+            common_dtype((self, value)),
+        )
+        joined = jnp.concatenate(
+            [jnp.broadcast_to(p, (*rows, p.shape[-1])) for p in parts], -1, dtype
+        )
+        order = np.argsort([*self.given, *self._rest])
+        if len(order) == 2:  # a gather would break up the fused loop around it
+            return jnp.stack([joined[..., j] for j in order], -1)
+        return joined[..., order]
 
     def _prepare(self, value: Array) -> tuple["Copula", Tails, Array]:
         copula, point, valid = self.copula._prepare(self._point(value))
@@ -110,11 +119,18 @@ class Conditional(Model):
 
 @jax.jit
 def _log_prob(law: Conditional, value: Array) -> Array:
-    point = law._point(value)
-    log_density = law.copula.log_prob(point)
-    if len(law.given) > 1:
-        log_density -= law.copula.marginal(law.given).log_prob(point[..., list(law.given)])
-    return nan_unless(law._prepare(value)[2], log_density)
+    copula, point, valid = law._prepare(value)
+    if len(law.given) == 1:
+        return nan_unless(valid, law.copula.log_prob(law._point(value)))
+    # With a given value on a face both densities can be 0, and their ratio is a limit.
+    given = tuple(law.given)
+    is_given = np.isin(np.arange(copula.dim), given).reshape((1,) * valid.ndim + (-1,))
+    point = jax.tree.map(lambda a, b: jnp.where(is_given, a, b), point.off_faces(), point)
+    joint, margin = copula._log_prob(point), copula.marginal(given)._log_prob(point.columns(given))
+    outside = (value < 0) | (value > 1)
+    outside = jnp.broadcast_to(outside.any(-1) if law.event_shape else outside, valid.shape)
+    impossible = outside | (margin == -jnp.inf)
+    return nan_unless(valid, jnp.where(impossible, -jnp.inf, joint - margin))
 
 
 @jax.jit(static_argnames="above")

@@ -1,15 +1,10 @@
 """The NumPyro plumbing that copulas and their conditional laws share."""
 
-import operator
-from collections.abc import Iterable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
-
-from igjax.special._logspace import Tails
 
 
 class Model(Distribution):
@@ -40,24 +35,6 @@ class Model(Distribution):
     @property
     def has_rsample(self) -> bool:
         return True
-
-
-def as_shape(sample_shape: int | Iterable[int]) -> tuple[int, ...]:
-    sizes = sample_shape if isinstance(sample_shape, Iterable) else (sample_shape,)
-    try:
-        shape = tuple(operator.index(size) for size in sizes)
-    except TypeError:
-        shape = (-1,)
-    if any(size < 0 for size in shape):
-        raise ValueError(
-            f"sample_shape must be whole numbers, such as (1000,); received {sample_shape!r}."
-        )
-    return shape
-
-
-def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
-    """Uniform draws that are never 0: the midpoints of JAX's grid."""
-    return Tails.of(jax.random.uniform(key, shape, dtype) + float(jnp.finfo(dtype).eps) / 2)
 
 
 def strictly_inside(draws: Array) -> Array:

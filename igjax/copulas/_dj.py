@@ -18,7 +18,8 @@ from igjax.copulas._dj_curve import HUGE, Curve, negligible
 from igjax.copulas._wrappers import Permuted
 from igjax.generators import DJGenerator, IntegratedGamma
 from igjax.special._arrays import common_dtype, promote
-from igjax.special._logspace import Tails, log_probability
+from igjax.special._elementary import log_probability
+from igjax.special._logspace import Tails
 
 _NO_DEPENDENCE = (
     "That is independence: use Independence, or Reflected(..., axes=[1]) if the dependence is "

@@ -3,10 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from igjax.copulas._base import Columns, Copula, Corner
+from igjax.copulas._base import Columns, Copula, Corner, check_dim
 from igjax.special._logspace import Tails
 
 
@@ -20,9 +19,7 @@ class Independence(Copula):
     pytree_aux_fields = ("dim",)
 
     def __init__(self, dim: int = 2) -> None:
-        if not isinstance(dim, int | np.integer) or dim < 2:
-            raise ValueError(f"Independence: dim = {dim!r} is out of range. Use an integer ≥ 2.")
-        self.dim = int(dim)
+        self.dim = check_dim("Independence", dim)
 
     def _log_prob(self, u: Tails) -> Array:
         return jnp.zeros_like(u.lower[..., 0])

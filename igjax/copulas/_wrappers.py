@@ -109,6 +109,7 @@ class Reflected(_Wrapper):
         )
 
     def _corner(self, above: Corner) -> Array:
+        self._sign()  # refuses a mix of signs
         return self.copula._corner(self._opposite(above))
 
     def _marginal(self, columns: Columns) -> Copula:

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from igjax.special._arrays import leading
-from igjax.special._logspace import Scaled, log_probability
+from igjax.special._elementary import log_probability
+from igjax.special._logspace import Scaled
 from igjax.special._quadrature import mean_below
 
 Function = Callable[[Array], Array]

@@ -10,9 +10,10 @@ from numpyro.distributions import constraints
 
 from igjax.generators._dj import DJGenerator
 from igjax.generators._dj_terms import Landmarks, Terms
+from igjax.special._elementary import log_probability
 from igjax.special._gamma import rough_log_gamma2p, rough_log_quantile
 from igjax.special._gamma_kernel import log_density, on_upper_side, scaled_tail
-from igjax.special._logspace import Scaled, log_probability
+from igjax.special._logspace import Scaled
 
 
 class IntegratedGamma(DJGenerator):

@@ -27,6 +27,10 @@ def promote(tree: T) -> T:
     return jax.tree.map(lambda leaf: lax.broadcast_to_rank(jnp.asarray(leaf, dtype), rank), tree)
 
 
+def to_rank(tree: T, rank: int) -> T:
+    return jax.tree.map(lambda leaf: lax.broadcast_to_rank(leaf, rank), tree)
+
+
 def leading(values: Any, like: jax.Array) -> jax.Array:
     """A vector of constants laid along a new axis in front of the axes of `like`."""
     return jnp.asarray(np.reshape(values, (-1,) + (1,) * like.ndim), like.dtype)

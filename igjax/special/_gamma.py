@@ -12,7 +12,7 @@ from igjax.special._autodiff import elementwise
 from igjax.special._gamma_kernel import log_density, log_normaliser, on_upper_side, scaled_tail
 from igjax.special._logspace import log1mexp
 from igjax.special._polynomials import polynomial
-from igjax.special._roots import refine_root
+from igjax.special._roots import as_root, refine_root
 
 
 def log_gammainc(
@@ -74,6 +74,15 @@ def _log_tail(a: ArrayLike, point: ArrayLike, upper: bool, in_logs: bool) -> Arr
         return jnp.where(a > 0, jnp.where(x == jnp.inf, at_infinity, value), jnp.nan)
 
     return elementwise(tail)(*promote((a, point)))
+
+
+def as_gamma_draw(a: Array, log_x: Array) -> Array:
+    """The log of a Gamma(a) draw, with the derivatives in a that keep it at its quantile."""
+
+    def log_odds(log_x: Array, a: Array) -> Array:
+        return log_gammainc(a, log_x=log_x) - log_gammaincc(a, log_x=log_x)
+
+    return as_root(log_odds, log_x, (a,))
 
 
 def rough_log_quantile(a: Array, log_p: Array, log_q: Array) -> Array:

@@ -1,11 +1,19 @@
 """Logarithms and probabilities without rounding at either end."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from igjax.special._elementary import expm1, exprel, log, log1p, log1p_ratio, log_probability
+
+HUGE = 1e20
+"""Stands in for ∞ where that would meet a 0 or another ∞."""
 
 
 class Tails(NamedTuple):
@@ -22,7 +30,21 @@ class Tails(NamedTuple):
     def from_hazard(cls, hazard: Array) -> "Tails":
         """From the cumulative hazard, −log(1 − p)."""
         # abs turns −0 into 0.
-        return cls(abs(-jnp.expm1(-hazard)), jnp.exp(-hazard))
+        return cls(abs(expm1(-hazard)), jnp.exp(-hazard))
+
+    @classmethod
+    def from_log(cls, log_p: Array) -> "Tails":
+        return cls.from_hazard(-log_p).flip()
+
+    def logs(self) -> tuple[Array, Array]:
+        """log p and log(1 − p), with finite stand-ins for −inf."""
+        # 1e5 puts any power of 1 − p below the smallest float, and leaves digits to add to it.
+        return _finite_log(*self, -HUGE), _finite_log(*self.flip(), -1e5)
+
+    def off_faces(self) -> "Tails":
+        """With 0 moved inwards by far less than rounding. Its derivatives are kept."""
+        nudge = float(jnp.finfo(self.lower.dtype).eps) ** 2
+        return Tails(*(p + jnp.where(p == 0, nudge, 0) for p in self))
 
     def flip(self) -> "Tails":
         return Tails(self.upper, self.lower)
@@ -31,38 +53,101 @@ class Tails(NamedTuple):
         return Tails(self.lower[..., index], self.upper[..., index])
 
     def columns(self, indices: tuple[int, ...]) -> "Tails":
-        return Tails(self.lower[..., list(indices)], self.upper[..., list(indices)])
+        run = slice(indices[0], indices[0] + len(indices))
+        chosen = run if indices == tuple(range(run.start, run.stop)) else list(indices)
+        return Tails(self.lower[..., chosen], self.upper[..., chosen])
 
     def flip_columns(self, which: tuple[bool, ...]) -> "Tails":
         mask = np.reshape(which, (1,) * (self.lower.ndim - 1) + (-1,))
         return Tails(jnp.where(mask, *self.flip()), jnp.where(mask, *self))
 
 
-@jax.custom_jvp
-def log_probability(p: Array, complement: Array) -> Array:
-    """log p, from whichever of p and 1 − p holds more digits, for the price of one `log`."""
-    small = p < 0.5
-    rounded = jnp.where(small, p, 1 - complement)
-    # Put back what rounding 1 − complement lost; 2 − rounded is close enough to 1 / rounded.
-    lost = ((1 - rounded) - complement) * (2 - rounded)
-    return jnp.log(rounded) + jnp.where(small, 0, lost)
-
-
-@log_probability.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (p, complement), (dp, d_complement) = primals, tangents
-    return log_probability(p, complement), jnp.where(p < 0.5, dp, -d_complement) / p
+def _finite_log(p: Array, complement: Array, at_zero: float) -> Array:
+    return jnp.where(p == 0, at_zero, log_probability(jnp.where(p == 0, 1, p), complement))
 
 
 def log1mexp(x: Array) -> Array:
     """log(1 − eˣ) for x ≤ 0."""
-    return log_probability(-jnp.expm1(x), jnp.exp(x))
+    return log_probability(-expm1(x), jnp.exp(x))
 
 
 def logaddexp(a: Array, b: Array) -> Array:
     """log(eᵃ + eᵇ). Unlike JAX's, its derivative keeps its digits when a and b are huge."""
     high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
-    return high + jnp.log1p(jnp.exp(low - jnp.where(jnp.isinf(high), 0, high)))
+    return high + log1p(jnp.exp(low - jnp.where(jnp.isinf(high), 0, high)))
+
+
+def softplus(x: Array) -> Array:
+    """log(1 + eˣ)."""
+    return logaddexp(x, jnp.zeros_like(x))
+
+
+def log_sum(logs: Array, axis: int) -> Array:
+    """log Σ eˣ along an axis, for terms that are not all −inf."""
+    if logs.shape[axis] <= 2:
+        return functools.reduce(logaddexp, jnp.unstack(logs, axis=axis))
+    top = lax.stop_gradient(logs).max(axis, keepdims=True)
+    return jnp.squeeze(top, axis) + log(jnp.exp(logs - top).sum(axis))
+
+
+def log_exprel(x: Array) -> Array:
+    """log((eˣ − 1) / x), which does not overflow."""
+    return jnp.where(x > 0, x, 0) + log(exprel(jnp.where(x > 0, -x, x)))
+
+
+def bounded_exp(x: Array) -> Array:
+    """eˣ, held at `HUGE` beyond that, so that it can be multiplied by 0."""
+    return jnp.exp(jnp.where(x > math.log(HUGE), math.log(HUGE), x))
+
+
+def log_hazard(log_p: Array, log_q: Array) -> Array:
+    """log(−log p), where q = 1 − p may be far below the smallest float."""
+    small = log_q < -1
+    ratio = log1p_ratio(-jnp.exp(jnp.where(small, log_q, -1)))
+    return jnp.where(small, log_q, 0) + log(jnp.where(small, ratio, -log_p))
+
+
+def log_softplus(x: Array) -> Array:
+    """log log(1 + eˣ)."""
+    return log_hazard(-softplus(x), -softplus(-x))
+
+
+def log_failure(log_x: Array) -> Array:
+    """log(1 − e⁻ˣ) from log x: the `log_q` of `log_hazard`."""
+    small, x = log_x < -1, bounded_exp(log_x)
+    p = jnp.where(small, exprel(-x), -expm1(-x))
+    return jnp.where(small, log_x, 0) + log_probability(p, jnp.where(small, 1 - p, jnp.exp(-x)))
+
+
+def log1p_product(w: Array, log_b: Array) -> tuple[Array, Array]:
+    """log(1 + wb) and log(1 + wb) / w, for a b of any size. The first is −inf where wb ≤ −1.
+
+    Both are smooth through w = 0, which is how independence keeps its derivatives.
+    """
+    zero = w == 0
+    size = jnp.where(zero, 1, w)
+    log_z = log(abs(size)) + log_b
+    near, outside = zero | (log_z < -1), (w < 0) & (log_z >= 0)
+    # At w = 0 the slope is b. Held to the root of the float range, the curvature stays finite.
+    most = math.log(jnp.finfo(log_b.dtype).max) * jnp.where(zero, 0.4, 1)
+    b = jnp.exp(jnp.where(near, jnp.where(log_b > most, most, log_b), 0))
+    z = jnp.where(near, w * b, 0)
+    ratio = log1p_ratio(z)
+    falling = log1mexp(jnp.where(outside | (w >= 0), -1, log_z))
+    far = jnp.where(w > 0, softplus(log_z), falling)
+    return (
+        jnp.where(outside, -jnp.inf, jnp.where(near, z * ratio, far)),
+        jnp.where(outside, jnp.inf, jnp.where(near, b * ratio, far / size)),
+    )
+
+
+def fall(f: Callable[[Array], Array], start: Array, step: Array) -> Array:
+    """f(start) − f(start + step) for a step ≥ 0. A short one is taken as a slope, not to cancel."""
+    shortest = float(jnp.finfo(step.dtype).eps) ** (1 / 3)
+    short = step < shortest
+    pad = jnp.where(short, (shortest - step) / 2, 0)
+    ends = jax.vmap(f)(jnp.stack(jnp.broadcast_arrays(start - pad, start + step + pad)))
+    return (ends[0] - ends[1]) * jnp.where(short, step / shortest, 1)
 
 
 class Scaled(NamedTuple):

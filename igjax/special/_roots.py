@@ -53,9 +53,33 @@ def refine_root(
     exact: Array | None = None,
 ) -> Array:
     """`find_root` for promoted arguments. Where `exact`, the guess is already the root."""
-    leaves, tree = jax.tree.flatten(args)
-    guess = jnp.broadcast_to(guess, common_shape((guess, leaves, lower, upper)))
+    guess = jnp.broadcast_to(guess, common_shape((guess, args, lower, upper)))
     start = _Start(guess, jnp.asarray(lower, guess.dtype), jnp.asarray(upper, guess.dtype), exact)
+    return _flat_root(f, start, args)
+
+
+def sure_root(
+    f: Callable[..., Array],
+    guess: Array,
+    args: tuple[Any, ...],
+    lower: ArrayLike = -jnp.inf,
+    upper: ArrayLike = jnp.inf,
+) -> Array:
+    """A root that is known to exist, so that a sign change counts however noisy or flat `f` is.
+
+    `guess` has the shape of the result, and the leaves of `args` may have any.
+    """
+    bounds = jnp.asarray(lower, guess.dtype), jnp.asarray(upper, guess.dtype)
+    return _flat_root(f, _Start(guess, *bounds, sure=jnp.asarray(True)), args)
+
+
+def as_root(f: Callable[..., Array], root: Array, args: tuple[Any, ...]) -> Array:
+    """`root`, with the derivatives that keep `f(root, *args)` at its present value."""
+    return _flat_root(f, _Start(root), args)
+
+
+def _flat_root(f: Callable[..., Array], start: "_Start", args: tuple[Any, ...]) -> Array:
+    leaves, tree = jax.tree.flatten(args)
 
     def flat(x: Array, *leaves: Array) -> Array:
         return f(x, *jax.tree.unflatten(tree, leaves))
@@ -65,9 +89,11 @@ def refine_root(
 
 class _Start(NamedTuple):
     guess: Array
-    lower: Array
-    upper: Array
-    exact: Array | None
+    lower: Array | None = None
+    """None if the guess is the root."""
+    upper: Array | None = None
+    exact: Array | None = None
+    sure: Array | None = None
 
 
 class _State(NamedTuple):
@@ -86,7 +112,7 @@ def _root(f: Callable[..., Array], start: _Start, *args: Array) -> Array:
 
     def advance(carry: tuple[Array, _State]) -> tuple[Array, _State]:
         count, state = carry
-        return count + 1, _step(lambda x: f(x, *args), state, count)
+        return count + 1, _step(lambda x: f(x, *args), state, count, start.sure is not None)
 
     def iterate() -> Array:
         first_step = jnp.inf if start.exact is None else jnp.where(start.exact, 0, jnp.inf)
@@ -94,6 +120,8 @@ def _root(f: Callable[..., Array], start: _Start, *args: Array) -> Array:
         _, end = lax.while_loop(unfinished, advance, (jnp.int32(0), state))
         return jnp.where(end.last_step == 0, end.x, jnp.nan)
 
+    if start.lower is None:
+        return start.guess
     if start.exact is None:
         return iterate()
     return lax.cond(start.exact.all(), lambda: start.guess, iterate)
@@ -120,7 +148,7 @@ def _with_slope(f: Callable[[Array], Any]) -> Callable[[Array], tuple[Any, Any]]
     return lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),))
 
 
-def _step(f: Callable[[Array], Array], state: _State, count: Array) -> _State:
+def _step(f: Callable[[Array], Array], state: _State, count: Array, sure: bool) -> _State:
     x, eps = state.x, float(jnp.finfo(state.x.dtype).eps)
     (value, slope), (_, curvature) = _with_slope(_with_slope(f))(x)
     lower = jnp.where(value < 0, x, state.lower)
@@ -147,7 +175,7 @@ def _step(f: Callable[[Array], Array], state: _State, count: Array) -> _State:
     # Rounding noise in f can close the bracket first. A far larger step means no root is in it.
     closed = upper - lower <= 2 * resolution
     missed = closed & ~converged & (size > tolerance**0.5 * (1 + abs(x)))
-    failed = jnp.isnan(value) | missed
+    failed = jnp.isnan(value) | (missed & (not sure))
     last_step = jnp.where(failed, jnp.nan, jnp.where(converged | closed, 0, abs(move)))
 
     active = state.last_step > 0

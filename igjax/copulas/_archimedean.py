@@ -1,0 +1,200 @@
+"""The Archimedean construction, ψ(ψ⁻¹(u₁) + … + ψ⁻¹(u_d))."""
+
+import copy
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from igjax._parameters import Parameter, as_numbers, check_broadcast, checked, in_range
+from igjax.copulas import _archimedean_measures as measures
+from igjax.copulas._base import Columns, Copula, Corner, check_dim
+from igjax.copulas._distribution import clamp, nan_unless
+from igjax.copulas._orthants import by_differences
+from igjax.generators import ArchimedeanGenerator
+from igjax.generators import _radius as radius
+from igjax.generators._archimedean import Order
+from igjax.generators._monotone import check_monotone
+from igjax.special._arrays import common_dtype, to_rank
+from igjax.special._draws import log_exponential, open_uniform
+from igjax.special._logspace import Tails, log_hazard, log_sum, logaddexp
+
+
+class Archimedean(Copula):
+    """The exchangeable copula ψ(ψ⁻¹(u₁) + … + ψ⁻¹(u_d)).
+
+    Args:
+        generator: ψ: one of `igjax.generators` or `igjax.frailties`, or your own subclass of
+            `generators.ArchimedeanGenerator`.
+        dim: The number of columns: up to 1,000, or 100 with your own generator.
+    """
+
+    pytree_data_fields = ("generator",)
+    pytree_aux_fields = ("dim",)
+
+    def __init__(self, generator: ArchimedeanGenerator, dim: int = 2) -> None:
+        if not isinstance(generator, ArchimedeanGenerator):
+            raise ValueError(
+                "Archimedean needs a generator with its parameters, such as "
+                f"igjax.generators.Gumbel(2.0); received {generator!r}."
+            )
+        self.generator = generator
+        self.dim = check_dim(type(self).__name__, dim, generator._largest_dim)
+        for name, (value, constraint) in self._parameters().items():
+            checked(type(generator).__name__, name, value, constraint, f" when dim = {dim}")
+        check_monotone(generator, self.dim)
+
+    def kendall_cdf(self, w: ArrayLike) -> Array:
+        """Kendall's distribution function, P(C(U) ≤ w)."""
+        w = as_numbers(w, "w")
+        check_broadcast("kendall_cdf", {"parameters": self.batch_shape, "w": np.shape(w)})
+        return _kendall_cdf(self, w)
+
+    def _for(self, points: Array) -> ArchimedeanGenerator:
+        """The generator in the rank of `points`, which are one value a row."""
+        return to_rank(self.generator, points.ndim)
+
+    def _for_columns(self, points: Array) -> ArchimedeanGenerator:
+        """The same for points whose last axis holds columns."""
+        return jax.tree.map(lambda leaf: leaf[..., None], to_rank(self.generator, points.ndim - 1))
+
+    def _alone(self) -> tuple[ArchimedeanGenerator, Array]:
+        """The generator, and zeros that carry the batch shape and dtype."""
+        like = jnp.zeros(self.batch_shape, common_dtype(self))
+        return self._for(like), like
+
+    def _log_x(self, u: Tails) -> Array:
+        return self._for_columns(u.lower)._log_inverse(u)
+
+    def _u(self, log_x: Array) -> Tails:
+        return Tails.from_log(self._for_columns(log_x)._log_psi(log_x))
+
+    def _log_prob(self, u: Tails) -> Array:
+        shortcut = self._for(u.lower[..., 0])._log_density(u)
+        return self._general_log_prob(u) if shortcut is None else shortcut
+
+    def _general_log_prob(self, u: Tails) -> Array:
+        columns, inside = self._for_columns(u.lower), u.off_faces()
+        log_x = self._log_x(inside)
+        log_s = log_sum(log_x, -1)
+        generator = self._for(log_s)
+        value = generator._log_derivative(generator._order(self.dim, log_s), log_s)
+        slopes = jnp.where(columns._vanishes(u), jnp.inf, columns._log_slope(inside, log_x))
+        return jnp.where(value == -jnp.inf, value, value - slopes.sum(-1))
+
+    def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
+        log_x = self._log_x(u)
+        generator = self._for(log_x[..., 0])
+        free = [j for j in range(self.dim) if j not in given]
+        order = generator._order(len(given), log_x[..., 0]) if given else None
+
+        def hazard(log_total: Array) -> Array:
+            if order is None:
+                return -generator._log_psi(log_total)
+            return generator._hazard(order, log_sum(log_x[..., list(given)], -1), log_total)
+
+        below, beyond = ([j for j in free if above[j] == side] for side in (False, True))
+        return by_differences(hazard, _pick(log_x, below), _pick(log_x, beyond))
+
+    def _walk(self, step: Any, u: Tails, given: Columns, values: Any) -> Array:
+        """Scan `step(generator, order, log s, value) -> (log x, result)` over further columns."""
+        log_s = log_sum(self._log_x(u.columns(given)), -1)
+        generator, count = self._for(log_s), jax.tree.leaves(values)[0].shape[-1]
+        orders = generator._orders(len(given), len(given) + count - 1, log_s)
+
+        def advance(log_s: Array, column: tuple[Order, Any]) -> tuple[Array, Array]:
+            log_x, result = step(generator, column[0], log_s, column[1])
+            return logaddexp(log_s, log_x), result
+
+        values = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), values)
+        return jnp.moveaxis(lax.scan(advance, log_s, (orders, values))[1], 0, -1)
+
+    def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
+        def step(generator: Any, order: Order, log_s: Array, log_x: Array) -> tuple[Array, Array]:
+            return log_x, generator._hazard(order, log_s, log_x)
+
+        target = u.columns(rest)
+        hazards = self._walk(step, u, given, self._log_x(target))
+        return _keep_faces(target, Tails.from_log(-hazards))
+
+    def _inverse_rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
+        def step(generator: Any, order: Order, log_s: Array, goal: Array) -> tuple[Array, Array]:
+            return (generator._log_step(order, log_s, goal),) * 2
+
+        w = u.columns(rest)
+        log_x = self._walk(step, u, given, log_hazard(*w.off_faces().logs()))
+        return _keep_faces(w, self._u(log_x))
+
+    def _sample(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
+        sampler = self.generator._sampler(self.dim)
+        if sampler == "steps":
+            return super()._sample(key, shape, dtype)
+        first, second = jax.random.split(key)
+        log_e = log_exponential(first, (*shape, self.dim), dtype)
+        log_total = log_sum(log_e, -1)
+        generator = self._for(log_total)
+        if sampler == "radius":
+            log_r = radius.log_quantile(generator, self.dim, open_uniform(second, shape, dtype))
+        else:
+            # A discrete frailty has no derivative, but the radius that it gives is continuous.
+            log_w = lax.stop_gradient(generator)._log_frailty(second, shape)
+            log_r = radius.as_draw(generator, self.dim, log_total - log_w)
+        return self._u(log_e + (log_r - log_total)[..., None])
+
+    def _kendall_tau(self) -> Array:
+        return measures.kendall_tau(*self._alone(), self.dim)
+
+    def _spearman_rho(self) -> Array:
+        return measures.spearman_rho(*self._alone())
+
+    def _corner(self, above: Corner) -> Array:
+        generator, like = self._alone()
+        lower, upper, opposite = generator._tail_dependence(like)
+        return upper if all(above) else opposite if any(above) else lower
+
+    def _marginal(self, columns: Columns) -> Copula:
+        other = copy.copy(self)
+        other.dim = len(columns)
+        return other
+
+    def _parameters(self) -> dict[str, Parameter]:
+        return self.generator._parameters_in(self.dim)
+
+    def _replace(self, values: dict[str, Any]) -> Self:
+        other = copy.copy(self)
+        other.generator = self.generator._replace(values)
+        return other
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"generator": self.generator, "dim": self.dim}
+
+    def _starts(self) -> list[list[dict[str, float]]]:
+        thetas = self.generator._starts
+        if not thetas:
+            return []
+        constraint = self._parameters()["theta"].constraint
+        return [[{"theta": theta} for theta in thetas if in_range(theta, constraint)]]
+
+
+def _pick(values: Array, columns: list[int]) -> Array:
+    whole = len(columns) == values.shape[-1]
+    return values if whole else values[..., np.array(columns, int)]
+
+
+def _keep_faces(p: Tails, image: Tails) -> Tails:
+    """`image`, but 0 and 1 where `p` is."""
+    on_face = (p.lower == 0) | (p.upper == 0)
+    return jax.tree.map(lambda a, b: jnp.where(on_face, lax.stop_gradient(a), b), p, image)
+
+
+@jax.jit
+def _kendall_cdf(copula: Archimedean, w: Array) -> Array:
+    copula, point, valid = copula._prepare(jnp.asarray(w)[..., None])
+    level = point.column(0)
+    generator = copula._for(level.lower)
+    log_r = generator._log_inverse(level.off_faces())
+    value = clamp(jnp.exp(radius.log_survival(generator, copula.dim, log_r)))
+    return nan_unless(valid, jnp.where(level.lower == 0, 0, jnp.where(level.upper == 0, 1, value)))

@@ -1,0 +1,162 @@
+"""The five classical Archimedean families."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from igjax import generators
+from igjax._parameters import BelowUpper, bounds, checked, in_range
+from igjax.copulas._archimedean import Archimedean
+from igjax.copulas._base import check_dim
+from igjax.copulas._distribution import nan_unless
+from igjax.special._arrays import common_dtype
+from igjax.special._roots import sure_root
+
+_COMONOTONE = "The columns are close to comonotone, where no copula has a density."
+
+
+class _Classical(Archimedean):
+    """A family with one parameter, in which dependence grows with it."""
+
+    generator: Any
+    _kind: ClassVar[Any]
+    _at_lower_end: ClassVar = (
+        "That is independence, and the family has nothing below it. If the dependence is negative, "
+        "use Frank or Reflected(..., axes=[1]) on a pair of columns."
+    )
+    _at_upper_end: ClassVar = _COMONOTONE
+
+    def __init__(self, theta: ArrayLike, dim: int = 2) -> None:
+        name = type(self).__name__
+        dim = check_dim(name, dim, self._kind._largest_dim)
+        constraint = self._kind(self._kind._starts[-1])._parameters_in(dim)["theta"].constraint
+        theta = checked(name, "theta", theta, constraint, f" when dim = {dim}")
+        super().__init__(self._kind(theta), dim)
+
+    @classmethod
+    def from_tau(cls, tau: ArrayLike, dim: int = 2) -> Self:
+        """The member of the family whose `kendall_tau()` is `tau`.
+
+        Above two dimensions that is Joe's tau. For a pair's, take `from_tau(tau).theta`.
+        """
+        example = cls._example(dim)
+        tau = checked(f"{cls.__name__}.from_tau", "tau", tau, example._taus(), f" when dim = {dim}")
+        return cls(_theta_for(example, tau), dim)
+
+    @property
+    def theta(self) -> Any:
+        return self.generator.theta
+
+    @property
+    def arg_constraints(self) -> dict[str, constraints.Constraint]:
+        return {"theta": self._parameters()["theta"].constraint}
+
+    def _taus(self) -> constraints.Constraint:
+        """The range of Kendall's tau."""
+        return BelowUpper(0.0, 1.0)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"theta": self.theta, "dim": self.dim}
+
+    @classmethod
+    def _example(cls, dim: int) -> Self:
+        return cls(cls._kind._starts[2], dim)
+
+    def _boundary_advice(self, name: str, upper: bool) -> str:
+        return self._at_upper_end if upper else self._at_lower_end
+
+
+class Clayton(_Classical):
+    """Clayton's copula, with lower tail dependence for θ > 0.
+
+    Args:
+        theta: −1 / (dim − 1) or more. 0 is independence. Below 0 the density is 0 near the
+            origin, and at the lowest value there is no density.
+        dim: The number of columns, from 2 to 1,000.
+    """
+
+    _kind = generators.Clayton
+    _at_lower_end = "That is the family's strongest negative dependence, and has no density."
+
+    def _taus(self) -> constraints.Constraint:
+        return BelowUpper(-1 / (2 ** (self.dim - 1) - 1), 1.0)
+
+
+class Gumbel(_Classical):
+    """Gumbel's copula, with upper tail dependence. It is an extreme-value copula.
+
+    Args:
+        theta: 1 or more. 1 is independence.
+        dim: The number of columns, from 2 to 1,000.
+    """
+
+    _kind = generators.Gumbel
+
+
+class Frank(_Classical):
+    """Frank's copula, with no tail dependence.
+
+    Args:
+        theta: Any real number in two dimensions, and 0 or more above. 0 is independence.
+        dim: The number of columns, from 2 to 1,000.
+    """
+
+    _kind = generators.Frank
+
+    def _taus(self) -> constraints.Constraint:
+        return constraints.open_interval(-1.0, 1.0) if self.dim == 2 else super()._taus()
+
+
+class Joe(_Classical):
+    """Joe's copula, with upper tail dependence and little in the lower tail.
+
+    Args:
+        theta: 1 or more. 1 is independence.
+        dim: The number of columns, from 2 to 1,000.
+    """
+
+    _kind = generators.Joe
+
+
+class AMH(_Classical):
+    """The copula of Ali, Mikhail and Haq, for weak dependence: a pair's tau is below 1/3.
+
+    Args:
+        theta: Below 1, and at least −1 in two dimensions or 0 above. 0 is independence.
+        dim: The number of columns, from 2 to 1,000.
+    """
+
+    _kind = generators.AMH
+    _at_upper_end = (
+        "The dependence is stronger than AMH can be. Its limit is Clayton(1): use Clayton."
+    )
+
+    def _taus(self) -> constraints.Constraint:
+        half = 0.5 ** (self.dim - 1)
+        lowest = (5 - 8 * math.log(2)) / 3 if self.dim == 2 else 0.0
+        return BelowUpper(lowest, (2 / (self.dim + 1) - half) / (1 - half))
+
+    def _boundary_advice(self, name: str, upper: bool) -> str:
+        if self.dim == 2 and not upper:
+            return "The dependence is more negative than AMH can be: use Frank."
+        return super()._boundary_advice(name, upper)
+
+
+@jax.jit
+def _theta_for(example: _Classical, tau: Array) -> Array:
+    def excess(theta: Array, tau: Array) -> Array:
+        return example._replace({"theta": theta})._kendall_tau() - tau
+
+    tau = jnp.asarray(tau, common_dtype(tau))
+    lower, upper = bounds(example.arg_constraints["theta"])
+    valid = in_range(tau, example._taus())
+    lowest = tau == bounds(example._taus())[0]
+    guess = jnp.full_like(tau, example._kind._starts[2])
+    middle = sum(bounds(example._taus())) / 2
+    theta = sure_root(excess, guess, (jnp.where(valid & ~lowest, tau, middle),), lower, upper)
+    return nan_unless(valid, jnp.where(lowest, lower, jnp.clip(theta, lower, upper)))

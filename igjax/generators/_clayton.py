@@ -1,0 +1,172 @@
+"""Clayton's generator."""
+
+from typing import Any, ClassVar, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from igjax._parameters import Parameter
+from igjax.generators._archimedean import ArchimedeanGenerator, Order
+from igjax.special._arrays import leading
+from igjax.special._autodiff import elementwise
+from igjax.special._elementary import exprel, log, log1p, log1p_ratio, log_probability
+from igjax.special._logspace import (
+    HUGE,
+    Tails,
+    bounded_exp,
+    log1mexp,
+    log1p_product,
+    log_exprel,
+    log_hazard,
+)
+
+# Below this θ the hooks scale x so that the support ends at 1, where log x keeps all its digits.
+_RESCALED_BELOW = -0.01
+
+
+class ClaytonForm(ArchimedeanGenerator):
+    """ψ(x) = (1 + θx)₊^(−1/θ), for any class that has a `theta`."""
+
+    theta: eqx.AbstractVar[Array]
+    _largest_dim = 1000
+
+    def _log_unit(self) -> Array:
+        return self._log_stretch()
+
+    def _log_stretch(self) -> Array:
+        return log(jnp.where(self.theta < _RESCALED_BELOW, -self.theta, 1))
+
+    def _exponent(self, log_x: Array) -> Array:
+        """−log ψ."""
+        rescaled = self.theta < _RESCALED_BELOW
+        whole, divided = log1p_product(jnp.where(rescaled, -1, self.theta), log_x)
+        outside = whole == -jnp.inf
+        ratio = jnp.where(outside, 0, whole) / jnp.where(rescaled, self.theta, 1)
+        return jnp.where(rescaled & ~outside, ratio, divided)
+
+    def _log_argument(self, log_exponent: Array) -> Array:
+        """The log x at which `_exponent` has the given log."""
+        rescaled, power = self.theta < _RESCALED_BELOW, self.theta * bounded_exp(log_exponent)
+        close_to_end = rescaled & (power < -1)
+        general = log_exponent + log_exprel(power) + self._log_stretch()
+        return jnp.where(close_to_end, log1mexp(jnp.where(close_to_end, power, -1)), general)
+
+    def _orders(self, first: int, last: int, like: Array) -> Order:
+        factors = _log_factors(self.theta, last) - self._log_stretch()[None]
+        return Order(super()._orders(first, last, like).k, factors.cumsum(0)[first - 1 :], last)
+
+    def _log_psi(self, log_x: Array) -> Array:
+        return -self._exponent(log_x)
+
+    def _log_derivative(self, order: Order, log_x: Array) -> Array:
+        exponent = self._exponent(log_x)
+        inside = exponent < jnp.inf
+        value = order.coefficients - (1 + order.k * self.theta) * jnp.where(inside, exponent, 0)
+        return jnp.where(inside, value, -jnp.inf)
+
+    def _log_inverse(self, u: Tails) -> Array:
+        return self._log_argument(log_hazard(*u.logs()))
+
+    def _log_slope(self, u: Tails, log_x: Array) -> Array:
+        return (1 + self.theta) * u.logs()[0] - self._log_stretch()
+
+    # Given k columns the generator is Clayton's again, with x divided by 1 + θs.
+
+    def _log_base(self, log_s: Array) -> Array:
+        """log(1 + θs)."""
+        exponent = self._exponent(log_s)
+        return jnp.where(exponent < jnp.inf, self.theta * jnp.minimum(exponent, HUGE), -HUGE)
+
+    def _hazard(self, order: Order, log_s: Array, log_x: Array) -> Array:
+        exponent = self._exponent(log_x - self._log_base(log_s))
+        inside = exponent < jnp.inf
+        return jnp.where(inside, self._power(order) * jnp.where(inside, exponent, 0), jnp.inf)
+
+    def _log_step(self, order: Order, log_s: Array, log_hazard: Array) -> Array:
+        power = self._power(order)
+        # At the lowest θ the last column is a function of the others.
+        log_power = jnp.where(power > 0, log(jnp.where(power > 0, power, 1)), -1e6)
+        return self._log_argument(log_hazard - log_power) + self._log_base(log_s)
+
+    def _power(self, order: Order) -> Array:
+        return jnp.maximum(1 + order.k * self.theta, 0)
+
+    def _tail_dependence(self, like: Array) -> tuple[Array, Array, Array]:
+        positive = self.theta > 0
+        lower = jnp.where(positive, 2 ** (-1 / jnp.where(positive, self.theta, 1)), 0)
+        return lower, jnp.zeros_like(lower), jnp.where(self.theta == -1, 1, 0 * lower)
+
+    def _kendall_tau(self, dim: int) -> Array:
+        # 2ᵈ E C(U) = 2 ∏ (1 + kθ / (2 + kθ)) over 0 < k < d. Every factor is divided by 2, which
+        # keeps it from overflowing, and what is summed is each one's change to the product.
+        k = leading(np.arange(1, dim), self.theta)
+        gain = k * self.theta[None] / (2 + k * self.theta[None])
+        before = jnp.concatenate([jnp.ones_like(gain[:1]), (1 + gain[:-1]) / 2]).cumprod(0)
+        return jnp.sum(gain * before * 0.5 ** (dim - k), 0) / (1 - 0.5 ** (dim - 1))
+
+    def _sampler(self, dim: int) -> Literal["steps"]:
+        return "steps"
+
+    def _log_density(self, u: Tails) -> Array:
+        dim = u.lower.shape[-1]
+        if dim == 2:
+            return _pair_log_density(self.theta, u.column(0), u.column(1))
+        lowest = jnp.argmin(u.lower, -1, keepdims=True)
+        least = jax.tree.map(lambda p: jnp.take_along_axis(p, lowest, -1), u)
+        others = jnp.arange(dim).reshape((1,) * self.theta.ndim + (dim,)) != lowest
+        terms = _terms(self.theta[..., None], _hazard(u), _hazard(least))
+        plain, weighted = (jnp.where(others, term, 0).sum(-1) for term in terms)
+        return _from_sums(self.theta, dim, plain, weighted, least.lower[..., 0] == 0)
+
+
+class Clayton(ClaytonForm):
+    """ψ(x) = (1 + θx)₊^(−1/θ), which is e⁻ˣ at θ = 0.
+
+    Args:
+        theta: −1 or more. In d dimensions it must be at least −1 / (d − 1).
+    """
+
+    theta: Any
+    ranges: ClassVar = {"theta": constraints.greater_than_eq(-1.0)}
+    _starts = (0.1, 0.5, 2.0, 8.0, 40.0)
+
+    def _parameters_in(self, dim: int) -> dict[str, Parameter]:
+        return {"theta": Parameter(self.theta, constraints.greater_than_eq(-1 / (dim - 1)))}
+
+
+def _log_factors(theta: Array, count: int) -> Array:
+    """log(1 + kθ) for k from 0 to `count` − 1, along a new first axis."""
+    product = leading(np.arange(count), theta) * theta[None]
+    return jnp.where(product > -1, log1p(jnp.where(product > -1, product, 0)), -jnp.inf)
+
+
+# The density is written around the smallest column, so that no power of u overflows or cancels.
+
+
+def _hazard(u: Tails) -> Array:
+    return -log_probability(jnp.where(u.lower == 0, 1, u.lower), u.upper)
+
+
+def _terms(theta: Array, hazard: Array, most: Array) -> tuple[Array, Array]:
+    gap = theta * jnp.where(most > 0, hazard - most, 0)
+    return hazard + gap, jnp.exp(gap) * hazard * exprel(-theta * hazard)
+
+
+def _from_sums(theta: Array, dim: int, plain: Array, weighted: Array, on_face: Array) -> Array:
+    outside = theta * weighted <= -1
+    exponent = weighted * log1p_ratio(jnp.where(outside, 0, theta * weighted))
+    value = _log_factors(theta, dim).sum(0) + plain - (1 + dim * theta) * exponent
+    return jnp.where(
+        on_face, jnp.where(theta == 0, 0, -jnp.inf), jnp.where(outside, -jnp.inf, value)
+    )
+
+
+@elementwise
+def _pair_log_density(theta: Array, u: Tails, v: Tails) -> Array:
+    a, b = _hazard(u), _hazard(v)
+    terms = _terms(theta, jnp.where(a > b, b, a), jnp.where(a > b, a, b))
+    return _from_sums(theta, 2, *terms, (u.lower == 0) | (v.lower == 0))

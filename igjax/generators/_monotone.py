@@ -1,0 +1,65 @@
+"""A numerical check that a user's ψ generates a copula with a density in a given dimension."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from igjax._parameters import is_traced
+from igjax.generators import _radius as radius
+from igjax.generators._archimedean import ArchimedeanGenerator
+from igjax.special._arrays import leading, promote
+from igjax.special._logspace import Tails
+from igjax.special._quadrature import tanh_sinh
+
+_EDGE = 1e-8
+"""ψ is examined where it lies between this and 1 less this."""
+
+
+def check_monotone(generator: ArchimedeanGenerator, dim: int) -> None:
+    """Refuse a derived generator that is not `dim`-monotone. A traced one cannot be examined."""
+    if not generator._is_derived() or is_traced(generator):
+        return
+    with jax.enable_x64(jax.default_backend() in ("cpu", "gpu")):
+        found = _examine(generator, dim)
+    if is_traced(found):
+        return
+    ends, signs, mass, smooth_end = jax.tree.map(np.asarray, found)
+    name = type(generator).__name__
+    if not ends:
+        raise ValueError(f"{name} does not generate a copula: psi must fall from 1 at x = 0 to 0.")
+    if not signs.all():
+        k = int(signs.argmin())
+        remedy = f"It can serve up to dim = {k - 1}" if k > 2 else "psi must fall, and be convex"
+        raise ValueError(
+            f"{name} gives no copula in {dim} dimensions, since it is not {dim}-monotone: its "
+            f"derivative of order {k} has the wrong sign, or is lost to rounding. {remedy}."
+        )
+    if not (mass and smooth_end):
+        raise ValueError(
+            f"{name} is not {dim}-monotone, or its copula in {dim} dimensions has no density: one "
+            f"of its first {dim - 1} derivatives jumps. Use a smoother psi, or fewer dimensions."
+        )
+
+
+@jax.jit(static_argnums=1)
+def _examine(generator: ArchimedeanGenerator, dim: int) -> tuple[Array, ...]:
+    generator, like = promote((generator, jnp.asarray(0.0)))
+    generator = jax.tree.map(lambda leaf: leaf[None], generator)
+    at_zero, at_infinity = jnp.exp(generator._log_psi(leading([-1e6, 1e6], like)))
+    ends = jnp.all((abs(at_zero - 1) < 1e-6) & (abs(at_infinity) < 1e-6))
+
+    nodes, weights = tanh_sinh(641)
+    w = Tails(*(leading(_EDGE + (1 - 2 * _EDGE) * t, like) for t in (nodes, nodes[::-1])))
+    log_r = generator._log_inverse(w)
+    logs = generator._log_derivatives(dim, log_r)
+    signs = ~jnp.isnan(logs).reshape(dim + 1, -1).any(1)
+
+    # A jump is an atom of the radial law, which its density then misses.
+    density = jnp.exp(radius.log_density(dim, log_r, logs[dim]) - logs[1])
+    survival = jnp.exp(radius.survival_from(logs[:dim], log_r))
+    missing = survival[-1] - survival[0] - jnp.sum(leading(weights, like) * density, 0)
+    # Where ψ reaches 0, the last continuous derivative must be falling to 0 with it.
+    bounded = generator._log_psi(log_r[:1] + 1)[0] == -jnp.inf
+    falling = logs[dim - 1, np.searchsorted(nodes, 100 * _EDGE)] - logs[dim - 1, 0] > 1e-3
+    return ends, signs, jnp.all(abs(missing) < 1e-2), jnp.all(falling | ~bounded)
