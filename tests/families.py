@@ -1,7 +1,11 @@
 """The table behind the contract tests. A new family adds a row."""
 
+import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
+
+from numpyro.distributions import constraints
 
 import igjax
 
@@ -27,6 +31,22 @@ def turned_ig(theta, alpha):
     return igjax.Permuted(igjax.Reflected(igjax.IG(theta, alpha), axes=[1]), (1, 0))
 
 
+class BB1(igjax.generators.ArchimedeanGenerator):
+    """An outer power of Clayton's generator."""
+
+    theta: float
+    delta: float
+    ranges: ClassVar = {"theta": constraints.positive, "delta": constraints.greater_than_eq(1.0)}
+
+    def psi(self, x):
+        return (1 + x ** (1 / self.delta)) ** (-1 / self.theta)
+
+
+def archimedean(kind, dim, typical, extremes, invalid, independent):
+    name, build = f"{kind.__name__} {dim}", functools.partial(kind, dim=dim)
+    return Family(name, build, (typical,), [(x,) for x in extremes], (invalid,), (independent,))
+
+
 FAMILIES = [
     Family(
         "IG",
@@ -45,6 +65,20 @@ FAMILIES = [
         [(1e-3,), (1e4,)],
         invalid=(-0.5,),
         independent=(0.0,),
+    ),
+    archimedean(igjax.Clayton, 2, 1.5, [-1.0, -0.5, 0.0, 1e-17, 1e4], -1.1, 0.0),
+    archimedean(igjax.Clayton, 3, 0.8, [-0.5, -0.2, 0.0, 1e4], -0.6, 0.0),
+    archimedean(igjax.Gumbel, 2, 1.7, [1.0, 1.000001, 3000.0], 0.9, 1.0),
+    archimedean(igjax.Frank, 2, -3.0, [-700.0, 0.0, 1e-5, 38.0, 98.0, 2000.0], math.inf, 0.0),
+    archimedean(igjax.Frank, 3, 4.0, [0.0, 38.0, 98.0, 2000.0], -0.1, 0.0),
+    archimedean(igjax.Joe, 3, 1.8, [1.0, 1.000001, 1.1, 2000.0], 0.5, 1.0),
+    archimedean(igjax.AMH, 2, 0.6, [-1.0, 0.0, 0.99999], 1.0, 0.0),
+    Family(
+        "BB1 3",
+        lambda theta, delta: igjax.Archimedean(BB1(theta, delta), 3),
+        (0.7, 1.4),
+        [(0.01, 1.0), (30.0, 20.0)],
+        invalid=(1.0, 0.5),
     ),
     Family("Independence", lambda: igjax.Independence(3), (), [], independent=()),
 ]

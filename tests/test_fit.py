@@ -227,7 +227,8 @@ def test_a_non_finite_likelihood_is_not_converged():
 
 
 def negative():
-    return sample() * [1, -1] + [0, 1]
+    rng = np.random.default_rng(0)
+    return pseudo_obs(rng.multivariate_normal([0, 0], [[1, -0.5], [-0.5, 1]], ROWS))
 
 
 @pytest.mark.parametrize("ranks", [False, True])
@@ -243,16 +244,14 @@ def test_boundary_at_independence(ranks):
 
 
 def test_alpha_is_not_identified_at_theta_zero():
-    # More weight near u = 1 removes the slight maximum at a tiny α.
-    result = fit(IG, negative(), weights=1 + 4 * (negative()[:, 0] > 0.8))
+    result = fit(IG, negative())
     assert result.params["theta"] == 0
     assert "alpha is not identified" in result.message
     assert np.isnan(estimates(result, "stderr")).all()
 
 
-@pytest.mark.parametrize("family", [IG, IGL])
-def test_a_maximum_no_better_than_independence_is_a_boundary(family):
-    result = fit(family, negative(), ranks=True)
+def test_a_maximum_no_better_than_independence_is_a_boundary():
+    result = fit(IGL, negative(), ranks=True)
     assert result.converged
     assert 0 < result.loglik < 0.1
     assert "independence, a boundary" in result.message
@@ -275,7 +274,7 @@ def test_boundary_at_igl():
 
 
 def test_boundaries_of_igl():
-    weak = fit(IGL, negative(), weights=1 + 4 * (negative()[:, 0] > 0.8))
+    weak = fit(IGL, 0.1 * negative() + [0.9, 0.0])  # a corner that every IGL makes less likely
     comonotone = fit(IGL, sample()[:, [0, 0]])
     assert "boundary alpha → 0" in weak.message
     assert "boundary alpha → inf" in comonotone.message

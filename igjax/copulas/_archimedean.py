@@ -1,6 +1,7 @@
 """The Archimedean construction, ψ(ψ⁻¹(u₁) + … + ψ⁻¹(u_d))."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -19,8 +20,10 @@ from igjax.generators import _radius as radius
 from igjax.generators._archimedean import Order
 from igjax.generators._monotone import check_monotone
 from igjax.special._arrays import common_dtype, to_rank
+from igjax.special._columns import lowest_column, sum_columns
 from igjax.special._draws import log_exponential, open_uniform
-from igjax.special._logspace import Tails, log_hazard, log_sum, logaddexp
+from igjax.special._elementary import log
+from igjax.special._logspace import Tails, log_sum, logaddexp
 
 
 class Archimedean(Copula):
@@ -53,13 +56,10 @@ class Archimedean(Copula):
         check_broadcast("kendall_cdf", {"parameters": self.batch_shape, "w": np.shape(w)})
         return _kendall_cdf(self, w)
 
-    def _for(self, points: Array) -> ArchimedeanGenerator:
-        """The generator in the rank of `points`, which are one value a row."""
-        return to_rank(self.generator, points.ndim)
+    # In what follows, an array of log x or of probabilities has its columns on the first axis.
 
-    def _for_columns(self, points: Array) -> ArchimedeanGenerator:
-        """The same for points whose last axis holds columns."""
-        return jax.tree.map(lambda leaf: leaf[..., None], to_rank(self.generator, points.ndim - 1))
+    def _for(self, points: Array) -> ArchimedeanGenerator:
+        return to_rank(self.generator, points.ndim)
 
     def _alone(self) -> tuple[ArchimedeanGenerator, Array]:
         """The generator, and zeros that carry the batch shape and dtype."""
@@ -67,74 +67,80 @@ class Archimedean(Copula):
         return self._for(like), like
 
     def _log_x(self, u: Tails) -> Array:
-        return self._for_columns(u.lower)._log_inverse(u)
+        return self._for(u.lower)._log_inverse(u.columns_first())
 
     def _u(self, log_x: Array) -> Tails:
-        return Tails.from_log(self._for_columns(log_x)._log_psi(log_x))
+        return Tails.from_log(self._for(log_x)._log_psi(log_x)).columns_last()
 
     def _log_prob(self, u: Tails) -> Array:
         shortcut = self._for(u.lower[..., 0])._log_density(u)
         return self._general_log_prob(u) if shortcut is None else shortcut
 
     def _general_log_prob(self, u: Tails) -> Array:
-        columns, inside = self._for_columns(u.lower), u.off_faces()
-        log_x = self._log_x(inside)
-        log_s = log_sum(log_x, -1)
-        generator = self._for(log_s)
-        value = generator._log_derivative(generator._order(self.dim, log_s), log_s)
-        slopes = jnp.where(columns._vanishes(u), jnp.inf, columns._log_slope(inside, log_x))
-        return jnp.where(value == -jnp.inf, value, value - slopes.sum(-1))
+        def terms(column: Tails, generator: Any, log_top: Array) -> tuple[Array, Array]:
+            inside = column.off_faces()
+            log_x = generator._log_inverse(inside)
+            slope = generator._log_slope(inside, log_x)
+            return jnp.exp(log_x - log_top), jnp.where(generator._vanishes(column), jnp.inf, slope)
+
+        generator = self._for(u.lower[..., 0])
+        log_top = lax.stop_gradient(generator)._log_inverse(lowest_column(u).off_faces())
+        scaled, slopes = sum_columns(terms, u, generator, log_top)
+        log_s = log_top + log(scaled)
+        value = generator._log_derivative_of_order(self.dim, log_s)
+        return jnp.where(value == -jnp.inf, value, value - slopes)
 
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         log_x = self._log_x(u)
-        generator = self._for(log_x[..., 0])
-        free = [j for j in range(self.dim) if j not in given]
-        order = generator._order(len(given), log_x[..., 0]) if given else None
+        generator = self._for(log_x[0])
+        order = generator._order(len(given), log_x[0]) if given else None
 
         def hazard(log_total: Array) -> Array:
             if order is None:
                 return -generator._log_psi(log_total)
-            return generator._hazard(order, log_sum(log_x[..., list(given)], -1), log_total)
+            return generator._hazard(order, log_sum(_pick(log_x, list(given))), log_total)
 
+        free = sorted(set(range(self.dim)) - set(given))
         below, beyond = ([j for j in free if above[j] == side] for side in (False, True))
         return by_differences(hazard, _pick(log_x, below), _pick(log_x, beyond))
 
-    def _walk(self, step: Any, u: Tails, given: Columns, values: Any) -> Array:
+    def _walk(self, step: Callable[..., tuple[Array, Array]], given: Tails, values: Array) -> Array:
         """Scan `step(generator, order, log s, value) -> (log x, result)` over further columns."""
-        log_s = log_sum(self._log_x(u.columns(given)), -1)
-        generator, count = self._for(log_s), jax.tree.leaves(values)[0].shape[-1]
-        orders = generator._orders(len(given), len(given) + count - 1, log_s)
+        log_s, count = log_sum(self._log_x(given)), given.lower.shape[-1]
+        generator = self._for(log_s)
 
-        def advance(log_s: Array, column: tuple[Order, Any]) -> tuple[Array, Array]:
+        def advance(log_s: Array, column: tuple[Order, Array]) -> tuple[Array, Array]:
             log_x, result = step(generator, column[0], log_s, column[1])
             return logaddexp(log_s, log_x), result
 
-        values = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), values)
-        return jnp.moveaxis(lax.scan(advance, log_s, (orders, values))[1], 0, -1)
+        if len(values) == 1:
+            return step(generator, generator._order(count, log_s), log_s, values[0])[1][None]
+        orders = generator._orders(count, count + len(values) - 1, log_s)
+        return lax.scan(advance, log_s, (orders, values))[1]
 
     def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
         def step(generator: Any, order: Order, log_s: Array, log_x: Array) -> tuple[Array, Array]:
             return log_x, generator._hazard(order, log_s, log_x)
 
         target = u.columns(rest)
-        hazards = self._walk(step, u, given, self._log_x(target))
-        return _keep_faces(target, Tails.from_log(-hazards))
+        hazards = self._walk(step, u.columns(given), self._log_x(target))
+        return _keep_faces(target, Tails.from_log(-hazards).columns_last())
 
     def _inverse_rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
         def step(generator: Any, order: Order, log_s: Array, goal: Array) -> tuple[Array, Array]:
             return (generator._log_step(order, log_s, goal),) * 2
 
         w = u.columns(rest)
-        log_x = self._walk(step, u, given, log_hazard(*w.off_faces().logs()))
-        return _keep_faces(w, self._u(log_x))
+        goals = w.columns_first().off_faces().log_hazard()
+        return _keep_faces(w, self._u(self._walk(step, u.columns(given), goals)))
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
         sampler = self.generator._sampler(self.dim)
         if sampler == "steps":
             return super()._sample(key, shape, dtype)
         first, second = jax.random.split(key)
-        log_e = log_exponential(first, (*shape, self.dim), dtype)
-        log_total = log_sum(log_e, -1)
+        log_e = log_exponential(first, (self.dim, *shape), dtype)
+        log_total = log_sum(log_e)
         generator = self._for(log_total)
         if sampler == "radius":
             log_r = radius.log_quantile(generator, self.dim, open_uniform(second, shape, dtype))
@@ -142,7 +148,7 @@ class Archimedean(Copula):
             # A discrete frailty has no derivative, but the radius that it gives is continuous.
             log_w = lax.stop_gradient(generator)._log_frailty(second, shape)
             log_r = radius.as_draw(generator, self.dim, log_total - log_w)
-        return self._u(log_e + (log_r - log_total)[..., None])
+        return self._u(log_e + (log_r - log_total)[None])
 
     def _kendall_tau(self) -> Array:
         return measures.kendall_tau(*self._alone(), self.dim)
@@ -180,8 +186,7 @@ class Archimedean(Copula):
 
 
 def _pick(values: Array, columns: list[int]) -> Array:
-    whole = len(columns) == values.shape[-1]
-    return values if whole else values[..., np.array(columns, int)]
+    return values if columns == list(range(len(values))) else values[np.array(columns, int)]
 
 
 def _keep_faces(p: Tails, image: Tails) -> Tails:

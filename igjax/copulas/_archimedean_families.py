@@ -34,7 +34,7 @@ class _Classical(Archimedean):
     def __init__(self, theta: ArrayLike, dim: int = 2) -> None:
         name = type(self).__name__
         dim = check_dim(name, dim, self._kind._largest_dim)
-        constraint = self._kind(self._kind._starts[-1])._parameters_in(dim)["theta"].constraint
+        constraint = (self._kind.ranges | self._kind._ranges_in(dim))["theta"]
         theta = checked(name, "theta", theta, constraint, f" when dim = {dim}")
         super().__init__(self._kind(theta), dim)
 

@@ -48,6 +48,6 @@ def spearman_rho(generator: ArchimedeanGenerator, like: Array) -> Array:
     u = Tails(diagonal.lower + diagonal.upper * t.lower, diagonal.upper * t.upper)
     share = jnp.minimum(generator._log_inverse(u.off_faces()) - log_total, -math.log(2))
     log_v = log_total + log1mexp(share)
-    slope = generator._log_derivative(generator._order(1, log_v), log_v)
+    slope = generator._log_derivative_of_order(1, log_v)
     jacobian = jnp.exp(slope - generator._log_slope(w, log_total))
     return 24 * jnp.sum(outer * inner * w.lower * diagonal.upper * jacobian, (0, 1)) - 3

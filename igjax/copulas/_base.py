@@ -166,6 +166,10 @@ class Copula(Model):
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
         return self._chain(open_uniform(key, (*shape, self.dim), dtype), inverse=True)
 
+    def _mean_pair_tau(self) -> Array:
+        """Kendall's tau, averaged over the pairs of columns. This serves exchangeable copulas."""
+        return self.marginal([0, 1]).kendall_tau()
+
     def _parameters(self) -> dict[str, Parameter]:
         return {n: Parameter(getattr(self, n), c) for n, c in self.arg_constraints.items()}
 

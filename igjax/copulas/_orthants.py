@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from igjax.special._arrays import leading
 from igjax.special._logspace import HUGE, Tails, log_sum
 
 MOST_ABOVE = 20
@@ -21,24 +22,26 @@ def check_above(count: int) -> None:
 
 
 def by_differences(hazard: Callable[[Array], Array], below: Array, beyond: Array) -> Array:
-    """Σ ± exp(−hazard(log Σx)), over all of `below` and each subset of `beyond`. Both are log x."""
-    count = beyond.shape[-1]
-    check_above(count)
-    if not count:
-        return jnp.exp(-hazard(log_sum(below, -1)))
-    base = log_sum(below, -1)[..., None] if below.shape[-1] else below
-    bits = np.arange(count).reshape((1,) * (beyond.ndim - 1) + (-1,))
+    """Σ ± exp(−hazard(log Σx)), over all of `below` and each subset of `beyond`.
+
+    Both hold log x, with the columns on the first axis.
+    """
+    check_above(len(beyond))
+    if not len(beyond):
+        return jnp.exp(-hazard(log_sum(below)))
+    base = log_sum(below)[None] if len(below) else below
+    bits = leading(np.arange(len(beyond)), beyond[0]).astype(jnp.int32)
 
     @jax.checkpoint
     def add(totals: Tails, subset: Array) -> tuple[Tails, None]:
         chosen = (subset >> bits) % 2 == 1
-        logs = jnp.concatenate([base, jnp.where(chosen, beyond, -HUGE)], -1)
         sign = jnp.where(chosen.sum() % 2 == 1, -1, 1)
-        term = Tails.from_log(-hazard(log_sum(logs, -1)))
-        return Tails(totals.lower - sign * term.lower, totals.upper + sign * term.upper), None
+        logs = jnp.concatenate([base, jnp.where(chosen, beyond, -HUGE)])
+        term = Tails.from_log(-hazard(log_sum(logs)))
+        return Tails(totals.lower + sign * term.lower, totals.upper - sign * term.upper), None
 
     # The signs sum to 0, so either tail can be summed. The smaller one cancels less.
-    first = Tails.from_log(-hazard(base[..., 0]) if base.shape[-1] else 0 * beyond[..., 0])
-    start = Tails(-first.lower, first.upper)
-    totals = lax.scan(add, start, jnp.arange(1, 2**count, dtype=jnp.int32))[0]
+    first = Tails.from_log(-hazard(base[0]) if len(base) else jnp.zeros_like(beyond[0]))
+    subsets = jnp.arange(1, 2 ** len(beyond), dtype=jnp.int32)
+    totals = lax.scan(add, Tails(first.lower, -first.upper), subsets)[0]
     return jnp.maximum(jnp.where(first.upper < 0.5, totals.upper, totals.lower), 0)

@@ -98,6 +98,9 @@ class Reflected(_Wrapper):
     def _spearman_rho(self) -> Array:
         return self._sign() * self.copula._spearman_rho()
 
+    def _mean_pair_tau(self) -> Array:
+        return self._sign() * self.copula._mean_pair_tau()
+
     def _sign(self) -> int:
         if len(self.axes) in (0, self.dim):
             return 1
@@ -168,6 +171,9 @@ class Permuted(_Wrapper):
 
     def _spearman_rho(self) -> Array:
         return self.copula._spearman_rho()
+
+    def _mean_pair_tau(self) -> Array:
+        return self.copula._mean_pair_tau()
 
     def _corner(self, above: Corner) -> Array:
         return self.copula._corner(tuple(above[j] for j in self._undo))

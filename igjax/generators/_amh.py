@@ -4,8 +4,9 @@ from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 from jax import Array
+from numpyro.distributions import constraints
 
-from igjax._parameters import BelowUpper, Parameter
+from igjax._parameters import BelowUpper
 from igjax.generators._polylog import Polylogarithmic
 from igjax.special._autodiff import elementwise
 from igjax.special._draws import log_geometric
@@ -68,8 +69,9 @@ class AMH(AMHForm):
     ranges: ClassVar = {"theta": BelowUpper(-1.0, 1.0)}
     _starts = (-0.6, 0.1, 0.5, 0.9)
 
-    def _parameters_in(self, dim: int) -> dict[str, Parameter]:
-        return {"theta": Parameter(self.theta, BelowUpper(-1.0 if dim == 2 else 0.0, 1.0))}
+    @classmethod
+    def _ranges_in(cls, dim: int) -> dict[str, constraints.Constraint]:
+        return {"theta": BelowUpper(0.0, 1.0)} if dim > 2 else {}
 
 
 @elementwise

@@ -18,7 +18,7 @@ from igjax.generators._base import Generator
 from igjax.special._arrays import common_shape, leading, promote
 from igjax.special._autodiff import elementwise
 from igjax.special._elementary import log
-from igjax.special._logspace import HUGE, Tails, fall, log_hazard, softplus
+from igjax.special._logspace import HUGE, Tails, fall, softplus
 from igjax.special._roots import sure_root
 from igjax.special._taylor import derivatives
 
@@ -89,9 +89,14 @@ class ArchimedeanGenerator(Generator):
             )
         return operator.index(k)
 
+    @classmethod
+    def _ranges_in(cls, dim: int) -> dict[str, constraints.Constraint]:
+        """The narrower ranges, if any, in which ψ is `dim`-monotone."""
+        return {}
+
     def _parameters_in(self, dim: int) -> dict[str, Parameter]:
-        """The parameters, with the ranges in which ψ is `dim`-monotone."""
-        return self._parameters()
+        narrower = self._ranges_in(dim)
+        return {n: Parameter(v, narrower.get(n, c)) for n, (v, c) in self._parameters().items()}
 
     # The copulas call what follows, on generators promoted against the other arguments. Points
     # are given by log x, which is finite: x itself is often far outside the range of a float.
@@ -115,6 +120,10 @@ class ArchimedeanGenerator(Generator):
         """log |ψ⁽ᵏ⁾|. It is NaN where the derivative has the wrong sign."""
         return _by_taylor(self, log_x, order.top)[order.k.astype(jnp.int32)]
 
+    def _log_derivative_of_order(self, k: int, log_x: Array) -> Array:
+        """The same for one order, with derivatives that store nothing for each coefficient."""
+        return elementwise(lambda g, t: g._log_derivative(g._order(k, t), t))(self, log_x)
+
     def _log_derivatives(self, top: int, log_x: Array) -> Array:
         """The same for every order from 0 to `top` ≥ 1, along a new first axis."""
         if self._is_derived():
@@ -130,12 +139,12 @@ class ArchimedeanGenerator(Generator):
         def excess(log_x: Array, generator: ArchimedeanGenerator, target: Array) -> Array:
             return _log_of_positive(-generator._log_psi(log_x)) - target
 
-        target = log_hazard(*u.off_faces().logs())
+        target = u.off_faces().log_hazard()
         return sure_root(excess, jnp.zeros(common_shape((self, u)), target.dtype), (self, target))
 
     def _log_slope(self, u: Tails, log_x: Array) -> Array:
         """log |ψ′| where ψ = u."""
-        return self._log_derivative(self._order(1, log_x), log_x)
+        return self._log_derivative_of_order(1, log_x)
 
     def _hazard(self, order: Order, log_s: Array, log_x: Array) -> Array:
         """log(ψ⁽ᵏ⁾(s) / ψ⁽ᵏ⁾(s + x)): minus the log cdf of one column, given k others."""
@@ -228,7 +237,7 @@ def _log_derivative(generator: ArchimedeanGenerator, x: Array, k: int) -> Array:
     if k == 0:
         value = generator._log_psi(log_x)
     else:
-        value = generator._log_derivative(generator._order(k, x), log_x) + k * unit
+        value = generator._log_derivative_of_order(k, log_x) + k * unit
     value = jnp.where(infinite, -jnp.inf, jnp.where(zero & (value > HUGE**0.5), jnp.inf, value))
     return jnp.where(all_in_range(generator._parameters_in(max(k, 2))), value, jnp.nan)
 

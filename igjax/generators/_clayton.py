@@ -1,18 +1,18 @@
 """Clayton's generator."""
 
+import math
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpyro.distributions import constraints
 
-from igjax._parameters import Parameter
 from igjax.generators._archimedean import ArchimedeanGenerator, Order
 from igjax.special._arrays import leading
 from igjax.special._autodiff import elementwise
+from igjax.special._columns import lowest_column, sum_columns
 from igjax.special._elementary import exprel, log, log1p, log1p_ratio, log_probability
 from igjax.special._logspace import (
     HUGE,
@@ -21,7 +21,6 @@ from igjax.special._logspace import (
     log1mexp,
     log1p_product,
     log_exprel,
-    log_hazard,
 )
 
 # Below this θ the hooks scale x so that the support ends at 1, where log x keeps all its digits.
@@ -69,7 +68,7 @@ class ClaytonForm(ArchimedeanGenerator):
         return jnp.where(inside, value, -jnp.inf)
 
     def _log_inverse(self, u: Tails) -> Array:
-        return self._log_argument(log_hazard(*u.logs()))
+        return self._log_argument(u.log_hazard())
 
     def _log_slope(self, u: Tails, log_x: Array) -> Array:
         return (1 + self.theta) * u.logs()[0] - self._log_stretch()
@@ -112,15 +111,9 @@ class ClaytonForm(ArchimedeanGenerator):
         return "steps"
 
     def _log_density(self, u: Tails) -> Array:
-        dim = u.lower.shape[-1]
-        if dim == 2:
+        if u.lower.shape[-1] == 2:
             return _pair_log_density(self.theta, u.column(0), u.column(1))
-        lowest = jnp.argmin(u.lower, -1, keepdims=True)
-        least = jax.tree.map(lambda p: jnp.take_along_axis(p, lowest, -1), u)
-        others = jnp.arange(dim).reshape((1,) * self.theta.ndim + (dim,)) != lowest
-        terms = _terms(self.theta[..., None], _hazard(u), _hazard(least))
-        plain, weighted = (jnp.where(others, term, 0).sum(-1) for term in terms)
-        return _from_sums(self.theta, dim, plain, weighted, least.lower[..., 0] == 0)
+        return _log_density(self.theta, u)
 
 
 class Clayton(ClaytonForm):
@@ -134,8 +127,9 @@ class Clayton(ClaytonForm):
     ranges: ClassVar = {"theta": constraints.greater_than_eq(-1.0)}
     _starts = (0.1, 0.5, 2.0, 8.0, 40.0)
 
-    def _parameters_in(self, dim: int) -> dict[str, Parameter]:
-        return {"theta": Parameter(self.theta, constraints.greater_than_eq(-1 / (dim - 1)))}
+    @classmethod
+    def _ranges_in(cls, dim: int) -> dict[str, constraints.Constraint]:
+        return {"theta": constraints.greater_than_eq(-1 / (dim - 1))}
 
 
 def _log_factors(theta: Array, count: int) -> Array:
@@ -144,29 +138,38 @@ def _log_factors(theta: Array, count: int) -> Array:
     return jnp.where(product > -1, log1p(jnp.where(product > -1, product, 0)), -jnp.inf)
 
 
-# The density is written around the smallest column, so that no power of u overflows or cancels.
-
-
 def _hazard(u: Tails) -> Array:
+    """−log u, and 0 at u = 0, where the caller knows the limit."""
     return -log_probability(jnp.where(u.lower == 0, 1, u.lower), u.upper)
 
 
-def _terms(theta: Array, hazard: Array, most: Array) -> tuple[Array, Array]:
-    gap = theta * jnp.where(most > 0, hazard - most, 0)
-    return hazard + gap, jnp.exp(gap) * hazard * exprel(-theta * hazard)
-
-
-def _from_sums(theta: Array, dim: int, plain: Array, weighted: Array, on_face: Array) -> Array:
-    outside = theta * weighted <= -1
-    exponent = weighted * log1p_ratio(jnp.where(outside, 0, theta * weighted))
-    value = _log_factors(theta, dim).sum(0) + plain - (1 + dim * theta) * exponent
-    return jnp.where(
-        on_face, jnp.where(theta == 0, 0, -jnp.inf), jnp.where(outside, -jnp.inf, value)
-    )
+def _finish(theta: Array, dim: int, linear: Array, excess: Array, on_face: Array) -> Array:
+    """The log density, where Σ u^−θ − (dim − 1) is a scale times 1 + θ × excess."""
+    outside = theta * excess <= -1
+    exponent = excess * log1p_ratio(jnp.where(outside, 0, theta * excess))
+    value = _log_factors(theta, dim).sum(0) + linear - (1 + dim * theta) * exponent
+    return jnp.where(on_face & (theta == 0), 0, jnp.where(on_face | outside, -jnp.inf, value))
 
 
 @elementwise
 def _pair_log_density(theta: Array, u: Tails, v: Tails) -> Array:
+    # Scaled by the power of the smaller column, nothing overflows or cancels.
     a, b = _hazard(u), _hazard(v)
-    terms = _terms(theta, jnp.where(a > b, b, a), jnp.where(a > b, a, b))
-    return _from_sums(theta, 2, *terms, (u.lower == 0) | (v.lower == 0))
+    least, gap = jnp.where(a > b, b, a), theta * jnp.where(a > b, b - a, a - b)
+    excess = jnp.exp(gap) * least * exprel(-theta * least)
+    return _finish(theta, 2, least + gap, excess, (u.lower == 0) | (v.lower == 0))
+
+
+def _log_density(theta: Array, u: Tails) -> Array:
+    def terms(column: Tails, theta: Array, shift: Array) -> tuple[Array, Array]:
+        hazard = _hazard(column) - shift
+        return hazard, hazard * exprel(theta * hazard)
+
+    # One exponential a column: the powers are scaled only where the largest drowns the dim − 1.
+    dim, lowest = u.lower.shape[-1], lowest_column(u)
+    most = _hazard(lowest)
+    scaled = lax.stop_gradient(theta) * most > math.log(dim / jnp.finfo(most.dtype).eps)
+    shift = jnp.where(scaled, most, 0)
+    hazards, excess = sum_columns(terms, u, theta, shift)
+    excess += jnp.where(scaled, (dim - 1) / jnp.where(scaled, theta, 1), 0)
+    return _finish(theta, dim, (1 + theta) * hazards + (dim - 1) * shift, excess, lowest.lower == 0)

@@ -1,7 +1,7 @@
 """Frank's generator."""
 
 import math
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +9,11 @@ from jax import Array
 from numpyro.distributions import constraints
 from scipy.special import zeta
 
-from igjax._parameters import Parameter
+from igjax.generators._archimedean import Order
 from igjax.generators._polylog import Polylogarithmic
 from igjax.special._arrays import leading
 from igjax.special._autodiff import elementwise
+from igjax.special._columns import lowest_column, sum_columns
 from igjax.special._draws import log_logarithmic
 from igjax.special._elementary import exprel, log, log1p, log1p_ratio
 from igjax.special._logspace import (
@@ -71,10 +72,24 @@ class FrankForm(Polylogarithmic):
     def _kendall_tau(self, dim: int) -> Array | None:
         return _pair_tau(self.theta) if dim == 2 else None
 
-    def _log_density(self, u: Tails) -> Array | None:
-        if u.lower.shape[-1] > 2:
-            return None
-        return _pair_log_density(self.theta, u.column(0), u.column(1))
+    def _log_density(self, u: Tails) -> Array:
+        dim = u.lower.shape[-1]
+        if dim == 2:
+            return _pair_log_density(self.theta, u.column(0), u.column(1))
+        least = lowest_column(u).lower
+        scaled, total = sum_columns(_terms, u, self.theta, least)
+        # At the corner of ones Σx is 0.
+        log_s = log(scaled + jnp.where(scaled == 0, jnp.finfo(scaled.dtype).tiny, 0))
+
+        def tilted(self: FrankForm, log_s: Array) -> Array:
+            eulerian = self._log_eulerian(self._order(dim, log_s), bounded_exp(log_s))
+            return (1 - dim) * self._log_amplitude() - dim * self._log_gap(log_s) + eulerian
+
+        return elementwise(tilted)(self, log_s - self.theta * least) - self.theta * total
+
+    def _log_step(self, order: Order, log_s: Array, log_hazard: Array) -> Array:
+        solve = self._rough_step if order.top == 1 else super()._log_step
+        return solve(order, log_s, log_hazard)
 
     def _sampler(self, dim: int) -> Literal["frailty", "steps"]:
         return "steps" if dim == 2 else "frailty"  # a negative θ has no frailty
@@ -91,14 +106,19 @@ class Frank(FrankForm):
     """
 
     theta: Any
+    ranges: ClassVar = {"theta": constraints.real}
     _starts = (-30.0, -4.0, 0.5, 4.0, 15.0, 60.0)
 
-    def _parameters_in(self, dim: int) -> dict[str, Parameter]:
-        return {
-            "theta": Parameter(
-                self.theta, constraints.real if dim == 2 else constraints.nonnegative
-            )
-        }
+    @classmethod
+    def _ranges_in(cls, dim: int) -> dict[str, constraints.Constraint]:
+        return {"theta": constraints.nonnegative} if dim > 2 else {}
+
+
+def _terms(column: Tails, theta: Array, least: Array) -> tuple[Array, Array]:
+    """ψ⁻¹(u) e^(θ least), which cannot underflow in every column, and u."""
+    u, rest = column.off_faces().lower, column.upper
+    odds = jnp.exp(theta * (least - u)) * rest * exprel(-theta * rest) / (u * exprel(-theta * u))
+    return odds * log1p_ratio(odds * jnp.exp(-theta * least)), u
 
 
 @elementwise

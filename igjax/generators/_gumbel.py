@@ -17,7 +17,6 @@ from igjax.special._logspace import (
     bounded_exp,
     fall,
     log_failure,
-    log_hazard,
     log_softplus,
     logaddexp,
     softplus,
@@ -52,7 +51,7 @@ class GumbelForm(ArchimedeanGenerator):
         return order.k * log_rate - bounded_exp(log_y) + self._log_q(order, log_y)
 
     def _log_inverse(self, u: Tails) -> Array:
-        return self.theta * log_hazard(*u.logs())
+        return self.theta * u.log_hazard()
 
     def _log_slope(self, u: Tails, log_x: Array) -> Array:
         return u.logs()[0] + (1 - self.theta) * (log_x / self.theta) - log(self.theta)

@@ -25,7 +25,7 @@ def log_survival(generator: ArchimedeanGenerator, dim: int, log_r: Array) -> Arr
 def survival_from(log_derivatives: Array, log_r: Array) -> Array:
     k = np.arange(len(log_derivatives))
     terms = log_derivatives + leading(k, log_r) * log_r[None] - leading(gammaln(k + 1), log_r)
-    return log_sum(jnp.where(terms < -HUGE, -HUGE, terms), 0)
+    return log_sum(jnp.where(terms < -HUGE, -HUGE, terms))
 
 
 def log_density(dim: int, log_r: Array, log_derivative: Array) -> Array:
@@ -36,7 +36,7 @@ def log_density(dim: int, log_r: Array, log_derivative: Array) -> Array:
 def log_kendall_density(generator: ArchimedeanGenerator, dim: int, w: Tails) -> Array:
     """The log density of ψ(R), which is C(U), at w."""
     log_r = generator._log_inverse(w)
-    derivative = generator._log_derivative(generator._order(dim, log_r), log_r)
+    derivative = generator._log_derivative_of_order(dim, log_r)
     return log_density(dim, log_r, derivative) - generator._log_slope(w, log_r)
 
 

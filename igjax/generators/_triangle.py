@@ -45,4 +45,4 @@ def log_polynomial(weight: Array, coefficients: Array, log_v: Array, shift: int 
     powers = leading(np.arange(1, len(coefficients) + 1) - shift, log_v)
     # A coefficient beyond the degree is 0, however large the power that it meets.
     terms = coefficients + jnp.where(coefficients > -HUGE / 2, powers * log_v[None], 0)
-    return log1p_product(weight, log_sum(terms, 0))[0]
+    return log1p_product(weight, log_sum(terms))[0]

@@ -1,8 +1,8 @@
-"""Maximum likelihood."""
+"""Fitting a copula to data."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from igjax.copulas._base import Copula
 from igjax.inference._data import read_table, read_weights
+from igjax.inference._itau import match_tau
 from igjax.inference._likelihood import Likelihood
 from igjax.inference._problem import Fixed, Problem, pose
 from igjax.inference._ranks import weighted_pseudo_obs
@@ -31,6 +32,7 @@ def fit(
     fixed: Fixed = None,
     weights: Any = None,
     ranks: bool = False,
+    method: Literal["ml", "itau"] = "ml",
     optimizer: Any = None,
     max_steps: int = 5000,
     progress: bool = True,
@@ -46,6 +48,8 @@ def fit(
         fixed: The names of parameters to hold at their start values, or a dict with the values.
         weights: How many times each row counts.
         ranks: Replace each column by its ranks, and allow for that in the standard errors.
+        method: `"ml"` maximises the likelihood. `"itau"` matches Kendall's tau, averaged over the
+            pairs of columns, and needs a model with one free parameter.
         optimizer: Any optax optimiser; L-BFGS by default. It sees the mean negative log density,
             with bounded parameters on a log or logit scale.
         max_steps: The most steps that the optimiser may take.
@@ -59,6 +63,10 @@ def fit(
     """
     if not isinstance(max_steps, int | np.integer) or max_steps < 0:
         raise ValueError(f"max_steps = {max_steps!r} is out of range. Use an integer of 0 or more.")
+    if method not in ("ml", "itau"):
+        raise ValueError(f'method = {method!r} is unknown. Use "ml" or "itau".')
+    if method == "itau" and optimizer is not None:
+        raise ValueError('method="itau" uses no optimizer. Leave it out, or use method="ml".')
     table = read_table(data)
     rows = len(table.values)
     with jax.enable_x64(jax.default_backend() in ("cpu", "gpu")):
@@ -75,6 +83,9 @@ def fit(
             table.check_uniform()
         u = weighted_pseudo_obs(table.values, weights) if ranks else table.values
 
+        if method == "itau":
+            return _match(problem, u, weights, bool(ranks))
+
         quiet = None if progress else True  # None: only on a terminal
         delay = _SECONDS_BEFORE_PROGRESS
         with tqdm(desc="fit", unit=" steps", delay=delay, leave=False, disable=quiet) as bar:
@@ -82,6 +93,31 @@ def fit(
             likelihood = Likelihood(problem.space, problem.build, *on_device)
             search = Search(likelihood, optimizer, bool(ranks), max_steps, bar)
             return _solve(problem, search, u, weights, bool(ranks))
+
+
+def _model(problem: Problem, x: np.ndarray) -> Copula:
+    with np.errstate(over="ignore"):
+        return jax.tree.map(on_host, problem.build(problem.space.params(x)))
+
+
+def _match(problem: Problem, u: np.ndarray, weights: np.ndarray, ranks: bool) -> FitResult:
+    x, variance, diagnosis = match_tau(problem, u, weights)
+    model = _model(problem, x)
+    loglik = float(weights @ np.where(weights > 0, model.log_prob(u), 0))
+    note = " Some rows are outside the support of this copula." if loglik == -np.inf else ""
+    return FitResult(
+        model=model,
+        loglik=loglik,
+        converged=diagnosis.converged,
+        message=message(diagnosis, problem.space.coordinates, model, False) + note,
+        nobs=float(weights.sum()),
+        steps=0,
+        ranks=ranks,
+        method="itau",
+        _space=problem.space,
+        _x=x,
+        _x_cov=np.array([[variance]]),
+    )
 
 
 def _solve(
@@ -94,8 +130,7 @@ def _solve(
             summit, note = other, " The start values led nowhere, so the family's own were used."
     x, local, diagnosis = summit
 
-    with np.errstate(over="ignore"):
-        model = jax.tree.map(on_host, problem.build(problem.space.params(x)))
+    model = _model(problem, x)
     # Independence has log-likelihood 0. Weights that sum to less than the rows do not hide a gain.
     gain = float(local.value * max(weights.sum(), np.count_nonzero(weights)))
     ordinary = [i for i in range(len(x)) if diagnosis.converged and i not in diagnosis.statuses]
@@ -110,6 +145,7 @@ def _solve(
         nobs=float(weights.sum()),
         steps=search.steps,
         ranks=ranks,
+        method="ml",
         _space=problem.space,
         _x=x,
         _x_cov=covariance(local, u, weights, ordinary),

@@ -31,6 +31,8 @@ class FitResult:
     """The optimiser's steps."""
     ranks: bool
     """Whether the margins were estimated by ranks."""
+    method: str
+    """`"ml"` or `"itau"`."""
     _space: Space
     _x: np.ndarray
     _x_cov: np.ndarray
@@ -90,7 +92,8 @@ class FitResult:
         ]
 
         method = "pseudo-likelihood on ranks" if self.ranks else "likelihood"
-        lines = [repr(self.model), f"Maximum {method}, n = {self.nobs:.10g}", ""]
+        title = "Inversion of Kendall's tau" if self.method == "itau" else f"Maximum {method}"
+        lines = [repr(self.model), f"{title}, n = {self.nobs:.10g}", ""]
         lines += [*table, ""] if len(rows) > 1 else []
         lines += [f"log-likelihood {self.loglik:.3f}   AIC {self.aic:.3f}   BIC {self.bic:.3f}"]
         return "\n".join(lines + textwrap.wrap(self.message, 80))

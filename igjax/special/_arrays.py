@@ -1,5 +1,8 @@
 """Shapes and dtypes of pytrees of arrays."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -34,3 +37,25 @@ def to_rank(tree: T, rank: int) -> T:
 def leading(values: Any, like: jax.Array) -> jax.Array:
     """A vector of constants laid along a new axis in front of the axes of `like`."""
     return jnp.asarray(np.reshape(values, (-1,) + (1,) * like.ndim), like.dtype)
+
+
+def total(terms: jax.Array) -> jax.Array:
+    """The sum along the first axis."""
+    return _fold(jnp.add, terms) if _is_wide(terms) else terms.sum(0)
+
+
+def largest(terms: jax.Array) -> jax.Array:
+    """The maximum along the first axis, with no derivative."""
+    terms = lax.stop_gradient(terms)
+    return _fold(jnp.maximum, terms) if _is_wide(terms) else terms.max(0)
+
+
+def _is_wide(terms: jax.Array) -> bool:
+    # XLA's own reduction along a leading axis is ten times slower than adding up the rows.
+    return math.prod(terms.shape[1:]) >= 256 and len(terms) > 0
+
+
+def _fold(combine: Callable[..., jax.Array], terms: jax.Array) -> jax.Array:
+    if len(terms) <= 16:
+        return functools.reduce(combine, jnp.unstack(terms))
+    return lax.fori_loop(1, len(terms), lambda i, x: combine(x, terms[i]), terms[0], unroll=4)

@@ -8,12 +8,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from igjax.special._arrays import largest, total
 from igjax.special._elementary import expm1, exprel, log, log1p, log1p_ratio, log_probability
 
 HUGE = 1e20
 """Stands in for ∞ where that would meet a 0 or another ∞."""
+
+# As log(1 − p): puts any power of 1 − p below the smallest float, and leaves digits to add to it.
+_FAR_BELOW = -1e5
 
 
 class Tails(NamedTuple):
@@ -38,8 +42,12 @@ class Tails(NamedTuple):
 
     def logs(self) -> tuple[Array, Array]:
         """log p and log(1 − p), with finite stand-ins for −inf."""
-        # 1e5 puts any power of 1 − p below the smallest float, and leaves digits to add to it.
-        return _finite_log(*self, -HUGE), _finite_log(*self.flip(), -1e5)
+        return _finite_log(*self, -HUGE), _finite_log(*self.flip(), _FAR_BELOW)
+
+    def log_hazard(self) -> Array:
+        """log(−log p), with the stand-ins of `logs`."""
+        one = self.upper == 0
+        return jnp.where(one, _FAR_BELOW, log(jnp.where(one, 1, -self.logs()[0])))
 
     def off_faces(self) -> "Tails":
         """With 0 moved inwards by far less than rounding. Its derivatives are kept."""
@@ -56,6 +64,13 @@ class Tails(NamedTuple):
         run = slice(indices[0], indices[0] + len(indices))
         chosen = run if indices == tuple(range(run.start, run.stop)) else list(indices)
         return Tails(self.lower[..., chosen], self.upper[..., chosen])
+
+    def columns_first(self) -> "Tails":
+        """With the last axis in front, where a CPU can vectorise along the rows."""
+        return Tails(*(jnp.moveaxis(p, -1, 0) for p in self))
+
+    def columns_last(self) -> "Tails":
+        return Tails(*(jnp.moveaxis(p, 0, -1) for p in self))
 
     def flip_columns(self, which: tuple[bool, ...]) -> "Tails":
         mask = np.reshape(which, (1,) * (self.lower.ndim - 1) + (-1,))
@@ -82,12 +97,12 @@ def softplus(x: Array) -> Array:
     return logaddexp(x, jnp.zeros_like(x))
 
 
-def log_sum(logs: Array, axis: int) -> Array:
-    """log Σ eˣ along an axis, for terms that are not all −inf."""
-    if logs.shape[axis] <= 2:
-        return functools.reduce(logaddexp, jnp.unstack(logs, axis=axis))
-    top = lax.stop_gradient(logs).max(axis, keepdims=True)
-    return jnp.squeeze(top, axis) + log(jnp.exp(logs - top).sum(axis))
+def log_sum(logs: Array) -> Array:
+    """log Σ eˣ along the first axis, for terms that are not all −inf."""
+    if len(logs) <= 2:
+        return functools.reduce(logaddexp, jnp.unstack(logs))
+    top = largest(logs)
+    return top + log(total(jnp.exp(logs - top[None])))
 
 
 def log_exprel(x: Array) -> Array:

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from igjax.special._arrays import largest, total
 from igjax.special._elementary import expm1, log, log1p
 from igjax.special._logspace import bounded_exp, log1mexp
 
@@ -52,9 +53,9 @@ class Signed(NamedTuple):
 
     def total(self) -> "Signed":
         """The sum along the first axis."""
-        top = lax.stop_gradient(self._rank().max(0))
-        top = jnp.where(top == _NOTHING, lax.stop_gradient(self.size.max(0)), top)
-        scaled = Signed.of(jnp.sum(self.sign * bounded_exp(self.size - top[None]), 0))
+        top = largest(self._rank())
+        top = jnp.where(top == _NOTHING, largest(self.size), top)
+        scaled = Signed.of(total(self.sign * bounded_exp(self.size - top[None])))
         return Signed(scaled.sign, scaled.size + top)
 
     def _rank(self) -> Array:

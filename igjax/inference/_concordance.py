@@ -1,0 +1,39 @@
+"""Kendall's tau of data, with each row's influence on it."""
+
+import itertools
+
+import numpy as np
+
+from igjax.inference._ranks import sum_below
+
+
+def mean_tau(u: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The mean of tau-b over all pairs of columns, and its variance as a U-statistic."""
+    ranks = [np.unique(column, return_inverse=True)[1] for column in u.T]
+    whole = weights.sum()
+    # For each row, the weight of the rows with which it is not tied.
+    untied = [whole - np.bincount(rank, weights)[rank] for rank in ranks]
+    spreads = [weights @ counts for counts in untied]
+    pairs = list(itertools.combinations(range(len(ranks)), 2))
+    mean, influence = 0.0, np.zeros(len(u))
+    for a, b in pairs:
+        scores = _net_concordance(ranks[a], ranks[b], weights) / np.sqrt(spreads[a] * spreads[b])
+        tau = weights @ scores
+        mean += tau / len(pairs)
+        influence += 2 * scores - tau * (untied[a] / spreads[a] + untied[b] / spreads[b])
+    return float(mean), float(weights @ (influence / len(pairs)) ** 2)
+
+
+def _net_concordance(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σⱼ wⱼ sign(xᵢ − xⱼ) sign(yᵢ − yⱼ) for integer ranks, in n log² n steps.
+
+    Two rows are counted at the highest bit in which their x differ.
+    """
+    net = np.zeros(len(x))
+    for bit in range(int(x.max()).bit_length()):
+        group, high = x >> (bit + 1), (x >> bit) & 1
+        by_side = weights[:, None] * (high[:, None] != (0, 1))
+        # The weight in the same group with a smaller y, less half of the group's.
+        balance = sum_below(group * (y.max() + 1) + y, by_side) - sum_below(group, by_side)
+        net += 2 * np.where(high, balance[:, 1], -balance[:, 0])
+    return net

@@ -1,0 +1,57 @@
+"""Estimating one parameter by matching Kendall's tau."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from igjax.copulas._base import Copula
+from igjax.inference._concordance import mean_tau
+from igjax.inference._diagnosis import Diagnosis
+from igjax.inference._problem import Problem
+from igjax.inference._space import Space
+
+
+class Match(NamedTuple):
+    x: np.ndarray
+    variance: float
+    diagnosis: Diagnosis
+
+
+@jax.jit
+def _tau(space: Space, build: Callable[[Any], Copula], x: Array) -> tuple[Array, Array]:
+    """The model's mean tau over its pairs, and the slope of that."""
+    return jax.jvp(lambda x: build(space.params(x))._mean_pair_tau().mean(), (x,), (0 * x + 1,))
+
+
+def match_tau(problem: Problem, u: np.ndarray, weights: np.ndarray) -> Match:
+    from scipy.optimize import brentq  # slow to import
+
+    names = [name for name, _ in problem.space.coordinates]
+    if len(names) != 1:
+        raise ValueError(
+            f'method="itau" estimates exactly one parameter, and this model has {names}. '
+            'List the others in fixed, or use method="ml".'
+        )
+    slot, (target, variance) = problem.space.coordinates[0][1], mean_tau(u, weights)
+
+    def tau(x: float) -> tuple[float, float]:
+        value, slope = _tau(problem.space, problem.build, np.array([x]))
+        return float(value), float(slope)
+
+    steps = 2.0 ** np.arange(-1, 5 if slot.bounded else 21)
+    grid = np.concatenate([-steps[::-1], [0], steps]) * (1.5 if slot.bounded else 1)
+    excess = np.array([tau(x)[0] for x in grid]) - target
+    grid, excess = grid[np.isfinite(excess)], excess[np.isfinite(excess)]
+    if not len(grid):
+        return Match(np.zeros(1), np.nan, Diagnosis(fault="the model's tau is not finite"))
+    # Where the data's tau is 1, rounding alone would make the far end look like a root.
+    if (crossings := np.flatnonzero(excess[:-1] * excess[1:] <= 0)).size and abs(target) < 1:
+        x = brentq(lambda x: tau(x)[0] - target, *grid[crossings[0] :][:2], xtol=1e-14)
+        return Match(np.array([x]), variance / tau(x)[1] ** 2, Diagnosis(converged=True))
+
+    upper = bool(abs(excess[-1]) < abs(excess[0]))
+    x = (np.inf if upper else -np.inf) if slot.closed[upper] else grid[-1 if upper else 0]
+    return Match(np.array([x]), np.nan, Diagnosis(True, {0: "upper" if upper else "lower"}))
