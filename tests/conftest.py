@@ -1,8 +1,14 @@
+import os
+
 import jax
 import numpy as np
 import pytest
+from helpers import OPTIONS
 from hypothesis import settings
 
+# Compiling is most of a test, and is four times quicker unoptimised. Tests of accuracy turn the
+# optimiser back on, with `helpers.optimised`.
+os.environ["XLA_FLAGS"] = " ".join(f"--{name}={str(off).lower()}" for name, off, _ in OPTIONS)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -21,6 +27,6 @@ def dtype(request):
 def pytest_collection_modifyitems(items):
     # Compiling is most of a test, so tests that share compiled code go to the same worker.
     for item in items:
-        in_contract = item.path.stem == "test_contract"
-        group = item.callspec.params["family"].name if in_contract else item.path.stem
+        family = getattr(item, "callspec", None) and item.callspec.params.get("family")
+        group = getattr(family, "name", item.path.stem)
         item.add_marker(pytest.mark.xdist_group(group))

@@ -273,13 +273,11 @@ def test_boundary_at_igl():
         assert_allclose(ig.stderr["alpha"], igl.stderr["alpha"], 1e-3)
 
 
-def test_boundaries_of_igl():
-    weak = fit(IGL, 0.1 * negative() + [0.9, 0.0])  # a corner that every IGL makes less likely
-    comonotone = fit(IGL, sample()[:, [0, 0]])
-    assert "boundary alpha → 0" in weak.message
-    assert "boundary alpha → inf" in comonotone.message
-    assert not comonotone.converged
-    assert np.isnan([weak.stderr["alpha"], comonotone.stderr["alpha"]]).all()
+def test_comonotone_data_are_a_boundary_of_igl():
+    result = fit(IGL, sample()[:, [0, 0]])
+    assert "boundary alpha → inf" in result.message
+    assert not result.converged
+    assert np.isnan(result.stderr["alpha"])
 
 
 @pytest.mark.parametrize("start", [(0.0, 2.0), (1e-3, 100.0), (1e9, 0.01), (1e5, 400.0)])

@@ -159,4 +159,5 @@ def _theta_for(example: _Classical, tau: Array) -> Array:
     guess = jnp.full_like(tau, example._kind._starts[2])
     middle = sum(bounds(example._taus())) / 2
     theta = sure_root(excess, guess, (jnp.where(valid & ~lowest, tau, middle),), lower, upper)
-    return nan_unless(valid, jnp.where(lowest, lower, jnp.clip(theta, lower, upper)))
+    theta = jnp.where(lowest | (theta < lower), lower, theta)
+    return theta + nan_unless(valid, 0 * tau)

@@ -1,7 +1,6 @@
 """The copula interface. The base class does shapes, checks and edges; a family does the maths."""
 
 import copy
-import functools
 import math
 import operator
 from collections.abc import Iterable, Mapping
@@ -18,6 +17,7 @@ from igjax._parameters import Parameter, all_in_range, as_numbers, as_shape, che
 from igjax.copulas._conditional import Conditional
 from igjax.copulas._distribution import (
     Model,
+    any_column,
     clamp,
     nan_unless,
     strictly_inside,
@@ -215,13 +215,6 @@ class Copula(Model):
         u = jnp.broadcast_to(u, np.broadcast_shapes((*self.batch_shape, self.dim), u.shape))
         valid = all_in_range(copula._parameters()) & ~any_column(jnp.isnan(u))
         return copula, Tails.of(clamp(u)), valid
-
-
-def any_column(flags: Array) -> Array:
-    # A reduction over a short last axis is slow, and breaks up the fused loop around it.
-    if flags.shape[-1] > 8:
-        return flags.any(-1)
-    return functools.reduce(operator.or_, (flags[..., j] for j in range(flags.shape[-1])))
 
 
 def check_dim(owner: str, dim: Any, largest: float = math.inf) -> int:

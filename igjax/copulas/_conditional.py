@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from igjax._parameters import as_numbers, as_shape, check_broadcast, checked, in_range
-from igjax.copulas._distribution import Model, nan_unless, strictly_inside
+from igjax.copulas._distribution import Model, any_column, nan_unless, strictly_inside
 from igjax.special._arrays import common_dtype, common_shape
 from igjax.special._draws import open_uniform
 from igjax.special._logspace import Tails
@@ -96,25 +96,22 @@ class Conditional(Model):
 
     def _point(self, value: Array) -> Array:
         """The whole point: the given columns, and `value` in the rest."""
-        rest = value if self.event_shape else value[..., None]
-        parts = [*(jnp.asarray(given)[..., None] for given in self.given.values()), rest]
-        rows, dtype = (
-            np.broadcast_shapes(*(p.shape[:-1] for p in parts)),
-            common_dtype((self, value)),
-        )
-        joined = jnp.concatenate(
-            [jnp.broadcast_to(p, (*rows, p.shape[-1])) for p in parts], -1, dtype
-        )
+        rest, known = value if self.event_shape else value[..., None], self._known()
+        rows = np.broadcast_shapes(known.shape[:-1], rest.shape[:-1])
+        parts = [jnp.broadcast_to(part, (*rows, part.shape[-1])) for part in (known, rest)]
+        joined = jnp.concatenate(parts, -1, common_dtype((self, value)))
         order = np.argsort([*self.given, *self._rest])
         if len(order) == 2:  # a gather would break up the fused loop around it
             return jnp.stack([joined[..., j] for j in order], -1)
         return joined[..., order]
 
+    def _known(self) -> Array:
+        return jnp.stack(jnp.broadcast_arrays(*self.given.values()), -1)
+
     def _prepare(self, value: Array) -> tuple["Copula", Tails, Array]:
         copula, point, valid = self.copula._prepare(self._point(value))
-        for given in self.given.values():
-            valid &= jnp.broadcast_to(in_range(given, constraints.unit_interval), valid.shape)
-        return copula, point, valid
+        outside = any_column(~in_range(self._known(), constraints.unit_interval))
+        return copula, point, valid & ~jnp.broadcast_to(outside, valid.shape)
 
 
 @jax.jit

@@ -1,5 +1,7 @@
 """The NumPyro plumbing that copulas and their conditional laws share."""
 
+import functools
+import operator
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -41,6 +43,13 @@ def strictly_inside(draws: Array) -> Array:
     """Round a draw that lies within one rounding step of 0 or 1 inwards, not onto the edge."""
     info = jnp.finfo(draws.dtype)
     return jnp.where(draws < info.tiny, info.tiny, jnp.where(draws >= 1, 1 - info.epsneg, draws))
+
+
+def any_column(flags: Array) -> Array:
+    # A reduction over a short last axis is slow, and breaks up the fused loop around it.
+    if flags.shape[-1] > 8:
+        return flags.any(-1)
+    return functools.reduce(operator.or_, (flags[..., j] for j in range(flags.shape[-1])))
 
 
 def clamp(u: Array) -> Array:

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -201,7 +201,18 @@ class ArchimedeanGenerator(Generator):
     """Values of `theta` from which a fit chooses its start."""
 
 
-def _checked_argument(x: ArrayLike) -> Any:
+class Classical(ArchimedeanGenerator):
+    """A generator with closed forms, in one parameter θ: a field, or a property of a frailty."""
+
+    _largest_dim = 1000
+
+    if TYPE_CHECKING:
+
+        @property
+        def theta(self) -> Any: ...
+
+
+def _checked_argument(x: Any) -> Any:
     """x ≥ 0, where ∞ is allowed."""
     x = as_numbers(x, "x")
     if not is_traced(x):

@@ -3,13 +3,12 @@
 import math
 from typing import Any, ClassVar, Literal
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpyro.distributions import constraints
 
-from igjax.generators._archimedean import ArchimedeanGenerator, Order
+from igjax.generators._archimedean import Classical, Order
 from igjax.special._arrays import leading
 from igjax.special._autodiff import elementwise
 from igjax.special._columns import lowest_column, sum_columns
@@ -27,11 +26,8 @@ from igjax.special._logspace import (
 _RESCALED_BELOW = -0.01
 
 
-class ClaytonForm(ArchimedeanGenerator):
+class ClaytonForm(Classical):
     """ψ(x) = (1 + θx)₊^(−1/θ), for any class that has a `theta`."""
-
-    theta: eqx.AbstractVar[Array]
-    _largest_dim = 1000
 
     def _log_unit(self) -> Array:
         return self._log_stretch()

@@ -2,12 +2,11 @@
 
 from typing import Any, ClassVar, Literal
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
-from igjax.generators._archimedean import ArchimedeanGenerator, Order
+from igjax.generators._archimedean import Classical, Order
 from igjax.generators._triangle import log_polynomial, triangle
 from igjax.special._autodiff import elementwise
 from igjax.special._draws import log_stable
@@ -23,14 +22,11 @@ from igjax.special._logspace import (
 )
 
 
-class GumbelForm(ArchimedeanGenerator):
+class GumbelForm(Classical):
     """ψ(x) = e⁻ʸ with y = x^(1/θ), for any class that has a `theta`.
 
     |ψ⁽ᵏ⁾| = ψ (y / θx)ᵏ Q(1 / y), where Q is a polynomial of degree k − 1.
     """
-
-    theta: eqx.AbstractVar[Array]
-    _largest_dim = 1000
 
     def _orders(self, first: int, last: int, like: Array) -> Order:
         def rule(n: Array, i: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
-from igjax.generators._archimedean import ArchimedeanGenerator, Order
+from igjax.generators._archimedean import Classical, Order
 from igjax.generators._triangle import log_polynomial, triangle
 from igjax.special._autodiff import elementwise
 from igjax.special._draws import log_sibuya
@@ -21,7 +21,7 @@ from igjax.special._logspace import (
 )
 
 
-class Joe(ArchimedeanGenerator):
+class Joe(Classical):
     """ψ(x) = 1 − (1 − e⁻ˣ)^(1/θ).
 
     Args:
@@ -30,7 +30,6 @@ class Joe(ArchimedeanGenerator):
 
     theta: Any
     ranges: ClassVar = {"theta": constraints.greater_than_eq(1.0)}
-    _largest_dim = 1000
     _starts = (1.05, 1.4, 2.5, 8.0, 40.0)
 
     # With r = 1 − e⁻ˣ, |ψ⁽ᵏ⁾| = e⁻ˣ r^(1/θ − 1) Q(e⁻ˣ / r) / θ, where Q has degree k − 1.

@@ -8,11 +8,10 @@ polynomial, and m = k for Frank and k + 1 for AMH,
 
 from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from igjax.generators._archimedean import ArchimedeanGenerator, Order
+from igjax.generators._archimedean import Classical, Order
 from igjax.generators._triangle import log_polynomial, triangle
 from igjax.special._elementary import log
 from igjax.special._logspace import (
@@ -25,9 +24,7 @@ from igjax.special._logspace import (
 )
 
 
-class Polylogarithmic(ArchimedeanGenerator):
-    theta: eqx.AbstractVar[Array]
-    _largest_dim = 1000
+class Polylogarithmic(Classical):
     _extra_power: ClassVar[int]
     """m − k."""
 

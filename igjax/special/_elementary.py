@@ -66,7 +66,7 @@ def _own_log(x: Array, less_one: Array | None = None, per_step: bool = False) ->
         lambda a, b: (a[0] * b[1] + b[0] * a[1], a[1] * b[1]), fractions
     )
     whole = (k * math.log(2) + f) * below - f * f * above
-    if per_step:
+    if per_step and less_one is not None:
         whole = jnp.where(near, below - f * above, whole)
         below *= jnp.where(near, 1, less_one)
 

@@ -116,7 +116,8 @@ def _root(f: Callable[..., Array], start: _Start, *args: Array) -> Array:
 
     def iterate() -> Array:
         first_step = jnp.inf if start.exact is None else jnp.where(start.exact, 0, jnp.inf)
-        state = _State(*(jnp.full_like(start.guess, x) for x in (*start[:3], first_step)))
+        fields: tuple[Any, ...] = (*start[:3], first_step)
+        state = _State(*(jnp.full_like(start.guess, x) for x in fields))
         _, end = lax.while_loop(unfinished, advance, (jnp.int32(0), state))
         return jnp.where(end.last_step == 0, end.x, jnp.nan)
 

@@ -61,7 +61,7 @@ class _Interpreter:
             inputs = [read(var) for var in equation.invars]
             inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
             if not any(isinstance(value, Signed) for value in inputs):
-                outputs = _alone(jaxpr, equation)(*inputs)
+                outputs: list[Any] = _alone(jaxpr, equation)(*inputs)
             elif equation.primitive.name in ("jit", "closed_call", "custom_jvp_call"):
                 outputs = self.run(inner, inputs)
             else:
