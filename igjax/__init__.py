@@ -6,6 +6,22 @@ from igjax.copulas._archimedean_families import AMH, Clayton, Frank, Gumbel, Joe
 from igjax.copulas._base import Copula
 from igjax.copulas._dj import DJ, IG, IGL, InterpolatedDJ
 from igjax.copulas._independence import Independence
+from igjax.copulas._liouville import Liouville
+from igjax.copulas._liouville_families import (
+    ClaytonLiouville,
+    GammaLiouville,
+    InverseGammaLiouville,
+    InverseParetoLiouville,
+    ParetoLiouville,
+)
+from igjax.copulas._liouville_vector import RadialLaw
+from igjax.copulas._simplex import (
+    GammaSimplex,
+    InverseGammaSimplex,
+    InverseParetoSimplex,
+    ParetoSimplex,
+    Simplex,
+)
 from igjax.copulas._wrappers import Permuted, Reflected
 from igjax.inference._fit import fit
 from igjax.inference._ranks import pseudo_obs
@@ -20,15 +36,27 @@ __all__ = [
     "IGL",
     "Archimedean",
     "Clayton",
+    "ClaytonLiouville",
     "Copula",
     "FitResult",
     "Frank",
+    "GammaLiouville",
+    "GammaSimplex",
     "Gumbel",
     "Independence",
     "InterpolatedDJ",
+    "InverseGammaLiouville",
+    "InverseGammaSimplex",
+    "InverseParetoLiouville",
+    "InverseParetoSimplex",
     "Joe",
+    "Liouville",
+    "ParetoLiouville",
+    "ParetoSimplex",
     "Permuted",
+    "RadialLaw",
     "Reflected",
+    "Simplex",
     "compat",
     "fit",
     "frailties",

@@ -72,13 +72,22 @@ def as_shape(sample_shape: int | Iterable[int]) -> tuple[int, ...]:
     return shape
 
 
+def check_dim(owner: str, dim: Any, largest: float = math.inf) -> int:
+    if not isinstance(dim, int | np.integer) or not 2 <= dim <= largest:
+        allowed = "of 2 or more" if largest == math.inf else f"from 2 to {largest}"
+        raise ValueError(f"{owner}: dim = {dim!r} is out of range. Use an integer {allowed}.")
+    return int(dim)
+
+
 def bounds(constraint: Constraint) -> tuple[float, float]:
+    constraint = getattr(constraint, "base_constraint", constraint)
     lower = getattr(constraint, "lower_bound", -math.inf)
     return float(lower), float(getattr(constraint, "upper_bound", math.inf))
 
 
 def includes_bounds(constraint: Constraint) -> tuple[bool, bool]:
     """Whether each end of the range belongs to it."""
+    constraint = getattr(constraint, "base_constraint", constraint)
     with jax.ensure_compile_time_eval():
         lower, upper = (math.isfinite(end) and bool(constraint(end)) for end in bounds(constraint))
     return lower, upper
@@ -115,7 +124,8 @@ def checked(owner: str, name: str, value: Any, constraint: Constraint, remedy: s
 def all_in_range(parameters: dict[str, Parameter]) -> Array:
     valid = jnp.asarray(True)
     for value, constraint in parameters.values():
-        valid = valid & in_range(value, constraint)
+        inside = jnp.all(in_range(value, constraint), tuple(range(-constraint.event_dim, 0)))
+        valid = jnp.logical_and(*jnp.broadcast_arrays(valid, inside))
     return valid
 
 

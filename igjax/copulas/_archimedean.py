@@ -10,18 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from igjax._parameters import Parameter, as_numbers, check_broadcast, checked, in_range
+from igjax._parameters import Parameter, as_numbers, check_broadcast, in_range
 from igjax.copulas import _archimedean_measures as measures
-from igjax.copulas._base import Columns, Copula, Corner, check_dim
-from igjax.copulas._distribution import clamp, nan_unless
+from igjax.copulas._base import Columns, Copula, Corner
+from igjax.copulas._distribution import clamp, keep_faces, nan_unless
 from igjax.copulas._orthants import by_differences
 from igjax.generators import ArchimedeanGenerator
 from igjax.generators import _radius as radius
 from igjax.generators._archimedean import Order
-from igjax.generators._monotone import check_monotone
+from igjax.generators._monotone import check_generator
 from igjax.special._arrays import common_dtype, to_rank
 from igjax.special._columns import lowest_column, sum_columns
-from igjax.special._draws import log_exponential, open_uniform
+from igjax.special._draws import log_exponential
 from igjax.special._elementary import log
 from igjax.special._logspace import Tails, log_sum, logaddexp
 
@@ -39,16 +39,7 @@ class Archimedean(Copula):
     pytree_aux_fields = ("dim",)
 
     def __init__(self, generator: ArchimedeanGenerator, dim: int = 2) -> None:
-        if not isinstance(generator, ArchimedeanGenerator):
-            raise ValueError(
-                "Archimedean needs a generator with its parameters, such as "
-                f"igjax.generators.Gumbel(2.0); received {generator!r}."
-            )
-        self.generator = generator
-        self.dim = check_dim(type(self).__name__, dim, generator._largest_dim)
-        for name, (value, constraint) in self._parameters().items():
-            checked(type(generator).__name__, name, value, constraint, f" when dim = {dim}")
-        check_monotone(generator, self.dim)
+        self.generator, self.dim = generator, check_generator(type(self).__name__, generator, dim)
 
     def kendall_cdf(self, w: ArrayLike) -> Array:
         """Kendall's distribution function, P(C(U) ≤ w)."""
@@ -73,6 +64,7 @@ class Archimedean(Copula):
         return Tails.from_log(self._for(log_x)._log_psi(log_x)).columns_last()
 
     def _log_prob(self, u: Tails) -> Array:
+        self.generator._check_density(self.dim)
         shortcut = self._for(u.lower[..., 0])._log_density(u)
         return self._general_log_prob(u) if shortcut is None else shortcut
 
@@ -89,6 +81,13 @@ class Archimedean(Copula):
         log_s = log_top + log(scaled)
         value = generator._log_derivative_of_order(self.dim, log_s)
         return jnp.where(value == -jnp.inf, value, value - slopes)
+
+    def _log_room(self, u: Tails) -> Array | None:
+        log_s = log_sum(self._log_x(u))
+        return self._for(log_s)._log_room(log_s)
+
+    def _has_usual_errors(self) -> bool:
+        return self.generator._has_usual_errors(self.dim)
 
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         log_x = self._log_x(u)
@@ -124,7 +123,7 @@ class Archimedean(Copula):
 
         target = u.columns(rest)
         hazards = self._walk(step, u.columns(given), self._log_x(target))
-        return _keep_faces(target, Tails.from_log(-hazards).columns_last())
+        return keep_faces(target, Tails.from_log(-hazards).columns_last())
 
     def _inverse_rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
         def step(generator: Any, order: Order, log_s: Array, goal: Array) -> tuple[Array, Array]:
@@ -132,7 +131,7 @@ class Archimedean(Copula):
 
         w = u.columns(rest)
         goals = w.columns_first().off_faces().log_hazard()
-        return _keep_faces(w, self._u(self._walk(step, u.columns(given), goals)))
+        return keep_faces(w, self._u(self._walk(step, u.columns(given), goals)))
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
         sampler = self.generator._sampler(self.dim)
@@ -143,7 +142,7 @@ class Archimedean(Copula):
         log_total = log_sum(log_e)
         generator = self._for(log_total)
         if sampler == "radius":
-            log_r = radius.log_quantile(generator, self.dim, open_uniform(second, shape, dtype))
+            log_r = generator._log_radius(second, self.dim, shape, log_total)
         else:
             # A discrete frailty has no derivative, but the radius that it gives is continuous.
             log_w = lax.stop_gradient(generator)._log_frailty(second, shape)
@@ -189,17 +188,11 @@ def _pick(values: Array, columns: list[int]) -> Array:
     return values if columns == list(range(len(values))) else values[np.array(columns, int)]
 
 
-def _keep_faces(p: Tails, image: Tails) -> Tails:
-    """`image`, but 0 and 1 where `p` is."""
-    on_face = (p.lower == 0) | (p.upper == 0)
-    return jax.tree.map(lambda a, b: jnp.where(on_face, lax.stop_gradient(a), b), p, image)
-
-
 @jax.jit
 def _kendall_cdf(copula: Archimedean, w: Array) -> Array:
     copula, point, valid = copula._prepare(jnp.asarray(w)[..., None])
     level = point.column(0)
     generator = copula._for(level.lower)
     log_r = generator._log_inverse(level.off_faces())
-    value = clamp(jnp.exp(radius.log_survival(generator, copula.dim, log_r)))
+    value = clamp(jnp.exp(generator._log_radial_survival(copula.dim, log_r)))
     return nan_unless(valid, jnp.where(level.lower == 0, 0, jnp.where(level.upper == 0, 1, value)))

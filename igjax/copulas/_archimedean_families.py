@@ -3,24 +3,16 @@
 import math
 from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from igjax import generators
-from igjax._parameters import BelowUpper, bounds, checked, in_range
+from igjax._parameters import BelowUpper, check_dim, checked
 from igjax.copulas._archimedean import Archimedean
-from igjax.copulas._base import check_dim
-from igjax.copulas._distribution import nan_unless
-from igjax.special._arrays import common_dtype
-from igjax.special._roots import sure_root
-
-_COMONOTONE = "The columns are close to comonotone, where no copula has a density."
+from igjax.copulas._families import COMONOTONE, OneParameter
 
 
-class _Classical(Archimedean):
+class _Classical(OneParameter, Archimedean):
     """A family with one parameter, in which dependence grows with it."""
 
     generator: Any
@@ -29,7 +21,7 @@ class _Classical(Archimedean):
         "That is independence, and the family has nothing below it. If the dependence is negative, "
         "use Frank or Reflected(..., axes=[1]) on a pair of columns."
     )
-    _at_upper_end: ClassVar = _COMONOTONE
+    _at_upper_end: ClassVar = COMONOTONE
 
     def __init__(self, theta: ArrayLike, dim: int = 2) -> None:
         name = type(self).__name__
@@ -38,26 +30,11 @@ class _Classical(Archimedean):
         theta = checked(name, "theta", theta, constraint, f" when dim = {dim}")
         super().__init__(self._kind(theta), dim)
 
-    @classmethod
-    def from_tau(cls, tau: ArrayLike, dim: int = 2) -> Self:
-        """The member of the family whose `kendall_tau()` is `tau`.
-
-        Above two dimensions that is Joe's tau. For a pair's, take `from_tau(tau).theta`.
-        """
-        example = cls._example(dim)
-        tau = checked(f"{cls.__name__}.from_tau", "tau", tau, example._taus(), f" when dim = {dim}")
-        return cls(_theta_for(example, tau), dim)
-
     @property
     def theta(self) -> Any:
         return self.generator.theta
 
-    @property
-    def arg_constraints(self) -> dict[str, constraints.Constraint]:
-        return {"theta": self._parameters()["theta"].constraint}
-
     def _taus(self) -> constraints.Constraint:
-        """The range of Kendall's tau."""
         return BelowUpper(0.0, 1.0)
 
     def _arguments(self) -> dict[str, Any]:
@@ -145,19 +122,3 @@ class AMH(_Classical):
         if self.dim == 2 and not upper:
             return "The dependence is more negative than AMH can be: use Frank."
         return super()._boundary_advice(name, upper)
-
-
-@jax.jit
-def _theta_for(example: _Classical, tau: Array) -> Array:
-    def excess(theta: Array, tau: Array) -> Array:
-        return example._replace({"theta": theta})._kendall_tau() - tau
-
-    tau = jnp.asarray(tau, common_dtype(tau))
-    lower, upper = bounds(example.arg_constraints["theta"])
-    valid = in_range(tau, example._taus())
-    lowest = tau == bounds(example._taus())[0]
-    guess = jnp.full_like(tau, example._kind._starts[2])
-    middle = sum(bounds(example._taus())) / 2
-    theta = sure_root(excess, guess, (jnp.where(valid & ~lowest, tau, middle),), lower, upper)
-    theta = jnp.where(lowest | (theta < lower), lower, theta)
-    return theta + nan_unless(valid, 0 * tau)

@@ -1,7 +1,6 @@
 """The copula interface. The base class does shapes, checks and edges; a family does the maths."""
 
 import copy
-import math
 import operator
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
@@ -13,7 +12,14 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._parameters import Parameter, all_in_range, as_numbers, as_shape, check_broadcast
+from igjax._parameters import (
+    Parameter,
+    all_in_range,
+    as_numbers,
+    as_shape,
+    check_broadcast,
+    is_traced,
+)
 from igjax.copulas._conditional import Conditional
 from igjax.copulas._distribution import (
     Model,
@@ -22,7 +28,7 @@ from igjax.copulas._distribution import (
     nan_unless,
     strictly_inside,
 )
-from igjax.special._arrays import common_dtype, common_shape
+from igjax.special._arrays import common_dtype, common_shape, to_rank
 from igjax.special._draws import open_uniform
 from igjax.special._logspace import Tails
 
@@ -173,6 +179,10 @@ class Copula(Model):
     def _parameters(self) -> dict[str, Parameter]:
         return {n: Parameter(getattr(self, n), c) for n, c in self.arg_constraints.items()}
 
+    def _valid(self) -> Array:
+        """Where the parameters are in range."""
+        return all_in_range(self._parameters())
+
     def _replace(self, values: dict[str, Any]) -> Self:
         """A copy with other values for the parameters, unchecked."""
         other: Any = copy.copy(self)
@@ -203,6 +213,14 @@ class Copula(Model):
         """Whether the likelihood is far from quadratic there, which voids Wald's errors nearby."""
         return False
 
+    def _log_room(self, u: Tails) -> Array | None:
+        """If the support moves with the parameters: −inf on its edge, rising smoothly to 0."""
+        return None
+
+    def _has_usual_errors(self) -> bool:
+        """For concrete parameters: false where an edge of the support voids Wald's errors."""
+        return True
+
     def _chain(self, u: Tails, inverse: bool) -> Tails:
         step = self._inverse_rosenblatt if inverse else self._rosenblatt
         rest = step(u, (0,), tuple(range(1, self.dim)))
@@ -213,15 +231,8 @@ class Copula(Model):
         dtype = common_dtype((self, u))
         copula, u = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (self, u))
         u = jnp.broadcast_to(u, np.broadcast_shapes((*self.batch_shape, self.dim), u.shape))
-        valid = all_in_range(copula._parameters()) & ~any_column(jnp.isnan(u))
+        valid = to_rank(copula._valid(), u.ndim - 1) & ~any_column(jnp.isnan(u))
         return copula, Tails.of(clamp(u)), valid
-
-
-def check_dim(owner: str, dim: Any, largest: float = math.inf) -> int:
-    if not isinstance(dim, int | np.integer) or not 2 <= dim <= largest:
-        allowed = "of 2 or more" if largest == math.inf else f"from 2 to {largest}"
-        raise ValueError(f"{owner}: dim = {dim!r} is out of range. Use an integer {allowed}.")
-    return int(dim)
 
 
 def check_columns(columns: Iterable[int], dim: int, owner: str) -> Columns:
@@ -241,7 +252,9 @@ def check_columns(columns: Iterable[int], dim: int, owner: str) -> Columns:
 
 def _brief(value: Any) -> str:
     if isinstance(value, float | np.ndarray | np.generic | jax.Array):
-        if np.ndim(value) > 0 or isinstance(value, jax.core.Tracer):
+        if np.ndim(value) == 1 and np.size(value) <= 6 and not is_traced(value):
+            return f"[{', '.join(f'{x:.6g}' for x in np.asarray(value))}]"
+        if np.ndim(value) > 0 or is_traced(value):
             return f"<array of shape {np.shape(value)}>"
         return f"{float(value):.6g}"
     return repr(value)

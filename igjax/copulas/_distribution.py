@@ -4,9 +4,12 @@ import functools
 import operator
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from numpyro.distributions import Distribution
+
+from igjax.special._logspace import Tails
 
 
 class Model(Distribution):
@@ -50,6 +53,12 @@ def any_column(flags: Array) -> Array:
     if flags.shape[-1] > 8:
         return flags.any(-1)
     return functools.reduce(operator.or_, (flags[..., j] for j in range(flags.shape[-1])))
+
+
+def keep_faces(p: Tails, image: Tails) -> Tails:
+    """`image`, but 0 and 1 where `p` is."""
+    on_face = (p.lower == 0) | (p.upper == 0)
+    return jax.tree.map(lambda a, b: jnp.where(on_face, lax.stop_gradient(a), b), p, image)
 
 
 def clamp(u: Array) -> Array:

@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from igjax.copulas._base import Columns, Copula, Corner, check_dim
+from igjax._parameters import check_dim
+from igjax.copulas._base import Columns, Copula, Corner
 from igjax.special._logspace import Tails
 
 

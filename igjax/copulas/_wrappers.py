@@ -50,6 +50,12 @@ class _Wrapper(Copula):
     def _boundary_advice(self, name: str, upper: bool) -> str | None:
         return self.copula._boundary_advice(name, upper)
 
+    def _valid(self) -> Array:
+        return self.copula._valid()
+
+    def _has_usual_errors(self) -> bool:
+        return self.copula._has_usual_errors()
+
     def _singular_at_independence(self) -> bool:
         return self.copula._singular_at_independence()
 
@@ -77,6 +83,9 @@ class Reflected(_Wrapper):
 
     def _log_prob(self, u: Tails) -> Array:
         return self.copula._log_prob(u.flip_columns(self._mirrored()))
+
+    def _log_room(self, u: Tails) -> Array | None:
+        return self.copula._log_room(u.flip_columns(self._mirrored()))
 
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         return self.copula._orthant(u.flip_columns(self._mirrored()), self._opposite(above), given)
@@ -151,6 +160,9 @@ class Permuted(_Wrapper):
 
     def _log_prob(self, u: Tails) -> Array:
         return self.copula._log_prob(u.columns(self._undo))
+
+    def _log_room(self, u: Tails) -> Array | None:
+        return self.copula._log_room(u.columns(self._undo))
 
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         corner = tuple(above[j] for j in self._undo)

@@ -8,6 +8,7 @@ from igjax.generators._frank import Frank
 from igjax.generators._gumbel import Gumbel
 from igjax.generators._integrated_gamma import IntegratedGamma
 from igjax.generators._joe import Joe
+from igjax.generators._williamson import LowerBound, Williamson
 
 __all__ = [
     "AMH",
@@ -18,4 +19,6 @@ __all__ = [
     "Gumbel",
     "IntegratedGamma",
     "Joe",
+    "LowerBound",
+    "Williamson",
 ]

@@ -12,13 +12,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
+from scipy.special import gammaln
 
 from igjax._parameters import Parameter, all_in_range, as_numbers, checked, is_traced
 from igjax.generators._base import Generator
 from igjax.special._arrays import common_shape, leading, promote
 from igjax.special._autodiff import elementwise
+from igjax.special._draws import open_uniform
 from igjax.special._elementary import log
-from igjax.special._logspace import HUGE, Tails, fall, softplus
+from igjax.special._logspace import HUGE, Tails, fall, log_sum, softplus
 from igjax.special._roots import sure_root
 from igjax.special._taylor import derivatives
 
@@ -176,6 +178,16 @@ class ArchimedeanGenerator(Generator):
         lower = jnp.where(hazard[0] < np.log(2) - 1e-2, 0, jnp.minimum(2 * ratio[0], 1))
         return lower, 2 - 2 * ratio[1], jnp.zeros_like(lower)
 
+    def _check_density(self, dim: int) -> None:
+        """Raise if the copula has none."""
+
+    def _log_room(self, log_s: Array) -> Array | None:
+        """See `Copula._log_room`."""
+        return None
+
+    def _has_usual_errors(self, dim: Any) -> bool:
+        return True
+
     # Shortcuts. Each is optional, and is tested against the general route.
 
     def _log_density(self, u: Tails) -> Array | None:
@@ -192,6 +204,21 @@ class ArchimedeanGenerator(Generator):
     def _sampler(self, dim: int) -> Literal["frailty", "steps", "radius"]:
         """The quickest way to draw: by `_log_frailty`, by `_log_step`, or by the radial law."""
         return "steps" if dim == 2 else "radius"
+
+    def _log_radius(self, key: Array, dim: int, shape: tuple[int, ...], like: Array) -> Array:
+        """Draws of the log of R = Σ ψ⁻¹(Uⱼ), by inverting its survival function."""
+
+        def excess(log_r: Array, generator: ArchimedeanGenerator, goal: Array) -> Array:
+            return goal - generator._log_radial_survival(dim, log_r)
+
+        # R is at least ψ⁻¹ of its survival probability, and close to it under strong dependence.
+        survival = open_uniform(key, shape, like.dtype)
+        guess = lax.stop_gradient(self)._log_inverse(survival)
+        return sure_root(excess, guess, (self, survival.logs()[0]))
+
+    def _log_radial_survival(self, dim: int, log_r: Array) -> Array:
+        """log P(R > r), by Williamson's inversion."""
+        return log_taylor_sum(self._log_derivatives(dim - 1, log_r), log_r)
 
     def _log_frailty(self, key: Array, shape: tuple[int, ...]) -> Array:
         """The log of a variable whose Laplace transform is ψ."""
@@ -210,6 +237,13 @@ class Classical(ArchimedeanGenerator):
 
         @property
         def theta(self) -> Any: ...
+
+
+def log_taylor_sum(log_derivatives: Array, log_r: Array) -> Array:
+    """log Σ rᵏ |ψ⁽ᵏ⁾(r)| / k!."""
+    k = np.arange(len(log_derivatives))
+    terms = log_derivatives + leading(k, log_r) * log_r[None] - leading(gammaln(k + 1), log_r)
+    return log_sum(jnp.where(terms < -HUGE, -HUGE, terms))
 
 
 def _checked_argument(x: Any) -> Any:

@@ -90,6 +90,13 @@ class ClaytonForm(Classical):
     def _power(self, order: Order) -> Array:
         return jnp.maximum(1 + order.k * self.theta, 0)
 
+    def _log_room(self, log_s: Array) -> Array:
+        return jnp.where(self.theta < 0, self._log_base(log_s), 0)
+
+    def _has_usual_errors(self, dim: Any) -> bool:
+        # The density meets its edge as a power, −1/θ − dim. Up to 1 the information is infinite.
+        return bool(np.all(1 + (dim + 1) * np.asarray(self.theta) > 0))
+
     def _tail_dependence(self, like: Array) -> tuple[Array, Array, Array]:
         positive = self.theta > 0
         lower = jnp.where(positive, 2 ** (-1 / jnp.where(positive, self.theta, 1)), 0)

@@ -1,19 +1,35 @@
 """A numerical check that a user's ψ generates a copula with a density in a given dimension."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from igjax._parameters import is_traced
+from igjax._parameters import check_dim, checked, is_traced
 from igjax.generators import _radius as radius
-from igjax.generators._archimedean import ArchimedeanGenerator
+from igjax.generators._archimedean import ArchimedeanGenerator, log_taylor_sum
 from igjax.special._arrays import leading, promote
 from igjax.special._logspace import Tails
 from igjax.special._quadrature import tanh_sinh
 
 _EDGE = 1e-8
 """ψ is examined where it lies between this and 1 less this."""
+
+
+def check_generator(owner: str, generator: Any, dim: Any) -> int:
+    """`dim`, once it is known that `generator` gives a copula there."""
+    if not isinstance(generator, ArchimedeanGenerator):
+        raise ValueError(
+            f"{owner} needs a generator with its parameters, such as "
+            f"igjax.generators.Gumbel(2.0); received {generator!r}."
+        )
+    dim = check_dim(owner, dim, generator._largest_dim)
+    for name, (value, constraint) in generator._parameters_in(dim).items():
+        checked(type(generator).__name__, name, value, constraint, f" when dim = {dim}")
+    check_monotone(generator, dim)
+    return dim
 
 
 def check_monotone(generator: ArchimedeanGenerator, dim: int) -> None:
@@ -57,7 +73,7 @@ def _examine(generator: ArchimedeanGenerator, dim: int) -> tuple[Array, ...]:
 
     # A jump is an atom of the radial law, which its density then misses.
     density = jnp.exp(radius.log_density(dim, log_r, logs[dim]) - logs[1])
-    survival = jnp.exp(radius.survival_from(logs[:dim], log_r))
+    survival = jnp.exp(log_taylor_sum(logs[:dim], log_r))
     missing = survival[-1] - survival[0] - jnp.sum(leading(weights, like) * density, 0)
     # Where ψ reaches 0, the last continuous derivative must be falling to 0 with it.
     bounded = generator._log_psi(log_r[:1] + 1)[0] == -jnp.inf

@@ -1,5 +1,6 @@
 """What to fit: a class, an instance or a function, brought to one form."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -74,8 +75,12 @@ def _of_copula(
             f"Pass fixed={{{missing[0]!r}: ...}}, or an instance of {owner}."
         )
 
+    def per_row(name: str) -> bool:
+        shape = values[name].shape
+        return math.prod(shape[: len(shape) - parameters[name].constraint.event_dim]) > 1
+
     values = {n: np.asarray(given.get(n, p.value), float) for n, p in parameters.items()}
-    for name in [name for name in values if name not in fixed and values[name].size > 1]:
+    for name in [name for name in values if name not in fixed and per_row(name)]:
         raise ValueError(
             f"{name} has shape {values[name].shape}, and one row cannot identify a parameter of "
             "its own. List it in fixed, or fit a function that computes it from coefficients."

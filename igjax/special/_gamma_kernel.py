@@ -43,6 +43,11 @@ def _stirling_rest(inverse: Any) -> Any:
     return inverse**3 * polynomial(_STIRLING[1:], inverse * inverse)
 
 
+def stirling_series(inverse: Array) -> Array:
+    """log Γ(a) less Stirling's formula, for |a| ≥ 10, from 1 / a."""
+    return inverse / 12 + _stirling_rest(inverse)
+
+
 @jax.jit
 def log_normaliser(a: Array) -> Array:
     """log Γ(a + 1), less a log a − a from a = 10 on."""

@@ -73,6 +73,28 @@ def sure_root(
     return _flat_root(f, _Start(guess, *bounds, sure=jnp.asarray(True)), args)
 
 
+def newton_root(
+    f: Callable[..., tuple[Array, Array]],
+    guess: Array,
+    args: tuple[Any, ...],
+    lower: ArrayLike = -jnp.inf,
+    upper: ArrayLike = jnp.inf,
+) -> Array:
+    """`sure_root` for a costly `f` that returns its own slope, and varies on a scale of 1.
+
+    The result has no derivative: give it one with `as_root`.
+    """
+    guess, args = lax.stop_gradient((guess, args))
+
+    def expansion(x: Array) -> _Expansion:
+        value, slope = f(x, *args)
+        # With no curvature to judge by, only a small residual shows that a step is the last.
+        return _Expansion(value, slope, jnp.zeros_like(value), abs(value))
+
+    bounds = jnp.asarray(lower, guess.dtype), jnp.asarray(upper, guess.dtype)
+    return _iterate(expansion, _Start(guess, *bounds, sure=jnp.asarray(True)))
+
+
 def as_root(f: Callable[..., Array], root: Array, args: tuple[Any, ...]) -> Array:
     """`root`, with the derivatives that keep `f(root, *args)` at its present value."""
     return _flat_root(f, _Start(root), args)
@@ -104,28 +126,40 @@ class _State(NamedTuple):
     """0 once the root is found, and NaN once it cannot be."""
 
 
+class _Expansion(NamedTuple):
+    value: Array
+    slope: Array
+    curvature: Array
+    doubt: Array | float = 0.0
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _root(f: Callable[..., Array], start: _Start, *args: Array) -> Array:
+    def expansion(x: Array) -> _Expansion:
+        (value, slope), (_, curvature) = _with_slope(_with_slope(lambda x: f(x, *args)))(x)
+        return _Expansion(value, slope, curvature)
+
+    if start.lower is None:
+        return start.guess
+    if start.exact is None:
+        return _iterate(expansion, start)
+    return lax.cond(start.exact.all(), lambda: start.guess, lambda: _iterate(expansion, start))
+
+
+def _iterate(expansion: Callable[[Array], _Expansion], start: _Start) -> Array:
     def unfinished(carry: tuple[Array, _State]) -> Array:
         count, state = carry
         return (count < _MAX_STEPS) & jnp.any(state.last_step > 0)
 
     def advance(carry: tuple[Array, _State]) -> tuple[Array, _State]:
         count, state = carry
-        return count + 1, _step(lambda x: f(x, *args), state, count, start.sure is not None)
+        return count + 1, _step(expansion(state.x), state, count, start.sure is not None)
 
-    def iterate() -> Array:
-        first_step = jnp.inf if start.exact is None else jnp.where(start.exact, 0, jnp.inf)
-        fields: tuple[Any, ...] = (*start[:3], first_step)
-        state = _State(*(jnp.full_like(start.guess, x) for x in fields))
-        _, end = lax.while_loop(unfinished, advance, (jnp.int32(0), state))
-        return jnp.where(end.last_step == 0, end.x, jnp.nan)
-
-    if start.lower is None:
-        return start.guess
-    if start.exact is None:
-        return iterate()
-    return lax.cond(start.exact.all(), lambda: start.guess, iterate)
+    first_step = jnp.inf if start.exact is None else jnp.where(start.exact, 0, jnp.inf)
+    fields: tuple[Any, ...] = (*start[:3], first_step)
+    state = _State(*(jnp.full_like(start.guess, x) for x in fields))
+    _, end = lax.while_loop(unfinished, advance, (jnp.int32(0), state))
+    return jnp.where(end.last_step == 0, end.x, jnp.nan)
 
 
 def _implicit_rule(
@@ -149,9 +183,9 @@ def _with_slope(f: Callable[[Array], Any]) -> Callable[[Array], tuple[Any, Any]]
     return lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),))
 
 
-def _step(f: Callable[[Array], Array], state: _State, count: Array, sure: bool) -> _State:
+def _step(local: _Expansion, state: _State, count: Array, sure: bool) -> _State:
     x, eps = state.x, float(jnp.finfo(state.x.dtype).eps)
-    (value, slope), (_, curvature) = _with_slope(_with_slope(f))(x)
+    value, slope, curvature, doubt = local
     lower = jnp.where(value < 0, x, state.lower)
     upper = jnp.where(value > 0, x, state.upper)
 
@@ -163,7 +197,8 @@ def _step(f: Callable[[Array], Array], state: _State, count: Array, sure: bool) 
 
     # The error after a step is cubic in it, so a step this small needs no further look at f.
     tolerance, resolution = min(eps ** (1 / 3), 1e-3), 2 * eps * abs(x)
-    small = (size <= resolution) | ((size <= tolerance) & (abs(bend) <= tolerance))
+    settled = (size <= tolerance) & (abs(bend) <= tolerance) & (doubt <= tolerance / 10)
+    small = (size <= resolution) | settled
     converged = small & (slope > 0) & (slope < jnp.inf)
 
     inside = (x + step > lower) & (x + step < upper)

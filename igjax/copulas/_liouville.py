@@ -1,0 +1,295 @@
+"""Liouville copulas: the survival copulas of X = R × Dirichlet(α)."""
+
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
+
+from igjax._parameters import Parameter, check_broadcast
+from igjax.copulas import _liouville_shapes as shapes
+from igjax.copulas._base import Columns, Copula, Corner
+from igjax.copulas._distribution import keep_faces
+from igjax.copulas._liouville_orthants import orthant
+from igjax.copulas._liouville_vector import LiouvilleVector
+from igjax.generators import ArchimedeanGenerator, _sums
+from igjax.generators import _sums_measures as measures
+from igjax.generators._clayton import ClaytonForm
+from igjax.generators._clayton_sums import clayton_sums
+from igjax.generators._generator_sums import GeneratorSums
+from igjax.generators._radial_sums import RadialSums
+from igjax.generators._radials import Radial
+from igjax.generators._sums import Sums, from_logit, logit
+from igjax.generators._williamson import as_radial
+from igjax.special._arrays import common_dtype, common_shape, leading, to_rank, total
+from igjax.special._autodiff import elementwise
+from igjax.special._draws import log_gamma
+from igjax.special._gamma import as_gamma_draw
+from igjax.special._logspace import Tails, log_sum, logaddexp
+
+
+class Liouville(Copula):
+    """The survival copula of X = R × D, where D is Dirichlet(α). It is not exchangeable.
+
+    Args:
+        radial_or_generator: The law of R, as a positive, continuous NumPyro distribution. Or an
+            Archimedean generator that is Σα-monotone, whose radial law in Σα dimensions is used;
+            except for Clayton's, that needs whole α.
+        alpha: One shape above 0 for each column, with a sum of at most 200. A tuple of ints is
+            fixed structure. An array is a real parameter, with the columns on its last axis.
+    """
+
+    pytree_data_fields = ("source", "real")
+    pytree_aux_fields = ("columns", "whole")
+
+    def __init__(
+        self,
+        radial_or_generator: Distribution | ArchimedeanGenerator,
+        alpha: Sequence[int] | ArrayLike,
+    ) -> None:
+        name, source = type(self).__name__, radial_or_generator
+        self.source = (
+            source if isinstance(source, ArchimedeanGenerator) else as_radial(name, source)
+        )
+        self.whole, self.real = shapes.read(name, alpha)
+        self.columns = tuple(range(np.shape(self.alpha)[-1]))
+        rows = np.shape(self.alpha)[:-1]
+        check_broadcast(name, {"parameters": common_shape(self.source), "rows of alpha": rows})
+        if isinstance(source, ArchimedeanGenerator):
+            shapes.check_generator(name, source, self.whole, self.real)
+
+    @property
+    def alpha(self) -> Any:
+        return self.real if self.whole is None else self.whole
+
+    @property
+    def dim(self) -> int:  # type: ignore[override]
+        return len(self.columns)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(common_shape(self.source), np.shape(self.alpha)[:-1])
+
+    def vector(self) -> LiouvilleVector:
+        """The distribution of X itself, with its density, survival function and margins."""
+        return LiouvilleVector(self)
+
+    def __repr__(self) -> str:
+        return super().__repr__() + (
+            "" if self._is_whole_vector(True) else f".marginal({[*self.columns]})"
+        )
+
+    # In what follows, shapes and z = log x have their columns on the first axis.
+
+    def _is_whole_vector(self, in_order: bool = False) -> bool:
+        columns = list(self.columns) if in_order else sorted(self.columns)
+        return columns == list(range(np.shape(self.alpha)[-1]))
+
+    def _parts(self, like: Array) -> tuple[Sums, Array, Array]:
+        """The sums, the columns' shapes, and the sum of all shapes, for rows like `like`."""
+        source = to_rank(self.source, like.ndim)
+        if self.whole is None:
+            alpha = jnp.moveaxis(to_rank(self.real, like.ndim + 1), -1, 0)
+        else:
+            alpha = leading(self.whole, like)
+        whole = alpha.sum(0)
+        sums: Sums
+        if isinstance(source, Radial):
+            sums = RadialSums(source, whole)
+        elif isinstance(source, ClaytonForm):
+            sums = clayton_sums(source.theta)
+        else:
+            assert self.whole is not None
+            widest = sum(sorted(self.whole)[-2:]) if self.dim == 2 else max(self.whole)
+            sums = GeneratorSums(source, None, widest, sum(self.whole))
+        return sums, alpha[np.array(self.columns)], whole
+
+    def _alone(self) -> tuple[Sums, Array, Array]:
+        return self._parts(jnp.zeros(self.batch_shape, common_dtype(self)))
+
+    def _z(self, u: Tails, columns: Columns | None = None) -> Array:
+        """The log of X in the given columns."""
+        sums, alpha, _ = self._parts(u.lower[..., 0])
+        if columns is not None:
+            u, alpha = u.columns(columns), alpha[np.array(columns)]
+        return _by_column(_quantile, sums, alpha, -logit(u.columns_first()))
+
+    def _u(self, sums: Sums, alpha: Array, z: Array) -> Tails:
+        return from_logit(-_by_column(_odds, sums, alpha, z)).columns_last()
+
+    def _log_joint(self, z: Array) -> Array:
+        """The log density of log X."""
+        sums, alpha, _ = self._parts(z[0])
+        log_r, a = log_sum(z), alpha.sum(0)
+        density = _sums.log_radial_density if self._is_whole_vector() else _sums.log_density
+        dirichlet = total(alpha * (z - log_r[None])) + gammaln(a) - gammaln(alpha).sum(0)
+        return density(sums, a, log_r) + dirichlet
+
+    def _log_prob(self, u: Tails) -> Array:
+        self._check_density()
+        sums, alpha, _ = self._parts(u.lower[..., 0])
+        z, margins = _by_column(_quantile_and_density, sums, alpha, -logit(u.columns_first()))
+        joint = self._log_joint(z)
+        return jnp.where(joint == -jnp.inf, joint, joint - total(margins))
+
+    def _check_density(self) -> None:
+        if isinstance(self.source, ArchimedeanGenerator) and self.whole is not None:
+            self.source._check_density(sum(self.whole[j] for j in self.columns))
+
+    def _log_room(self, u: Tails) -> Array | None:
+        sums = self._parts(u.lower[..., 0])[0]
+        return sums.log_room(log_sum(self._z(u))) if self._is_whole_vector() else None
+
+    def _has_usual_errors(self) -> bool:
+        if not self._is_whole_vector():
+            return True
+        if isinstance(self.source, Radial):
+            return self.source._has_usual_errors()
+        return self.source._has_usual_errors(np.sum(self.alpha, -1))
+
+    def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
+        return self._exceed(self._z(u), u.columns_first(), above, given)
+
+    def _exceed(self, z: Array, u: Tails, above: Corner, given: Columns = ()) -> Array:
+        sums, alpha, _ = self._parts(z[0])
+        whole = None if self.whole is None else [self.whole[j] for j in self.columns]
+        return orthant(sums, alpha, whole, self._is_whole_vector(), z, u, above, given)
+
+    def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
+        sums, alpha, _ = self._parts(u.lower[..., 0])
+        z, alpha = self._z(u, given + rest), alpha[np.array(given + rest)]
+        before, after = slice(len(given) - 1, -1), slice(len(given), None)
+        known = alpha.cumsum(0)[before], _running_log_sum(z)[before]
+        odds = _by_column(_conditional_odds, sums, alpha[after], z[after], *known)
+        return keep_faces(u.columns(rest), from_logit(-odds).columns_last())
+
+    def _inverse_rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
+        sums, alpha, _ = self._parts(u.lower[..., 0])
+
+        def advance(known: tuple[Array, Array], column: tuple[Array, Array]) -> tuple[Any, Array]:
+            z = _conditional_quantile(sums, *column, *known)
+            return (known[0] + column[0], logaddexp(known[1], z)), z
+
+        w, shapes = u.columns(rest), alpha[np.array(rest)]
+        known = alpha[np.array(given)].sum(0), log_sum(self._z(u, given))
+        z = lax.scan(advance, known, (shapes, -logit(w.columns_first())))[1]
+        return keep_faces(w, self._u(sums, shapes, z))
+
+    def _log_draws(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+        """Of X."""
+        sums, alpha, whole = self._parts(jnp.zeros((1,) * len(shape), dtype))
+        first, second = jax.random.split(key)
+        if not self._is_whole_vector():
+            alpha = jnp.concatenate([alpha, (whole - alpha.sum(0))[None]])
+        gammas = as_gamma_draw(alpha, log_gamma(first, alpha, (len(alpha), *shape)))
+        return gammas[: self.dim] + (sums.log_radius(second, whole, shape) - log_sum(gammas))[None]
+
+    def _sample(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
+        z = self._log_draws(key, shape, dtype)
+        return self._u(*self._parts(z[0])[:2], z)
+
+    def _pair(self, method: str) -> tuple[Sums, Array, Array, Array]:
+        if self.dim > 2:
+            raise NotImplementedError(
+                f"Each pair of a Liouville copula has its own {method}. Use marginal([i, j])."
+            )
+        sums, alpha, whole = self._alone()
+        return sums, whole, alpha[0], alpha[1]
+
+    def _kendall_tau(self) -> Array:
+        if self.whole is None:
+            sums, _, a, b = self._pair("tau, and with real alpha that is all that is known")
+            return measures.kendall_tau(
+                sums, a + b, 2, lambda log_y: measures.exceeds_pair(a[None], b[None], log_y)
+            )
+        sums, alpha, _ = self._alone()
+        chosen = [self.whole[j] for j in self.columns]
+        if isinstance(sums, GeneratorSums):
+            sums = GeneratorSums(sums.generator, None, sum(chosen), sums.shape)
+        return measures.kendall_tau(sums, alpha.sum(0), self.dim, measures.exceeds_whole(chosen))
+
+    def _mean_pair_tau(self) -> Array:
+        self._pair("tau")
+        return self._kendall_tau()
+
+    def _spearman_rho(self) -> Array:
+        sums, _, a, b = self._pair("rho")
+        return measures.spearman_rho(sums, a, b)
+
+    def _corner(self, above: Corner) -> Array:
+        sums, whole, a, b = self._pair("tail dependence")
+        if above[0] == above[1]:
+            return measures.tail_dependence(sums, whole, a, b, above[0])
+        # Only a constant sum makes one column large just when the other is small.
+        if isinstance(self.source, ClaytonForm):
+            return jnp.where(1 + (a + b - 1) * to_rank(self.source.theta, a.ndim) <= 0, 1.0, 0.0)
+        return jnp.zeros(())
+
+    def _marginal(self, columns: Columns) -> Copula:
+        other = copy.copy(self)
+        other.columns = tuple(self.columns[j] for j in columns)
+        return other
+
+    def _parameters(self) -> dict[str, Parameter]:
+        return shapes.parameters(self.source, self.whole, self.real)
+
+    def _valid(self) -> Array:
+        return super()._valid() & shapes.compatible(self.source, self.real)
+
+    def _replace(self, values: dict[str, Any]) -> Self:
+        other = copy.copy(self)
+        other.source = self.source._replace(values)
+        other.real = None if self.real is None else values["alpha"]
+        return other
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"radial_or_generator": self.source, "alpha": self.alpha}
+
+
+def _by_column(f: Callable[..., Any], sums: Sums, *columns: Array) -> Any:
+    return _mapped(f)(jax.tree.map(lambda leaf: leaf[None], sums), *columns)
+
+
+@functools.cache
+def _mapped(f: Callable[..., Any]) -> Callable[..., Any]:
+    """`f(sums, ...)` on one column at a time, so that it is compiled once and sees one shape."""
+
+    def mapped(sums: Sums, *columns: Array) -> Any:
+        sums = jax.tree.map(lambda leaf: leaf[0], sums)
+        return lax.map(lambda column: f(sums, *column), columns)
+
+    return elementwise(mapped)
+
+
+def _quantile(sums: Sums, a: Array, odds: Array) -> Array:
+    return sums.quantile(a, odds)
+
+
+def _quantile_and_density(sums: Sums, a: Array, odds: Array) -> tuple[Array, Array]:
+    z = sums.quantile(a, odds)
+    return z, sums.log_density(a, z)
+
+
+def _odds(sums: Sums, a: Array, z: Array) -> Array:
+    return sums.odds(a, z)[0]
+
+
+def _conditional_odds(sums: Sums, a: Array, z: Array, g: Array, log_s: Array) -> Array:
+    return sums.given(g, log_s).odds(a, z)[0]
+
+
+@elementwise
+def _conditional_quantile(sums: Sums, a: Array, odds: Array, g: Array, log_s: Array) -> Array:
+    return sums.given(g, log_s).quantile(a, odds)
+
+
+def _running_log_sum(z: Array) -> Array:
+    later = lax.scan(lambda log_s, x: (logaddexp(log_s, x),) * 2, z[0], z[1:])[1]
+    return jnp.concatenate([z[:1], later])

@@ -1,0 +1,81 @@
+"""Reading and checking the α of a Liouville copula, which is whole structure or a real array."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from igjax._parameters import Parameter, checked, is_traced
+from igjax.generators import ArchimedeanGenerator
+from igjax.generators._clayton import ClaytonForm
+from igjax.generators._monotone import check_monotone
+from igjax.generators._williamson import LARGEST_SHAPE
+
+Whole = tuple[int, ...] | None
+_REAL = constraints.independent(constraints.positive, 1)
+
+
+def read(owner: str, alpha: Any) -> tuple[Whole, Any]:
+    """α as whole shapes or as real ones; the other is None."""
+    values = checked(owner, "alpha", alpha, constraints.positive)
+    if np.shape(values)[-1:] < (2,):
+        raise ValueError(
+            f"{owner}: alpha needs one shape for each of two or more columns, such as (1, 2); "
+            f"received shape {np.shape(values)}."
+        )
+    if not is_traced(values) and (most := np.sum(values, -1).max(initial=0)) > LARGEST_SHAPE:
+        raise ValueError(
+            f"{owner}: alpha sums to {most:g}, above the limit {LARGEST_SHAPE}. Use less."
+        )
+    if isinstance(alpha, tuple | list) and all(isinstance(a, int | np.integer) for a in alpha):
+        return tuple(map(int, alpha)), None
+    return None, values
+
+
+def check_generator(owner: str, generator: ArchimedeanGenerator, whole: Whole, real: Any) -> None:
+    """Refuse a generator that is not monotone enough for Σα."""
+    name = type(generator).__name__
+    if whole is not None:
+        if sum(whole) > generator._largest_dim:
+            raise ValueError(
+                f"{owner}: alpha sums to {sum(whole)}, and this {name} is only known to be "
+                f"{generator._largest_dim}-monotone. Use smaller shapes."
+            )
+        for field, (value, constraint) in generator._parameters_in(sum(whole)).items():
+            remedy = f", in which the generator is monotone enough for Σα = {sum(whole)}"
+            checked(owner, field, value, constraint, remedy)
+        check_monotone(generator, sum(whole))
+    elif not isinstance(generator, ClaytonForm):
+        raise ValueError(
+            f"{owner}: real alpha needs a radial law, or Clayton's generator. With {name}, give "
+            "whole shapes as a tuple of ints, such as (1, 2)."
+        )
+    elif not is_traced((generator, real)):
+        theta, lowest = np.broadcast_arrays(generator.theta, _lowest_theta(np.sum(real, -1), np))
+        if (bad := theta < lowest).any():
+            raise ValueError(
+                f"{owner}: theta = {theta[bad][0]} is out of range. Use a value in "
+                f"[{lowest[bad][0]:g}, inf), in which the generator is monotone enough for Σα."
+            )
+
+
+def _lowest_theta(total: Any, xp: Any) -> Any:
+    return -1 / xp.maximum(total - 1, 1)
+
+
+def compatible(source: Any, real: Any) -> Array | bool:
+    """Whether Clayton's θ is in the range that real shapes leave it."""
+    if real is None or not isinstance(source, ClaytonForm):
+        return True
+    theta, total = jnp.broadcast_arrays(source.theta, real.sum(-1))
+    return theta >= _lowest_theta(total, jnp)
+
+
+def parameters(source: Any, whole: Whole, real: Any) -> dict[str, Parameter]:
+    if real is not None:
+        return {**source._parameters(), "alpha": Parameter(real, _REAL)}
+    if isinstance(source, ArchimedeanGenerator) and whole is not None:
+        return source._parameters_in(sum(whole))
+    return source._parameters()

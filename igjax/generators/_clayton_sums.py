@@ -1,0 +1,85 @@
+"""Sums of columns under Clayton's generator, for any real shape.
+
+θX is beta prime for θ > 0, −θX is beta for θ < 0, and X is gamma at θ = 0.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from igjax.generators._radials import Bulk, Composite, Radial
+from igjax.generators._sums import Sums
+from igjax.special._beta import log_rising, odds_by_fraction
+from igjax.special._elementary import log, log1p
+from igjax.special._logspace import HUGE, bounded_exp, log1p_product
+
+# Down to here the fraction for θ > 0 carries on smoothly, short of its first pole.
+_CONTINUED_TO = -0.002
+
+
+class ClaytonSums(Sums):
+    theta: Array
+    log_scale: Array
+    """Clayton's x is that of the sums times this scale."""
+
+    def _base(self, z: Array) -> tuple[Array, Array, Array]:
+        """log(1 + θx), that over θ, and where x is inside the support."""
+        stretched = self.theta < _CONTINUED_TO
+        size = jnp.where(stretched, -self.theta, 1)
+        # Grouped so that, where the support ends at z = 0, z keeps its digits.
+        whole, divided = log1p_product(self.theta / size, z + (self.log_scale + log(size)))
+        inside = whole > -jnp.inf
+        return jnp.where(inside, whole, 0), jnp.where(inside, divided, 0) / size, inside
+
+    def log_density(self, a: Array, z: Array) -> Array:
+        log_base, exponent, inside = self._base(z)
+        value = a * (z + self.log_scale - log_base) - exponent
+        return jnp.where(inside, value + log_rising(a, self.theta) - gammaln(a), -jnp.inf)
+
+    def odds(self, a: Array, z: Array) -> tuple[Array, Array]:
+        theta, (log_base, _, inside), density = self.theta, self._base(z), self.log_density(a, z)
+        beta = theta < _CONTINUED_TO
+        # The beta variable is t, with second shape b.
+        scaled = bounded_exp(z + self.log_scale - jnp.where(beta, 0, log_base))
+        power = jnp.where(beta, 1 + (a - 1) * theta, 1)
+        size, rest = jnp.where(beta, -theta, theta), jnp.exp(jnp.where(beta, log_base, -log_base))
+        log_front = density + jnp.where(beta, log_base, 0)
+        odds = odds_by_fraction(a, size / power, size * scaled, rest, power * scaled, log_front)
+        # At the lowest θ the radius is constant.
+        return jnp.where(inside, jnp.where(power > 0, odds, -HUGE), HUGE), density
+
+    def given(self, g: Array, log_s: Array) -> Sums:
+        power = jnp.maximum(1 + g * self.theta, jnp.finfo(g.dtype).eps)
+        return ClaytonSums(self.theta / power, self.log_scale + log(power) - self._base(log_s)[0])
+
+    def centre(self, a: Array) -> Array:
+        return log(a / (1 + a * jnp.maximum(-self.theta, 0))) - self.log_scale
+
+    def log_room(self, z: Array) -> Array:
+        log_base, _, inside = self._base(z)
+        return jnp.where(inside, jnp.where(self.theta < 0, log_base, 0), -jnp.inf)
+
+    def pieces(self, a: Array, whole: bool) -> list[Radial]:
+        return [_Law(self, a)]
+
+
+def clayton_sums(theta: Array) -> ClaytonSums:
+    """With x in units in which a bounded support ends at 1. A copula does not see the units."""
+    return ClaytonSums(theta, -log(jnp.where(theta < _CONTINUED_TO, -theta, 1)))
+
+
+class _Law(Composite):
+    sums: ClaytonSums
+    a: Array
+
+    def _log_density(self, z: Array) -> Array:
+        return self.sums.log_density(self.a, z)
+
+    def _ends(self) -> tuple[None, Array]:
+        theta = self.sums.theta
+        end = -log(jnp.where(theta < 0, -theta, 1)) - self.sums.log_scale
+        return None, jnp.where(theta < 0, end, HUGE)
+
+    def _bulk(self) -> Bulk:
+        centre = self.sums.centre(self.a)
+        return Bulk(centre - 1, centre, log1p(self.a) + 2 - self.sums.log_scale, self.a)

@@ -1,0 +1,99 @@
+"""Sums of columns from a radial law: R × Beta(a, b), where b is the sum of the other shapes.
+
+Every quantity is an integral of R's density against a positive weight, so nothing cancels.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from igjax.generators._radials import Bulk, Composite, Radial, Remainder
+from igjax.generators._sums import Sums
+from igjax.special._beta import beta_odds, log_beta
+from igjax.special._elementary import log
+from igjax.special._logspace import HUGE, log1mexp, logaddexp, softplus
+
+
+class RadialSums(Sums):
+    radial: Radial
+    shape: Array
+    """The sum of all the shapes."""
+
+    def _others(self, a: Array) -> tuple[Array, Array]:
+        """b, and whether it is 0, for which a stand-in is given."""
+        none = self.shape - a < 16 * jnp.finfo(a.dtype).eps * self.shape
+        return jnp.where(none, 1, self.shape - a), none
+
+    def _expect(self, a: Array, z: Array, log_weights: Any) -> tuple[Array, ...]:
+        return self.radial._expect(z, log_weights, self.shape + 0 * a, log(self.shape / a))
+
+    def log_radial_density(self, a: Array, z: Array) -> Array:
+        return self.radial._masked_log_density(z)
+
+    def log_density(self, a: Array, z: Array) -> Array:
+        b, none = self._others(a)
+
+        def weight(s: Array) -> tuple[Array]:
+            return ((b - 1)[None] * _log_rest(s) - a[None] * s,)
+
+        value = self._expect(a, z, weight)[0] - log_beta(a, b)
+        value = jnp.where(value < -HUGE / 2, -jnp.inf, value)
+        return jnp.where(none, self.log_radial_density(a, z), value)
+
+    def odds(self, a: Array, z: Array) -> tuple[Array, Array]:
+        b, none = self._others(a)
+
+        def weights(s: Array) -> tuple[Array, Array, Array]:
+            odds, log_front = beta_odds(a[None], b[None], -s, _log_rest(s))
+            odds = jnp.where(none[None], -HUGE, odds)
+            return -softplus(-odds), -softplus(odds), log_front - _log_rest(s)
+
+        lower, upper, density = self._expect(a, z, weights)
+        lower = logaddexp(lower, self.radial._log_cdf(z, 0 * self.shape))
+        density = jnp.where(none, self.log_radial_density(a, z), density)
+        return lower - upper, density - logaddexp(lower, upper)
+
+    def given(self, g: Array, log_s: Array) -> Sums:
+        return RadialSums(Remainder(self.radial, self.shape, g, log_s), self.shape - g)
+
+    def centre(self, a: Array) -> Array:
+        return self.radial._bulk().centre + log(a / self.shape)
+
+    def log_room(self, z: Array) -> Array | None:
+        low, high = self.radial._ends()
+        gaps = [sign * (z - end) for sign, end in ((1, low), (-1, high)) if end is not None]
+        return sum(log1mexp(-jnp.maximum(gap, 0)) for gap in gaps) if gaps else None  # type: ignore[return-value]
+
+    def log_radius(self, key: Array, a: Array, shape: tuple[int, ...]) -> Array:
+        return self.radial._log_draw(key, shape)
+
+    def pieces(self, a: Array, whole: bool) -> list[Radial]:
+        """The law of the sum, cut where its density is not smooth."""
+        if whole:
+            return [self.radial]
+        low, high = self.radial._ends()
+        cuts = [(None, high)] if low is None else [(None, low), (low, high)]
+        as_array = lambda end: None if end is None else end + 0 * a  # noqa: E731
+        return [_Piece(self, a, tuple(map(as_array, ends))) for ends in cuts]
+
+
+class _Piece(Composite):
+    sums: RadialSums
+    a: Array
+    ends: tuple[Any, ...]
+
+    def _log_density(self, z: Array) -> Array:
+        return self.sums.log_density(self.a, z)
+
+    def _ends(self) -> tuple[Any, Any]:
+        return self.ends[0], self.ends[1]
+
+    def _bulk(self) -> Bulk:
+        bulk = self.sums.radial._bulk()
+        return bulk._replace(sharpness=bulk.sharpness + self.sums.shape)
+
+
+def _log_rest(s: Array) -> Array:
+    """log(1 − e⁻ˢ), where s may have underflowed."""
+    return log1mexp(-s - jnp.finfo(s.dtype).tiny)

@@ -1,0 +1,104 @@
+"""The laws of sums of the columns of a Liouville vector X = R × Dirichlet(α).
+
+A sum of columns whose shapes add up to a has a law that depends on a alone. A single column, the
+radius, and the Williamson transform with its derivatives are all cases of it.
+
+Points are z = log x. The methods of `Sums` can be differentiated in forward mode only; the
+functions at the end, in any.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from igjax.special._arrays import common_shape
+from igjax.special._autodiff import elementwise
+from igjax.special._draws import open_uniform
+from igjax.special._logspace import Tails, log_softplus, softplus
+from igjax.special._polynomials import tabulate
+from igjax.special._roots import as_root, newton_root
+
+_TABLE_FROM = 2048
+
+
+class Sums(eqx.Module):
+    def log_density(self, a: Array, z: Array) -> Array:
+        """Of the log of the sum."""
+        raise NotImplementedError
+
+    def log_radial_density(self, a: Array, z: Array) -> Array:
+        """The same where the sum is known to be of all columns."""
+        return self.log_density(a, z)
+
+    def odds(self, a: Array, z: Array) -> tuple[Array, Array]:
+        """The logit of the cdf, and the log density."""
+        raise NotImplementedError
+
+    def given(self, g: Array, log_s: Array) -> "Sums":
+        """The other columns, given some with shapes that sum to g and values that sum to s."""
+        raise NotImplementedError
+
+    def centre(self, a: Array) -> Array:
+        """A typical z."""
+        raise NotImplementedError
+
+    def log_room(self, z: Array) -> Array | None:
+        """For the log radius; see `Copula._log_room`."""
+        return None
+
+    def log_radius(self, key: Array, a: Array, shape: tuple[int, ...]) -> Array:
+        """Draws of the log of the sum of all columns."""
+        return log_quantile(self, a, logit(open_uniform(key, shape, a.dtype)))
+
+    def quantile(self, a: Array, odds: Array) -> Array:
+        def with_slope(z: Array, sums: Sums, a: Array, goal: Array) -> tuple[Array, Array]:
+            # The log cumulative hazard is close to linear in z where the logit is not.
+            found, log_density = sums.odds(a, z)
+            value = log_softplus(found)
+            return value - goal, jnp.exp(log_density + softplus(found) - value)
+
+        def solve(sums: Sums, a: Array, odds: Array, guess: Array) -> Array:
+            guess = jnp.broadcast_to(guess, common_shape((sums, a, odds)))
+            return newton_root(with_slope, guess, (sums, a, log_softplus(odds)))
+
+        def at_nodes(nodes: Array) -> Array:
+            sums, shape = jax.tree.map(lambda leaf: leaf.reshape(1), still[:2])
+            return solve(sums, shape, nodes, sums.centre(shape))
+
+        still = lax.stop_gradient((self, a, odds))
+        if odds.size >= _TABLE_FROM and math.prod(common_shape((self, a))) == 1:
+            # From a table, one step of Newton's method is nearly always the last.
+            guess = tabulate(at_nodes, jnp.clip(still[2], -15.99, 15.99), (-16.0, 16.0), 32)[0]
+        else:
+            guess = still[0].centre(still[1])
+        root = solve(*still, guess)
+        return as_root(lambda z, sums, a, odds: sums.odds(a, z)[0] - odds, root, (self, a, odds))
+
+    def log_derivative(self, a: Array, z: Array) -> Array:
+        """log |ψ⁽ᵃ⁾|, where ψ is the survival function of a column of shape 1."""
+        return self.log_density(a, z) + gammaln(a) - a * z
+
+
+def logit(p: Tails) -> Array:
+    log_p, log_q = p.off_faces().logs()
+    return log_p - log_q
+
+
+def from_logit(odds: Array) -> Tails:
+    return Tails(jnp.exp(-softplus(-odds)), jnp.exp(-softplus(odds)))
+
+
+def _method(name: str) -> Any:
+    return elementwise(lambda sums, *args: getattr(sums, name)(*args))
+
+
+log_density = _method("log_density")
+log_radial_density = _method("log_radial_density")
+log_derivative = _method("log_derivative")
+log_quantile = _method("quantile")
+log_odds = elementwise(lambda sums, a, z: sums.odds(a, z)[0])

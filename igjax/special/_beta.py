@@ -1,0 +1,128 @@
+"""The regularised incomplete beta function and its inverse, in log space."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from igjax.special._arrays import common_shape, promote
+from igjax.special._autodiff import elementwise
+from igjax.special._elementary import log, log1p, log1p_ratio
+from igjax.special._gamma_kernel import stirling_series
+from igjax.special._logspace import log1mexp, softplus
+from igjax.special._roots import as_root, newton_root
+
+
+def log_betainc(
+    a: ArrayLike, b: ArrayLike, x: ArrayLike | None = None, *, logit_x: ArrayLike | None = None
+) -> Array:
+    """log Iₓ(a, b): the log cdf of a Beta(a, b) variable.
+
+    Pass `logit_x`, which is log(x / (1 − x)), where x would round to 0 or 1. The upper tail is
+    `log_betainc(b, a, logit_x=-logit_x)`. Differentiable to any order in every argument. NaN unless
+    a > 0, b > 0 and 0 ≤ x ≤ 1.
+    """
+    if (x is None) == (logit_x is None):
+        raise TypeError("Pass exactly one of x and logit_x.")
+    return _log_cdf(a, b, logit_x if x is None else x, as_logit=x is None)
+
+
+def logit_betaincinv(a: ArrayLike, b: ArrayLike, log_p: ArrayLike) -> Array:
+    """The logit of the x at which log Iₓ(a, b) = `log_p`. NaN unless a, b > 0 and `log_p` ≤ 0."""
+    return _logit_quantile(a, b, log_p)
+
+
+def log_rising(a: Array, theta: Array) -> Array:
+    """log ∏ (1 + kθ) over k < a, for real a and either sign of θ.
+
+    For θ > 0 that is log(θᵃ Γ(1/θ + a) / Γ(1/θ)), whose terms cancel as θ → 0.
+    """
+    small = (abs(theta) < 0.1) & (abs(theta) < 0.1 * (1 + a * theta))
+    near, size = jnp.where(small, theta, 0), abs(jnp.where(small, 1, theta))
+    series = a * (log1p_ratio(a * near) - 1) + (a - 0.5) * log1p(a * near)
+    series += stirling_series(near / (1 + a * near)) - stirling_series(near)
+    base = 1 / size + jnp.where(small | (theta > 0), 0, 1 - a)
+    return jnp.where(small, series, a * log(size) + gammaln(base + a) - gammaln(base))
+
+
+def log_beta(a: Array, b: Array) -> Array:
+    low, high = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
+    return gammaln(low) - low * log(high) - log_rising(low, 1 / high)
+
+
+def beta_odds(a: Array, b: Array, log_x: Array, log_y: Array) -> tuple[Array, Array]:
+    """The logit of Iₓ(a, b), and log(xᵃ yᵇ / B(a, b)), where y = 1 − x. Forward mode only."""
+    x, log_front = jnp.exp(log_x), a * log_x + b * log_y - log_beta(a, b)
+    return odds_by_fraction(a, 1 / b, x, jnp.exp(log_y), b * x, log_front), log_front
+
+
+def odds_by_fraction(
+    a: Array, over_b: Array, x: Array, y: Array, bx: Array, log_front: Array
+) -> Array:
+    """The same logit from 1 / b and bx, so that it is smooth through b = ∞, the gamma law."""
+    upper = bx + x > (a + 1) * y
+    # For the smaller tail, I_z(p, q), in DiDonato and Morris's continued fraction.
+    over_p, z = jnp.where(upper, over_b, 1 / a), jnp.where(upper, y, x)
+    qz, rest = jnp.where(upper, a * y, bx), jnp.where(upper, bx - a * y, a * y - bx) + 1
+
+    def diagonal(m: Array | float) -> Array:
+        return m + (1 + m * over_p) * (rest + m * (2 - z)) / (1 + (2 * m + 1) * over_p)
+
+    def step(i: Array, tail: Array) -> Array:
+        m = (count - i).astype(x.dtype)
+        inverse = 1 / (1 + (2 * m - 1) * over_p)
+        link = m * (qz - m * z) * inverse
+        above = (1 + (m - 1) * over_p) * (z + over_p * (qz + (m - 1) * z)) * inverse * link
+        return above / (diagonal(m) + link * over_p + tail)
+
+    count = _fraction_length(*lax.stop_gradient((a, abs(over_b))))
+    tail = lax.fori_loop(0, count, step, jnp.zeros(common_shape((a, over_b, x)), x.dtype))
+    near = log_front - log(diagonal(0.0) + tail)
+    return jnp.where(upper, -1, 1) * (near - log1mexp(near))
+
+
+def _fraction_length(a: Array, over_b: Array) -> Array:
+    """Terms enough for any x. A test of convergence would stop short at a whole b, where the
+    fraction ends but its derivative does not."""
+    low, high = jnp.minimum(a, 1 / over_b), jnp.maximum(a, 1 / over_b)
+    count = jnp.minimum(10 * jnp.sqrt((low + high + 2) / (low + 1)), 100 / jnp.sqrt(1 + low / 3))
+    count = (count + 4 + 6 * jnp.cbrt(low)) * (1 if a.dtype == jnp.float64 else 0.6)
+    return jnp.where(count < 1e5, count, 0).max(initial=0).astype(jnp.int32)
+
+
+def _at_logit(a: Array, b: Array, t: Array) -> tuple[Array, Array]:
+    return beta_odds(a, b, -softplus(-t), -softplus(t))
+
+
+@jax.jit(static_argnames="as_logit")
+def _log_cdf(a: ArrayLike, b: ArrayLike, point: ArrayLike, as_logit: bool) -> Array:
+    def cdf(a: Array, b: Array, point: Array) -> Array:
+        t = point if as_logit else log(point) - log1p(-point)
+        value = -softplus(-_at_logit(a, b, jnp.where(jnp.isinf(t), 0, t))[0])
+        value = jnp.where(jnp.isinf(t), jnp.where(t > 0, 0, -jnp.inf), value)
+        return jnp.where((a > 0) & (b > 0), value, jnp.nan)
+
+    return elementwise(cdf)(*promote((a, b, point)))
+
+
+def beta_logit_quantile(a: Array, b: Array, odds: Array) -> Array:
+    """The logit of the x at which the logit of Iₓ(a, b) is `odds`. Forward mode only."""
+
+    def with_slope(t: Array, a: Array, b: Array, odds: Array) -> tuple[Array, Array]:
+        found, log_front = _at_logit(a, b, t)
+        return found - odds, jnp.exp(log_front + softplus(found) + softplus(-found))
+
+    guess = log(a / b) + odds * jnp.sqrt(1 / a + 1 / b) / 2
+    root = newton_root(with_slope, guess, (a, b, odds))
+    return as_root(lambda *args: with_slope(*args)[0], root, (a, b, odds))
+
+
+@jax.jit
+def _logit_quantile(a: ArrayLike, b: ArrayLike, log_p: ArrayLike) -> Array:
+    def quantile(a: Array, b: Array, log_p: Array) -> Array:
+        odds = log_p - log1mexp(log_p)
+        root = beta_logit_quantile(a, b, jnp.where(jnp.isinf(odds), 0, odds))
+        return jnp.where((a > 0) & (b > 0), jnp.where(jnp.isinf(odds), odds, root), jnp.nan)
+
+    return elementwise(quantile)(*promote((a, b, log_p)))
