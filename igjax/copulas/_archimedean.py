@@ -18,7 +18,7 @@ from igjax.copulas._orthants import by_differences
 from igjax.generators import ArchimedeanGenerator
 from igjax.generators import _radius as radius
 from igjax.generators._archimedean import Order
-from igjax.generators._monotone import check_generator
+from igjax.generators._monotone import check_generator, monotone_fault
 from igjax.special._arrays import common_dtype, to_rank
 from igjax.special._columns import lowest_column, sum_columns
 from igjax.special._draws import log_exponential
@@ -86,8 +86,11 @@ class Archimedean(Copula):
         log_s = log_sum(self._log_x(u))
         return self._for(log_s)._log_room(log_s)
 
-    def _has_usual_errors(self) -> bool:
-        return self.generator._has_usual_errors(self.dim)
+    def _edge_power(self) -> float:
+        return self.generator._edge_power(self.dim)
+
+    def _fault(self) -> str:
+        return monotone_fault(self.generator, self.dim)
 
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         log_x = self._log_x(u)

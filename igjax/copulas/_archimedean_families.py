@@ -3,6 +3,8 @@
 import math
 from typing import Any, ClassVar, Self
 
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
@@ -10,6 +12,7 @@ from igjax import generators
 from igjax._parameters import BelowUpper, check_dim, checked
 from igjax.copulas._archimedean import Archimedean
 from igjax.copulas._families import COMONOTONE, OneParameter
+from igjax.special._arrays import common_dtype
 
 
 class _Classical(OneParameter, Archimedean):
@@ -117,6 +120,10 @@ class AMH(_Classical):
         half = 0.5 ** (self.dim - 1)
         lowest = (5 - 8 * math.log(2)) / 3 if self.dim == 2 else 0.0
         return BelowUpper(lowest, (2 / (self.dim + 1) - half) / (1 - half))
+
+    def _valid(self) -> Array:
+        # A fit at the upper boundary gives a θ that float32 rounds to 1.
+        return super()._valid() | ((self.theta == 1) & (common_dtype(self) == np.float32))
 
     def _boundary_advice(self, name: str, upper: bool) -> str:
         if self.dim == 2 and not upper:

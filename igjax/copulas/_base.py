@@ -1,6 +1,7 @@
 """The copula interface. The base class does shapes, checks and edges; a family does the maths."""
 
 import copy
+import math
 import operator
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
@@ -217,9 +218,16 @@ class Copula(Model):
         """If the support moves with the parameters: −inf on its edge, rising smoothly to 0."""
         return None
 
-    def _has_usual_errors(self) -> bool:
-        """For concrete parameters: false where an edge of the support voids Wald's errors."""
-        return True
+    def _edge_power(self) -> float:
+        """For concrete parameters: the power of the distance as which the density meets that edge.
+
+        Up to 1 the information is infinite, and below 0 the likelihood is unbounded.
+        """
+        return math.inf
+
+    def _fault(self) -> str:
+        """For concrete parameters in range: why they still give no copula, if they do not."""
+        return ""
 
     def _chain(self, u: Tails, inverse: bool) -> Tails:
         step = self._inverse_rosenblatt if inverse else self._rosenblatt

@@ -4,14 +4,15 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._parameters import bounds, checked, in_range
+from igjax._parameters import bounds, checked, in_range, is_traced
 from igjax.copulas._base import Copula
 from igjax.copulas._distribution import nan_unless
-from igjax.special._arrays import common_dtype
+from igjax.special._arrays import common_dtype, in_float64
 from igjax.special._roots import as_root, newton_root
 
 COMONOTONE = "The columns are close to comonotone, where no copula has a density."
@@ -28,7 +29,14 @@ class OneParameter(Copula):
         family: Any = cls
         example = family._example(dim)
         tau = checked(f"{cls.__name__}.from_tau", "tau", tau, example._taus(), f" when dim = {dim}")
-        return family(_parameter_for(example, tau), dim)
+        if is_traced(tau) or isinstance(tau, jax.Array):
+            return family(_parameter_for(example, tau), dim)
+        # Close to 1, tau needs more digits than float32 has.
+        with in_float64():
+            value = _parameter_for(example, tau)
+        if is_traced(value):
+            return family(value.astype(common_dtype(tau)), dim)
+        return family(np.asarray(value) if value.ndim else float(value), dim)
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:

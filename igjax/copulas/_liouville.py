@@ -1,6 +1,7 @@
 """Liouville copulas: the survival copulas of X = R × Dirichlet(α)."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -24,6 +25,7 @@ from igjax.generators import _sums_measures as measures
 from igjax.generators._clayton import ClaytonForm
 from igjax.generators._clayton_sums import clayton_sums
 from igjax.generators._generator_sums import GeneratorSums
+from igjax.generators._monotone import monotone_fault
 from igjax.generators._radial_sums import RadialSums
 from igjax.generators._radials import Radial
 from igjax.generators._sums import Sums, from_logit, logit
@@ -82,15 +84,14 @@ class Liouville(Copula):
         return LiouvilleVector(self)
 
     def __repr__(self) -> str:
-        return super().__repr__() + (
-            "" if self._is_whole_vector(True) else f".marginal({[*self.columns]})"
-        )
+        unchanged = self._is_complete() and sorted(self.columns) == list(self.columns)
+        return super().__repr__() + ("" if unchanged else f".marginal({list(self.columns)})")
+
+    def _is_complete(self) -> bool:
+        """Whether every column of X is here. A marginal keeps the shapes of those that are not."""
+        return self.dim == np.shape(self.alpha)[-1]
 
     # In what follows, shapes and z = log x have their columns on the first axis.
-
-    def _is_whole_vector(self, in_order: bool = False) -> bool:
-        columns = list(self.columns) if in_order else sorted(self.columns)
-        return columns == list(range(np.shape(self.alpha)[-1]))
 
     def _parts(self, like: Array) -> tuple[Sums, Array, Array]:
         """The sums, the columns' shapes, and the sum of all shapes, for rows like `like`."""
@@ -128,7 +129,7 @@ class Liouville(Copula):
         """The log density of log X."""
         sums, alpha, _ = self._parts(z[0])
         log_r, a = log_sum(z), alpha.sum(0)
-        density = _sums.log_radial_density if self._is_whole_vector() else _sums.log_density
+        density = _sums.log_radial_density if self._is_complete() else _sums.log_density
         dirichlet = total(alpha * (z - log_r[None])) + gammaln(a) - gammaln(alpha).sum(0)
         return density(sums, a, log_r) + dirichlet
 
@@ -145,14 +146,18 @@ class Liouville(Copula):
 
     def _log_room(self, u: Tails) -> Array | None:
         sums = self._parts(u.lower[..., 0])[0]
-        return sums.log_room(log_sum(self._z(u))) if self._is_whole_vector() else None
+        return sums.log_room(log_sum(self._z(u))) if self._is_complete() else None
 
-    def _has_usual_errors(self) -> bool:
-        if not self._is_whole_vector():
-            return True
+    def _edge_power(self) -> float:
+        if not self._is_complete():
+            return np.inf
         if isinstance(self.source, Radial):
-            return self.source._has_usual_errors()
-        return self.source._has_usual_errors(np.sum(self.alpha, -1))
+            return self.source._edge_power()
+        return self.source._edge_power(np.sum(self.alpha, -1))
+
+    def _fault(self) -> str:
+        derived = isinstance(self.source, ArchimedeanGenerator) and self.whole is not None
+        return monotone_fault(self.source, sum(self.alpha)) if derived else ""
 
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         return self._exceed(self._z(u), u.columns_first(), above, given)
@@ -160,7 +165,7 @@ class Liouville(Copula):
     def _exceed(self, z: Array, u: Tails, above: Corner, given: Columns = ()) -> Array:
         sums, alpha, _ = self._parts(z[0])
         whole = None if self.whole is None else [self.whole[j] for j in self.columns]
-        return orthant(sums, alpha, whole, self._is_whole_vector(), z, u, above, given)
+        return orthant(sums, alpha, whole, self._is_complete(), z, u, above, given)
 
     def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
         sums, alpha, _ = self._parts(u.lower[..., 0])
@@ -186,7 +191,7 @@ class Liouville(Copula):
         """Of X."""
         sums, alpha, whole = self._parts(jnp.zeros((1,) * len(shape), dtype))
         first, second = jax.random.split(key)
-        if not self._is_whole_vector():
+        if not self._is_complete():
             alpha = jnp.concatenate([alpha, (whole - alpha.sum(0))[None]])
         gammas = as_gamma_draw(alpha, log_gamma(first, alpha, (len(alpha), *shape)))
         return gammas[: self.dim] + (sums.log_radius(second, whole, shape) - log_sum(gammas))[None]
@@ -204,16 +209,17 @@ class Liouville(Copula):
         return sums, whole, alpha[0], alpha[1]
 
     def _kendall_tau(self) -> Array:
-        if self.whole is None:
-            sums, _, a, b = self._pair("tau, and with real alpha that is all that is known")
-            return measures.kendall_tau(
-                sums, a + b, 2, lambda log_y: measures.exceeds_pair(a[None], b[None], log_y)
-            )
         sums, alpha, _ = self._alone()
-        chosen = [self.whole[j] for j in self.columns]
-        if isinstance(sums, GeneratorSums):
-            sums = GeneratorSums(sums.generator, None, sum(chosen), sums.shape)
-        return measures.kendall_tau(sums, alpha.sum(0), self.dim, measures.exceeds_whole(chosen))
+        exceeds: Callable[[Array], Array]
+        if self.whole is None:
+            self._pair("tau, and with real alpha that is all that is known")
+            exceeds = functools.partial(measures.exceeds_pair, alpha[:1], alpha[1:])
+        else:
+            chosen = [self.whole[j] for j in self.columns]
+            exceeds = measures.exceeds_whole(chosen)
+            if isinstance(sums, GeneratorSums):
+                sums = dataclasses.replace(sums, widest=sum(chosen))
+        return measures.kendall_tau(sums, alpha.sum(0), self._is_complete(), self.dim, exceeds)
 
     def _mean_pair_tau(self) -> Array:
         self._pair("tau")
@@ -221,7 +227,7 @@ class Liouville(Copula):
 
     def _spearman_rho(self) -> Array:
         sums, _, a, b = self._pair("rho")
-        return measures.spearman_rho(sums, a, b)
+        return measures.spearman_rho(sums, a, b, self._is_complete())
 
     def _corner(self, above: Corner) -> Array:
         sums, whole, a, b = self._pair("tail dependence")

@@ -53,8 +53,11 @@ class _Wrapper(Copula):
     def _valid(self) -> Array:
         return self.copula._valid()
 
-    def _has_usual_errors(self) -> bool:
-        return self.copula._has_usual_errors()
+    def _edge_power(self) -> float:
+        return self.copula._edge_power()
+
+    def _fault(self) -> str:
+        return self.copula._fault()
 
     def _singular_at_independence(self) -> bool:
         return self.copula._singular_at_independence()

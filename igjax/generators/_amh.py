@@ -21,8 +21,8 @@ class AMHForm(Polylogarithmic):
     _extra_power = 1
 
     def _complement(self) -> Array:
-        """1 − θ."""
-        return 1 - self.theta
+        """1 − θ. A θ that float32 has rounded up to 1 keeps half a step."""
+        return jnp.where(self.theta == 1, jnp.finfo(self.theta.dtype).epsneg / 2, 1 - self.theta)
 
     def _log_amplitude(self) -> Array:
         return jnp.zeros_like(self.theta)

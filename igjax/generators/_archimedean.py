@@ -169,14 +169,17 @@ class ArchimedeanGenerator(Generator):
 
     def _tail_dependence(self, like: Array) -> tuple[Array, Array, Array]:
         """In the lower corner, in the upper, and in each of the other two."""
-        # The limits of ψ′(2x) / ψ′(x), far enough out for any power of x to have died away.
-        log_x = leading([1e4, -1e4], like) + 0 * like[None]
+        # The limits of ψ′(2x) / ψ′(x), far enough out for any power of x to have died away. A
+        # formula such as 1 − exp(−x) underflows there, so a nearer point stands by.
+        near = 0.9 * np.log(jnp.finfo(like.dtype).tiny)
+        log_x = leading([1e4, -1e4, near], like) + 0 * like[None]
         spread = jax.tree.map(lambda leaf: leaf[None], self)
-        hazard = spread._hazard(spread._order(1, log_x), log_x, log_x)
-        ratio = jnp.exp(-hazard)
+        slopes = spread._log_derivative_of_order(1, jnp.concatenate([log_x, log_x + np.log(2)]))
+        ratio = jnp.exp(slopes[3:] - slopes[:3])
         # A light tail has left the range of a float by then, which shows as no change at all.
-        lower = jnp.where(hazard[0] < np.log(2) - 1e-2, 0, jnp.minimum(2 * ratio[0], 1))
-        return lower, 2 - 2 * ratio[1], jnp.zeros_like(lower)
+        lower = jnp.where(ratio[0] < 0.505, jnp.minimum(2 * ratio[0], 1), 0)
+        upper = 2 - 2 * jnp.where(jnp.isfinite(slopes[1]), ratio[1], ratio[2])
+        return lower, jnp.maximum(upper, 0), jnp.zeros_like(lower)
 
     def _check_density(self, dim: int) -> None:
         """Raise if the copula has none."""
@@ -185,8 +188,8 @@ class ArchimedeanGenerator(Generator):
         """See `Copula._log_room`."""
         return None
 
-    def _has_usual_errors(self, dim: Any) -> bool:
-        return True
+    def _edge_power(self, dim: Any) -> float:
+        return np.inf
 
     # Shortcuts. Each is optional, and is tested against the general route.
 

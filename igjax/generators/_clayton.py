@@ -91,11 +91,11 @@ class ClaytonForm(Classical):
         return jnp.maximum(1 + order.k * self.theta, 0)
 
     def _log_room(self, log_s: Array) -> Array:
-        return jnp.where(self.theta < 0, self._log_base(log_s), 0)
+        return log_room(self.theta, self._log_base(log_s))
 
-    def _has_usual_errors(self, dim: Any) -> bool:
-        # The density meets its edge as a power, −1/θ − dim. Up to 1 the information is infinite.
-        return bool(np.all(1 + (dim + 1) * np.asarray(self.theta) > 0))
+    def _edge_power(self, dim: Any) -> float:
+        theta, dim = np.broadcast_arrays(self.theta, dim)
+        return float((-1 / theta[theta < 0] - dim[theta < 0]).min(initial=math.inf))
 
     def _tail_dependence(self, like: Array) -> tuple[Array, Array, Array]:
         positive = self.theta > 0
@@ -133,6 +133,13 @@ class Clayton(ClaytonForm):
     @classmethod
     def _ranges_in(cls, dim: int) -> dict[str, constraints.Constraint]:
         return {"theta": constraints.greater_than_eq(-1 / (dim - 1))}
+
+
+def log_room(theta: Array, log_base: Array) -> Array:
+    """log(1 − (1 − b)³) for θ < 0, with b = 1 + θx. It leaves 0 smoothly at θ = 0."""
+    log_base = jnp.where(theta < 0, log_base, 0)
+    base = jnp.exp(log_base)
+    return log_base + log(3 - base * (3 - base))
 
 
 def _log_factors(theta: Array, count: int) -> Array:

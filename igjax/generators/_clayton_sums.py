@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from igjax.generators._clayton import log_room
 from igjax.generators._radials import Bulk, Composite, Radial
 from igjax.generators._sums import Sums
 from igjax.special._beta import log_rising, odds_by_fraction
@@ -55,9 +56,13 @@ class ClaytonSums(Sums):
     def centre(self, a: Array) -> Array:
         return log(a / (1 + a * jnp.maximum(-self.theta, 0))) - self.log_scale
 
+    def end(self) -> Array:
+        end = -log(jnp.where(self.theta < 0, -self.theta, 1)) - self.log_scale
+        return jnp.where(self.theta < 0, end, HUGE)
+
     def log_room(self, z: Array) -> Array:
         log_base, _, inside = self._base(z)
-        return jnp.where(inside, jnp.where(self.theta < 0, log_base, 0), -jnp.inf)
+        return jnp.where(inside, log_room(self.theta, log_base), -jnp.inf)
 
     def pieces(self, a: Array, whole: bool) -> list[Radial]:
         return [_Law(self, a)]
@@ -76,9 +81,7 @@ class _Law(Composite):
         return self.sums.log_density(self.a, z)
 
     def _ends(self) -> tuple[None, Array]:
-        theta = self.sums.theta
-        end = -log(jnp.where(theta < 0, -theta, 1)) - self.sums.log_scale
-        return None, jnp.where(theta < 0, end, HUGE)
+        return None, self.sums.end()
 
     def _bulk(self) -> Bulk:
         centre = self.sums.centre(self.a)

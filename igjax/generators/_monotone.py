@@ -10,7 +10,7 @@ from jax import Array
 from igjax._parameters import check_dim, checked, is_traced
 from igjax.generators import _radius as radius
 from igjax.generators._archimedean import ArchimedeanGenerator, log_taylor_sum
-from igjax.special._arrays import leading, promote
+from igjax.special._arrays import in_float64, leading, promote
 from igjax.special._logspace import Tails
 from igjax.special._quadrature import tanh_sinh
 
@@ -33,37 +33,46 @@ def check_generator(owner: str, generator: Any, dim: Any) -> int:
 
 
 def check_monotone(generator: ArchimedeanGenerator, dim: int) -> None:
-    """Refuse a derived generator that is not `dim`-monotone. A traced one cannot be examined."""
+    if fault := monotone_fault(generator, dim):
+        raise ValueError(fault + ".")
+
+
+def monotone_fault(generator: Any, dim: int) -> str:
+    """Why a derived generator is not `dim`-monotone, if so. A traced one cannot be examined."""
     if not generator._is_derived() or is_traced(generator):
-        return
-    with jax.enable_x64(jax.default_backend() in ("cpu", "gpu")):
+        return ""
+    with in_float64():
         found = _examine(generator, dim)
     if is_traced(found):
-        return
+        return ""
     ends, signs, mass, smooth_end = jax.tree.map(np.asarray, found)
     name = type(generator).__name__
     if not ends:
-        raise ValueError(f"{name} does not generate a copula: psi must fall from 1 at x = 0 to 0.")
+        return (
+            f"{name} does not generate a copula: psi must fall from 1 at x = 0 to 0. If it does "
+            "on paper, a difference in its formula has lost its digits at these parameters"
+        )
     if not signs.all():
         k = int(signs.argmin())
         remedy = f"It can serve up to dim = {k - 1}" if k > 2 else "psi must fall, and be convex"
-        raise ValueError(
+        return (
             f"{name} gives no copula in {dim} dimensions, since it is not {dim}-monotone: its "
-            f"derivative of order {k} has the wrong sign, or is lost to rounding. {remedy}."
+            f"derivative of order {k} has the wrong sign, or is lost to rounding. {remedy}"
         )
     if not (mass and smooth_end):
-        raise ValueError(
+        return (
             f"{name} is not {dim}-monotone, or its copula in {dim} dimensions has no density: one "
-            f"of its first {dim - 1} derivatives jumps. Use a smoother psi, or fewer dimensions."
+            f"of its first {dim - 1} derivatives jumps. Use a smoother psi, or fewer dimensions"
         )
+    return ""
 
 
 @jax.jit(static_argnums=1)
 def _examine(generator: ArchimedeanGenerator, dim: int) -> tuple[Array, ...]:
     generator, like = promote((generator, jnp.asarray(0.0)))
     generator = jax.tree.map(lambda leaf: leaf[None], generator)
-    at_zero, at_infinity = jnp.exp(generator._log_psi(leading([-1e6, 1e6], like)))
-    ends = jnp.all((abs(at_zero - 1) < 1e-6) & (abs(at_infinity) < 1e-6))
+    at_zero, at_infinity = jnp.exp(generator._log_psi(leading([-1e6, 1e18], like)))
+    ends = jnp.all((abs(at_zero - 1) < 1e-6) & (abs(at_infinity) < 1e-3))
 
     nodes, weights = tanh_sinh(641)
     w = Tails(*(leading(_EDGE + (1 - 2 * _EDGE) * t, like) for t in (nodes, nodes[::-1])))

@@ -74,8 +74,8 @@ class NumPyroRadial(Composite):
         pairs = zip(_support(self._law()), self.bounded, strict=True)
         return tuple(log_end(end) if bounded else None for end, bounded in pairs)
 
-    def _has_usual_errors(self) -> bool:
-        return not any(self.bounded)
+    def _edge_power(self) -> float:
+        return 0.0 if any(self.bounded) else math.inf
 
     def _bulk(self) -> Bulk:
         return self.bulk

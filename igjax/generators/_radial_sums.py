@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from igjax.generators._radials import Bulk, Composite, Radial, Remainder
+from igjax.generators._radials import Bulk, Composite, ParetoRadial, Radial, Remainder
 from igjax.generators._sums import Sums
 from igjax.special._beta import beta_odds, log_beta
 from igjax.special._elementary import log
@@ -32,6 +32,8 @@ class RadialSums(Sums):
         return self.radial._masked_log_density(z)
 
     def log_density(self, a: Array, z: Array) -> Array:
+        if isinstance(self.radial, ParetoRadial):
+            return self.odds(a, z)[1]
         b, none = self._others(a)
 
         def weight(s: Array) -> tuple[Array]:
@@ -49,8 +51,14 @@ class RadialSums(Sums):
             odds = jnp.where(none[None], -HUGE, odds)
             return -softplus(-odds), -softplus(odds), log_front - _log_rest(s)
 
-        lower, upper, density = self._expect(a, z, weights)
-        lower = logaddexp(lower, self.radial._log_cdf(z, 0 * self.shape))
+        own = self.radial._log_cdf(z, 0 * self.shape)
+        if isinstance(self.radial, ParetoRadial):
+            lower, upper, density = _pareto(self.radial.kappa, a, b, z)
+            lower, upper = jnp.where(none, own, lower), jnp.where(none, log1mexp(own), upper)
+            upper = jnp.where(none & (z > 0), -self.radial.kappa * z, upper)
+        else:
+            lower, upper, density = self._expect(a, z, weights)
+            lower = logaddexp(lower, own)
         density = jnp.where(none, self.log_radial_density(a, z), density)
         return lower - upper, density - logaddexp(lower, upper)
 
@@ -59,6 +67,14 @@ class RadialSums(Sums):
 
     def centre(self, a: Array) -> Array:
         return self.radial._bulk().centre + log(a / self.shape)
+
+    def end(self) -> Array | None:
+        end = self.radial._ends()[1]
+        return None if end is None else end + 0 * self.shape
+
+    def radial_quantile(self, a: Array, odds: Array) -> Array:
+        known = self.radial._log_quantile(odds)
+        return self.quantile(a, odds) if known is None else known
 
     def log_room(self, z: Array) -> Array | None:
         low, high = self.radial._ends()
@@ -76,6 +92,16 @@ class RadialSums(Sums):
         cuts = [(None, high)] if low is None else [(None, low), (low, high)]
         as_array = lambda end: None if end is None else end + 0 * a  # noqa: E731
         return [_Piece(self, a, tuple(map(as_array, ends))) for ends in cuts]
+
+
+def _pareto(kappa: Array, a: Array, b: Array, z: Array) -> tuple[Array, Array, Array]:
+    """The logs of both tails and the density, from P(B < x) and x^−κ E[B^κ; B < x]."""
+    inside = z < 0
+    logs = jnp.where(inside, z, -1), log1mexp(jnp.where(inside, z, -1))
+    plain, tilted = (jnp.where(inside, beta_odds(p, b, *logs)[0], HUGE) for p in (a, a + kappa))
+    moment = log_beta(a + kappa, b) - log_beta(a, b) - kappa * z - softplus(-tilted)
+    lower = log1mexp(moment + softplus(-plain)) - softplus(-plain)
+    return lower, logaddexp(moment, -softplus(plain)), log(kappa) + moment
 
 
 class _Piece(Composite):

@@ -12,9 +12,9 @@ from numpyro.distributions import constraints
 from igjax.generators._base import Generator
 from igjax.special._draws import log_exponential, log_gamma
 from igjax.special._elementary import log, log1p
-from igjax.special._gamma import as_gamma_draw, log_gammainc, log_gammaincc
+from igjax.special._gamma import as_gamma_draw, log_gammainc, log_gammaincc, log_gammaincinv
 from igjax.special._gamma_kernel import log_density as log_gamma_density
-from igjax.special._logspace import HUGE, bounded_exp, log1mexp, logaddexp
+from igjax.special._logspace import HUGE, bounded_exp, log1mexp, logaddexp, softplus
 from igjax.special._trapezoid import log_integrals
 
 
@@ -46,9 +46,13 @@ class Radial(Generator):
     def _log_cdf(self, z: Array, sharpness: Array) -> Array:
         return self._expect(z, lambda s: (jnp.zeros_like(s),), sharpness, upwards=False)[0]
 
-    def _has_usual_errors(self) -> bool:
-        """Whether the likelihood is regular. It is not where the density may jump at an edge."""
-        return all(end is None for end in self._ends())
+    def _log_quantile(self, odds: Array) -> Array | None:
+        """At the given logit of the cdf, if there is a formula."""
+        return None
+
+    def _edge_power(self) -> float:
+        """See `Copula._edge_power`. At an end of the support, the density is taken to jump."""
+        return math.inf if all(end is None for end in self._ends()) else 0.0
 
     def _masked_log_density(self, z: Array) -> Array:
         low, high = self._ends()
@@ -108,6 +112,9 @@ class GammaRadial(Radial):
     def _log_draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return as_gamma_draw(self.theta, log_gamma(key, self.theta, shape))
 
+    def _log_quantile(self, odds: Array) -> Array:
+        return log_gammaincinv(self.theta, -softplus(-odds))
+
 
 class InverseGammaRadial(GammaRadial):
     """1 / R ~ Gamma(θ)."""
@@ -124,6 +131,9 @@ class InverseGammaRadial(GammaRadial):
 
     def _log_draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return -super()._log_draw(key, shape)
+
+    def _log_quantile(self, odds: Array) -> Array:
+        return -super()._log_quantile(-odds)
 
 
 class ParetoRadial(Radial):
@@ -148,24 +158,34 @@ class ParetoRadial(Radial):
     def _log_draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jnp.exp(log_exponential(key, shape, self.kappa.dtype)) / self.kappa
 
+    def _log_quantile(self, odds: Array) -> Array:
+        return softplus(odds) / self.kappa
 
-class InverseParetoRadial(ParetoRadial):
+
+class InverseParetoRadial(Radial):
     """P(R ≤ r) = r^κ for r ≤ 1."""
 
+    kappa: Any
+    ranges: ClassVar = {"kappa": constraints.positive}
+
     def _log_density(self, z: Array) -> Array:
-        return super()._log_density(-z)
+        return log(self.kappa) + self.kappa * z
 
     def _ends(self) -> tuple[Any, Any]:
         return None, 0.0
 
     def _bulk(self) -> Bulk:
-        return super()._bulk()._replace(centre=-0.5 / self.kappa)
+        zero = jnp.zeros_like(self.kappa)
+        return Bulk(zero, -0.5 / self.kappa, zero, zero)
 
     def _log_cdf(self, z: Array, sharpness: Array) -> Array:
         return self.kappa * jnp.where(z < 0, z, 0)
 
     def _log_draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return -super()._log_draw(key, shape)
+        return -jnp.exp(log_exponential(key, shape, self.kappa.dtype)) / self.kappa
+
+    def _log_quantile(self, odds: Array) -> Array:
+        return -softplus(-odds) / self.kappa
 
 
 class Composite(Radial):

@@ -19,7 +19,7 @@ from jax.scipy.special import gammaln
 from igjax.special._arrays import common_shape
 from igjax.special._autodiff import elementwise
 from igjax.special._draws import open_uniform
-from igjax.special._logspace import Tails, log_softplus, softplus
+from igjax.special._logspace import Tails, log_softplus, logaddexp, softplus
 from igjax.special._polynomials import tabulate
 from igjax.special._roots import as_root, newton_root
 
@@ -47,6 +47,10 @@ class Sums(eqx.Module):
         """A typical z."""
         raise NotImplementedError
 
+    def end(self) -> Array | None:
+        """The z at which the support ends, if that is known."""
+        return None
+
     def log_room(self, z: Array) -> Array | None:
         """For the log radius; see `Copula._log_room`."""
         return None
@@ -55,12 +59,22 @@ class Sums(eqx.Module):
         """Draws of the log of the sum of all columns."""
         return log_quantile(self, a, logit(open_uniform(key, shape, a.dtype)))
 
+    def radial_quantile(self, a: Array, odds: Array) -> Array:
+        """`quantile`, where the sum is known to be of all columns."""
+        return self.quantile(a, odds)
+
+    def _squeeze(self, v: Array) -> tuple[Array, Array | float]:
+        """The z below the end of the support that a free variable stands for, and log dz/dv."""
+        end = self.end()
+        return (v, 0.0) if end is None else (-logaddexp(-v, -end), -softplus(v - end))
+
     def quantile(self, a: Array, odds: Array) -> Array:
-        def with_slope(z: Array, sums: Sums, a: Array, goal: Array) -> tuple[Array, Array]:
+        def with_slope(v: Array, sums: Sums, a: Array, goal: Array) -> tuple[Array, Array]:
             # The log cumulative hazard is close to linear in z where the logit is not.
+            z, log_slope = sums._squeeze(v)
             found, log_density = sums.odds(a, z)
             value = log_softplus(found)
-            return value - goal, jnp.exp(log_density + softplus(found) - value)
+            return value - goal, jnp.exp(log_density + softplus(found) - value + log_slope)
 
         def solve(sums: Sums, a: Array, odds: Array, guess: Array) -> Array:
             guess = jnp.broadcast_to(guess, common_shape((sums, a, odds)))
@@ -76,7 +90,7 @@ class Sums(eqx.Module):
             guess = tabulate(at_nodes, jnp.clip(still[2], -15.99, 15.99), (-16.0, 16.0), 32)[0]
         else:
             guess = still[0].centre(still[1])
-        root = solve(*still, guess)
+        root = still[0]._squeeze(solve(*still, guess))[0]
         return as_root(lambda z, sums, a, odds: sums.odds(a, z)[0] - odds, root, (self, a, odds))
 
     def log_derivative(self, a: Array, z: Array) -> Array:
@@ -101,4 +115,5 @@ log_density = _method("log_density")
 log_radial_density = _method("log_radial_density")
 log_derivative = _method("log_derivative")
 log_quantile = _method("quantile")
+log_radial_quantile = _method("radial_quantile")
 log_odds = elementwise(lambda sums, a, z: sums.odds(a, z)[0])

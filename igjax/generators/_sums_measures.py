@@ -10,7 +10,14 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import gammaln
 
-from igjax.generators._sums import Sums, from_logit, log_odds, log_quantile, log_radial_density
+from igjax.generators._sums import (
+    Sums,
+    from_logit,
+    log_odds,
+    log_quantile,
+    log_radial_density,
+    log_radial_quantile,
+)
 from igjax.special._arrays import leading
 from igjax.special._autodiff import elementwise
 from igjax.special._beta import beta_logit_quantile, beta_odds, log_beta
@@ -27,16 +34,20 @@ def _logit_rule(count: int, like: Array) -> tuple[Array, Array]:
     return leading(np.log(nodes / nodes[::-1]), like), leading(weights, like)
 
 
-def kendall_tau(sums: Sums, a: Array, dim: int, exceeds: Callable[[Array], Array]) -> Array:
+def kendall_tau(
+    sums: Sums, a: Array, complete: bool, dim: int, exceeds: Callable[[Array], Array]
+) -> Array:
     """Joe's tau, from the ratio Y < 1 of two independent sums of shape `a`.
 
     `exceeds(log y)` is the chance that one Dirichlet vector is above y times another.
+    `complete` says that the sum is of all columns.
     """
     nodes, weights = tanh_sinh(101)
     # The smaller sum has survival probability p, and the larger pv.
     p, q = nodes[:, None], nodes[::-1, None]
     odds = np.log(np.concatenate([q / p, (q + p * q.T) / (p * p.T)], 1))
-    z = log_quantile(*_spread((sums, a)), leading(odds.ravel(), a))
+    quantile = log_radial_quantile if complete else log_quantile
+    z = quantile(*_spread((sums, a)), leading(odds.ravel(), a))
     z = z.reshape(*odds.shape, *z.shape[1:])
     log_y = jnp.minimum(z[:, :1] - z[:, 1:], -jnp.finfo(z.dtype).tiny).reshape(-1, *z.shape[2:])
     chance = jnp.sum(leading(np.outer(weights * nodes, weights).ravel(), a) * exceeds(log_y), 0)
@@ -80,10 +91,10 @@ def exceeds_pair(a: Array, b: Array, log_y: Array) -> Array:
     return lax.scan(add, jnp.zeros_like(log_y), (logits, weights))[0]
 
 
-def spearman_rho(sums: Sums, a: Array, b: Array) -> Array:
+def spearman_rho(sums: Sums, a: Array, b: Array, complete: bool) -> Array:
     """12 E[U₁U₂] − 3, over the quantiles of the pair's sum and of the first column's share."""
     odds, weights = _logit_rule(101, a)
-    z = log_quantile(*_spread((sums, a + b)), odds)[None]
+    z = (log_radial_quantile if complete else log_quantile)(*_spread((sums, a + b)), odds)[None]
     share = elementwise(beta_logit_quantile)(a[None], b[None], odds)[:, None]
     u, v = (
         from_logit(log_odds(*_spread((sums, shape), 2), z - softplus(t))).upper

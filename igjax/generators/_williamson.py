@@ -82,8 +82,8 @@ class Williamson(ArchimedeanGenerator):
     def _log_room(self, log_s: Array) -> Array | None:
         return self._sums(1, log_s)[0].log_room(log_s)
 
-    def _has_usual_errors(self, dim: int) -> bool:
-        return dim < self.dim or self.radial._has_usual_errors()
+    def _edge_power(self, dim: Any) -> float:
+        return self.radial._edge_power() if dim == self.dim else math.inf
 
     def _tail_dependence(self, like: Array) -> tuple[Array, Array, Array]:
         law, one = self._sums(1, like)
@@ -94,7 +94,8 @@ class Williamson(ArchimedeanGenerator):
 
     def _kendall_tau(self, dim: int) -> Array:
         like = jnp.zeros(common_shape(self), common_dtype(self))
-        return measures.kendall_tau(*self._sums(dim, like), dim, measures.exceeds_whole([1] * dim))
+        exceeds = measures.exceeds_whole([1] * dim)
+        return measures.kendall_tau(*self._sums(dim, like), dim == self.dim, dim, exceeds)
 
     def _sampler(self, dim: int) -> Literal["radius"]:
         return "radius"

@@ -27,6 +27,8 @@ class Diagnosis:
     """A point to carry on from."""
     fault: str = ""
     near_independence: bool = False
+    edge: Literal["", "irregular", "maximum", "unbounded"] = ""
+    """How a support that moves with the parameters bears on the estimate."""
 
     @property
     def ordinary(self) -> bool:
@@ -40,12 +42,15 @@ class Examiner:
         self.value, self.slots, self.rows = value, slots, rows
 
     def examine(self, x: np.ndarray, local: Expansion, start: np.ndarray) -> Diagnosis:
+        limits = [_FAR if slot.bounded else np.exp(_FAR) for slot in self.slots]
+        far = np.flatnonzero(abs(x) > limits).tolist()
+        statuses: dict[int, Status] = {i: "upper" if x[i] > 0 else "lower" for i in far}
         if not all(np.isfinite(part).all() for part in local[:3]):
-            return Diagnosis(fault="the log-likelihood or its derivatives are not finite")
+            return Diagnosis(
+                statuses=statuses, fault="the log-likelihood or its derivatives are not finite"
+            )
         result = Diagnosis()
         if self._shortfall(local, list(range(len(x)))) > 1e-4 and abs(local.gradient).max() > 1e-4:
-            far = [i for i, slot in enumerate(self.slots) if slot.bounded and abs(x[i]) > _FAR]
-            statuses: dict[int, Status] = {i: "upper" if x[i] > 0 else "lower" for i in far}
             return Diagnosis(statuses=statuses, fault=_steep(local.gradient))
 
         for i, slot in enumerate(self.slots):

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from igjax.copulas._base import Copula
 from igjax.inference._data import read_table, read_weights
+from igjax.inference._diagnosis import Diagnosis
 from igjax.inference._itau import match_tau
 from igjax.inference._likelihood import Likelihood
 from igjax.inference._problem import Fixed, Problem, pose
@@ -18,6 +19,7 @@ from igjax.inference._report import message
 from igjax.inference._result import FitResult, on_host
 from igjax.inference._search import Search
 from igjax.inference._uncertainty import covariance
+from igjax.special._arrays import in_float64
 
 _SECONDS_BEFORE_PROGRESS = 1.0
 # Half the 95% point of χ² with one degree of freedom.
@@ -69,7 +71,7 @@ def fit(
         raise ValueError('method="itau" uses no optimizer. Leave it out, or use method="ml".')
     table = read_table(data)
     rows = len(table.values)
-    with jax.enable_x64(jax.default_backend() in ("cpu", "gpu")):
+    with in_float64():
         problem = pose(model, init, fixed, table.values.shape)
         table.check_columns(problem.example.dim)
         if problem.example.batch_shape not in ((), (1,), (rows,)):
@@ -136,6 +138,13 @@ def _solve(
     ordinary = [i for i in range(len(x)) if diagnosis.converged and i not in diagnosis.statuses]
     if ordinary and model._singular_at_independence() and -1e-3 < gain < _INSIGNIFICANT_GAIN:
         diagnosis, ordinary = dataclasses.replace(diagnosis, near_independence=True), []
+    if diagnosis.edge and model._edge_power() < 0:
+        diagnosis = Diagnosis(edge="unbounded")
+    elif ordinary and not diagnosis.edge and model._edge_power() <= 1:
+        diagnosis = dataclasses.replace(diagnosis, edge="irregular")
+    if diagnosis.converged and (fault := model._fault()):
+        diagnosis, ordinary = Diagnosis(fault=f"the estimate is no copula ({fault})"), []
+    ordinary = [] if diagnosis.edge else ordinary
     out_of_steps = search.steps >= search.max_steps
     return FitResult(
         model=model,

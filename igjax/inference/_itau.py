@@ -41,17 +41,23 @@ def match_tau(problem: Problem, u: np.ndarray, weights: np.ndarray) -> Match:
         value, slope = _tau(problem.space, problem.build, np.array([x]))
         return float(value), float(slope)
 
-    steps = 2.0 ** np.arange(-1, 5 if slot.bounded else 21)
-    grid = np.concatenate([-steps[::-1], [0], steps]) * (1.5 if slot.bounded else 1)
-    excess = np.array([tau(x)[0] for x in grid]) - target
-    grid, excess = grid[np.isfinite(excess)], excess[np.isfinite(excess)]
-    if not len(grid):
-        return Match(np.zeros(1), np.nan, Diagnosis(fault="the model's tau is not finite"))
-    # Where the data's tau is 1, rounding alone would make the far end look like a root.
-    if (crossings := np.flatnonzero(excess[:-1] * excess[1:] <= 0)).size and abs(target) < 1:
-        x = brentq(lambda x: tau(x)[0] - target, *grid[crossings[0] :][:2], xtol=1e-14)
-        return Match(np.array([x]), variance / tau(x)[1] ** 2, Diagnosis(converged=True))
+    # Short steps from the start come first, since a function may be valid only nearby.
+    start = float(problem.starts[0][0][0])
+    steps = 2.0 ** np.arange(-1, 5) * 1.5 if slot.bounded else 2.0 ** np.arange(-12, 21, 0.5)
+    grid = start + np.concatenate([-steps[::-1], [0], steps])
+    excess = np.full(len(grid), np.nan)
+    for i in np.argsort(abs(grid - start), kind="stable"):
+        excess[i] = tau(grid[i])[0] - target
+        inner = i + int(np.sign(start - grid[i]))
+        # Where the data's tau is 1, rounding alone would make the far end look like a root.
+        if excess[i] * excess[inner] <= 0 and abs(target) < 1:
+            x = brentq(lambda x: tau(x)[0] - target, grid[i], grid[inner], xtol=1e-14)
+            return Match(np.array([x]), variance / tau(x)[1] ** 2, Diagnosis(converged=True))
 
-    upper = bool(abs(excess[-1]) < abs(excess[0]))
-    x = (np.inf if upper else -np.inf) if slot.closed[upper] else grid[-1 if upper else 0]
+    known = np.flatnonzero(np.isfinite(excess))
+    upper = bool(len(known)) and bool(abs(excess[known[-1]]) < abs(excess[known[0]]))
+    if not len(known) or not (slot.bounded or np.isfinite(excess[-1 if upper else 0])):
+        fault = "no value was found at which the model has the data's tau"
+        return Match(np.array([start]), np.nan, Diagnosis(fault=fault))
+    x = (np.inf if upper else -np.inf) if slot.closed[upper] else grid[known[-1 if upper else 0]]
     return Match(np.array([x]), np.nan, Diagnosis(True, {0: "upper" if upper else "lower"}))

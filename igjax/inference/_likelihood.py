@@ -22,10 +22,16 @@ class Likelihood(eqx.Module):
     u: Array
     shares: Array
     """The weights, scaled to sum to 1."""
+    barrier: Array | None = None
+    """The weight of a term that keeps every row off the edge of a moving support."""
 
     def rows(self, x: Array, u: Array) -> Array:
+        model = self.build(self.space.params(x))
+        values = model.log_prob(u)
+        if self.barrier is not None:
+            values += self.barrier * log_room(model, u)
         # A row of weight 0 must count for nothing even where its density is 0.
-        return jnp.where(self.shares > 0, self.build(self.space.params(x)).log_prob(u), 0)
+        return jnp.where(self.shares > 0, values, 0)
 
     def __call__(self, x: Array) -> Array:
         return jnp.sum(self.shares * self.rows(x, self.u))
@@ -34,6 +40,14 @@ class Likelihood(eqx.Module):
         """The value and gradient, compiled, and brought to the host."""
         value, gradient = _value_and_gradient(self, x)
         return np.asarray(value, float), np.asarray(gradient, float)
+
+
+@jax.jit
+def log_room(model: Copula, u: Array) -> Array:
+    """For each row: −inf on the edge of a support that moves, and 0 far from any."""
+    model, point, valid = model._prepare(u)
+    room = model._log_room(point)
+    return jnp.zeros(valid.shape, u.dtype) if room is None else room
 
 
 class Expansion(NamedTuple):

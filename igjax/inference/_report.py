@@ -4,6 +4,22 @@ from igjax.copulas._base import Copula
 from igjax.inference._diagnosis import Diagnosis
 from igjax.inference._space import Slot
 
+_EDGES = {
+    "maximum": (
+        "The estimate is at a boundary: the support moves with the parameters, and a row sits on "
+        "its edge. The usual standard errors do not apply, so none are given. One extreme row sets "
+        'this estimate; method="itau" is steadier.'
+    ),
+    "irregular": (
+        "Converged, but the support moves with the parameters and the density is steep at its "
+        'edge. The usual standard errors do not apply, so none are given; method="itau" has some.'
+    ),
+    "unbounded": (
+        "Not converged: the likelihood grows without bound as a row nears the boundary of the "
+        'support, where the density is infinite. Use method="itau".'
+    ),
+}
+
 
 def message(
     diagnosis: Diagnosis, coordinates: list[tuple[str, Slot]], model: Copula, out_of_steps: bool
@@ -14,8 +30,8 @@ def message(
             "its parameters are not identified, so there are no standard errors. Use "
             "Independence, or Reflected(..., axes=[1]) if the dependence is negative."
         )
-    sentences = []
-    if not diagnosis.converged:
+    sentences = [_EDGES[diagnosis.edge]] if diagnosis.edge else []
+    if not diagnosis.converged and not diagnosis.edge:
         remedy = "Raise max_steps, or try" if out_of_steps else "Try"
         sentences.append(
             f"Not converged: {diagnosis.fault}, so there are no standard errors. {remedy} other "

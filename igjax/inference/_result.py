@@ -57,7 +57,8 @@ class FitResult:
         """The covariance matrix of the fitted parameters, in the order of `names`."""
         pairs = zip(self._space.coordinates, self._natural(self._x), strict=True)
         slopes = np.array([slot.slope(float(value)) for (_, slot), value in pairs])
-        return self._x_cov * np.outer(slopes, slopes)
+        with np.errstate(over="ignore"):
+            return self._x_cov * np.outer(slopes, slopes)
 
     @property
     def aic(self) -> float:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from igjax.inference._diagnosis import Diagnosis, Examiner
+from igjax.inference._edge import along_edge, touches_edge
 from igjax.inference._likelihood import Expansion, Likelihood, jitted_expansion
 from igjax.inference._optimise import Optimiser
 
@@ -57,6 +58,18 @@ class Search:
                 best = other
         return best
 
+    def _stopped_by_edge(self, x: np.ndarray, local: Expansion) -> bool:
+        feasible = np.isfinite(local.value) and np.isfinite(x).all()
+        return bool(feasible and self.optimiser.is_default and touches_edge(self.likelihood, x))
+
+    def _follow_edge(self, x: np.ndarray, local: Expansion, start: np.ndarray) -> Summit:
+        if len(x) > 1:
+            x, steps = along_edge(self.likelihood, start, self.max_steps - self.steps)
+            self.steps, local = self.steps + steps, self.expand(x)
+        if self.steps >= self.max_steps or not touches_edge(self.likelihood, x):
+            return Summit(x, local, self.examiner.examine(x, local, start))
+        return Summit(x, local, Diagnosis(converged=True, edge="maximum"))
+
     def _ascend(self, starts: list[np.ndarray]) -> Summit:
         values = np.array([self.value(start) for start in starts])
         x = start = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
@@ -78,6 +91,8 @@ class Search:
             moved = self.steps > before
             local = self.expand(x) if moved or local is None else local
             diagnosis = self.examiner.examine(x, local, start)
+            if not diagnosis.converged and self._stopped_by_edge(x, local):
+                return self._follow_edge(x, local, start)
             if diagnosis.better is not None and attempt < _ROUNDS - 1:
                 x, local = diagnosis.better, self.expand(diagnosis.better)
             elif diagnosis.converged or not self.optimiser.is_default or (attempt and not moved):

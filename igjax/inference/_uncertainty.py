@@ -12,6 +12,8 @@ def covariance(
     """Of the unconstrained coordinates `among`, with the others held still and reported as NaN."""
     block = np.ix_(among, among)
     result = np.full_like(local.information, np.nan)
+    if not among:
+        return result
     inverse = np.linalg.inv(local.information[block])
     if local.scores is None:
         result[block] = inverse / weights.sum()

@@ -24,6 +24,11 @@ def common_dtype(tree: Any) -> np.dtype:
     return np.dtype(np.float32) if dtype.itemsize < 4 else dtype
 
 
+def in_float64() -> Any:
+    """A context in which JAX has float64, if the device does."""
+    return jax.enable_x64(jax.default_backend() in ("cpu", "gpu"))
+
+
 def promote(tree: T) -> T:
     """Every leaf in the common dtype and rank. Shared values stay small: nothing is broadcast."""
     dtype, rank = common_dtype(tree), len(common_shape(tree))

@@ -1,0 +1,37 @@
+"""A maximum at which a row sits on the edge of a support that moves with the parameters."""
+
+import dataclasses
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from igjax.inference._likelihood import Likelihood, jitted_expansion, log_room
+from igjax.inference._optimise import Optimiser
+
+# A row this close to the edge has stopped the optimiser.
+_TOUCHING = np.log(1e-4)
+_BARRIERS = 10.0 ** -np.arange(1, 7)
+
+
+def touches_edge(likelihood: Likelihood, x: np.ndarray) -> bool:
+    model = likelihood.build(likelihood.space.params(jnp.asarray(x)))
+    room = np.asarray(log_room(model, likelihood.u))[np.asarray(likelihood.shares) > 0]
+    return bool(room.min() < _TOUCHING)
+
+
+def along_edge(likelihood: Likelihood, start: np.ndarray, max_steps: int) -> tuple[np.ndarray, int]:
+    """The maximum by a barrier method, and the steps taken.
+
+    A line search stops at the first edge that it meets. The barrier bends the path along the edge
+    instead, and is then lowered until it costs the log-likelihood nothing.
+    """
+    x, steps = start, 0
+    for barrier in _BARRIERS:
+        fenced = dataclasses.replace(likelihood, barrier=jnp.asarray(barrier))
+        local = jax.tree.map(np.asarray, jitted_expansion()(fenced, x, ranks=False))
+        path = Optimiser(None, fenced, len(x)).climb(x, local, 1e-2)
+        for best, _ in itertools.islice(path, max_steps - steps):
+            x, steps = best, steps + 1
+    return x, steps
