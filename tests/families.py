@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 from numpyro.distributions import constraints
 
 import igjax
@@ -79,6 +80,23 @@ FAMILIES = [
         (0.7, 1.4),
         [(0.01, 1.0), (30.0, 20.0)],
         invalid=(1.0, 0.5),
+    ),
+    Family("ParetoSimplex 2", igjax.ParetoSimplex, (0.3,), [(0.02,), (50.0,)], invalid=(0.0,)),
+    Family(
+        "ClaytonLiouville 3",
+        lambda theta: igjax.ClaytonLiouville(theta, (2, 1, 3)),
+        (0.7,),
+        [(-0.2,), (-0.1,), (0.0,), (100.0,)],
+        invalid=(-0.3,),
+        independent=(0.0,),
+    ),
+    Family(
+        "GammaLiouville 2",
+        lambda theta: igjax.GammaLiouville(theta, np.array([0.75, 2.75], np.float32)),
+        (1.4,),
+        [(0.1,), (60.0,)],
+        invalid=(-1.0,),
+        independent=(3.5,),
     ),
     Family("Independence", lambda: igjax.Independence(3), (), [], independent=()),
 ]

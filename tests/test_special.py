@@ -139,3 +139,42 @@ def test_no_root_gives_nan_in_that_element_only():
     roots = special.find_root(lambda x, c: x - c, 0.5, (np.array([0.25, 2, np.nan]),), upper=1)
     assert_array_equal(roots, [0.25, np.nan, np.nan])
     assert np.isnan(special.find_root(lambda x: jnp.exp(x) + 1, 0.0))
+
+
+@pytest.mark.parametrize(("a", "b"), [(0.02, 0.3), (2.0, 3.0), (0.5, 4000.0), (300.0, 150.0)])
+def test_incomplete_beta_and_two_derivatives(a, b):
+    def exact(a, b, t):
+        return mp.log(mp.betainc(a, b, 0, 1 / (1 + mp.exp(-t)), regularized=True))
+
+    for offset in (-30.0, -0.1, 0.15):
+        point = np.array([a, b, np.log(a / b) + offset])
+        value, gradient, hessian = beta_expansion(point)
+        with mp.workdps(40):
+            assert_allclose(value, float(exact(*point)), 1e-12)
+            for i, order in enumerate(np.eye(3, dtype=int).tolist()):
+                assert_allclose(gradient[i], float(mp.diff(exact, point, order)), 1e-9, 1e-13)
+            assert_allclose(hessian[0, 1], float(mp.diff(exact, point, (1, 1, 0))), 1e-7, 1e-12)
+            assert_allclose(hessian[1, 1], float(mp.diff(exact, point, (0, 2, 0))), 1e-7, 1e-12)
+        assert_allclose(special.logit_betaincinv(a, b, value), point[2], 1e-9)
+
+
+@jax.jit
+def beta_expansion(point):
+    def f(p):
+        return special.log_betainc(p[0], p[1], logit_x=p[2])
+
+    return f(point), jax.grad(f)(point), jax.hessian(f)(point)
+
+
+def test_the_inverse_beta_is_differentiated_implicitly():
+    def round_trip(p):
+        return special.log_betainc(p[0], p[1], logit_x=special.logit_betaincinv(*p))
+
+    point = np.array([0.7, 3.0, -2.0])
+    assert_allclose(jax.jit(jax.jacfwd(round_trip))(point), [0, 0, 1], atol=1e-12)
+
+
+def test_incomplete_beta_at_its_ends(dtype):
+    found = special.log_betainc(2.0, 1.0, np.array([0, 0.5, 1, 1.5], dtype))
+    assert found.dtype == dtype
+    assert_allclose(found, [-np.inf, np.log(0.25), 0, np.nan], 1e-6)

@@ -90,7 +90,7 @@ def _log_coefficients(shapes: list[int], z: Array) -> Array:
     steps = np.array([(j, i) for j, shape in enumerate(shapes) for i in range(1, shape)], np.int32)
     log_factorials = jnp.asarray([math.lgamma(i + 1) for i in steps[:, 1]], z.dtype)
 
-    def add(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[Any, None]:
+    def add(state: tuple[Array, Array], step: Any) -> tuple[Any, None]:
         (earlier, product), ((j, i), log_factorial) = state, step
         earlier = jnp.where(i == 1, product, earlier)
         term = jnp.roll(earlier, i, 0) + (i.astype(z.dtype) * z[j] - log_factorial)[None]

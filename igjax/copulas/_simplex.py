@@ -62,7 +62,25 @@ class _Named(RadialAdvice, OneParameter, Simplex):
         return self._radial_starts(self.dim)
 
 
-class GammaSimplex(_Named):
+class _WithTheta(_Named):
+    def __init__(self, theta: ArrayLike, dim: int = 2) -> None:
+        self._build(theta, dim)
+
+    @property
+    def theta(self) -> Any:
+        return self.generator.radial.theta
+
+
+class _WithKappa(_Named):
+    def __init__(self, kappa: ArrayLike, dim: int = 2) -> None:
+        self._build(kappa, dim)
+
+    @property
+    def kappa(self) -> Any:
+        return self.generator.radial.kappa
+
+
+class GammaSimplex(_WithTheta):
     """The simplex copula with R ~ Gamma(θ). It has upper tail dependence for θ < 1.
 
     Args:
@@ -72,15 +90,8 @@ class GammaSimplex(_Named):
 
     _law = _radials.GammaRadial
 
-    def __init__(self, theta: ArrayLike, dim: int = 2) -> None:
-        self._build(theta, dim)
 
-    @property
-    def theta(self) -> Any:
-        return self.generator.radial.theta
-
-
-class InverseGammaSimplex(GammaSimplex):
+class InverseGammaSimplex(_WithTheta):
     """The simplex copula with 1 / R ~ Gamma(θ). It has lower tail dependence 2^−θ.
 
     Args:
@@ -91,7 +102,7 @@ class InverseGammaSimplex(GammaSimplex):
     _law = _radials.InverseGammaRadial
 
 
-class ParetoSimplex(_Named):
+class ParetoSimplex(_WithKappa):
     """The simplex copula with P(R > r) = r^−κ for r ≥ 1. Its density is 0 near the upper corner.
 
     Args:
@@ -101,15 +112,8 @@ class ParetoSimplex(_Named):
 
     _law = _radials.ParetoRadial
 
-    def __init__(self, kappa: ArrayLike, dim: int = 2) -> None:
-        self._build(kappa, dim)
 
-    @property
-    def kappa(self) -> Any:
-        return self.generator.radial.kappa
-
-
-class InverseParetoSimplex(ParetoSimplex):
+class InverseParetoSimplex(_WithKappa):
     """The simplex copula with P(R ≤ r) = r^κ for r ≤ 1. Its density is 0 near the origin.
 
     Args:

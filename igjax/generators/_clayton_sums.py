@@ -5,13 +5,13 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from igjax.generators._clayton import log_room
 from igjax.generators._radials import Bulk, Composite, Radial
 from igjax.generators._sums import Sums
 from igjax.special._beta import log_rising, odds_by_fraction
 from igjax.special._elementary import log, log1p
+from igjax.special._gamma_kernel import log_gamma
 from igjax.special._logspace import HUGE, bounded_exp, log1p_product
 
 # Down to here the fraction for θ > 0 carries on smoothly, short of its first pole.
@@ -35,7 +35,7 @@ class ClaytonSums(Sums):
     def log_density(self, a: Array, z: Array) -> Array:
         log_base, exponent, inside = self._base(z)
         value = a * (z + self.log_scale - log_base) - exponent
-        return jnp.where(inside, value + log_rising(a, self.theta) - gammaln(a), -jnp.inf)
+        return jnp.where(inside, value + log_rising(a, self.theta) - log_gamma(a), -jnp.inf)
 
     def odds(self, a: Array, z: Array) -> tuple[Array, Array]:
         theta, (log_base, _, inside), density = self.theta, self._base(z), self.log_density(a, z)

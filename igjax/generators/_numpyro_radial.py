@@ -72,7 +72,8 @@ class NumPyroRadial(Composite):
             return jnp.where(end > 0, log(jnp.where(end > 0, end, 1)), -HUGE)
 
         pairs = zip(_support(self._law()), self.bounded, strict=True)
-        return tuple(log_end(end) if bounded else None for end, bounded in pairs)
+        low, high = (log_end(end) if bounded else None for end, bounded in pairs)
+        return low, high
 
     def _edge_power(self) -> float:
         return 0.0 if any(self.bounded) else math.inf
@@ -118,7 +119,7 @@ def _arguments(law: Distribution) -> dict[str, Any]:
         rebuilt = type(law)(**values)
     except (AttributeError, TypeError):
         return {}
-    return values if jax.tree.structure(rebuilt) == jax.tree.structure(law) else {}
+    return values if len({jax.tree.structure(rebuilt), jax.tree.structure(law)}) == 1 else {}
 
 
 @jax.jit

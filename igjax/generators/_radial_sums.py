@@ -98,8 +98,10 @@ def _pareto(kappa: Array, a: Array, b: Array, z: Array) -> tuple[Array, Array, A
     """The logs of both tails and the density, from P(B < x) and x^−κ E[B^κ; B < x]."""
     inside = z < 0
     logs = jnp.where(inside, z, -1), log1mexp(jnp.where(inside, z, -1))
-    plain, tilted = (jnp.where(inside, beta_odds(p, b, *logs)[0], HUGE) for p in (a, a + kappa))
-    moment = log_beta(a + kappa, b) - log_beta(a, b) - kappa * z - softplus(-tilted)
+    shapes = jnp.stack(jnp.broadcast_arrays(a, a + kappa))
+    odds = beta_odds(shapes, b[None], logs[0][None], logs[1][None])[0]
+    (plain, tilted), norms = jnp.where(inside[None], odds, HUGE), log_beta(shapes, b[None])
+    moment = norms[1] - norms[0] - kappa * z - softplus(-tilted)
     lower = log1mexp(moment + softplus(-plain)) - softplus(-plain)
     return lower, logaddexp(moment, -softplus(plain)), log(kappa) + moment
 

@@ -213,7 +213,8 @@ class Remainder(Composite):
             beyond = end > self.log_s
             return jnp.where(beyond, end + log1mexp(jnp.where(beyond, self.log_s - end, -1)), -HUGE)
 
-        return tuple(None if end is None else less_s(end) for end in self.radial._ends())
+        low, high = (None if end is None else less_s(end) for end in self.radial._ends())
+        return low, high
 
     def _bulk(self) -> Bulk:
         bottom, centre, top, sharpness = self.radial._bulk()

@@ -88,7 +88,7 @@ def exceeds_pair(a: Array, b: Array, log_y: Array) -> Array:
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         return total + node[1] * (1 - below(a, b, node[0]) - below(b, a, -node[0])), None
 
-    return lax.scan(add, jnp.zeros_like(log_y), (logits, weights))[0]
+    return lax.scan(add, jnp.zeros_like(log_y + a + b), (logits, weights))[0]
 
 
 def spearman_rho(sums: Sums, a: Array, b: Array, complete: bool) -> Array:

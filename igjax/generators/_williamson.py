@@ -119,11 +119,15 @@ class LowerBound(ClaytonForm):
     """
 
     dim: int = eqx.field(static=True, default=2)
-    theta: Any = eqx.field(repr=False, init=False)
+    _theta: Any = eqx.field(repr=False, default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self.dim = check_dim("LowerBound", self.dim, ClaytonForm._largest_dim)
-        self.theta = -1 / (self.dim - 1)
+        self._theta = -1 / (self.dim - 1)
+
+    @property
+    def theta(self) -> Any:
+        return self._theta
 
     @property
     def _largest_dim(self) -> int:  # type: ignore[override]

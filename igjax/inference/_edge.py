@@ -3,16 +3,16 @@
 import dataclasses
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from igjax.inference._likelihood import Likelihood, jitted_expansion, log_room
+from igjax.inference._likelihood import Likelihood, log_room
 from igjax.inference._optimise import Optimiser
 
 # A row this close to the edge has stopped the optimiser.
 _TOUCHING = np.log(1e-4)
 _BARRIERS = 10.0 ** -np.arange(1, 7)
+_STEPS_A_LEVEL = 200
 
 
 def touches_edge(likelihood: Likelihood, x: np.ndarray) -> bool:
@@ -30,8 +30,7 @@ def along_edge(likelihood: Likelihood, start: np.ndarray, max_steps: int) -> tup
     x, steps = start, 0
     for barrier in _BARRIERS:
         fenced = dataclasses.replace(likelihood, barrier=jnp.asarray(barrier))
-        local = jax.tree.map(np.asarray, jitted_expansion()(fenced, x, ranks=False))
-        path = Optimiser(None, fenced, len(x)).climb(x, local, 1e-2)
-        for best, _ in itertools.islice(path, max_steps - steps):
+        path = Optimiser(None, fenced, len(x)).climb(x, None, 1.0)
+        for best, _ in itertools.islice(path, min(max_steps - steps, _STEPS_A_LEVEL)):
             x, steps = best, steps + 1
     return x, steps

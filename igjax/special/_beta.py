@@ -3,13 +3,12 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from igjax.special._arrays import common_shape, promote
-from igjax.special._autodiff import elementwise
+from igjax.special._autodiff import compute_once, elementwise
 from igjax.special._elementary import log, log1p, log1p_ratio
-from igjax.special._gamma_kernel import stirling_series
+from igjax.special._gamma_kernel import log_gamma, stirling_series
 from igjax.special._logspace import log1mexp, softplus
 from igjax.special._roots import as_root, newton_root
 
@@ -43,12 +42,13 @@ def log_rising(a: Array, theta: Array) -> Array:
     series = a * (log1p_ratio(a * near) - 1) + (a - 0.5) * log1p(a * near)
     series += stirling_series(near / (1 + a * near)) - stirling_series(near)
     base = 1 / size + jnp.where(small | (theta > 0), 0, 1 - a)
-    return jnp.where(small, series, a * log(size) + gammaln(base + a) - gammaln(base))
+    ends = log_gamma(jnp.stack(jnp.broadcast_arrays(base + a, base)))
+    return jnp.where(small, series, a * log(size) + ends[0] - ends[1])
 
 
 def log_beta(a: Array, b: Array) -> Array:
     low, high = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
-    return gammaln(low) - low * log(high) - log_rising(low, 1 / high)
+    return log_gamma(low) - low * log(high) - log_rising(low, 1 / high)
 
 
 def beta_odds(a: Array, b: Array, log_x: Array, log_y: Array) -> tuple[Array, Array]:
@@ -61,7 +61,8 @@ def odds_by_fraction(
     a: Array, over_b: Array, x: Array, y: Array, bx: Array, log_front: Array
 ) -> Array:
     """The same logit from 1 / b and bx, so that it is smooth through b = ∞, the gamma law."""
-    upper = bx + x > (a + 1) * y
+    # Computed once, or at a tie two copies of the test could round to different sides.
+    upper = compute_once(bx + x - (a + 1) * y) > 0
     # For the smaller tail, I_z(p, q), in DiDonato and Morris's continued fraction.
     over_p, z = jnp.where(upper, over_b, 1 / a), jnp.where(upper, y, x)
     qz, rest = jnp.where(upper, a * y, bx), jnp.where(upper, bx - a * y, a * y - bx) + 1

@@ -65,6 +65,12 @@ def log_normaliser(a: Array) -> Array:
     return compute_once(jnp.where(large, stirling, raised))
 
 
+def log_gamma(a: Array) -> Array:
+    """log Γ(a). Its derivatives compile far sooner than those of JAX's. Forward mode only."""
+    log_a = jnp.log(a)
+    return log_normaliser(a) + jnp.where(a >= _STIRLING_FROM, a * (log_a - 1), 0) - log_a
+
+
 def log_density(a: Array, log_x: Array, x: Array, log_ratio: Array | None = None) -> Array:
     """log g. A large shape cancels less if the caller has an accurate `log_ratio`, log(x / a)."""
     large = a >= _STIRLING_FROM
