@@ -15,7 +15,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 bench: .venv/.dev
-	$(BIN)/python benchmarks/speed.py
+	for script in benchmarks/speed_*.py; do $(BIN)/python $$script || exit; done
 
 coverage: .venv/.dev
 	$(BIN)/python benchmarks/interval_coverage.py

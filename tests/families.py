@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
 from numpyro.distributions import constraints
 
 import igjax
@@ -41,6 +41,11 @@ class BB1(igjax.generators.ArchimedeanGenerator):
 
     def psi(self, x):
         return (1 + x ** (1 / self.delta)) ** (-1 / self.theta)
+
+
+def real_liouville(theta):
+    alpha = jnp.broadcast_to(jnp.array([0.75, 2.75]), (*jnp.shape(theta), 2))
+    return igjax.GammaLiouville(theta, alpha)
 
 
 def archimedean(kind, dim, typical, extremes, invalid, independent):
@@ -92,7 +97,7 @@ FAMILIES = [
     ),
     Family(
         "GammaLiouville 2",
-        lambda theta: igjax.GammaLiouville(theta, np.array([0.75, 2.75], np.float32)),
+        real_liouville,
         (1.4,),
         [(0.1,), (60.0,)],
         invalid=(-1.0,),

@@ -37,6 +37,11 @@ def tolerance(dtype):
     return 1e-11 if dtype is np.float64 else 5e-5
 
 
+def weakly_typed(copula):
+    """With Python floats, as the other tests have, so that nothing is compiled again."""
+    return jax.tree.map(lambda leaf: leaf if leaf.ndim else float(leaf), copula)
+
+
 def copulas(family):
     return [family.build(*params) for params in (family.typical, *family.extremes)]
 
@@ -185,7 +190,7 @@ def test_parameter_out_of_range(family):
     with pytest.raises(ValueError, match=r"\w+ = .* out of range.* [\[(].*, .*[\])]"):
         family.build(*family.invalid)
     traced = jax.jit(family.build)(*family.invalid)
-    traced = jax.tree.map(float, traced)
+    traced = weakly_typed(traced)
     u = interior(traced.dim)
     for value in (traced.log_prob(u), traced.cdf(u), traced.sample(KEY, (DRAWS,))):
         assert np.isnan(value).all()
@@ -205,7 +210,7 @@ def test_methods_compile_once(family):
 def test_survives_jit_pickle_and_copy(family):
     copula = family.build(*family.typical)
     u = interior(copula.dim)
-    through_jit = jax.tree.map(float, jax.jit(lambda c: c)(copula))
+    through_jit = weakly_typed(jax.jit(lambda c: c)(copula))
     for other in (through_jit, pickle.loads(pickle.dumps(copula)), copy.deepcopy(copula)):
         assert isinstance(other, igjax.Copula)
         assert repr(other) == repr(copula)

@@ -1,26 +1,17 @@
-"""Speed of IG in float64, as ratios within one run. Run with `make bench` on an idle machine.
+"""Speed of IG, beside R's igcop where that is installed."""
 
-The unit is one element of `scipy.special.gammainc(2.5, x)`, with x = 2 Gamma(2.5) draws.
-"""
-
-import os
-import platform
 import shutil
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import gammainc
+from timing import measure_unit, timed, verdict
 
 from igjax import IG, fit
-
-jax.config.update("jax_enable_x64", True)
 
 THETA, ALPHA = 5.0, 2.5
 ROWS, FIT_ROWS, STEP_ROWS = 10**6, 10**4, 1000
@@ -46,21 +37,6 @@ cat(
   took(optim(c(1, 0.5), loss, method = "BFGS", hessian = TRUE, control = list(fnscale = n))) / n
 )
 """
-
-
-def timed(function: Callable[..., Any], *args: Any) -> tuple[float, float]:
-    """Seconds for the first call, and the median of the calls in the next three seconds."""
-
-    def once() -> float:
-        start = time.perf_counter()
-        jax.block_until_ready(function(*args))
-        return time.perf_counter() - start
-
-    first = once()
-    times = [once() for _ in range(5)]
-    while sum(times) < 3:
-        times.append(once())
-    return first, float(np.median(times))
 
 
 def log_prob(theta: Any, alpha: Any, u: Any) -> jax.Array:
@@ -93,10 +69,7 @@ def in_other_processes(u: np.ndarray) -> tuple[float, dict[str, float]]:
 
 def main() -> None:
     rng, key = np.random.default_rng(0), jax.random.key(0)
-    unit = timed(gammainc, 2.5, 2 * rng.gamma(2.5, size=ROWS))[1] / ROWS
-    device = jax.devices()[0].device_kind
-    print(f"JAX {jax.__version__} on {device} ({platform.machine()}, {os.cpu_count()} cores)")
-    print(f"1 unit = {unit * 1e9:.0f} ns")
+    unit = measure_unit()
 
     sampling = timed(jax.jit(sample), THETA, ALPHA, key)
     u = sample(THETA, ALPHA, key)
@@ -106,8 +79,8 @@ def main() -> None:
     def report(work: str, times: tuple[float, float], rows: int, target: float, peer: str) -> float:
         units = times[1] / rows / unit
         against = f"{igcop[peer] * rows / times[1]:,.0f}x" if peer in igcop else ""
-        verdict = "" if units <= target else "  MISSED"
-        print(f"{work:44}{units:10.2f}{target:10.2f}{against:>10}{times[0]:10.1f} s{verdict}")
+        missed = verdict(units <= target)
+        print(f"{work:44}{units:10.2f}{target:10.2f}{against:>10}{times[0]:10.1f} s{missed}")
         return units
 
     print(f"{'':44}{'units/row':>10}{'at most':>10}{'vs igcop':>10}{'first call':>12}")
