@@ -37,7 +37,7 @@ def compiled_peers(name: str, u: np.ndarray) -> list[float]:
 
 
 def copulax(name: str, u: jax.Array) -> list[float]:
-    # Beyond Clayton it nests one derivative a column, which is too slow to compile at ten.
+    # Beyond Clayton it nests one derivative a column, whose size doubles with each.
     if not peer("copulax.copulas") or (u.shape[1] > 2 and name != "Clayton"):
         return []
     copula = getattr(peer("copulax.copulas"), f"{name.lower()}_copula")

@@ -8,7 +8,7 @@ import mpmath as mp
 import numpy as np
 import oracle
 import pytest
-from helpers import differences
+from helpers import differences, optimised
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -119,19 +119,19 @@ def edge_heavy(rows, seed, depth):
 
 def test_large_batches_agree_with_the_generic_path():
     """The tables and the float32 head start, against plain quadrature and plain iteration."""
-    rows, sample = 2**16, 512
+    rows, sample, compiled = 2**16, 512, optimised(IG.log_prob)
     u = edge_heavy(rows, 0, depth=14)
     u[0], u[1], u[2] = (0.3, 0), (np.nan, 0.5), (0.5, 1e-200)
     for theta, alpha in [(5.0, 2.5), (0.0, 2.0), (40.0, 0.02), (1e5, 500.0)]:
         plain = IG(np.full(sample, theta), np.full(sample, alpha))
         expected = plain.log_prob(u[:sample])
         shared, per_row = IG(theta, alpha), IG(np.full(rows, theta), np.full(rows, alpha))
-        assert_allclose(shared.log_prob(u)[:sample], expected, 1e-11, 1e-11)
-        assert_allclose(per_row.log_prob(u)[:sample], expected, 1e-11, 1e-11)
+        assert_allclose(compiled(shared, u)[:sample], expected, 1e-11, 1e-11)
+        assert_allclose(compiled(per_row, u)[:sample], expected, 1e-11, 1e-11)
         # Nothing here is beyond the table's span, so no root is refined.
         central = np.clip(u, 1e-6, 1)
         assert_allclose(
-            shared.log_prob(central)[:sample], plain.log_prob(central[:sample]), 1e-11, 1e-11
+            compiled(shared, central)[:sample], plain.log_prob(central[:sample]), 1e-11, 1e-11
         )
         quantiles = shared.inverse_rosenblatt(u)[:sample]
         assert_allclose(quantiles, plain.inverse_rosenblatt(u[:sample]), 1e-10)

@@ -7,6 +7,7 @@ Points are z = log x. The methods of `Sums` can be differentiated in forward mod
 functions at the end, in any.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -17,11 +18,11 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from igjax.special._arrays import common_shape
-from igjax.special._autodiff import elementwise
+from igjax.special._autodiff import elementwise, is_zero, moving, restrict
 from igjax.special._draws import open_uniform
 from igjax.special._logspace import Tails, log_softplus, logaddexp, softplus
 from igjax.special._polynomials import tabulate
-from igjax.special._roots import as_root, newton_root
+from igjax.special._roots import newton_root
 
 _TABLE_FROM = 2048
 
@@ -91,11 +92,34 @@ class Sums(eqx.Module):
         else:
             guess = still[0].centre(still[1])
         root = still[0]._squeeze(solve(*still, guess))[0]
-        return as_root(lambda z, sums, a, odds: sums.odds(a, z)[0] - odds, root, (self, a, odds))
+        leaves, tree = jax.tree.flatten((self, a))
+        return _as_quantile(tree, root, odds, *leaves)
 
     def log_derivative(self, a: Array, z: Array) -> Array:
         """log |ψ⁽ᵃ⁾|, where ψ is the survival function of a column of shape 1."""
         return self.log_density(a, z) + gammaln(a) - a * z
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _as_quantile(tree: Any, root: Array, odds: Array, *leaves: Array) -> Array:
+    """`as_root`, in one pass less: the slope is the density, which comes with the cdf."""
+    return root
+
+
+def _quantile_rule(tree: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    z, (_, odds, *leaves), free = _as_quantile(tree, *primals), primals, moving(tangents[2:])
+
+    def at_root(*leaves: Array) -> tuple[Array, Array]:
+        sums, a = jax.tree.unflatten(tree, leaves)
+        return sums.odds(a, z)
+
+    point, direction = [leaves[i] for i in free], [tangents[2 + i] for i in free]
+    (_, log_density), (drift, _) = jax.jvp(restrict(at_root, leaves, free), point, direction)
+    change = -drift if is_zero(tangents[1]) else tangents[1] - drift
+    return z, change * jnp.exp(-log_density - softplus(odds) - softplus(-odds))
+
+
+_as_quantile.defjvp(_quantile_rule, symbolic_zeros=True)
 
 
 def logit(p: Tails) -> Array:
