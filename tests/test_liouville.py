@@ -138,6 +138,17 @@ def test_fit_recovers_theta_and_a_real_alpha():
     assert (abs(errors) < 3 * np.sqrt(np.diag(result.cov))).all()
 
 
+def test_a_fit_stops_at_the_limit_on_alpha():
+    # As α grows the copula becomes a Gaussian one, which these rows prefer to any finite α.
+    z = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 2000)
+    assert np.isnan(
+        jax.jit(lambda a: ClaytonLiouville(1.0, a).log_prob(U))(np.full(2, 101.0))
+    ).all()
+    result = fit(ClaytonLiouville, stats.norm.cdf(z))
+    assert not result.converged
+    assert "boundary Σα = 200" in result.message
+
+
 def test_bad_input():
     for build, message in [
         (lambda: GammaLiouville(1.0, (1, 0)), r"alpha\[1\] = 0 is out of range"),

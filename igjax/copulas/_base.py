@@ -226,7 +226,7 @@ class Copula(Model):
         return math.inf
 
     def _fault(self) -> str:
-        """For concrete parameters in range: why they still give no copula, if they do not."""
+        """For concrete parameters in range: why they still do not stand as an estimate, if so."""
         return ""
 
     def _chain(self, u: Tails, inverse: bool) -> Tails:

@@ -156,8 +156,10 @@ class Liouville(Copula):
         return self.source._edge_power(np.sum(self.alpha, -1))
 
     def _fault(self) -> str:
-        derived = isinstance(self.source, ArchimedeanGenerator) and self.whole is not None
-        return monotone_fault(self.source, sum(self.alpha)) if derived else ""
+        if self.whole is None:
+            return shapes.at_limit(self.real)
+        by_generator = isinstance(self.source, ArchimedeanGenerator)
+        return monotone_fault(self.source, sum(self.whole)) if by_generator else ""
 
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         return self._exceed(self._z(u), u.columns_first(), above, given)
@@ -247,7 +249,8 @@ class Liouville(Copula):
         return shapes.parameters(self.source, self.whole, self.real)
 
     def _valid(self) -> Array:
-        return super()._valid() & shapes.compatible(self.source, self.real)
+        checks = super()._valid(), shapes.compatible(self.source, self.real)
+        return jnp.logical_and(*jnp.broadcast_arrays(*checks))
 
     def _replace(self, values: dict[str, Any]) -> Self:
         other = copy.copy(self)

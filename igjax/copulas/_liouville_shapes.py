@@ -66,11 +66,23 @@ def _lowest_theta(total: Any, xp: Any) -> Any:
 
 
 def compatible(source: Any, real: Any) -> Array | bool:
-    """Whether Clayton's θ is in the range that real shapes leave it."""
-    if real is None or not isinstance(source, ClaytonForm):
+    """Whether real shapes keep to their limit, and leave Clayton's θ in range."""
+    if real is None:
         return True
+    if not isinstance(source, ClaytonForm):
+        return real.sum(-1) <= LARGEST_SHAPE
     theta, total = jnp.broadcast_arrays(source.theta, real.sum(-1))
-    return theta >= _lowest_theta(total, jnp)
+    return (total <= LARGEST_SHAPE) & (theta >= _lowest_theta(total, jnp))
+
+
+def at_limit(real: Any) -> str:
+    """What to say of an estimate that the limit on Σα has stopped, if it has."""
+    if np.sum(real, -1).max() < 0.999 * LARGEST_SHAPE:
+        return ""
+    return (
+        f"alpha has run to the boundary Σα = {LARGEST_SHAPE} with the likelihood still rising "
+        "(hold it with fixed, or fit another family)"
+    )
 
 
 def parameters(source: Any, whole: Whole, real: Any) -> dict[str, Parameter]:

@@ -142,8 +142,8 @@ def _solve(
         diagnosis = Diagnosis(edge="unbounded")
     elif ordinary and not diagnosis.edge and model._edge_power() <= 1:
         diagnosis = dataclasses.replace(diagnosis, edge="irregular")
-    if diagnosis.converged and (fault := model._fault()):
-        diagnosis, ordinary = Diagnosis(fault=f"the estimate is no copula ({fault})"), []
+    if fault := model._fault():
+        diagnosis, ordinary = Diagnosis(fault=fault), []
     ordinary = [] if diagnosis.edge else ordinary
     out_of_steps = search.steps >= search.max_steps
     return FitResult(
