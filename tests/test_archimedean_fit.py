@@ -103,3 +103,20 @@ def test_nuts_passes_through_independence(dtype):
     theta = np.asarray(mcmc.get_samples()["theta"])
     assert (np.diff(np.sign(theta)) != 0).sum() > 20
     assert abs(theta).max() < 0.4
+
+
+def test_itau_of_a_function_starts_from_init():
+    u = gaussian(0.35)
+    result = fit(lambda p: AMH(p["a"]), u, init={"a": 0.7}, method="itau")
+    assert_allclose(result.params["a"], fit(AMH, u, method="itau").params["theta"], 1e-9)
+
+
+def test_comonotone_data_are_a_boundary():
+    result = fit(Clayton, gaussian(0.0)[:, [0, 0]])
+    assert "boundary theta → inf" in result.message
+
+
+def test_extreme_parameters_survive_float32():
+    with jax.enable_x64(False):
+        assert_allclose(Gumbel.from_tau(0.99999).theta, 1e5, 1e-9)
+        assert_allclose(AMH(1 - 1e-9).cdf([0.3, 0.5]), Clayton(1.0).cdf([0.3, 0.5]), 1e-5)

@@ -201,3 +201,16 @@ def test_generators_that_cannot_be_used():
         Empty()
     with pytest.raises(NotImplementedError, match="`igammac`"):
         Archimedean(Exotic())
+
+
+def test_generators_that_underflow_or_fall_slowly():
+    class OwnJoe(generators.ArchimedeanGenerator):
+        def psi(self, x):
+            return 1 - (1 - jnp.exp(-x)) ** 0.5
+
+    class Slow(generators.ArchimedeanGenerator):
+        def psi(self, x):
+            return 1 / jnp.log(x + np.e)
+
+    assert_allclose(Archimedean(OwnJoe()).tail_dependence(), [0, 2 - 2**0.5], atol=1e-9)
+    assert_allclose(Archimedean(Slow()).cdf([0.5, 0.25]), 1 / np.log(np.e**2 + np.e**4 - np.e))
