@@ -14,7 +14,6 @@ from igjax.copulas._liouville_families import (
     InverseParetoLiouville,
     ParetoLiouville,
 )
-from igjax.copulas._liouville_vector import RadialLaw
 from igjax.copulas._simplex import (
     GammaSimplex,
     InverseGammaSimplex,
@@ -22,6 +21,7 @@ from igjax.copulas._simplex import (
     ParetoSimplex,
     Simplex,
 )
+from igjax.copulas._sum_laws import RadialLaw
 from igjax.copulas._wrappers import Permuted, Reflected
 from igjax.inference._fit import fit
 from igjax.inference._ranks import pseudo_obs

@@ -17,7 +17,7 @@ from igjax.generators._clayton import ClaytonForm
 from igjax.generators._frank import FrankForm
 from igjax.generators._gumbel import GumbelForm
 from igjax.special._arrays import common_dtype, common_shape, promote
-from igjax.special._draws import log_gamma
+from igjax.special._draws import log_standard_gamma
 from igjax.special._elementary import log, log1p
 from igjax.special._gamma import as_gamma_draw
 
@@ -124,7 +124,9 @@ class Gamma(ClaytonForm, Frailty):
         return log(self.shape)
 
     def _log_frailty(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return as_gamma_draw(self.shape, log_gamma(key, self.shape, shape)) - log(self.shape)
+        return as_gamma_draw(self.shape, log_standard_gamma(key, self.shape, shape)) - log(
+            self.shape
+        )
 
 
 class Stable(GumbelForm, Frailty):

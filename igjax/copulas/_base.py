@@ -29,7 +29,7 @@ from igjax.copulas._distribution import (
     nan_unless,
     strictly_inside,
 )
-from igjax.special._arrays import common_dtype, common_shape, to_rank
+from igjax.special._arrays import common_dtype, common_shape, in_common_dtype, to_rank
 from igjax.special._draws import open_uniform
 from igjax.special._logspace import Tails
 
@@ -236,8 +236,7 @@ class Copula(Model):
 
     def _prepare(self, u: Array) -> tuple[Self, Tails, Array]:
         """The copula and clamped points as the hooks want them, and the rows that make sense."""
-        dtype = common_dtype((self, u))
-        copula, u = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (self, u))
+        copula, u = in_common_dtype((self, u))
         u = jnp.broadcast_to(u, np.broadcast_shapes((*self.batch_shape, self.dim), u.shape))
         valid = to_rank(copula._valid(), u.ndim - 1) & ~any_column(jnp.isnan(u))
         return copula, Tails.of(clamp(u)), valid

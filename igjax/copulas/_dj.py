@@ -15,6 +15,7 @@ from igjax.copulas import _dj_formulas as formulas
 from igjax.copulas import _dj_measures as measures
 from igjax.copulas._base import Columns, Copula, Corner
 from igjax.copulas._dj_curve import HUGE, Curve, negligible
+from igjax.copulas._families import COMONOTONE
 from igjax.copulas._wrappers import Permuted
 from igjax.generators import DJGenerator, IntegratedGamma
 from igjax.special._arrays import common_dtype, promote
@@ -232,7 +233,7 @@ class IGL(_Gamma, DJ):
 
     def _boundary_advice(self, name: str, upper: bool) -> str | None:
         if upper:
-            return "The columns are close to comonotone, where no copula has a density."
+            return COMONOTONE
         return _NO_DEPENDENCE
 
     def _singular_at_independence(self) -> bool:

@@ -23,7 +23,7 @@ from igjax.copulas._liouville_vector import LiouvilleVector
 from igjax.generators import ArchimedeanGenerator, _sums
 from igjax.generators import _sums_measures as measures
 from igjax.generators._clayton import ClaytonForm
-from igjax.generators._clayton_sums import clayton_sums
+from igjax.generators._clayton_sums import ClaytonSums
 from igjax.generators._generator_sums import GeneratorSums
 from igjax.generators._monotone import monotone_fault
 from igjax.generators._radial_sums import RadialSums
@@ -32,7 +32,7 @@ from igjax.generators._sums import Sums, from_logit, logit
 from igjax.generators._williamson import as_radial
 from igjax.special._arrays import common_dtype, common_shape, leading, to_rank, total
 from igjax.special._autodiff import elementwise
-from igjax.special._draws import log_gamma
+from igjax.special._draws import log_standard_gamma
 from igjax.special._gamma import as_gamma_draw
 from igjax.special._logspace import Tails, log_sum, logaddexp
 
@@ -105,7 +105,7 @@ class Liouville(Copula):
         if isinstance(source, Radial):
             sums = RadialSums(source, whole)
         elif isinstance(source, ClaytonForm):
-            sums = clayton_sums(source.theta)
+            sums = ClaytonSums(source.theta)
         else:
             assert self.whole is not None
             widest = sum(sorted(self.whole)[-2:]) if self.dim == 2 else max(self.whole)
@@ -195,7 +195,7 @@ class Liouville(Copula):
         first, second = jax.random.split(key)
         if not self._is_complete():
             alpha = jnp.concatenate([alpha, (whole - alpha.sum(0))[None]])
-        gammas = as_gamma_draw(alpha, log_gamma(first, alpha, (len(alpha), *shape)))
+        gammas = as_gamma_draw(alpha, log_standard_gamma(first, alpha, (len(alpha), *shape)))
         return gammas[: self.dim] + (sums.log_radius(second, whole, shape) - log_sum(gammas))[None]
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:

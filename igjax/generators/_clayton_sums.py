@@ -20,8 +20,15 @@ _CONTINUED_TO = -0.002
 
 class ClaytonSums(Sums):
     theta: Array
-    log_scale: Array
-    """Clayton's x is that of the sums times this scale."""
+    given_scale: Array | None = None
+    """The `log_scale` of a conditional law. Each leaf costs a derivative, so others have none."""
+
+    @property
+    def log_scale(self) -> Array:
+        """Clayton's x is that of the sums times this scale. A bounded support then ends at 1."""
+        if self.given_scale is not None:
+            return self.given_scale
+        return -log(jnp.where(self.theta < _CONTINUED_TO, -self.theta, 1))
 
     def _base(self, z: Array) -> tuple[Array, Array, Array]:
         """log(1 + θx), that over θ, and where x is inside the support."""
@@ -66,11 +73,6 @@ class ClaytonSums(Sums):
 
     def pieces(self, a: Array, whole: bool) -> list[Radial]:
         return [_Law(self, a)]
-
-
-def clayton_sums(theta: Array) -> ClaytonSums:
-    """With x in units in which a bounded support ends at 1. A copula does not see the units."""
-    return ClaytonSums(theta, -log(jnp.where(theta < _CONTINUED_TO, -theta, 1)))
 
 
 class _Law(Composite):

@@ -10,7 +10,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from igjax.generators._base import Generator
-from igjax.special._draws import log_exponential, log_gamma
+from igjax.special._draws import log_exponential, log_standard_gamma
 from igjax.special._elementary import log, log1p
 from igjax.special._gamma import as_gamma_draw, log_gammainc, log_gammaincc, log_gammaincinv
 from igjax.special._gamma_kernel import log_density as log_gamma_density
@@ -110,7 +110,7 @@ class GammaRadial(Radial):
         return log_gammainc(self.theta, log_x=jnp.minimum(z, math.log(HUGE)))
 
     def _log_draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return as_gamma_draw(self.theta, log_gamma(key, self.theta, shape))
+        return as_gamma_draw(self.theta, log_standard_gamma(key, self.theta, shape))
 
     def _log_quantile(self, odds: Array) -> Array:
         return log_gammaincinv(self.theta, -softplus(-odds))

@@ -15,10 +15,19 @@ _BARRIERS = 10.0 ** -np.arange(1, 7)
 _STEPS_A_LEVEL = 200
 
 
-def touches_edge(likelihood: Likelihood, x: np.ndarray) -> bool:
+def _least_room(likelihood: Likelihood, x: np.ndarray) -> float:
     model = likelihood.build(likelihood.space.params(jnp.asarray(x)))
-    room = np.asarray(log_room(model, likelihood.u))[np.asarray(likelihood.shares) > 0]
-    return bool(room.min() < _TOUCHING)
+    return float(np.asarray(log_room(model, likelihood.u))[np.asarray(likelihood.shares) > 0].min())
+
+
+def touches_edge(likelihood: Likelihood, x: np.ndarray) -> bool:
+    return _least_room(likelihood, x) < _TOUCHING
+
+
+def is_cornered(likelihood: Likelihood, x: np.ndarray, gradient: np.ndarray) -> bool:
+    """Whether there is one parameter, and downhill is the only way off the edge."""
+    downhill = x - 1e-3 * np.sign(gradient)
+    return len(x) == 1 and _least_room(likelihood, downhill) > _least_room(likelihood, x)
 
 
 def along_edge(likelihood: Likelihood, start: np.ndarray, max_steps: int) -> tuple[np.ndarray, int]:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from igjax.inference._diagnosis import Diagnosis, Examiner
-from igjax.inference._edge import along_edge, touches_edge
+from igjax.inference._edge import along_edge, is_cornered, touches_edge
 from igjax.inference._likelihood import Expansion, Likelihood, jitted_expansion
 from igjax.inference._optimise import Optimiser
 
@@ -63,7 +63,7 @@ class Search:
         return bool(feasible and self.optimiser.is_default and touches_edge(self.likelihood, x))
 
     def _follow_edge(self, x: np.ndarray, local: Expansion, start: np.ndarray) -> Summit:
-        if len(x) > 1:
+        if not is_cornered(self.likelihood, x, local.gradient):
             x, steps = along_edge(self.likelihood, start, self.max_steps - self.steps)
             self.steps, local = self.steps + steps, self.expand(x)
         if self.steps >= self.max_steps or not touches_edge(self.likelihood, x):

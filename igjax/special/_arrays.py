@@ -29,10 +29,14 @@ def in_float64() -> Any:
     return jax.enable_x64(jax.default_backend() in ("cpu", "gpu"))
 
 
+def in_common_dtype(tree: T) -> T:
+    dtype = common_dtype(tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
 def promote(tree: T) -> T:
     """Every leaf in the common dtype and rank. Shared values stay small: nothing is broadcast."""
-    dtype, rank = common_dtype(tree), len(common_shape(tree))
-    return jax.tree.map(lambda leaf: lax.broadcast_to_rank(jnp.asarray(leaf, dtype), rank), tree)
+    return to_rank(in_common_dtype(tree), len(common_shape(tree)))
 
 
 def to_rank(tree: T, rank: int) -> T:

@@ -54,11 +54,11 @@ def log_sibuya(key: Array, alpha: Array, shape: tuple[int, ...]) -> Array:
     """The law with pgf 1 − (1 − t)^α: geometric, with a Beta(α, 1 − α) success probability."""
     keys = jax.random.split(key, 3)
     rest = jnp.where(alpha < 1, 1 - alpha, 1)
-    odds = log_gamma(keys[0], alpha, shape) - log_gamma(keys[1], rest, shape)
+    odds = log_standard_gamma(keys[0], alpha, shape) - log_standard_gamma(keys[1], rest, shape)
     return jnp.where(alpha < 1, log_geometric(keys[2], -softplus(-odds), -softplus(odds), shape), 0)
 
 
-def log_gamma(key: Array, a: Array, shape: tuple[int, ...]) -> Array:
+def log_standard_gamma(key: Array, a: Array, shape: tuple[int, ...]) -> Array:
     """Gamma(a), by Marsaglia and Tsang's rejection method. It carries no derivative.
 
     All rows are tried at once, which is many times quicker on a CPU than JAX's loop per draw.
