@@ -4,6 +4,7 @@ from igjax import compat, frailties, generators, special
 from igjax.copulas._archimedean import Archimedean
 from igjax.copulas._archimedean_families import AMH, Clayton, Frank, Gumbel, Joe
 from igjax.copulas._base import Copula
+from igjax.copulas._compound import Compound
 from igjax.copulas._dj import DJ, IG, IGL, InterpolatedDJ
 from igjax.copulas._independence import Independence
 from igjax.copulas._liouville import Liouville
@@ -14,6 +15,7 @@ from igjax.copulas._liouville_families import (
     InverseParetoLiouville,
     ParetoLiouville,
 )
+from igjax.copulas._nested import Nested
 from igjax.copulas._simplex import (
     GammaSimplex,
     InverseGammaSimplex,
@@ -37,6 +39,7 @@ __all__ = [
     "Archimedean",
     "Clayton",
     "ClaytonLiouville",
+    "Compound",
     "Copula",
     "FitResult",
     "Frank",
@@ -51,6 +54,7 @@ __all__ = [
     "InverseParetoSimplex",
     "Joe",
     "Liouville",
+    "Nested",
     "ParetoLiouville",
     "ParetoSimplex",
     "Permuted",

@@ -16,6 +16,7 @@ ROOT = pathlib.Path(__file__).parent.parent
 LAYERS = [
     "special",
     "_parameters",
+    "_space",
     "generators",
     "frailties",
     "copulas",

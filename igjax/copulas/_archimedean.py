@@ -97,14 +97,16 @@ class Archimedean(Copula):
         generator = self._for(log_x[0])
         order = generator._order(len(given), log_x[0]) if given else None
 
-        def hazard(log_total: Array) -> Array:
+        def hazard(logs: Array) -> Array:
+            log_total = log_sum(logs)
             if order is None:
                 return -generator._log_psi(log_total)
             return generator._hazard(order, log_sum(_pick(log_x, list(given))), log_total)
 
         free = sorted(set(range(self.dim)) - set(given))
         below, beyond = ([j for j in free if above[j] == side] for side in (False, True))
-        return by_differences(hazard, _pick(log_x, below), _pick(log_x, beyond))
+        base = log_sum(_pick(log_x, below))[None] if below else log_x[:0]
+        return by_differences(hazard, base, _pick(log_x, beyond))
 
     def _walk(self, step: Callable[..., tuple[Array, Array]], given: Tails, values: Array) -> Array:
         """Scan `step(generator, order, log s, value) -> (log x, result)` over further columns."""

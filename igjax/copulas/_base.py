@@ -21,6 +21,7 @@ from igjax._parameters import (
     check_broadcast,
     is_traced,
 )
+from igjax._space import Floors
 from igjax.copulas._conditional import Conditional
 from igjax.copulas._distribution import (
     Model,
@@ -113,6 +114,10 @@ class Copula(Model):
         """Kendall's tau; above two dimensions Joe's, from the chance of concordance in all."""
         return _measure(self, "_kendall_tau")
 
+    def kendall_tau_matrix(self) -> Array:
+        """Kendall's tau of each pair of columns, with shape `batch_shape + (dim, dim)`."""
+        return _tau_matrix(self)
+
     def spearman_rho(self) -> Array:
         """Spearman's rho; above two dimensions, the mean over all pairs."""
         return _measure(self, "_spearman_rho")
@@ -123,7 +128,7 @@ class Copula(Model):
         return lower, upper
 
     def __repr__(self) -> str:
-        listed = ", ".join(f"{name}={_brief(value)}" for name, value in self._arguments().items())
+        listed = ", ".join(f"{name}={brief(value)}" for name, value in self._arguments().items())
         return f"{type(self).__name__}({listed})"
 
     def _points(self, value: ArrayLike) -> Array:
@@ -176,6 +181,14 @@ class Copula(Model):
     def _mean_pair_tau(self) -> Array:
         """Kendall's tau, averaged over the pairs of columns. This serves exchangeable copulas."""
         return self.marginal([0, 1]).kendall_tau()
+
+    def _tau_matrix(self) -> Array:
+        """Each pair's tau on the last two axes, with any diagonal. Exchangeable copulas have one."""
+        return self._mean_pair_tau()[..., None, None]
+
+    def _floors(self) -> Floors:
+        """The order that the parameters must keep."""
+        return {}
 
     def _parameters(self) -> dict[str, Parameter]:
         return {n: Parameter(getattr(self, n), c) for n, c in self.arg_constraints.items()}
@@ -257,7 +270,7 @@ def check_columns(columns: Iterable[int], dim: int, owner: str) -> Columns:
     return indices
 
 
-def _brief(value: Any) -> str:
+def brief(value: Any) -> str:
     if isinstance(value, float | np.ndarray | np.generic | jax.Array):
         if np.ndim(value) == 1 and np.size(value) <= 6 and not is_traced(value):
             return f"[{', '.join(f'{x:.6g}' for x in np.asarray(value))}]"
@@ -301,6 +314,14 @@ def _transform(copula: Copula, u: Array, inverse: bool) -> Array:
     outside = (u < 0) | (u > 1)
     valid &= ~any_column(outside if inverse else outside[..., :-1])
     return nan_unless(valid[..., None], copula._chain(point, inverse).lower)
+
+
+@jax.jit
+def _tau_matrix(copula: Copula) -> Array:
+    copula, point, valid = copula._prepare(jnp.full(copula.dim, 0.5))
+    taus = jnp.broadcast_to(copula._tau_matrix(), (*valid.shape, copula.dim, copula.dim))
+    taus = jnp.where(to_rank(np.eye(copula.dim, dtype=bool), taus.ndim), 1, taus)
+    return nan_unless(valid[..., None, None], taus.astype(point.lower.dtype))
 
 
 @jax.jit(static_argnums=(1, 2))

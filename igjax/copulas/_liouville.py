@@ -227,6 +227,22 @@ class Liouville(Copula):
         self._pair("tau")
         return self._kendall_tau()
 
+    def _tau_matrix(self) -> Array:
+        sums, alpha, _ = self._alone()
+        if self.whole is not None and isinstance(sums, GeneratorSums):
+            sums = dataclasses.replace(sums, widest=sum(sorted(self.whole)[-2:]))
+
+        def tau(shapes: Array) -> Array:
+            exceeds = functools.partial(measures.exceeds_pair, shapes[:1], shapes[1:])
+            complete = self._is_complete() and self.dim == 2
+            return measures.kendall_tau(sums, shapes.sum(0), complete, 2, exceeds)
+
+        pairs = np.triu_indices(self.dim, 1)
+        places = np.zeros((self.dim, self.dim), int)
+        places[pairs] = np.arange(len(pairs[0]))
+        taus = lax.map(tau, alpha[np.transpose(pairs)])
+        return jnp.moveaxis(taus, 0, -1)[..., places + places.T]
+
     def _spearman_rho(self) -> Array:
         sums, _, a, b = self._pair("rho")
         return measures.spearman_rho(sums, a, b, self._is_complete())

@@ -4,10 +4,14 @@ import copy
 from collections.abc import Iterable
 from typing import Any, Self
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from igjax._parameters import Parameter
+from igjax._space import Floors
 from igjax.copulas._base import Columns, Copula, Corner, check_columns
+from igjax.special._arrays import to_rank
 from igjax.special._logspace import Tails
 
 
@@ -43,6 +47,9 @@ class _Wrapper(Copula):
         other = copy.copy(self)
         other.copula = self.copula._replace(values)
         return other
+
+    def _floors(self) -> Floors:
+        return self.copula._floors()
 
     def _starts(self) -> list[list[dict[str, float]]]:
         return self.copula._starts()
@@ -112,6 +119,10 @@ class Reflected(_Wrapper):
 
     def _mean_pair_tau(self) -> Array:
         return self._sign() * self.copula._mean_pair_tau()
+
+    def _tau_matrix(self) -> Array:
+        taus, mirrored = self.copula._tau_matrix(), np.array(self._mirrored())
+        return jnp.where(to_rank(mirrored[:, None] == mirrored, taus.ndim), taus, -taus)
 
     def _sign(self) -> int:
         if len(self.axes) in (0, self.dim):
@@ -189,6 +200,9 @@ class Permuted(_Wrapper):
 
     def _mean_pair_tau(self) -> Array:
         return self.copula._mean_pair_tau()
+
+    def _tau_matrix(self) -> Array:
+        return self.copula.kendall_tau_matrix()[(..., *np.ix_(self.order, self.order))]
 
     def _corner(self, above: Corner) -> Array:
         return self.copula._corner(tuple(above[j] for j in self._undo))

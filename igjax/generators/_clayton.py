@@ -110,6 +110,9 @@ class ClaytonForm(Classical):
         before = jnp.concatenate([jnp.ones_like(gain[:1]), (1 + gain[:-1]) / 2]).cumprod(0)
         return jnp.sum(gain * before * 0.5 ** (dim - k), 0) / (1 - 0.5 ** (dim - 1))
 
+    def _vanishes(self, u: Tails) -> Array:
+        return (u.lower == 0) & (self.theta != 0)
+
     def _sampler(self, dim: int) -> Literal["steps"]:
         return "steps"
 

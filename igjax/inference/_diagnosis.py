@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from igjax._space import Slot
 from igjax.inference._likelihood import Expansion
-from igjax.inference._space import Slot
 
 Status = Literal["lower", "upper", "unidentified"]
 

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from igjax._space import Space
 from igjax.copulas._base import Copula
 from igjax.inference._concordance import mean_tau
 from igjax.inference._diagnosis import Diagnosis
 from igjax.inference._problem import Problem
-from igjax.inference._space import Space
 
 
 class Match(NamedTuple):

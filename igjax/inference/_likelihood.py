@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from igjax._space import Space
 from igjax.copulas._base import Copula
-from igjax.inference._space import Space
 
 
 class Likelihood(eqx.Module):

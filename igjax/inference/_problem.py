@@ -10,8 +10,8 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from igjax._parameters import checked
+from igjax._space import Slot, Space
 from igjax.copulas._base import Copula
-from igjax.inference._space import Slot, Space
 from igjax.inference._staging import Staged
 
 Fixed = str | Iterable[str] | Mapping[str, Any] | None
@@ -85,8 +85,16 @@ def _of_copula(
             f"{name} has shape {values[name].shape}, and one row cannot identify a parameter of "
             "its own. List it in fixed, or fit a function that computes it from coefficients."
         )
-    slots = (Slot.of(n, values[n], n not in fixed, p.constraint) for n, p in parameters.items())
-    space = Space(list(values.values()), tuple(slots), None)
+    starting = {name: p._replace(value=values[name]) for name, p in parameters.items()}
+    space = Space.of(starting, copula._floors(), fixed)
+    for name, cap in (
+        (slot.name, cap) for slot in space.slots if not slot.free for cap in slot.caps
+    ):
+        if np.any(values[name] > values[cap]):
+            raise ValueError(
+                f"fixed holds {name} above {cap}, against the nesting condition. "
+                f"Give {cap} a value at least as large."
+            )
     example = copula._replace(values)
 
     overridden = any(name not in fixed for name in given)

@@ -1,8 +1,8 @@
 """The message of a fit: what happened, and what to do about it."""
 
+from igjax._space import Slot
 from igjax.copulas._base import Copula
 from igjax.inference._diagnosis import Diagnosis
-from igjax.inference._space import Slot
 
 _EDGES = {
     "maximum": (
@@ -48,7 +48,7 @@ def message(
         sign = "=" if slot.closed[upper] and diagnosis.converged else "→"
         advice = model._boundary_advice(name, upper) if slot.bounded else None
         sentences.append(
-            f"The estimate is at the boundary {name} {sign} {slot.ends[upper]:g}, where it has no "
+            f"The estimate is at the boundary {name} {sign} {slot.describe_end(upper)}, where it has no "
             f"standard error. {advice or 'Fit the limiting model, or list the parameter in fixed.'}"
         )
     if unidentified:

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from igjax._space import Space
 from igjax.copulas._base import Copula
-from igjax.inference._space import Space
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -55,10 +55,12 @@ class FitResult:
     @property
     def cov(self) -> np.ndarray:
         """The covariance matrix of the fitted parameters, in the order of `names`."""
-        pairs = zip(self._space.coordinates, self._natural(self._x), strict=True)
-        slopes = np.array([slot.slope(float(value)) for (_, slot), value in pairs])
-        with np.errstate(over="ignore"):
-            return self._x_cov * np.outer(slopes, slopes)
+        known = np.flatnonzero(~np.isnan(np.diag(self._x_cov)))
+        block, cov = np.ix_(known, known), np.full_like(self._x_cov, np.nan)
+        with np.errstate(over="ignore", invalid="ignore"):
+            jacobian = self._space.jacobian(self._x)[block]
+            cov[block] = jacobian @ self._x_cov[block] @ jacobian.T
+        return cov
 
     @property
     def aic(self) -> float:
@@ -94,7 +96,7 @@ class FitResult:
 
         method = "pseudo-likelihood on ranks" if self.ranks else "likelihood"
         title = "Inversion of Kendall's tau" if self.method == "itau" else f"Maximum {method}"
-        lines = [repr(self.model), f"{title}, n = {self.nobs:.10g}", ""]
+        lines = [str(self.model), f"{title}, n = {self.nobs:.10g}", ""]
         lines += [*table, ""] if len(rows) > 1 else []
         lines += [f"log-likelihood {self.loglik:.3f}   AIC {self.aic:.3f}   BIC {self.bic:.3f}"]
         return "\n".join(lines + textwrap.wrap(self.message, 80))
@@ -102,13 +104,19 @@ class FitResult:
     def _interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         if not 0 < level < 1:
             raise ValueError(f"level = {level} is out of range. Use a value in (0, 1), like 0.95.")
-        margin = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(np.diag(self._x_cov))
-        return self._natural(self._x - margin), self._natural(self._x + margin)
+        quantile, ends = NormalDist().inv_cdf((1 + level) / 2), np.zeros((2, len(self._x)))
+        values, errors = self._natural(self._x), np.sqrt(np.diag(self.cov))
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            for i, (_, slot) in enumerate(self._space.coordinates):
+                x, error = self._x[i], np.sqrt(self._x_cov[i, i])
+                if slot.floors or slot.caps:  # x is its distance from another, not from an end
+                    x, error = slot.unconstrained(values[i]), errors[i] / slot.slopes(values[i])[0]
+                ends[:, i] = slot.natural(x + quantile * error * np.array([-1, 1]))
+        return ends[0], ends[1]
 
     def _natural(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
-            pairs = zip(self._space.coordinates, x, strict=True)
-            return np.array([slot.natural(value) for (_, slot), value in pairs])
+            return self._space.free_values(x)
 
     def _blanks(self) -> list[np.ndarray]:
         return [np.full_like(value, np.nan) for value in self._space.values]

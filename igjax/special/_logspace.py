@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,6 +75,35 @@ class Tails(NamedTuple):
     def flip_columns(self, which: tuple[bool, ...]) -> "Tails":
         mask = np.reshape(which, (1,) * (self.lower.ndim - 1) + (-1,))
         return Tails(jnp.where(mask, *self.flip()), jnp.where(mask, *self))
+
+
+class LogTails(NamedTuple):
+    """Stands in for `Tails` where the probability may be below the smallest float."""
+
+    log_p: Array
+
+    @classmethod
+    def of(cls, log_p: Array) -> Any:
+        """Held off both faces."""
+        tiny = float(jnp.finfo(log_p.dtype).tiny)
+        return cls(jnp.where(log_p > -tiny, -tiny, jnp.where(log_p < -HUGE, -HUGE, log_p)))
+
+    @property
+    def lower(self) -> Array:
+        return jnp.exp(self.log_p)
+
+    @property
+    def upper(self) -> Array:
+        return -expm1(self.log_p)
+
+    def logs(self) -> tuple[Array, Array]:
+        return self.log_p, log1mexp(self.log_p)
+
+    def log_hazard(self) -> Array:
+        return log(-self.log_p)
+
+    def off_faces(self) -> "LogTails":
+        return self
 
 
 def _finite_log(p: Array, complement: Array, at_zero: float) -> Array:

@@ -1,0 +1,60 @@
+"""Hierarchical copulas whose frailties are random sums."""
+
+from collections.abc import Iterable
+
+from igjax import frailties
+from igjax.copulas._tree import Tree
+from igjax.copulas._tree_plan import Joint
+from igjax.generators import ArchimedeanGenerator
+from igjax.generators._compounded import Compounded
+from igjax.generators._links import PowerLink, is_count
+
+_FRAILTIES = (frailties.Geometric, frailties.Logarithmic, frailties.Gamma, frailties.Stable)
+
+
+class Compound(Tree):
+    """A tree in which a node's frailty is a sum of draws of its law, one for each unit of its parent's.
+
+    Every mix of frailties and parameters is valid.
+
+    Args:
+        frailty: From `igjax.frailties`. A node with sub-trees needs one that counts: `Geometric`
+            or `Logarithmic`. With columns only, it can also be `Gamma` or `Stable`.
+        children: Column numbers and other `Compound` trees. The whole tree has each column from 0
+            up once, in any order: at most 1,000 of them, in at most 20 levels.
+        name: A label for the node and its parameter. Nodes with one name share that in a fit.
+    """
+
+    _keeps_chains = True
+
+    def __init__(
+        self,
+        frailty: frailties.Frailty,
+        children: Iterable["int | Compound"],
+        *,
+        name: str | None = None,
+    ) -> None:
+        if not isinstance(frailty, _FRAILTIES):
+            raise ValueError(
+                "Compound needs Geometric, Logarithmic, Gamma or Stable from igjax.frailties, with "
+                f"its parameter; received {frailty!r}. For a generator, use Nested."
+            )
+        super().__init__(frailty, children, name)
+        if len(self._laws) > 1 and not is_count(frailty):
+            raise ValueError(
+                f"Compound: the {type(frailty).__name__} frailty is continuous, so it cannot count "
+                "the terms of a sub-tree's sum. Use Geometric or Logarithmic at this node, or give "
+                "it columns only."
+            )
+
+    def _generator(self, node: int) -> ArchimedeanGenerator:
+        path = [self._laws[i] for i in (*self._nodes[node].ancestors, node)]
+        return Compounded(tuple(path)) if node else path[0]
+
+    def _joints(self) -> list[Joint]:
+        return [
+            Joint(PowerLink(law, None, "falling"), node.ancestors[-1], node.own)
+            if node.ancestors
+            else Joint(PowerLink(law, None, "nothing"), None, node.own)
+            for node, law in zip(self._nodes, self._laws, strict=True)
+        ]

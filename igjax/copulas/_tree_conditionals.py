@@ -1,0 +1,86 @@
+"""Conditional probabilities of a hierarchical copula, as ratios of mixed partial derivatives.
+
+One compiled derivative serves every step, and masks tell it which columns count.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from igjax.copulas._base import Columns, Corner
+from igjax.copulas._orthants import by_differences
+from igjax.copulas._tree_partials import ABSENT, log_partial
+from igjax.copulas._tree_plan import Bundle
+from igjax.special._arrays import leading
+from igjax.special._elementary import log
+from igjax.special._roots import as_root, newton_root
+
+
+def orthant(root: Bundle, log_x: Array, above: Corner, given: Columns) -> Array:
+    """See `Copula._orthant`."""
+    free = sorted(set(range(len(log_x))) - set(given))
+    below, beyond = (np.array([j for j in free if above[j] == side], int) for side in (False, True))
+    known, order = log_x[np.array(given, int)], np.argsort([*given, *below, *beyond])
+    mask = _turns(log_x, given, ()) < 0
+
+    def hazard(logs: Array) -> Array:
+        point = jnp.concatenate([known, logs])[order]
+        return _hazard(root, point, mask) if given else -log_partial(root, point, False)
+
+    return by_differences(hazard, log_x[below], log_x[beyond])
+
+
+def hazards(root: Bundle, log_x: Array, given: Columns, rest: Columns) -> Array:
+    """Minus the log cdf of each column of `rest`, given `given` and the earlier ones."""
+    turns = _turns(log_x, given, rest)
+
+    @jax.checkpoint
+    def at_turn(turn: Array) -> Array:
+        return _hazard(root, jnp.where(turns <= turn, log_x, ABSENT), turns < turn)
+
+    return lax.map(at_turn, jnp.arange(len(rest), dtype=turns.dtype))
+
+
+def solve(root: Bundle, log_x: Array, goals: Array, given: Columns, rest: Columns) -> Array:
+    """The log x in the columns of `rest` at which `hazards` have the logs `goals`.
+
+    Those columns of `log_x` are where the search starts.
+    """
+    turns = _turns(log_x, given, rest)
+    links, skeleton = eqx.partition(root, lambda leaf: isinstance(leaf, jax.Array))
+
+    def excess(z: Array, links: Any, log_x: Array, turn: Array, goal: Array) -> Array:
+        point = jnp.where(turns < turn, log_x, jnp.where(turns == turn, z[None], ABSENT))
+        hazard = _hazard(eqx.combine(links, skeleton), point, turns < turn)
+        return jnp.where(hazard == 0, -jnp.inf, log(jnp.where(hazard == 0, 1, hazard))) - goal
+
+    def with_slope(z: Array, *args: Any) -> tuple[Array, Array]:
+        return jax.jvp(lambda z: excess(z, *args), (z,), (jnp.ones_like(z),))
+
+    def advance(log_x: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        guess, args = column[0], (links, log_x, *column[1:])
+        z = as_root(excess, newton_root(with_slope, guess, args), args)
+        return jnp.where(turns == column[1], z[None], log_x), z
+
+    columns = log_x[np.array(rest)], jnp.arange(len(rest), dtype=turns.dtype), goals
+    if len(rest) == 1:
+        return advance(log_x, (columns[0][0], columns[1][0], goals[0]))[1][None]
+    return lax.scan(advance, log_x, columns)[1]
+
+
+def _turns(log_x: Array, given: Columns, rest: Columns) -> Array:
+    """When each column is reached: −1 if it is given, and past the last turn if never."""
+    turns = np.full(len(log_x), len(rest))
+    turns[list(given)], turns[list(rest)] = -1, np.arange(len(rest))
+    return leading(turns, log_x[0])
+
+
+def _hazard(root: Bundle, log_x: Array, given: Array) -> Array:
+    """Minus the log probability that the other columns lie below their values."""
+    points = jnp.stack([jnp.where(given, log_x, ABSENT), log_x])
+    margin, joint = jax.vmap(lambda point: log_partial(root, point, given))(points)
+    return jnp.where(margin < joint, 0, margin - joint)
