@@ -26,6 +26,7 @@ from igjax.copulas._simplex import (
 from igjax.copulas._sum_laws import RadialLaw
 from igjax.copulas._wrappers import Permuted, Reflected
 from igjax.inference._fit import fit
+from igjax.inference._learn import learn_tree
 from igjax.inference._ranks import pseudo_obs
 from igjax.inference._result import FitResult
 
@@ -65,6 +66,7 @@ __all__ = [
     "fit",
     "frailties",
     "generators",
+    "learn_tree",
     "pseudo_obs",
     "special",
 ]

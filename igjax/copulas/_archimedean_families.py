@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from igjax import generators
-from igjax._parameters import BelowUpper, check_dim, checked
+from igjax._parameters import BelowUpper, bounds, check_dim, checked
 from igjax.copulas._archimedean import Archimedean
 from igjax.copulas._families import COMONOTONE, OneParameter
 from igjax.special._arrays import common_dtype
@@ -46,6 +46,12 @@ class _Classical(OneParameter, Archimedean):
     @classmethod
     def _example(cls, dim: int) -> Self:
         return cls(cls._kind._starts[2], dim)
+
+    @classmethod
+    def _start_in_tree(cls, tau: float) -> generators.ArchimedeanGenerator:
+        """The generator whose pairs have about this tau, and well inside its range in a tree."""
+        most = bounds(cls._example(2)._taus())[1]
+        return cls.from_tau(min(max(tau, 0.01), 0.99 * most)).generator
 
     def _boundary_advice(self, name: str, upper: bool) -> str:
         return self._at_upper_end if upper else self._at_lower_end
@@ -129,3 +135,14 @@ class AMH(_Classical):
         if self.dim == 2 and not upper:
             return "The dependence is more negative than AMH can be: use Frank."
         return super()._boundary_advice(name, upper)
+
+
+def classical_family(owner: str, family: Any) -> type[_Classical]:
+    """The copula class, from itself or from its generator's."""
+    for flat in (Clayton, Gumbel, Frank, Joe, AMH):
+        if family is flat or family is flat._kind:
+            return flat
+    raise ValueError(
+        f"{owner} takes one of the classes Clayton, Gumbel, Frank, Joe and AMH, and then the "
+        f"data; received {family if isinstance(family, type) else type(family).__name__} first."
+    )

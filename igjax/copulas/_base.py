@@ -183,7 +183,7 @@ class Copula(Model):
         return self.marginal([0, 1]).kendall_tau()
 
     def _tau_matrix(self) -> Array:
-        """Each pair's tau on the last two axes, with any diagonal. Exchangeable copulas have one."""
+        """Each pair's tau on the last two axes, with any diagonal. If exchangeable, just one."""
         return self._mean_pair_tau()[..., None, None]
 
     def _floors(self) -> Floors:
@@ -241,6 +241,10 @@ class Copula(Model):
     def _fault(self) -> str:
         """For concrete parameters in range: why they still do not stand as an estimate, if so."""
         return ""
+
+    def _compiles_slowly(self) -> bool:
+        """Whether `fit` does better to difference the gradient than to compile the Hessian."""
+        return False
 
     def _chain(self, u: Tails, inverse: bool) -> Tails:
         step = self._inverse_rosenblatt if inverse else self._rosenblatt

@@ -13,9 +13,10 @@ _FRAILTIES = (frailties.Geometric, frailties.Logarithmic, frailties.Gamma, frail
 
 
 class Compound(Tree):
-    """A tree in which a node's frailty is a sum of draws of its law, one for each unit of its parent's.
+    """A hierarchical copula in which each frailty is a random sum.
 
-    Every mix of frailties and parameters is valid.
+    A node's frailty has one draw of its own law for each unit of its parent's frailty. Every mix
+    of frailties and parameters is valid.
 
     Args:
         frailty: From `igjax.frailties`. A node with sub-trees needs one that counts: `Geometric`
@@ -53,8 +54,6 @@ class Compound(Tree):
 
     def _joints(self) -> list[Joint]:
         return [
-            Joint(PowerLink(law, None, "falling"), node.ancestors[-1], node.own)
-            if node.ancestors
-            else Joint(PowerLink(law, None, "nothing"), None, node.own)
+            Joint(PowerLink(law, None), (-1, *node.ancestors)[-1], node.own)
             for node, law in zip(self._nodes, self._laws, strict=True)
         ]

@@ -161,6 +161,9 @@ class Liouville(Copula):
         by_generator = isinstance(self.source, ArchimedeanGenerator)
         return monotone_fault(self.source, sum(self.whole)) if by_generator else ""
 
+    def _compiles_slowly(self) -> bool:
+        return isinstance(self.source, Radial)
+
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         return self._exceed(self._z(u), u.columns_first(), above, given)
 

@@ -2,6 +2,7 @@
 
 import graphlib
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +10,14 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from igjax import generators
-from igjax._parameters import BelowUpper, Parameter, checked, is_traced
+from igjax._parameters import BelowUpper, Parameter, bounds, checked, is_traced
 from igjax._space import Floors
 from igjax.copulas._tree import Tree, caption
 from igjax.copulas._tree_plan import Joint
 from igjax.copulas._tree_shape import list_columns
 from igjax.generators import ArchimedeanGenerator
 from igjax.generators._derived_link import MOST_DERIVED, DerivedLink, wrong_order
-from igjax.generators._links import Above, GammaLink, Link, PowerLink, RootLink, is_count
+from igjax.generators._links import GammaLink, Link, PowerLink, RootLink, is_count
 from igjax.generators._monotone import check_generator, monotone_fault
 
 # Where each classical generator has a frailty.
@@ -97,17 +98,20 @@ class Nested(Tree):
                     f"columns, and the limit is {MOST_DERIVED} in a tree that mixes these "
                     "generators. Split the node, or keep to one classical family."
                 )
-            below[parent or 0] += below[i]
+            below[parent] += below[i]
 
     def _nesting_faults(self, only_root: bool) -> Iterator[str]:
         for parent, child in self._edges():
             if (parent == 0 or not only_root) and (remedy := self._remedy(parent, child)):
                 upper, lower = (
-                    f"{self._nodes[i].label}, {caption(self._laws[i])} on "
+                    f"{self._nodes[i].label}: {caption(self._laws[i])} on "
                     f"{list_columns(self._nodes[i].below)}"
                     for i in (parent, child)
                 )
-                yield f"the nesting condition fails between the parent {upper}, and its child {lower}. {remedy}"
+                yield (
+                    f"the nesting condition fails between the parent ({upper}) and its child "
+                    f"({lower}). {remedy}"
+                )
 
     def _remedy(self, parent: int, child: int) -> str:
         """What is wrong with an edge, if that can be seen."""
@@ -122,8 +126,8 @@ class Nested(Tree):
             return "Under AMH, give Clayton a theta of at least 1" if weaker else ""
         if order := wrong_order(upper, lower, len(self._nodes[child].below)):
             return (
-                f"The parent's inverse applied to the child's psi has a derivative of order {order} "
-                "with the wrong sign. Make the child more dependent, or use one family for both"
+                f"The parent's inverse applied to the child's psi has a derivative of order "
+                f"{order} with the wrong sign. Make the child more dependent, or use one family"
             )
         return ""
 
@@ -167,19 +171,26 @@ class Nested(Tree):
 
     def _joints(self) -> list[Joint]:
         root = self._laws[0]
-        link: Link = (PowerLink if type(root) in RANGES else RootLink)(root, None, "nothing")
-        joints, places = [Joint(link, None, self._nodes[0].own)], [0]
+        link: Link = RootLink(root, None)
+        if type(root) in RANGES:
+            # Under the family's independent member, the root is one more link of the same kind.
+            link = PowerLink(root, _member(root, bounds(RANGES[type(root)])[0]))
+        joints, places = [Joint(link, -1, self._nodes[0].own)], [0]
         for parent, child in self._edges():
             upper, lower, place = self._laws[parent], self._laws[child], places[parent]
-            above: Above = "falling" if joints[place].link.falling else "powers"
             if self._is_amh_over_clayton(parent, child):
-                middle = lower._replace({"theta": 0 * lower.theta + 1})
-                joints.append(Joint(GammaLink(middle, upper, above), place, ()))
-                link, place = PowerLink(lower, middle, "powers"), len(joints) - 1
-            elif self._is_ordered(parent, child) and is_count(lower) == (above == "falling"):
-                link = PowerLink(lower, upper, above)
+                middle = _member(lower, 1.0)
+                joints.append(Joint(GammaLink(middle, upper), place, ()))
+                link, place = PowerLink(lower, middle), len(joints) - 1
+            elif self._is_ordered(parent, child) and is_count(lower) == joints[place].link.falling:
+                link = PowerLink(lower, upper)
             else:
-                link = DerivedLink(lower, upper, above)
+                link = DerivedLink(lower, upper)
             places.append(len(joints))
             joints.append(Joint(link, place, self._nodes[child].own))
         return joints
+
+
+def _member(generator: Any, theta: float) -> Any:
+    """Of the same family, and in the same dtype."""
+    return generator._replace({"theta": 0 * generator.theta + theta})

@@ -20,12 +20,13 @@ from igjax.copulas._base import Columns, Copula, Corner, brief
 from igjax.copulas._distribution import keep_faces
 from igjax.copulas._tree_draws import log_draws
 from igjax.copulas._tree_partials import log_partial
-from igjax.copulas._tree_plan import Bundle, Joint, bundle, map_nodes
+from igjax.copulas._tree_plan import Joint, Plan
 from igjax.generators import ArchimedeanGenerator
 from igjax.generators._links import PowerLink
 from igjax.special._arrays import common_dtype, in_common_dtype, total
 from igjax.special._autodiff import elementwise
 from igjax.special._logspace import Tails
+from igjax.special._stacked import Stacked
 
 
 class Tree(Copula):
@@ -33,6 +34,9 @@ class Tree(Copula):
 
     pytree_data_fields = ("_laws",)
     pytree_aux_fields = ("_shape",)
+    _laws: tuple[Any, ...]
+    """The generator or frailty of each node."""
+    _shape: shapes.Shape
     _keeps_chains: ClassVar[bool]
     """Whether a node with one sub-tree and no other child bears on the copula."""
 
@@ -49,7 +53,7 @@ class Tree(Copula):
         subtrees = [child for child in children if isinstance(child, Tree)]
         members = tuple(c._shape if isinstance(c, Tree) else c for c in children)
         self._shape = shapes.Shape(members, name)
-        self._laws: tuple[Any, ...] = (law, *(x for tree in subtrees for x in tree._laws))
+        self._laws = (law, *(x for tree in subtrees for x in tree._laws))
         shapes.check_shape(owner, self._shape)
         self._check_names()
         check_broadcast(owner, {n: np.shape(value) for n, value in self.params.items()})
@@ -182,6 +186,9 @@ class Tree(Copula):
         )
         return other
 
+    def _compiles_slowly(self) -> bool:
+        return True
+
     def _marginal(self, columns: Columns) -> Copula:
         other = copy.copy(self)
         other._shape, kept = shapes.prune(self._shape, columns, self._keeps_chains)
@@ -190,15 +197,17 @@ class Tree(Copula):
 
     # In what follows, an array of log x has its columns on the first axis.
 
-    def _root(self, log_x: Array) -> Bundle:
-        return bundle(self._joints(), log_x.ndim - 1)
+    def _plan(self, log_x: Array) -> Plan:
+        return Plan.of(self._joints(), log_x.ndim - 1)
+
+    def _generators(self, rank: int) -> Stacked:
+        return Stacked.of([self._generator(i) for i in range(len(self._laws))], rank)
 
     def _by_column(self, f: Any, columns: Iterable[int], values: Any) -> Any:
         """`f(generator, value)`, with each column's own generator."""
         owners = {j: i for i, node in enumerate(self._nodes) for j in node.own}
-        generators = [self._generator(i) for i in range(len(self._laws))]
-        rank = jax.tree.leaves(values)[0].ndim - 1
-        return map_nodes(f, generators, [owners[j] for j in columns], rank, values)
+        generators = self._generators(jax.tree.leaves(values)[0].ndim - 1)
+        return generators.map(f, [owners[j] for j in columns], values)
 
     def _log_x(self, u: Tails) -> Array:
         return self._by_column(_log_inverse, range(self.dim), u.columns_first())
@@ -208,28 +217,30 @@ class Tree(Copula):
 
     def _log_prob(self, u: Tails) -> Array:
         log_x, slopes = self._by_column(_inverse_and_slope, range(self.dim), u.columns_first())
-        return log_partial(self._root(log_x), log_x, True) - total(slopes)
+        return log_partial(self._plan(log_x), log_x) - total(slopes)
 
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         log_x = self._log_x(u)
-        return conditionals.orthant(self._root(log_x), log_x, above, given)
+        return conditionals.orthant(self._plan(log_x), log_x, above, given)
 
     def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
         log_x = self._log_x(u)
-        hazards = conditionals.hazards(self._root(log_x), log_x, given, rest)
+        hazards = conditionals.hazards(self._plan(log_x), log_x, given, rest)
         return keep_faces(u.columns(rest), Tails.from_log(-hazards).columns_last())
 
     def _inverse_rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
         w, log_x = u.columns(rest), self._log_x(u)
         goals = w.columns_first().off_faces().log_hazard()
-        solved = conditionals.solve(self._root(log_x), log_x, goals, given, rest)
+        solved = conditionals.solve(self._plan(log_x), log_x, goals, given, rest)
         return keep_faces(w, self._u(solved, rest))
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
         if not all(isinstance(joint.link, PowerLink) for joint in self._joints()):
             return super()._sample(key, shape, dtype)
         still = jax.lax.stop_gradient(self)
-        draws = still._u(log_draws(key, still._joints(), shape, dtype), range(self.dim))
+        draws = still._u(
+            log_draws(key, Plan.of(still._joints(), len(shape)), shape, dtype), range(self.dim)
+        )
         return _as_draws(self, draws)
 
     # Every pair of columns has the Archimedean copula of the lowest node above both.
@@ -245,12 +256,7 @@ class Tree(Copula):
         """`f(generator, like)` for the nodes in `pairs`, and each pair's place among them."""
         nodes, places = np.unique(pairs, return_inverse=True)
         like = jnp.zeros((len(nodes), *self.batch_shape), common_dtype(self))
-        generators = [self._generator(i) for i in range(len(self._laws))]
-
-        def filled(generator: ArchimedeanGenerator, like: Array) -> Array:
-            return f(generator, like) + like
-
-        return map_nodes(filled, generators, nodes, like.ndim - 1, like), places
+        return self._generators(like.ndim - 1).map(f, nodes.tolist(), like), places
 
     def _mean_over_pairs(self, f: Any) -> Array:
         values, places = self._by_pair(f, self._meetings()[np.triu_indices(self.dim, 1)])

@@ -5,7 +5,6 @@ One compiled derivative serves every step, and masks tell it which columns count
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +12,15 @@ from jax import Array, lax
 
 from igjax.copulas._base import Columns, Corner
 from igjax.copulas._orthants import by_differences
-from igjax.copulas._tree_partials import ABSENT, log_partial
-from igjax.copulas._tree_plan import Bundle
+from igjax.copulas._tree_arguments import ABSENT
+from igjax.copulas._tree_partials import log_cdf, log_partial
+from igjax.copulas._tree_plan import Plan
 from igjax.special._arrays import leading
 from igjax.special._elementary import log
 from igjax.special._roots import as_root, newton_root
 
 
-def orthant(root: Bundle, log_x: Array, above: Corner, given: Columns) -> Array:
+def orthant(plan: Plan, log_x: Array, above: Corner, given: Columns) -> Array:
     """See `Copula._orthant`."""
     free = sorted(set(range(len(log_x))) - set(given))
     below, beyond = (np.array([j for j in free if above[j] == side], int) for side in (False, True))
@@ -29,40 +29,39 @@ def orthant(root: Bundle, log_x: Array, above: Corner, given: Columns) -> Array:
 
     def hazard(logs: Array) -> Array:
         point = jnp.concatenate([known, logs])[order]
-        return _hazard(root, point, mask) if given else -log_partial(root, point, False)
+        return _hazard(plan, point, mask) if given else -log_cdf(plan, point)
 
     return by_differences(hazard, log_x[below], log_x[beyond])
 
 
-def hazards(root: Bundle, log_x: Array, given: Columns, rest: Columns) -> Array:
+def hazards(plan: Plan, log_x: Array, given: Columns, rest: Columns) -> Array:
     """Minus the log cdf of each column of `rest`, given `given` and the earlier ones."""
     turns = _turns(log_x, given, rest)
 
     @jax.checkpoint
     def at_turn(turn: Array) -> Array:
-        return _hazard(root, jnp.where(turns <= turn, log_x, ABSENT), turns < turn)
+        return _hazard(plan, jnp.where(turns <= turn, log_x, ABSENT), turns < turn)
 
     return lax.map(at_turn, jnp.arange(len(rest), dtype=turns.dtype))
 
 
-def solve(root: Bundle, log_x: Array, goals: Array, given: Columns, rest: Columns) -> Array:
+def solve(plan: Plan, log_x: Array, goals: Array, given: Columns, rest: Columns) -> Array:
     """The log x in the columns of `rest` at which `hazards` have the logs `goals`.
 
     Those columns of `log_x` are where the search starts.
     """
     turns = _turns(log_x, given, rest)
-    links, skeleton = eqx.partition(root, lambda leaf: isinstance(leaf, jax.Array))
 
-    def excess(z: Array, links: Any, log_x: Array, turn: Array, goal: Array) -> Array:
+    def excess(z: Array, plan: Plan, log_x: Array, turn: Array, goal: Array) -> Array:
         point = jnp.where(turns < turn, log_x, jnp.where(turns == turn, z[None], ABSENT))
-        hazard = _hazard(eqx.combine(links, skeleton), point, turns < turn)
+        hazard = _hazard(plan, point, turns < turn)
         return jnp.where(hazard == 0, -jnp.inf, log(jnp.where(hazard == 0, 1, hazard))) - goal
 
     def with_slope(z: Array, *args: Any) -> tuple[Array, Array]:
         return jax.jvp(lambda z: excess(z, *args), (z,), (jnp.ones_like(z),))
 
     def advance(log_x: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        guess, args = column[0], (links, log_x, *column[1:])
+        guess, args = column[0], (plan, log_x, *column[1:])
         z = as_root(excess, newton_root(with_slope, guess, args), args)
         return jnp.where(turns == column[1], z[None], log_x), z
 
@@ -79,8 +78,8 @@ def _turns(log_x: Array, given: Columns, rest: Columns) -> Array:
     return leading(turns, log_x[0])
 
 
-def _hazard(root: Bundle, log_x: Array, given: Array) -> Array:
+def _hazard(plan: Plan, log_x: Array, given: Array) -> Array:
     """Minus the log probability that the other columns lie below their values."""
     points = jnp.stack([jnp.where(given, log_x, ABSENT), log_x])
-    margin, joint = jax.vmap(lambda point: log_partial(root, point, given))(points)
+    margin, joint = jax.vmap(lambda point: log_partial(plan, point, given))(points)
     return jnp.where(margin < joint, 0, margin - joint)

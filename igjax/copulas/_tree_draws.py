@@ -9,7 +9,6 @@ So a column costs one step for each level above it, whatever the size of the fra
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from igjax.copulas._tree_plan import Joint, by_kind, stack
+from igjax.copulas._tree_plan import Plan
 from igjax.special._draws import log_exponential, log_standard_gamma
 from igjax.special._elementary import log
 from igjax.special._logspace import HUGE, bounded_exp, log1mexp, log_hazard, logaddexp
@@ -45,21 +44,21 @@ class _Race(NamedTuple):
     """Whether it had never rung."""
 
 
-def log_draws(key: Array, joints: list[Joint], shape: tuple[int, ...], dtype: Any) -> Array:
+def log_draws(key: Array, plan: Plan, shape: tuple[int, ...], dtype: Any) -> Array:
     """log x, with the columns first."""
-    paths, depths = _paths(joints)
+    paths, depths = _paths(plan)
     # The last node stands for the constant frailty 1 above the root.
-    counts = jnp.array([joint.link.falling for joint in joints] + [True])
-    with_link = _dispatcher(joints, len(shape))
-    zeros = jnp.zeros((len(joints) + 1, *shape), dtype)
+    counts = jnp.array([plan.links.kinds[kind].falling for kind, _ in plan.links.places] + [True])
+    zeros = jnp.zeros((len(counts), *shape), dtype)
     start = _Known(zeros - HUGE, zeros - HUGE, zeros - HUGE, zeros.at[-1].set(1), zeros)
 
-    def column(state: _Known, inputs: tuple[Array, Array, Array]) -> tuple[_Known, Array]:
+    def column(state: _Known, inputs: Any) -> tuple[_Known, Array]:
         key, path, depth = inputs
 
         def descend(level: Array, race: _Race) -> _Race:
             node, known = path[level], _at(state, path[level])
-            log_t = with_link(node, lambda link: link.down(logaddexp(known.log_h, race.log_step)))
+            log_h = logaddexp(known.log_h, race.log_step)
+            log_t = plan.links.switch(lambda link: link.down(log_h), node)
             step = jnp.where(race.log_step < HUGE, _difference(log_t, known.log_t), HUGE)
             return compete(level, race._replace(log_step=step))
 
@@ -76,7 +75,7 @@ def log_draws(key: Array, joints: list[Joint], shape: tuple[int, ...], dtype: An
             (state, log_step), level = carry, depth - i
             node, known = path[level], _at(state, path[level])
             log_t = logaddexp(known.log_t, log_step)
-            log_h, log_rate, *weights = with_link(node, lambda link: _law(link, log_t))
+            log_h, log_rate, *weights = plan.links.switch(lambda link: _law(link, log_t), node)
             piece = log_rate + _log_piece(jax.random.fold_in(key, 2 * level + 1), *weights)
             found, is_count = level > race.level, counts[node]
             log_mass = known.log_mass - jnp.where(is_count, bounded_exp(log_step), 0)
@@ -101,36 +100,18 @@ def _at(state: _Known, node: Array) -> _Known:
     return _Known(*(field[node] for field in state))
 
 
-def _paths(joints: list[Joint]) -> tuple[np.ndarray, np.ndarray]:
-    """For each column, the nodes from above the root down to its own, padded; and that one's level."""
-    chains: list[list[int]] = []
-    for i, joint in enumerate(joints):
-        chains.append([*([len(joints)] if joint.parent is None else chains[joint.parent]), i])
-    owners = sorted((j, i) for i, joint in enumerate(joints) for j in joint.columns)
-    width = max(map(len, chains)) + 1
-    paths = [np.pad(chains[i], (0, width - len(chains[i]))) for _, i in owners]
-    return np.array(paths, np.int32), np.array([len(chains[i]) - 1 for _, i in owners], np.int32)
-
-
-def _dispatcher(joints: list[Joint], rank: int) -> Callable[[Array, Callable[[Any], Any]], Any]:
-    """`f(link)` for a node that is only known at run time, compiled once for each kind of link."""
-    groups = by_kind(range(len(joints)), lambda i: jax.tree.structure(joints[i].link))
-    stacks = [stack([joints[i].link for i in group], rank) for group in groups]
-    places = {i: (kind, k) for kind, group in enumerate(groups) for k, i in enumerate(group)}
-    table = jnp.array([places[i] for i in range(len(joints))], jnp.int32)
-
-    def with_link(node: Array, f: Callable[[Any], Any]) -> Any:
-        def branch(links: Any) -> Any:
-            return f(jax.tree.map(lambda leaf: leaf[table[node, 1]], links))
-
-        return lax.switch(table[node, 0], [functools.partial(branch, links) for links in stacks])
-
-    return with_link
+def _paths(plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    """For each column, the nodes from above the root down to its own, and that one's level."""
+    paths = plan.paths
+    width = max(map(len, paths)) + 2
+    padded = np.array([[len(paths), *path] + [0] * (width - 1 - len(path)) for path in paths])
+    depths, owners = np.array([len(path) for path in paths]), np.array(plan.owners)
+    return padded[owners].astype(np.int32), depths[owners].astype(np.int32)
 
 
 def _law(link: Any, log_t: Array) -> list[Array]:
-    log_h, _, log_rate = link.local(log_t)
-    return jnp.broadcast_arrays(log_h, log_rate, *link.weights())
+    at = link.up(log_t)
+    return jnp.broadcast_arrays(at.log_h, at.log_rate, *link.weights(log_t))
 
 
 def _log_piece(key: Array, across: Array, along: Array) -> Array:

@@ -4,72 +4,57 @@ Points are log x, with x = ψ⁻¹(u) by the generator of the column's node, and
 """
 
 import functools
-from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from igjax.copulas._tree_plan import Bundle, take
-from igjax.generators._links import log_height
-from igjax.special._logspace import HUGE, bounded_exp, log_sum
-from igjax.special._wide_polynomials import Polynomial, multiply, multiply_all
+from igjax.copulas._tree_arguments import arguments, sum_into
+from igjax.copulas._tree_plan import Bundle, Plan
+from igjax.generators._links import Above
+from igjax.special._arrays import leading
+from igjax.special._logspace import bounded_exp
+from igjax.special._stacked import take
+from igjax.special._wide_polynomials import Polynomial, multiply, multiply_all, stirling
 
-ABSENT = -HUGE
-"""As log x: the column is at 1, which leaves the copula of the others."""
-
-
-def log_partial(root: Bundle, log_x: Array, by: Array | bool) -> Array:
-    """log |∂C / ∂x| in all columns, in none, or in those that a mask of the points' rank marks."""
-    log_h, polynomial = _ascend(root, log_x, by)
-    value = -bounded_exp(log_h)
-    return (value if polynomial is None else value + polynomial.total().log())[0]
+# Nodes with up to this many columns below them share one table of Stirling numbers.
+_SMALL = 24
 
 
-def _ascend(bundle: Bundle, log_x: Array, by: Array | bool) -> tuple[Array, Polynomial | None]:
-    """What each node of the bundle adds to its parent's argument, and to its polynomial."""
-    count, falling = bundle.columns.shape[1], bundle.link.falling
-    terms, factors = [], []
-    if len(bundle.columns):
-        terms.append(_pick(log_x, bundle.columns, ABSENT))
-        if by is not False:
-            power = _own_power(bundle.columns, by, terms[0][0])
-            factors.append(power.to_falling() if falling else power)
-    for child in bundle.children:
-        log_h, polynomial = _ascend(child, log_x, by)
-        terms.append(log_h.reshape(len(log_h) // count, count, *log_h.shape[1:]))
-        if polynomial is not None:
-            factors.append(multiply_all(_split(polynomial, count), falling))
-
-    log_t = log_sum(jnp.concatenate(terms))
-    empty = log_t < ABSENT / 2
-    log_t = jnp.where(empty, 0, log_t)
-    if not factors:
-        return jnp.where(empty, ABSENT, log_height(bundle.link, log_t)), None
-    product = functools.reduce(functools.partial(multiply, falling=falling), _by_size(factors))
-    log_h, polynomial = bundle.link.carry(product, log_t)
-    return jnp.where(empty, ABSENT, log_h), polynomial
+def log_cdf(plan: Plan, log_x: Array) -> Array:
+    return -bounded_exp(arguments(plan, log_x).log_h[0])
 
 
-def _by_size(factors: Sequence[Polynomial]) -> list[Polynomial]:
-    return sorted(factors, key=lambda factor: factor.high - factor.low)
+def log_partial(plan: Plan, log_x: Array, by: Array | None = None) -> Array:
+    """log |∂C / ∂x|, in every column or in those that a mask of the points' rank marks."""
+    at, count = arguments(plan, log_x), len(plan.parents)
+    degrees = None if by is None else sum_into(by.astype(log_x.dtype), plan.owners, count)
+    across, along = plan.links.map(lambda link: link.weights(log_x), range(count))
+    small = min(len(log_x), _SMALL)
+    shared = stirling(across, along, small, small)
 
+    def own_power(bundle: Bundle) -> Polynomial:
+        """Each derivative in a node's own columns brings down one factor of its frailty."""
+        most = max(bundle.sizes)
+        if degrees is not None:
+            return Polynomial.varying_power(take(degrees, bundle.nodes), most, log_x)
+        if min(bundle.sizes) == most:
+            return Polynomial.power(most, log_x)
+        return Polynomial.varying_power(leading(bundle.sizes, log_x[0]), most, log_x)
 
-def _pick(values: Array, columns: np.ndarray, filler: float) -> Array:
-    picked = jnp.swapaxes(take(values, np.maximum(columns.T, 0)), 0, 1)
-    if (columns >= 0).all():
-        return picked
-    return jnp.where(np.expand_dims(columns >= 0, tuple(range(2, picked.ndim))), picked, filler)
+    def ascend(bundle: Bundle, above: Above) -> Polynomial:
+        """The factor that each node of the bundle puts in its parent's polynomial."""
+        link = plan.links.pick(bundle.nodes)
+        factors = [own_power(bundle)] if max(bundle.sizes) else []
+        factors = [factor.to_falling() if link.falling else factor for factor in factors]
+        for child in bundle.children:
+            siblings = ascend(child, "falling" if link.falling else "powers")
+            factors.append(multiply_all(_split(siblings, len(bundle.nodes)), link.falling))
+        factors.sort(key=lambda factor: factor.high - factor.low)
+        product = functools.reduce(functools.partial(multiply, falling=link.falling), factors)
+        table = take(shared, bundle.nodes, 2) if product.high <= small else None
+        return link.carry(product, take(at, bundle.nodes), above, table)
 
-
-def _own_power(columns: np.ndarray, by: Array | bool, like: Array) -> Polynomial:
-    """Each derivative in a node's own columns brings down one factor of its frailty."""
-    if by is True and (columns >= 0).all():
-        return Polynomial.power(len(columns), like)
-    if isinstance(by, bool):
-        by = jnp.ones((columns.max() + 1,) + (1,) * (like.ndim - 1), bool)
-    return Polynomial.varying_power(_pick(by, columns, False).sum(0), len(columns), like)
+    return ascend(plan.root, "nothing").total().log()[0] - bounded_exp(at.log_h[0])
 
 
 def _split(polynomial: Polynomial, count: int) -> Polynomial:

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -40,7 +41,8 @@ class Node(NamedTuple):
 def nodes(shape: Shape) -> tuple[Node, ...]:
     """Every node, each before its descendants. A tree's generators are in this order."""
     own = tuple(m for m in shape.members if not isinstance(m, Shape))
-    found, below = [], own
+    found: list[Node] = []
+    below = own
     for position, member in enumerate(shape.members):
         if isinstance(member, Shape):
             start, inner = len(found) + 1, nodes(member)
@@ -118,7 +120,7 @@ def draw(shape: Shape, captions: list[str]) -> str:
     last_child = {node.ancestors[-1]: i for i, node in enumerate(listed) if node.ancestors}
     for i, (node, caption) in enumerate(zip(listed, captions, strict=True)):
         chain = (*node.ancestors, i)
-        ends = [last_child[upper] == lower for upper, lower in zip(chain, chain[1:], strict=False)]
+        ends = [last_child[upper] == lower for upper, lower in itertools.pairwise(chain)]
         branch = "".join("   " if end else "│  " for end in ends[:-1])
         branch += "" if not ends else "└─ " if ends[-1] else "├─ "
         columns = f", {list_columns(node.own)}" if node.own else ""

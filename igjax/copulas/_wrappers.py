@@ -66,6 +66,9 @@ class _Wrapper(Copula):
     def _fault(self) -> str:
         return self.copula._fault()
 
+    def _compiles_slowly(self) -> bool:
+        return self.copula._compiles_slowly()
+
     def _singular_at_independence(self) -> bool:
         return self.copula._singular_at_independence()
 

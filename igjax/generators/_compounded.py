@@ -62,8 +62,12 @@ class Compounded(ArchimedeanGenerator):
         polynomial = Polynomial.varying_power(order.k, order.top, log_x)
         polynomial = polynomial.to_falling() if is_count(self.frailties[-1]) else polynomial
         for level, frailty in reversed(list(enumerate(self.frailties))):
-            link = PowerLink(frailty, None, "falling" if level else "nothing")
-            log_x, polynomial = link.carry(polynomial, log_x)
+            link = PowerLink(frailty, None)
+            at = link.up(log_x)
+            log_x, polynomial = (
+                at.log_h,
+                link.carry(polynomial, at, "falling" if level else "nothing"),
+            )
         return polynomial.total().log() - bounded_exp(log_x)
 
     # The counts have finite means and can be 1, so they leave both tails as they are.

@@ -10,54 +10,47 @@ from scipy.special import expit, gammaln
 
 from igjax._parameters import is_traced
 from igjax.generators._archimedean import ArchimedeanGenerator
-from igjax.generators._links import Link
+from igjax.generators._links import Link, Local
 from igjax.special._arrays import in_float64, leading, promote
 from igjax.special._autodiff import elementwise
 from igjax.special._logspace import HUGE, Tails
 from igjax.special._wide import Wide
-from igjax.special._wide_polynomials import Polynomial
 
 MOST_DERIVED = 20
 """Columns below such a link. Its series subtract, and lose digits as the order grows."""
 
 
 class DerivedLink(Link):
-    def expand(self, order: int, log_t: Array) -> tuple[Array, Array, Array, Array]:
-        """h, its slope, a rate, and in [k, j] the k-th Taylor coefficient of the j-th power of h.
+    def expand(self, at: Local, order: int) -> tuple[Array, Array]:
+        """A log rate, and in [k, j] the k-th Taylor coefficient of the j-th power of h.
 
         The series is in units of 1 / rate, with slope 1. Then no coefficient of h is above 1.
         """
-        log_h, below, above = _derivatives(self, order, log_t)
-        log_slope, k = below[0] - above[0], leading(np.arange(1, order + 1), log_t)
+
+        def derivatives(generator: ArchimedeanGenerator, log_x: Array) -> Array:
+            return jnp.maximum(generator._log_derivatives(order, log_x)[1:], -HUGE)
+
+        log_t, log_slope = at.log_t, at.log_slope
+        below = elementwise(derivatives)(self.child, log_t)
+        above = elementwise(derivatives)(self.parent, jnp.where(at.log_h > -HUGE, at.log_h, 0))
+        k = leading(np.arange(1, order + 1), log_t)
         factorials = leading(gammaln(np.arange(2, order + 2)), log_t)
         below, above = (logs - logs[:1] - factorials for logs in (below, above))
         log_rate = lax.stop_gradient(below[1:] / (k[1:] - 1)).max(0, initial=-HUGE)
         log_rate = jnp.where(log_rate < -HUGE / 1e3, 0, log_rate)
         child = jnp.exp(below - (k - 1) * log_rate[None])
         parent = jnp.exp(above + (k - 1) * (log_slope - log_rate)[None])
-        return log_h, log_slope, log_rate, _powers(child, parent)
+        return log_rate, _powers(child, parent)
 
-    def _carry(self, polynomial: Polynomial, log_t: Array) -> tuple[Array, Polynomial]:
-        low, high = polynomial.low, polynomial.high
-        log_h, log_slope, log_rate, powers = self.expand(high, log_t)
-        factorials = leading(gammaln(np.arange(1, high + 2)), log_t)
-        powers = jnp.where(_wrong_signs(powers).any(0)[None, None], jnp.nan, powers)
-        matrix = Wide.of(powers).times_exp(factorials[:, None] - factorials[None])
-        k = leading(np.arange(high + 1), log_t)
-        matrix = matrix.only((k[None] <= k[:, None]) & ((k[None] > 0) | (k[:, None] == 0)))
-        matrix = matrix.at((slice(low, None), slice(min(low, 1), None)))
-        return log_h, polynomial.stretch(log_rate).through(matrix).stretch(log_slope - log_rate)
-
-
-def _derivatives(link: Link, order: int, log_t: Array) -> Any:
-    """h, and the logs of both generators' derivatives from the first on."""
-
-    def derivatives(link: Link, log_t: Array) -> Any:
-        log_h = link.up(log_t)[0]
-        pairs = ((link.child, log_t), (link.parent, log_h))
-        return log_h, *(jnp.maximum(g._log_derivatives(order, x)[1:], -HUGE) for g, x in pairs)
-
-    return elementwise(derivatives)(link, log_t)
+    def _bell(self, at: Local, high: int, last: int, table: Wide | None) -> tuple[Local, Wide]:
+        log_rate, powers = self.expand(at, high)
+        wrong = _wrong_signs(powers).any(0) & (at.log_h > -HUGE)
+        powers = jnp.where(wrong[None, None], jnp.nan, powers)
+        k = leading(np.arange(high + 1), at.log_t)
+        factorials = leading(gammaln(np.arange(1, high + 2)), at.log_t)
+        bell = Wide.of(powers).times_exp(factorials[:, None] - factorials[None])
+        present = (k[None] <= k[:, None]) & ((k[None] > 0) | (k[:, None] == 0))
+        return at._replace(log_rate=log_rate), bell.only(present)
 
 
 def _powers(child: Array, parent: Array) -> Array:
@@ -87,7 +80,7 @@ def wrong_order(parent: ArchimedeanGenerator, child: ArchimedeanGenerator, order
     if is_traced((parent, child)):
         return 0
     with in_float64():
-        wrong = _examine(DerivedLink(child, parent, "powers"), order)
+        wrong = _examine(DerivedLink(child, parent), order)
     return 0 if is_traced(wrong) else int(np.argmax(np.asarray(wrong)))
 
 
@@ -97,4 +90,4 @@ def _examine(link: DerivedLink, order: int) -> Array:
     link = jax.tree.map(lambda leaf: leaf[None], link)
     odds = np.linspace(-18, 18, 145)
     log_t = link.child._log_inverse(Tails(leading(expit(odds), like), leading(expit(-odds), like)))
-    return _wrong_signs(link.expand(order, log_t)[3]).reshape(order + 1, -1).any(1)
+    return _wrong_signs(link.expand(link.up(log_t), order)[1]).reshape(order + 1, -1).any(1)

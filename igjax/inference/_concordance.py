@@ -1,6 +1,8 @@
 """Kendall's tau of data, with each row's influence on it."""
 
 import itertools
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,19 +11,26 @@ from igjax.inference._ranks import sum_below
 
 def mean_tau(u: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The mean of tau-b over all pairs of columns, and its variance as a U-statistic."""
+    count = math.comb(u.shape[1], 2)
+    mean, influence = 0.0, np.zeros(len(u))
+    for _, tau, own in pair_taus(u, weights):
+        mean, influence = mean + tau / count, influence + own / count
+    return mean, float(weights @ influence**2)
+
+
+def pair_taus(
+    u: np.ndarray, weights: np.ndarray
+) -> Iterator[tuple[tuple[int, int], float, np.ndarray]]:
+    """Each pair of columns, its tau-b, and the derivative of that in each row's weight."""
     ranks = [np.unique(column, return_inverse=True)[1] for column in u.T]
     whole = weights.sum()
     # For each row, the weight of the rows with which it is not tied.
     untied = [whole - np.bincount(rank, weights)[rank] for rank in ranks]
     spreads = [weights @ counts for counts in untied]
-    pairs = list(itertools.combinations(range(len(ranks)), 2))
-    mean, influence = 0.0, np.zeros(len(u))
-    for a, b in pairs:
+    for a, b in itertools.combinations(range(len(ranks)), 2):
         scores = _net_concordance(ranks[a], ranks[b], weights) / np.sqrt(spreads[a] * spreads[b])
-        tau = weights @ scores
-        mean += tau / len(pairs)
-        influence += 2 * scores - tau * (untied[a] / spreads[a] + untied[b] / spreads[b])
-    return float(mean), float(weights @ (influence / len(pairs)) ** 2)
+        tau = float(weights @ scores)
+        yield (a, b), tau, 2 * scores - tau * (untied[a] / spreads[a] + untied[b] / spreads[b])
 
 
 def _net_concordance(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:

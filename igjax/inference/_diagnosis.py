@@ -53,15 +53,12 @@ class Examiner:
         if self._shortfall(local, list(range(len(x)))) > 1e-4 and abs(local.gradient).max() > 1e-4:
             return Diagnosis(statuses=statuses, fault=_steep(local.gradient))
 
-        for i, slot in enumerate(self.slots):
+        if (moved := self._to_ends(x, local.value)) is not x:
+            return Diagnosis(better=moved)
+        for i in range(len(x)):
             if np.isinf(x[i]):
                 result.statuses[i] = "upper" if x[i] > 0 else "lower"
                 continue
-            # An end that belongs to the range is the estimate if it is as likely as this point.
-            for end in np.array([-np.inf, np.inf])[list(slot.closed)]:
-                moved = np.where(np.arange(len(x)) == i, end, x)
-                if self.value(moved) >= local.value - _WORSE:
-                    return Diagnosis(better=moved)
             self._probe(np.eye(len(x))[i], x, local, start, result)
 
         rest = [i for i in range(len(x)) if i not in result.statuses]
@@ -78,6 +75,15 @@ class Examiner:
         elif not result.converged:
             result.fault = _steep(local.gradient)
         return result
+
+    def _to_ends(self, x: np.ndarray, value: float) -> np.ndarray:
+        """An end that belongs to a range is the estimate if it is as likely as this point."""
+        for i, slot in enumerate(self.slots):
+            for end in np.array([-np.inf, np.inf])[list(slot.closed)]:
+                moved = np.where(np.arange(len(x)) == i, end, x)
+                if np.isfinite(x[i]) and self.value(moved) >= value - _WORSE:
+                    x = moved
+        return x
 
     def _shortfall(self, local: Expansion, among: list[int]) -> float:
         """The squared distance to the maximum in standard errors; inf if there is none."""

@@ -91,10 +91,17 @@ def fit(
         quiet = None if progress else True  # None: only on a terminal
         delay = _SECONDS_BEFORE_PROGRESS
         with tqdm(desc="fit", unit=" steps", delay=delay, leave=False, disable=quiet) as bar:
-            on_device = jax.device_put((u, weights / weights.sum()))
-            likelihood = Likelihood(problem.space, problem.build, *on_device)
-            search = Search(likelihood, optimizer, bool(ranks), max_steps, bar)
+            likelihood = _likelihood(problem, u, weights, bool(ranks))
+            search = Search(likelihood, optimizer, max_steps, bar)
             return _solve(problem, search, u, weights, bool(ranks))
+
+
+def _likelihood(problem: Problem, u: np.ndarray, weights: np.ndarray, ranks: bool) -> Likelihood:
+    rows, shares = jax.device_put((u, weights / weights.sum()))
+    # A step of fixed size needs all of float64, and parameters with a natural scale.
+    scaled = rows.dtype == u.dtype and all(slot.bounded for _, slot in problem.space.coordinates)
+    differenced = scaled and problem.example._compiles_slowly()
+    return Likelihood(problem.space, problem.build, rows, shares, None, ranks, differenced)
 
 
 def _model(problem: Problem, x: np.ndarray) -> Copula:

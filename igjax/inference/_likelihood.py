@@ -13,6 +13,8 @@ from jax import Array
 from igjax._space import Space
 from igjax.copulas._base import Copula
 
+_STEP = 1e-4
+
 
 class Likelihood(eqx.Module):
     """The weighted mean log density, as a function of the unconstrained vector."""
@@ -24,6 +26,9 @@ class Likelihood(eqx.Module):
     """The weights, scaled to sum to 1."""
     barrier: Array | None = None
     """The weight of a term that keeps every row off the edge of a moving support."""
+    ranks: bool = eqx.field(static=True, default=False)
+    differenced: bool = eqx.field(static=True, default=False)
+    """Whether second derivatives come from `expand_by_differences`."""
 
     def rows(self, x: Array, u: Array) -> Array:
         model = self.build(self.space.params(x))
@@ -38,7 +43,10 @@ class Likelihood(eqx.Module):
 
     def with_gradient(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value and gradient, compiled, and brought to the host."""
-        value, gradient = _value_and_gradient(self, x)
+        if self.differenced:  # one program then serves for everything
+            (value, _), (gradient, *_) = _first_order(self, x)
+        else:
+            value, gradient = _value_and_gradient(self, x)
         return np.asarray(value, float), np.asarray(gradient, float)
 
 
@@ -76,19 +84,45 @@ def jitted_expansion() -> Any:
         jax.jit(jnp.negative, compiler_options=options).lower(0.0).compile()
     except jax.errors.JaxRuntimeError:
         options = {}
-    return jax.jit(_expand, static_argnames="ranks", compiler_options=options)
+    return jax.jit(_expand, compiler_options=options)
 
 
-def _expand(likelihood: Likelihood, x: Array, ranks: bool) -> Expansion:
+def _differentiate(likelihood: Likelihood, x: Array) -> Any:
+    """The value and the rows, and the gradients in x and, with `ranks`, in u."""
+
     def total(x: Array, u: Array) -> tuple[Array, Array]:
         rows = likelihood.rows(x, u)
         return jnp.sum(likelihood.shares * rows), rows
 
-    def first_order(x: Array) -> tuple[Any, Any]:
-        with_gradients = jax.value_and_grad(total, (0, 1) if ranks else (0,), has_aux=True)
-        (value, rows), gradients = with_gradients(x, likelihood.u)
-        return (rows, *gradients), (value, gradients[0])
+    by = (0, 1) if likelihood.ranks else (0,)
+    return jax.value_and_grad(total, by, has_aux=True)(x, likelihood.u)
 
-    (scores, hessian, *drifts), (value, gradient) = jax.jacfwd(first_order, has_aux=True)(x)
+
+_first_order = jax.jit(_differentiate)
+
+
+def _expand(likelihood: Likelihood, x: Array) -> Expansion:
+    def twice(x: Array) -> tuple[Any, Any]:
+        return (_differentiate(likelihood, x),) * 2
+
+    return _assemble(likelihood, *jax.jacfwd(twice, has_aux=True)(x))
+
+
+def expand_by_differences(likelihood: Likelihood, x: np.ndarray) -> Expansion:
+    """From central differences of exact gradients, for parameters on a log or logit scale."""
+
+    def at(x: np.ndarray) -> Any:
+        return jax.tree.map(np.asarray, _first_order(likelihood, x))
+
+    def slope(step: np.ndarray) -> Any:
+        with np.errstate(invalid="ignore"):
+            return jax.tree.map(lambda a, b: (a - b) / (2 * _STEP), at(x + step), at(x - step))
+
+    slopes = [slope(step) for step in _STEP * np.eye(len(x))]
+    return _assemble(likelihood, jax.tree.map(lambda *s: np.stack(s, -1), *slopes), at(x))
+
+
+def _assemble(likelihood: Likelihood, slopes: Any, first_order: Any) -> Expansion:
+    ((_, scores), (hessian, *drifts)), ((value, _), (gradient, *_)) = slopes, first_order
     information = -(hessian + hessian.T) / 2
-    return Expansion(value, gradient, information, *((scores, *drifts) if ranks else ()))
+    return Expansion(value, gradient, information, *((scores, *drifts) if likelihood.ranks else ()))

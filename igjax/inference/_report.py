@@ -4,6 +4,7 @@ from igjax._space import Slot
 from igjax.copulas._base import Copula
 from igjax.inference._diagnosis import Diagnosis
 
+_AT_BOUNDARY = "Fit the limiting model, or list the parameter in fixed."
 _EDGES = {
     "maximum": (
         "The estimate is at a boundary: the support moves with the parameters, and a row sits on "
@@ -48,8 +49,8 @@ def message(
         sign = "=" if slot.closed[upper] and diagnosis.converged else "→"
         advice = model._boundary_advice(name, upper) if slot.bounded else None
         sentences.append(
-            f"The estimate is at the boundary {name} {sign} {slot.describe_end(upper)}, where it has no "
-            f"standard error. {advice or 'Fit the limiting model, or list the parameter in fixed.'}"
+            f"The estimate is at the boundary {name} {sign} {slot.describe_end(upper)}, where it "
+            f"has no standard error. {advice or _AT_BOUNDARY}"
         )
     if unidentified:
         names = ", ".join(unidentified)

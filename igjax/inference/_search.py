@@ -10,7 +10,12 @@ import numpy as np
 
 from igjax.inference._diagnosis import Diagnosis, Examiner
 from igjax.inference._edge import along_edge, is_cornered, touches_edge
-from igjax.inference._likelihood import Expansion, Likelihood, jitted_expansion
+from igjax.inference._likelihood import (
+    Expansion,
+    Likelihood,
+    expand_by_differences,
+    jitted_expansion,
+)
 from igjax.inference._optimise import Optimiser
 
 _ROUNDS = 6
@@ -29,18 +34,17 @@ class Summit(NamedTuple):
 
 
 class Search:
-    def __init__(
-        self, likelihood: Likelihood, optimizer: Any, ranks: bool, max_steps: int, bar: Any
-    ) -> None:
+    def __init__(self, likelihood: Likelihood, optimizer: Any, max_steps: int, bar: Any) -> None:
         self.likelihood, self.max_steps, self.bar, self.steps = likelihood, max_steps, bar, 0
         slots = [slot for _, slot in likelihood.space.coordinates]
         self.examiner = Examiner(self.value, slots, int(np.count_nonzero(likelihood.shares)))
         self.optimiser = Optimiser(optimizer, likelihood, len(slots))
-        if slots:
+        self._expand: Any = expand_by_differences
+        if slots and not likelihood.differenced:
             # Compiling is most of a first fit, so do the Hessian and the gradient side by side.
             with ThreadPoolExecutor(1) as pool:
                 x = np.zeros(len(slots))
-                expansion = pool.submit(jitted_expansion().lower(likelihood, x, ranks).compile)
+                expansion = pool.submit(jitted_expansion().lower(likelihood, x).compile)
                 self.value(x)
                 self._expand = expansion.result()
 

@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+
+T = TypeVar("T")
 
 
 def is_zero(tangent: Any) -> bool:
@@ -43,7 +45,7 @@ def compute_once(x: Array) -> Array:
 compute_once.defjvp(lambda primals, tangents: (compute_once(*primals), compute_once(*tangents)))
 
 
-def elementwise(f: Callable[..., Array]) -> Callable[..., Array]:
+def elementwise(f: Callable[..., T]) -> Callable[..., T]:
     """Differentiate `f` by its partial derivatives, found in one forward pass.
 
     Every leaf of the arguments must be a float array that broadcasts against the result, and an
@@ -55,7 +57,7 @@ def elementwise(f: Callable[..., Array]) -> Callable[..., Array]:
     traced_once = jax.jit(f)
 
     @functools.wraps(f)
-    def wrapped(*args: Any) -> Array:
+    def wrapped(*args: Any) -> T:
         leaves, tree = jax.tree.flatten(args)
         return _by_partials(lambda *flat: traced_once(*jax.tree.unflatten(tree, flat)))(*leaves)
 

@@ -3,6 +3,7 @@
 The basis is either the powers Vᵏ, or the falling factorials (V)ₖ = V (V − 1) … (V − k + 1).
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from igjax.special._arrays import leading
-from igjax.special._wide import Wide, sum_products
+from igjax.special._autodiff import elementwise
+from igjax.special._contraction import NEVER
+from igjax.special._wide import Wide, convolve, times_matrix
 
 
 class Polynomial(NamedTuple):
@@ -37,51 +40,75 @@ class Polynomial(NamedTuple):
         return Polynomial(self.coefficients.times_exp(degrees * log_scale[None]), self.low)
 
     def through(self, matrix: Wide) -> "Polynomial":
-        """Σₖ pₖ matrix[k, j], for a matrix that starts at row `low` and column min(`low`, 1)."""
-        return Polynomial(sum_products(self.coefficients, matrix), min(self.low, 1))
+        """Σₖ pₖ matrix[k, j], for a matrix with 0 in column 0 below row 0."""
+        low = min(self.low, 1)
+        block = matrix.at((slice(self.low, None), slice(low, None)))
+        return Polynomial(times_matrix(self.coefficients, block), low)
 
     def to_falling(self) -> "Polynomial":
-        one = jnp.ones((1,) * (self.coefficients.factor.ndim - 1), self.coefficients.factor.dtype)
-        return self.through(stirling(0 * one, one, self.low, self.high, self.high))
+        like = self.coefficients.factor
+        logs = _log_partitions(self.high)
+        logs = logs.reshape(logs.shape + (1,) * (like.ndim - 1))
+        matrix = (jnp.asarray(x, like.dtype) for x in (logs > NEVER, logs))
+        return self.through(Wide(*matrix))
 
     def total(self) -> Wide:
         """The sum of the coefficients."""
-        one = Polynomial.power(0, self.coefficients.factor[0]).coefficients
-        return sum_products(self.coefficients, one.at(None)).at(0)
+        like = self.coefficients.factor
+        ones = Wide.indicator(jnp.ones((len(like),) + (1,) * like.ndim, bool), like.dtype)
+        return times_matrix(self.coefficients, ones).at(0)
 
 
-def stirling(across: Array, along: Array, low: int, high: int, last: int) -> Wide:
-    """Generalised Stirling numbers T[k, j], in rows `low` to `high` and up to column `last`.
+@functools.lru_cache(32)
+def _log_partitions(high: int) -> np.ndarray:
+    """Stirling's numbers of the second kind, which write Vᵏ in falling factorials."""
+    logs = np.full((high + 1, high + 1), NEVER)
+    logs[0, 0] = 0
+    for k in range(high):
+        logs[k + 1, 1:] = np.logaddexp(logs[k, :-1], logs[k, 1:] + np.log(np.arange(1, high + 1)))
+    return logs
+
+
+def stirling(across: Array, along: Array, high: int, last: int) -> Wide:
+    """Generalised Stirling numbers T[k, j], up to row `high` and column `last`.
 
     T[0, 0] = 1, and T[k + 1, j] = T[k, j − 1] + ((k − j) across + j along) T[k, j].
     """
-    across, along = (x[None] for x in jnp.broadcast_arrays(across, along))
-    j = leading(np.arange(last + 1), across[0])
 
-    def step(row: Wide, k: Array) -> tuple[Wide, Wide]:
-        weight = Wide.of((k - j) * across + j * along).only(j > 0)
-        return row.at(slice(-1)).pad(1, 0).plus(weight.times(row)), row
+    def table(across: Array, along: Array) -> Wide:
+        across, along = (x[None] for x in jnp.broadcast_arrays(across, along))
+        j = leading(np.arange(last + 1), across[0])
 
-    first = Wide.indicator(j + jnp.zeros_like(across) == 0, j.dtype)
-    rows = lax.scan(step, first, jnp.arange(high + 1, dtype=j.dtype))[1]
-    return rows.at((slice(low, None), slice(min(low, 1), None)))
+        def step(row: Wide, k: Array) -> tuple[Wide, Wide]:
+            weight = Wide.of((k - j) * across + j * along).only(j > 0)
+            return row.at(slice(-1)).pad(1, 0).plus(weight.times(row)), row
+
+        first = Wide.indicator(j + jnp.zeros_like(across) == 0, j.dtype)
+        return lax.scan(step, first, jnp.arange(high + 1, dtype=j.dtype))[1]
+
+    factor, exponent = elementwise(table)(across, along)
+    return Wide(factor, lax.stop_gradient(exponent))
 
 
 def multiply(p: Polynomial, q: Polynomial, falling: bool) -> Polynomial:
     short, long = sorted((p, q), key=lambda x: x.high - x.low)
     if not falling:
-        product = sum_products(short.coefficients, long.coefficients.at(None), slide=True)
-        return Polynomial(product, p.low + q.low)
+        return Polynomial(convolve(short.coefficients, long.coefficients), p.low + q.low)
 
     # (V)ⱼ (V − i) = (V)ⱼ₊₁ + (j − i) (V)ⱼ, and (V)ᵢ times anything has no term below j = i.
-    start = long.coefficients.pad(long.low, 0)
-    weights = Wide.of(leading(np.arange(1, long.high + 2), start.factor[0]))
+    start = long.coefficients.pad(long.low, short.high)
+    j = leading(np.arange(p.high + q.high + 1), start.factor[0])
 
-    def step(multiple: Wide, _: None) -> tuple[Wide, Wide]:
-        return multiple.plus(weights.times(multiple.at(slice(1, None)).pad(0, 1))), multiple
+    def step(multiple: Wide, i: Array) -> tuple[Wide, Wide]:
+        raised = multiple.at(slice(-1)).pad(1, 0)
+        return raised.plus(Wide.of(j - i).only(j > i).times(multiple)), multiple
 
-    multiples = lax.scan(step, start, length=short.high + 1)[1].at(slice(short.low, None))
-    return Polynomial(sum_products(short.coefficients, multiples, slide=True), short.low)
+    low = max(p.low, q.low)
+    if short.low == short.high == 1:
+        return Polynomial(short.coefficients.times(step(start, 0 * j)[0].at(slice(low, None))), low)
+    multiples = lax.scan(step, start, jnp.arange(short.high + 1, dtype=j.dtype))[1]
+    multiples = multiples.at((slice(short.low, None), slice(low, None)))
+    return Polynomial(times_matrix(short.coefficients, multiples), low)
 
 
 def multiply_all(stack: Polynomial, falling: bool) -> Polynomial:

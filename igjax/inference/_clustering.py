@@ -1,0 +1,77 @@
+"""A tree of columns, from their Kendall's taus."""
+
+import dataclasses
+import itertools
+import math
+from statistics import NormalDist
+
+import numpy as np
+
+from igjax.inference._concordance import pair_taus
+
+
+@dataclasses.dataclass(eq=False)
+class Cluster:
+    children: list["int | Cluster"]
+    columns: list[int]
+    pairs: int
+    """How many pairs of columns first meet here."""
+    total: float = 0.0
+    """The sum of their taus."""
+    influence: np.ndarray | float = 0.0
+    """Each row's, on that sum."""
+
+    @property
+    def tau(self) -> float:
+        return self.total / self.pairs
+
+    def absorb(self, child: "Cluster") -> None:
+        self.children = [*(c for c in self.children if c is not child), *child.children]
+        self.pairs, self.total = self.pairs + child.pairs, self.total + child.total
+        self.influence = self.influence + child.influence
+
+    def edges(self) -> list[tuple["Cluster", "Cluster"]]:
+        inner = [child for child in self.children if isinstance(child, Cluster)]
+        return [edge for child in inner for edge in ((self, child), *child.edges())]
+
+
+def cluster(u: np.ndarray, weights: np.ndarray, level: float) -> Cluster:
+    """Join the columns by average linkage, then merge each node that is too like its parent."""
+    dim = u.shape[1]
+    taus = np.eye(dim)
+    for (a, b), tau, _ in pair_taus(u, weights):
+        taus[a, b] = taus[b, a] = tau
+    root, meetings = _join(taus)
+    # A second pass, since to keep every pair's influence would take rows × dim² numbers.
+    for pair, tau, influence in pair_taus(u, weights):
+        meetings[pair].total += tau
+        meetings[pair].influence += influence
+
+    def evidence(edge: tuple[Cluster, Cluster]) -> float:
+        parent, child = edge
+        change = child.influence / child.pairs - parent.influence / parent.pairs
+        gap, error = child.tau - parent.tau, math.sqrt(np.sum(weights * change**2))
+        return gap / error if error > 0 else math.inf * (1 if gap > 0 else -1)
+
+    # The linkage took the best of all pairs, so the level is shared among them.
+    needed = -NormalDist().inv_cdf(level / math.comb(dim, 2))
+    while (edges := root.edges()) and evidence(weakest := min(edges, key=evidence)) <= max(
+        needed, 0
+    ):
+        weakest[0].absorb(weakest[1])
+    return root
+
+
+def _join(taus: np.ndarray) -> tuple[Cluster, dict[tuple[int, int], Cluster]]:
+    """The binary tree, and the node at which each pair of columns meets."""
+    from scipy.cluster.hierarchy import linkage  # slow to import
+
+    made: list[int | Cluster] = list(range(len(taus)))
+    meetings: dict[tuple[int, int], Cluster] = {}
+    for first, second, *_ in linkage((1 - taus)[np.triu_indices(len(taus), 1)].clip(0), "average"):
+        children = [made[int(first)], made[int(second)]]
+        left, right = ([c] if isinstance(c, int) else c.columns for c in children)
+        node = Cluster(children, left + right, len(left) * len(right))
+        meetings |= {(min(pair), max(pair)): node for pair in itertools.product(left, right)}
+        made.append(node)
+    return node, meetings

@@ -1,0 +1,60 @@
+"""Learning a nested copula from data."""
+
+from typing import Any
+
+from igjax.copulas._archimedean_families import classical_family
+from igjax.copulas._nested import Nested
+from igjax.copulas._tree_shape import MOST_COLUMNS
+from igjax.inference._clustering import Cluster, cluster
+from igjax.inference._data import read_table, read_weights
+from igjax.inference._fit import fit
+from igjax.inference._result import FitResult
+
+
+def learn_tree(
+    family: type,
+    data: Any,
+    *,
+    ranks: bool = False,
+    weights: Any = None,
+    level: float = 0.05,
+    progress: bool = True,
+) -> FitResult:
+    """Find the structure of a `Nested` copula from Kendall's tau, and fit it.
+
+    The columns are clustered by average linkage. A node is then merged into its parent unless its
+    mean tau is significantly higher. The standard errors and AIC take the structure as given.
+
+    Args:
+        family: `Clayton`, `Gumbel`, `Frank`, `Joe` or `AMH`, from `igjax` or `igjax.generators`.
+        data: As for `fit`.
+        ranks: As for `fit`.
+        weights: As for `fit`.
+        level: About the chance of keeping a node that is not there. A lower one gives fewer nodes.
+        progress: As for `fit`.
+
+    Returns:
+        The result of `fit`, whose `model` is the tree.
+    """
+    flat = classical_family("learn_tree", family)
+    if not 0 < level < 1:
+        raise ValueError(f"level = {level} is out of range. Use a value in (0, 1), like 0.05.")
+    table = read_table(data)
+    rows, dim = table.values.shape
+    if not 2 <= dim <= MOST_COLUMNS:
+        raise ValueError(
+            f"learn_tree needs from 2 to {MOST_COLUMNS} columns, with one observation a row; "
+            f"received data of shape {(rows, dim)}."
+        )
+    table.check_values()
+    counts = read_weights(weights, rows)
+    if not ranks:
+        table.check_uniform()
+
+    def build(node: Cluster) -> Nested:
+        children = sorted(node.children, key=lambda c: c if isinstance(c, int) else min(c.columns))
+        members = [child if isinstance(child, int) else build(child) for child in children]
+        return Nested(flat._start_in_tree(node.tau), members)
+
+    start = build(cluster(table.values, counts, level))
+    return fit(start, data, ranks=ranks, weights=weights, progress=progress)
