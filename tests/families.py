@@ -48,6 +48,16 @@ def real_liouville(theta):
     return igjax.GammaLiouville(theta, alpha)
 
 
+def nested_gumbel(parent, child):
+    gumbel = igjax.generators.Gumbel
+    return igjax.Nested(gumbel(parent), [igjax.Nested(gumbel(child), [2, 0]), 1])
+
+
+def compound(p, shape):
+    inner = igjax.Compound(igjax.frailties.Gamma(shape), [1, 2])
+    return igjax.Compound(igjax.frailties.Logarithmic(p), [0, inner])
+
+
 def archimedean(kind, dim, typical, extremes, invalid, independent):
     name, build = f"{kind.__name__} {dim}", functools.partial(kind, dim=dim)
     return Family(name, build, (typical,), [(x,) for x in extremes], (invalid,), (independent,))
@@ -103,5 +113,14 @@ FAMILIES = [
         invalid=(-1.0,),
         independent=(3.5,),
     ),
+    Family(
+        "Nested",
+        nested_gumbel,
+        (1.3, 1.9),
+        [(1.0, 1.0), (1.0, 50.0), (1.000001, 1.1), (200.0, 200.0)],
+        invalid=(0.5, 2.0),
+        independent=(1.0, 1.0),
+    ),
+    Family("Compound", compound, (0.6, 0.8), [(1e-4, 100.0), (0.9999, 0.02)], invalid=(1.0, 1.0)),
     Family("Independence", lambda: igjax.Independence(3), (), [], independent=()),
 ]

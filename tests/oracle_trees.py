@@ -8,7 +8,6 @@ import itertools
 import mpmath as mp
 import oracle_archimedean
 
-DIGITS = 400
 STEP = mp.mpf("1e-30")
 # A frailty's Laplace transform, and the inverse of that.
 LAPLACE = {

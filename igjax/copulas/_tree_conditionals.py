@@ -52,18 +52,19 @@ def solve(plan: Plan, log_x: Array, goals: Array, given: Columns, rest: Columns)
     """
     turns = _turns(log_x, given, rest)
 
-    def excess(z: Array, plan: Plan, log_x: Array, turn: Array, goal: Array) -> Array:
-        point = jnp.where(turns < turn, log_x, jnp.where(turns == turn, z[None], ABSENT))
-        hazard = _hazard(plan, point, turns < turn)
+    def excess(z: Array, plan: Plan, log_x: Array, wait: Array, goal: Array) -> Array:
+        point = jnp.where(wait < 0, log_x, jnp.where(wait == 0, z[None], ABSENT))
+        hazard = _hazard(plan, point, wait < 0)
         return jnp.where(hazard == 0, -jnp.inf, log(jnp.where(hazard == 0, 1, hazard))) - goal
 
     def with_slope(z: Array, *args: Any) -> tuple[Array, Array]:
         return jax.jvp(lambda z: excess(z, *args), (z,), (jnp.ones_like(z),))
 
     def advance(log_x: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        guess, args = column[0], (plan, log_x, *column[1:])
+        guess, turn, goal = column
+        args = plan, log_x, turns - turn, goal
         z = as_root(excess, newton_root(with_slope, guess, args), args)
-        return jnp.where(turns == column[1], z[None], log_x), z
+        return jnp.where(turns == turn, z[None], log_x), z
 
     columns = log_x[np.array(rest)], jnp.arange(len(rest), dtype=turns.dtype), goals
     if len(rest) == 1:
