@@ -3,9 +3,9 @@
 import dataclasses
 import itertools
 import math
-from statistics import NormalDist
 
 import numpy as np
+from scipy.special import ndtri_exp
 
 from igjax.inference._concordance import pair_taus
 
@@ -48,16 +48,17 @@ def cluster(u: np.ndarray, weights: np.ndarray, level: float) -> Cluster:
         meetings[pair].influence += influence
 
     def evidence(edge: tuple[Cluster, Cluster]) -> float:
+        """How far the child's tau stands above its parent's, as a multiple of what is needed."""
         parent, child = edge
         change = child.influence / child.pairs - parent.influence / parent.pairs
         gap, error = child.tau - parent.tau, math.sqrt(np.sum(weights * change**2))
-        return gap / error if error > 0 else math.inf * (1 if gap > 0 else -1)
+        # The linkage took the best of all the groups of any size, so they share the level.
+        size, siblings = len(child.children), len(parent.children) - 1
+        groups = max(math.comb(size + siblings, size) * (size + siblings - 2), math.comb(dim, 2))
+        needed = -ndtri_exp(math.log(level) - math.log(max(groups, 2))) * error
+        return gap / needed if needed > 0 else math.inf * (1 if gap > 0 else -1)
 
-    # The linkage took the best of all pairs, so the level is shared among them.
-    needed = -NormalDist().inv_cdf(level / math.comb(dim, 2))
-    while (edges := root.edges()) and evidence(weakest := min(edges, key=evidence)) <= max(
-        needed, 0
-    ):
+    while (edges := root.edges()) and evidence(weakest := min(edges, key=evidence)) <= 1:
         weakest[0].absorb(weakest[1])
     return root
 
