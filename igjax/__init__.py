@@ -1,11 +1,12 @@
 """Differentiable copulas in JAX."""
 
-from igjax import compat, frailties, generators, special
+from igjax import compat, frailties, generators, margins, special
 from igjax.copulas._archimedean import Archimedean
 from igjax.copulas._archimedean_families import AMH, Clayton, Frank, Gumbel, Joe
 from igjax.copulas._base import Copula
 from igjax.copulas._compound import Compound
 from igjax.copulas._dj import DJ, IG, IGL, InterpolatedDJ
+from igjax.copulas._elliptical import Gaussian, StudentT
 from igjax.copulas._independence import Independence
 from igjax.copulas._liouville import Liouville
 from igjax.copulas._liouville_families import (
@@ -25,10 +26,15 @@ from igjax.copulas._simplex import (
 )
 from igjax.copulas._sum_laws import RadialLaw
 from igjax.copulas._wrappers import Permuted, Reflected
+from igjax.inference._bootstrap import BootstrapResult, bootstrap
+from igjax.inference._compare import Comparison, compare
 from igjax.inference._fit import fit
+from igjax.inference._gof import GofResult, gof
 from igjax.inference._learn import learn_tree
 from igjax.inference._ranks import pseudo_obs
 from igjax.inference._result import FitResult
+from igjax.models._censored import Censored
+from igjax.models._joint import Joint
 
 __version__ = "0.1.0"
 
@@ -38,14 +44,19 @@ __all__ = [
     "IG",
     "IGL",
     "Archimedean",
+    "BootstrapResult",
+    "Censored",
     "Clayton",
     "ClaytonLiouville",
+    "Comparison",
     "Compound",
     "Copula",
     "FitResult",
     "Frank",
     "GammaLiouville",
     "GammaSimplex",
+    "Gaussian",
+    "GofResult",
     "Gumbel",
     "Independence",
     "InterpolatedDJ",
@@ -54,6 +65,7 @@ __all__ = [
     "InverseParetoLiouville",
     "InverseParetoSimplex",
     "Joe",
+    "Joint",
     "Liouville",
     "Nested",
     "ParetoLiouville",
@@ -62,11 +74,16 @@ __all__ = [
     "RadialLaw",
     "Reflected",
     "Simplex",
+    "StudentT",
+    "bootstrap",
+    "compare",
     "compat",
     "fit",
     "frailties",
     "generators",
+    "gof",
     "learn_tree",
+    "margins",
     "pseudo_obs",
     "special",
 ]

@@ -12,6 +12,8 @@ from jax import Array
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
 
+from igjax._correlation import check_correlation
+
 
 class Parameter(NamedTuple):
     value: Any
@@ -108,7 +110,9 @@ def in_range(value: Any, constraint: Constraint) -> Any:
 def checked(owner: str, name: str, value: Any, constraint: Constraint, remedy: str = "") -> Any:
     """`value` as numbers; a concrete one out of range is an error."""
     value = as_numbers(value, f"{owner}: {name}")
-    if not is_traced(value):
+    if constraint is constraints.corr_matrix and not is_traced(value):
+        check_correlation(owner, name, np.asarray(value))
+    elif not is_traced(value):
         array = np.asarray(value)
         bad = ~in_range(array, constraint)
         if bad.any():
@@ -119,6 +123,17 @@ def checked(owner: str, name: str, value: Any, constraint: Constraint, remedy: s
                 f"Use a value in {describe(constraint)}{remedy}."
             )
     return value
+
+
+def brief(value: Any) -> str:
+    """An argument as it is shown in a `repr`."""
+    if isinstance(value, float | np.ndarray | np.generic | jax.Array):
+        if is_traced(value) or np.ndim(value) > 2 or np.size(value) > 9:
+            return f"<array of shape {np.shape(value)}>"
+        if np.ndim(value):
+            return f"[{', '.join(map(brief, np.asarray(value)))}]"
+        return f"{float(value):.6g}"
+    return repr(value)
 
 
 def all_in_range(parameters: dict[str, Parameter]) -> Array:

@@ -10,8 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 
+from igjax._correlation import from_partials, to_partials
 from igjax._parameters import Parameter, bounds, includes_bounds
 
 Floors = Mapping[str, tuple[str, ...]]
@@ -31,6 +33,11 @@ class Slot:
     """Parameters whose largest replaces the lower end."""
     caps: tuple[str, ...] = ()
     """Fixed parameters whose smallest replaces the upper end."""
+    correlation: bool = False
+    """Whether it is a correlation matrix. The maps then give its partial correlations."""
+    has_unit: bool = False
+    labels: tuple[str, ...] = ()
+    """For the elements of a vector."""
 
     @classmethod
     def of(
@@ -42,6 +49,8 @@ class Slot:
         floors: tuple[str, ...] = (),
         caps: tuple[str, ...] = (),
     ) -> "Slot":
+        if constraint is constraints.corr_matrix:
+            return cls(name, np.shape(value), free, (-1, 1), (False, False), correlation=True)
         low, high = includes_bounds(constraint)
         closed = low or bool(floors), high or bool(caps)
         return cls(name, np.shape(value), free, bounds(constraint), closed, floors, caps)
@@ -49,6 +58,26 @@ class Slot:
     @property
     def bounded(self) -> bool:
         return any(math.isfinite(end) for end in self.ends)
+
+    @property
+    def scaled(self) -> bool:
+        """Whether a change of 1 in x is known to be neither huge nor negligible."""
+        return self.bounded or self.has_unit
+
+    @property
+    def indices(self) -> list[tuple[int, ...]]:
+        """Of the elements that have a coordinate."""
+        return [i for i in np.ndindex(self.shape) if not self.correlation or i[0] < i[1]]
+
+    def pack(self, value: Any) -> np.ndarray:
+        return value[np.triu_indices(len(value), 1)] if self.correlation else np.ravel(value)
+
+    def unpack(self, vector: Any, diagonal: float) -> Any:
+        if not self.correlation:
+            return vector.reshape(self.shape)
+        xp, places = jnp if isinstance(vector, jax.Array) else np, np.zeros(self.shape, int)
+        places[np.triu_indices(len(places), 1)] = np.arange(len(vector))
+        return xp.where(np.eye(len(places)) == 1, diagonal, vector[places + places.T])
 
     def describe_end(self, upper: bool) -> str:
         others = self.caps if upper else self.floors
@@ -100,6 +129,8 @@ class Space(eqx.Module):
     values: list[np.ndarray]
     slots: tuple[Slot, ...] = eqx.field(static=True)
     tree: Any = eqx.field(static=True)
+    units: dict[str, float] = eqx.field(default_factory=dict)
+    """For some unbounded parameters: the change that a change of 1 in x stands for."""
 
     @classmethod
     def of(
@@ -121,30 +152,49 @@ class Space(eqx.Module):
     def coordinates(self) -> list[tuple[str, Slot]]:
         """The name and slot of each element of the vector."""
         return [
-            (slot.name + (str(list(index)) if index else ""), slot)
+            (
+                slot.name
+                + (f"[{slot.labels[index[0]]}]" if slot.labels else str(list(index)) * bool(index)),
+                slot,
+            )
             for slot in self.slots
             if slot.free
-            for index in np.ndindex(slot.shape)
+            for index in slot.indices
         ]
 
     def vector(self, replaced: dict[str, Any]) -> np.ndarray:
         """The vector for `values`, with some replaced by name."""
         values = self._by_name(self.values) | replaced
-        parts = [
-            slot.unconstrained(np.broadcast_to(values[slot.name], slot.shape), values).ravel()
-            for slot in self.slots
-            if slot.free
-        ]
-        return np.concatenate([np.zeros(0), *parts])
+        parts = [np.zeros(0)]
+        for slot in (slot for slot in self.slots if slot.free):
+            value = np.broadcast_to(values[slot.name], slot.shape) / self.units.get(slot.name, 1)
+            value = slot.pack(to_partials(value) if slot.correlation else value)
+            parts.append(slot.unconstrained(value, values))
+        return np.concatenate(parts)
 
-    def split(self, vector: Any, fixed: list[Any]) -> list[Any]:
+    def split(self, vector: Any, fixed: list[Any], diagonal: float = 0) -> list[Any]:
         """One array per slot: its stretch of `vector` if it is free, or its entry of `fixed`."""
         leaves, start = [], 0
         for slot, value in zip(self.slots, fixed, strict=True):
-            stop = start + slot.free * math.prod(slot.shape)
-            leaves.append(vector[start:stop].reshape(slot.shape) if slot.free else value)
+            stop = start + (len(slot.indices) if slot.free else 0)
+            leaves.append(slot.unpack(vector[start:stop], diagonal) if slot.free else value)
             start = stop
         return leaves
+
+    def with_units(self, units: Mapping[str, float]) -> "Space":
+        """Those of the parameters that need one."""
+        needed = {s.name: units[s.name] for s in self.slots if s.name in units and not s.bounded}
+        slots = tuple(dataclasses.replace(s, has_unit=s.name in needed) for s in self.slots)
+        return dataclasses.replace(self, slots=slots, units=needed)
+
+    def holding(self, names: Collection[str], x: np.ndarray) -> "Space":
+        """With more parameters fixed, at the values that `x` gives them."""
+        slots = tuple(
+            dataclasses.replace(s, free=s.free and s.name not in names) for s in self.slots
+        )
+        return dataclasses.replace(
+            self, slots=slots, values=list(map(np.asarray, self._natural(x)))
+        )
 
     def params(self, x: Any) -> Any:
         return self.unflatten(self._natural(x))
@@ -152,7 +202,7 @@ class Space(eqx.Module):
     def free_values(self, x: np.ndarray) -> np.ndarray:
         """The parameter at each coordinate."""
         pairs = zip(self.slots, self._natural(x), strict=True)
-        return np.concatenate([np.zeros(0), *(np.ravel(v) for slot, v in pairs if slot.free)])
+        return np.concatenate([np.zeros(0), *(slot.pack(v) for slot, v in pairs if slot.free)])
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """Of `free_values`."""
@@ -160,8 +210,13 @@ class Space(eqx.Module):
         owners = np.array([slot.name for _, slot in self.coordinates])
         matrix = np.zeros((len(x), len(x)))
         for slot in (self.slots[i] for i in self._sequence()):
-            for i in np.flatnonzero(owners == slot.name):
+            own = owners == slot.name
+            if slot.correlation and slot.free:
+                matrix[np.ix_(own, own)] = _correlation_jacobian(slot, x[own])
+                continue
+            for i in np.flatnonzero(own):
                 matrix[i, i], share = slot.slopes(float(values[i]), known)
+                matrix[i, i] *= self.units.get(slot.name, 1)
                 if slot.floors:
                     floor = max(slot.floors, key=lambda name: np.max(known[name]))
                     matrix[i] += share * matrix[owners == floor].sum(0)
@@ -185,5 +240,21 @@ class Space(eqx.Module):
         known = self._by_name(leaves)
         for i in self._sequence():
             if (slot := self.slots[i]).free:
-                leaves[i] = known[slot.name] = slot.natural(leaves[i], known)
+                value = slot.natural(leaves[i], known) * self.units.get(slot.name, 1)
+                xp = jnp if isinstance(value, jax.Array) else np
+                leaves[i] = known[slot.name] = (
+                    from_partials(value, xp) if slot.correlation else value
+                )
         return leaves
+
+
+def _correlation_jacobian(slot: Slot, x: np.ndarray) -> np.ndarray:
+    # An imaginary step gives a derivative with no difference to cancel.
+    partials = np.tanh((x + 1e-30j * np.eye(len(x))) / 2)
+    columns = [slot.pack(from_partials(slot.unpack(row, 0))).imag for row in partials]
+    return 1e30 * np.transpose(columns)
+
+
+def on_host(leaf: Any) -> Any:
+    """A float or a NumPy array, which keeps all its digits whatever JAX's precision."""
+    return np.array(leaf) if np.ndim(leaf) else float(leaf)

@@ -122,5 +122,13 @@ FAMILIES = [
         independent=(1.0, 1.0),
     ),
     Family("Compound", compound, (0.6, 0.8), [(1e-4, 100.0), (0.9999, 0.02)], invalid=(1.0, 1.0)),
+    Family("Gaussian", igjax.Gaussian, (0.6,), [(-0.9999,), (0.0,), (0.9999,)], (1.0,), (0.0,)),
+    Family(
+        "StudentT",
+        igjax.StudentT,
+        (-0.4, 3.5),
+        [(0.0, 0.3), (0.9999, 2.0), (0.5, 1e6)],
+        invalid=(0.5, -1.0),
+    ),
     Family("Independence", lambda: igjax.Independence(3), (), [], independent=()),
 ]

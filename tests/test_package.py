@@ -15,12 +15,16 @@ ROOT = pathlib.Path(__file__).parent.parent
 # A module may import from its own layer and from those before it.
 LAYERS = [
     "special",
+    "_correlation",
     "_parameters",
     "_space",
     "generators",
     "frailties",
     "copulas",
+    "margins",
+    "models",
     "inference",
+    "saving",
     "compat",
     "__init__",
 ]

@@ -1,6 +1,7 @@
 """The Archimedean construction, ψ(ψ⁻¹(u₁) + … + ψ⁻¹(u_d))."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -19,11 +20,12 @@ from igjax.generators import ArchimedeanGenerator
 from igjax.generators import _radius as radius
 from igjax.generators._archimedean import Order
 from igjax.generators._monotone import check_generator, monotone_fault
-from igjax.special._arrays import common_dtype, to_rank
+from igjax.special._arrays import common_dtype, to_rank, total
+from igjax.special._autodiff import elementwise
 from igjax.special._columns import lowest_column, sum_columns
 from igjax.special._draws import log_exponential
 from igjax.special._elementary import log
-from igjax.special._logspace import Tails, log_sum, logaddexp
+from igjax.special._logspace import HUGE, Tails, log_sum, logaddexp
 
 
 class Archimedean(Copula):
@@ -81,6 +83,20 @@ class Archimedean(Copula):
         log_s = log_top + log(scaled)
         value = generator._log_derivative_of_order(self.dim, log_s)
         return jnp.where(value == -jnp.inf, value, value - slopes)
+
+    def _route(self) -> str:
+        return "partial" if self.dim > 2 else "patterns"
+
+    def _log_partial(self, u: Tails, exact: Array) -> Array:
+        self.generator._check_density(self.dim)
+        u, exact = u.columns_first(), jnp.moveaxis(exact, -1, 0)
+        log_x, slopes = inverse_and_slope(self._for(u.lower), u)
+        present = exact | (u.upper > 0)
+        log_s = jnp.where(present.any(0), log_sum(jnp.where(present, log_x, -HUGE)), 0)
+        count = exact.sum(0).astype(log_s.dtype)
+        value = _derivative_up_to(self.dim)(self._for(log_s), log_s, count)
+        value = jnp.where(value == -jnp.inf, value, value - total(jnp.where(exact, slopes, 0)))
+        return jnp.where(present.any(0), value, 0)
 
     def _log_room(self, u: Tails) -> Array | None:
         log_s = log_sum(self._log_x(u))
@@ -187,6 +203,24 @@ class Archimedean(Copula):
             return []
         constraint = self._parameters()["theta"].constraint
         return [[{"theta": theta} for theta in thetas if in_range(theta, constraint)]]
+
+
+@elementwise
+def inverse_and_slope(generator: ArchimedeanGenerator, u: Tails) -> tuple[Array, Array]:
+    """log ψ⁻¹(u), and log |ψ′| there."""
+    log_x = generator._log_inverse(u.off_faces())
+    slope = generator._log_slope(u.off_faces(), log_x)
+    return log_x, jnp.where(generator._vanishes(u), jnp.inf, slope)
+
+
+@functools.cache
+def _derivative_up_to(top: int) -> Callable[..., Array]:
+    def derivative(generator: ArchimedeanGenerator, log_s: Array, order: Array) -> Array:
+        lower = generator._log_derivatives(top - 1, log_s)
+        chosen = jnp.take_along_axis(lower, order[None].astype(int), 0, mode="clip")[0]
+        return jnp.where(order == top, generator._log_derivative_of_order(top, log_s), chosen)
+
+    return elementwise(derivative)
 
 
 def _pick(values: Array, columns: list[int]) -> Array:

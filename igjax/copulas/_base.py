@@ -1,7 +1,5 @@
 """The copula interface. The base class does shapes, checks and edges; a family does the maths."""
 
-import copy
-import math
 import operator
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
@@ -14,22 +12,16 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from igjax._parameters import (
-    Parameter,
-    all_in_range,
-    as_numbers,
     as_shape,
-    check_broadcast,
-    is_traced,
 )
-from igjax._space import Floors
 from igjax.copulas._conditional import Conditional
 from igjax.copulas._distribution import (
-    Model,
     any_column,
     clamp,
     nan_unless,
     strictly_inside,
 )
+from igjax.copulas._parametric import Parametric
 from igjax.special._arrays import common_dtype, common_shape, in_common_dtype, to_rank
 from igjax.special._draws import open_uniform
 from igjax.special._logspace import Tails
@@ -38,7 +30,7 @@ Columns = tuple[int, ...]
 Corner = tuple[bool, ...]
 
 
-class Copula(Model):
+class Copula(Parametric):
     """A distribution on the unit cube with uniform margins.
 
     Every copula is a NumPyro distribution and a pytree. Points have shape `(..., dim)`, and their
@@ -46,15 +38,10 @@ class Copula(Model):
     """
 
     support = constraints.independent(constraints.unit_interval, 1)
-    dim: int
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return common_shape(self)
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        return (self.dim,)
 
     @property
     def mean(self) -> Array:
@@ -90,15 +77,7 @@ class Copula(Model):
 
     def condition(self, given: Mapping[int, ArrayLike]) -> Conditional:
         """The distribution of the other columns, given `{column: value}` for some."""
-        if not isinstance(given, Mapping):
-            raise ValueError(f"condition takes a dict such as {{0: 0.9}}; received {given!r}.")
-        columns = check_columns(given, self.dim, "condition")
-        if not 0 < len(columns) < self.dim:
-            raise ValueError(
-                f"condition needs between 1 and {self.dim - 1} of the {self.dim} columns; "
-                f"received {len(columns)}."
-            )
-        return Conditional(self, dict(zip(columns, given.values(), strict=True)))
+        return Conditional(self, check_given(given, self.dim))
 
     def marginal(self, columns: Iterable[int]) -> "Copula":
         """The copula of two or more of the columns, in the order given."""
@@ -112,7 +91,7 @@ class Copula(Model):
 
     def kendall_tau(self) -> Array:
         """Kendall's tau; above two dimensions Joe's, from the chance of concordance in all."""
-        return _measure(self, "_kendall_tau")
+        return measure(self, "_kendall_tau")
 
     def kendall_tau_matrix(self) -> Array:
         """Kendall's tau of each pair of columns, with shape `batch_shape + (dim, dim)`."""
@@ -120,27 +99,12 @@ class Copula(Model):
 
     def spearman_rho(self) -> Array:
         """Spearman's rho; above two dimensions, the mean over all pairs."""
-        return _measure(self, "_spearman_rho")
+        return measure(self, "_spearman_rho")
 
     def tail_dependence(self) -> tuple[Array, Array]:
         """(lower, upper) tail dependence; above two dimensions, the mean over all pairs."""
-        lower, upper = (_measure(self, "_corner", (side,) * self.dim) for side in (False, True))
+        lower, upper = (measure(self, "_corner", (side,) * self.dim) for side in (False, True))
         return lower, upper
-
-    def __repr__(self) -> str:
-        listed = ", ".join(f"{name}={brief(value)}" for name, value in self._arguments().items())
-        return f"{type(self).__name__}({listed})"
-
-    def _points(self, value: ArrayLike) -> Array:
-        name, points = type(self).__name__, as_numbers(value, "The points")
-        shape = np.shape(points)
-        if shape[-1:] != (self.dim,):
-            hint = " They look transposed: pass u.T." if shape[:-1] == (self.dim,) else ""
-            raise ValueError(
-                f"{name} expected points of shape (..., {self.dim}); received {shape}.{hint}"
-            )
-        check_broadcast(name, {"parameters": self.batch_shape, "rows": shape[:-1]})
-        return points
 
     # What a family defines. Points are `Tails` in the closed cube, in the parameters' dtype, and
     # already broadcast against them. Results may leave out axes along which they are constant.
@@ -186,65 +150,31 @@ class Copula(Model):
         """Each pair's tau on the last two axes, with any diagonal. If exchangeable, just one."""
         return self._mean_pair_tau()[..., None, None]
 
-    def _floors(self) -> Floors:
-        """The order that the parameters must keep."""
-        return {}
-
-    def _parameters(self) -> dict[str, Parameter]:
-        return {n: Parameter(getattr(self, n), c) for n, c in self.arg_constraints.items()}
-
-    def _valid(self) -> Array:
-        """Where the parameters are in range."""
-        return all_in_range(self._parameters())
-
-    def _replace(self, values: dict[str, Any]) -> Self:
-        """A copy with other values for the parameters, unchecked."""
-        other: Any = copy.copy(self)
-        vars(other).update(values)
-        return other
-
-    def _arguments(self) -> dict[str, Any]:
-        """What the constructor would take to build this copula again."""
-        return {name: value for name, (value, _) in self._parameters().items()}
-
-    @classmethod
-    def _example(cls, dim: int) -> "Copula":
-        """A member of the family, for `fit` to vary."""
-        raise ValueError(
-            f"{cls.__name__} takes more than numbers to build, so fit cannot start from the class. "
-            f"Pass an instance, {cls.__name__}(...), whose parameters are the start values."
-        )
-
-    def _starts(self) -> list[list[dict[str, float]]]:
-        """Values of some parameters, in a group for each region that can hold its own maximum."""
-        return []
-
-    def _boundary_advice(self, name: str, upper: bool) -> str | None:
-        """What to do when an estimate runs to one end of its range."""
-        return None
-
-    def _singular_at_independence(self) -> bool:
-        """Whether the likelihood is far from quadratic there, which voids Wald's errors nearby."""
-        return False
-
     def _log_room(self, u: Tails) -> Array | None:
-        """If the support moves with the parameters: −inf on its edge, rising smoothly to 0."""
+        """See `_room`."""
         return None
 
-    def _edge_power(self) -> float:
-        """For concrete parameters: the power of the distance as which the density meets that edge.
+    # Censored and discrete rows. A family can offer a quicker route than pattern by pattern.
 
-        Up to 1 the information is infinite, and below 0 the likelihood is unbounded.
-        """
-        return math.inf
+    def _route(self) -> str:
+        """ "partial" for `_log_partial`, "box" for `_log_box`, or "patterns"."""
+        return "patterns"
 
-    def _fault(self) -> str:
-        """For concrete parameters in range: why they still do not stand as an estimate, if so."""
-        return ""
+    def _log_partial(self, u: Tails, exact: Array) -> Array:
+        """The log derivative of the cdf in the `exact` cells, which may differ from row to row."""
+        raise NotImplementedError
 
-    def _compiles_slowly(self) -> bool:
-        """Whether `fit` does better to difference the gradient than to compile the Hessian."""
-        return False
+    def _log_box(self, low: Tails, high: Tails, exact: Array) -> Array:
+        """The log density in the `exact` cells, integrated from `low` to `high` in the others."""
+        raise NotImplementedError
+
+    def _core(self) -> tuple["Copula", Columns, Corner]:
+        """The copula inside any wrappers, our column for each of its own, and which are flipped."""
+        return self, tuple(range(self.dim)), (False,) * self.dim
+
+    def _room(self, rows: Array) -> Array | None:
+        copula, point, _ = self._prepare(rows)
+        return copula._log_room(point)
 
     def _chain(self, u: Tails, inverse: bool) -> Tails:
         step = self._inverse_rosenblatt if inverse else self._rosenblatt
@@ -274,14 +204,16 @@ def check_columns(columns: Iterable[int], dim: int, owner: str) -> Columns:
     return indices
 
 
-def brief(value: Any) -> str:
-    if isinstance(value, float | np.ndarray | np.generic | jax.Array):
-        if np.ndim(value) == 1 and np.size(value) <= 6 and not is_traced(value):
-            return f"[{', '.join(f'{x:.6g}' for x in np.asarray(value))}]"
-        if np.ndim(value) > 0 or is_traced(value):
-            return f"<array of shape {np.shape(value)}>"
-        return f"{float(value):.6g}"
-    return repr(value)
+def check_given(given: Mapping[int, ArrayLike], dim: int) -> dict[int, ArrayLike]:
+    if not isinstance(given, Mapping):
+        raise ValueError(f"condition takes a dict such as {{0: 0.9}}; received {given!r}.")
+    columns = check_columns(given, dim, "condition")
+    if not 0 < len(columns) < dim:
+        raise ValueError(
+            f"condition needs between 1 and {dim - 1} of the {dim} columns; "
+            f"received {len(columns)}."
+        )
+    return dict(zip(columns, given.values(), strict=True))
 
 
 @jax.jit
@@ -295,13 +227,18 @@ def _log_prob(copula: Copula, u: Array) -> Array:
 @jax.jit(static_argnames="above")
 def _probability(copula: Copula, u: Array, above: bool) -> Array:
     copula, point, valid = copula._prepare(u)
+    return nan_unless(valid, probability(copula, point, above))
+
+
+def probability(copula: Copula, point: Tails, above: bool) -> Array:
+    """The cdf or the survival function at a prepared point."""
     value = copula._orthant(point, (above,) * copula.dim)
     # The Fréchet bounds absorb rounding, and meet on the faces, which makes those exact.
     inside, outside = point.flip() if above else point
     most = inside.min(-1)
     least = jnp.maximum(most - (outside.sum(-1) - outside.max(-1)), 0)
     value = jnp.where(value > most, most, jnp.where(value < least, least, value))
-    return nan_unless(valid, abs(value))
+    return abs(value)
 
 
 @jax.jit(static_argnums=2)
@@ -329,7 +266,7 @@ def _tau_matrix(copula: Copula) -> Array:
 
 
 @jax.jit(static_argnums=(1, 2))
-def _measure(copula: Copula, hook: str, corner: Corner | None = None) -> Array:
+def measure(copula: Copula, hook: str, corner: Corner | None = None) -> Array:
     copula, point, valid = copula._prepare(jnp.full(copula.dim, 0.5))
     value = getattr(copula, hook)(*(() if corner is None else (corner,)))
     return nan_unless(valid, jnp.broadcast_to(value, valid.shape).astype(point.lower.dtype))

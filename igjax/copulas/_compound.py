@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from igjax import frailties
 from igjax.copulas._tree import Tree
-from igjax.copulas._tree_plan import Joint
+from igjax.copulas._tree_plan import Junction
 from igjax.generators import ArchimedeanGenerator
 from igjax.generators._compounded import Compounded
 from igjax.generators._links import PowerLink, is_count
@@ -26,6 +26,7 @@ class Compound(Tree):
         name: A label for the node and its parameter. Nodes with one name share that in a fit.
     """
 
+    _law_name = "frailty"
     _keeps_chains = True
 
     def __init__(
@@ -52,8 +53,8 @@ class Compound(Tree):
         path = [self._laws[i] for i in (*self._nodes[node].ancestors, node)]
         return Compounded(tuple(path)) if node else path[0]
 
-    def _joints(self) -> list[Joint]:
+    def _junctions(self) -> list[Junction]:
         return [
-            Joint(PowerLink(law, None), (-1, *node.ancestors)[-1], node.own)
+            Junction(PowerLink(law, None), (-1, *node.ancestors)[-1], node.own)
             for node, law in zip(self._nodes, self._laws, strict=True)
         ]

@@ -1,7 +1,7 @@
 """The law of some columns of a copula, given the others."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -20,47 +20,43 @@ if TYPE_CHECKING:
     from igjax.copulas._base import Copula
 
 
-class Conditional(Model):
-    """What `Copula.condition` returns: the distribution of the remaining columns, in order.
+class Remaining(Model):
+    """The distribution of the columns of a model that are not given, in order.
 
     It is scalar-valued, and has `icdf`, when one column remains.
     """
 
-    pytree_data_fields = ("copula", "given")
+    pytree_data_fields = ("model", "given")
+    _range: ClassVar[constraints.Constraint]
+    """Of a given value."""
 
-    def __init__(self, copula: "Copula", given: Mapping[int, ArrayLike]) -> None:
-        self.copula = copula
+    def __init__(self, model: Any, given: Mapping[int, ArrayLike]) -> None:
+        self.model = model
         self.given = {
-            j: checked("condition", f"column {j}", given[j], constraints.unit_interval)
-            for j in sorted(given)
+            j: checked("condition", f"column {j}", given[j], self._range) for j in sorted(given)
         }
         shapes = {f"column {j}": np.shape(value) for j, value in self.given.items()}
-        check_broadcast("condition", {"parameters": copula.batch_shape, **shapes})
+        check_broadcast("condition", {"parameters": model.batch_shape, **shapes})
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(self.copula.batch_shape, common_shape(self.given))
+        return np.broadcast_shapes(self.model.batch_shape, common_shape(self.given))
 
     @property
     def event_shape(self) -> tuple[int, ...]:
         return () if len(self._rest) == 1 else (len(self._rest),)
 
-    @property
-    def support(self) -> constraints.Constraint:
-        interval = constraints.unit_interval
-        return constraints.independent(interval, 1) if self.event_shape else interval
-
     def log_prob(self, value: ArrayLike) -> Array:
         """The conditional log density."""
-        return _log_prob(self, self._values(value))
+        return self._log_prob(self._values(value))
 
     def cdf(self, value: ArrayLike) -> Array:
         """The conditional probability of lying at or below `value`."""
-        return _probability(self, self._values(value), above=False)
+        return self._probability(self._values(value), above=False)
 
     def survival(self, value: ArrayLike) -> Array:
         """The conditional probability of lying above `value`, accurate where it is tiny."""
-        return _probability(self, self._values(value), above=True)
+        return self._probability(self._values(value), above=True)
 
     def icdf(self, q: ArrayLike) -> Array:
         """The conditional quantile at probability `q`."""
@@ -69,18 +65,18 @@ class Conditional(Model):
                 f"icdf needs one remaining column, and columns {list(self._rest)} remain. "
                 "Condition on more of them, or take a marginal first."
             )
-        return _quantile(self, self._values(checked("icdf", "q", q, constraints.unit_interval)))
+        return self._quantile(self._values(checked("icdf", "q", q, constraints.unit_interval)))
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + event_shape`."""
-        return _sample(self, key, as_shape(sample_shape))
+        return self._sample(key, as_shape(sample_shape))
 
     def __repr__(self) -> str:
-        return f"{self.copula!r} given columns {list(self.given)}"
+        return f"{self.model!r} given columns {list(self.given)}"
 
     @property
     def _rest(self) -> tuple[int, ...]:
-        return tuple(j for j in range(self.copula.dim) if j not in self.given)
+        return tuple(j for j in range(self.model.dim) if j not in self.given)
 
     def _values(self, value: ArrayLike) -> Any:
         values = as_numbers(value, "The values")
@@ -108,48 +104,59 @@ class Conditional(Model):
     def _known(self) -> Array:
         return jnp.stack(jnp.broadcast_arrays(*self.given.values()), -1)
 
+
+class Conditional(Remaining):
+    """What `Copula.condition` returns."""
+
+    _range = constraints.unit_interval
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(self._range, 1) if self.event_shape else self._range
+
     def _prepare(self, value: Array) -> tuple["Copula", Tails, Array]:
-        copula, point, valid = self.copula._prepare(self._point(value))
+        copula, point, valid = self.model._prepare(self._point(value))
         outside = any_column(~in_range(self._known(), constraints.unit_interval))
         return copula, point, valid & ~jnp.broadcast_to(outside, valid.shape)
 
+    @jax.jit
+    def _log_prob(self, value: Array) -> Array:
+        copula, point, valid = self._prepare(value)
+        if len(self.given) == 1:
+            return nan_unless(valid, self.model.log_prob(self._point(value)))
+        # With a given value on a face both densities can be 0, and their ratio is a limit.
+        given = tuple(self.given)
+        is_given = np.isin(np.arange(copula.dim), given).reshape((1,) * valid.ndim + (-1,))
+        point = jax.tree.map(lambda a, b: jnp.where(is_given, a, b), point.off_faces(), point)
+        joint, margin = (
+            copula._log_prob(point),
+            copula.marginal(given)._log_prob(point.columns(given)),
+        )
+        outside = (value < 0) | (value > 1)
+        outside = jnp.broadcast_to(outside.any(-1) if self.event_shape else outside, valid.shape)
+        impossible = outside | (margin == -jnp.inf)
+        return nan_unless(valid, jnp.where(impossible, -jnp.inf, joint - margin))
 
-@jax.jit
-def _log_prob(law: Conditional, value: Array) -> Array:
-    copula, point, valid = law._prepare(value)
-    if len(law.given) == 1:
-        return nan_unless(valid, law.copula.log_prob(law._point(value)))
-    # With a given value on a face both densities can be 0, and their ratio is a limit.
-    given = tuple(law.given)
-    is_given = np.isin(np.arange(copula.dim), given).reshape((1,) * valid.ndim + (-1,))
-    point = jax.tree.map(lambda a, b: jnp.where(is_given, a, b), point.off_faces(), point)
-    joint, margin = copula._log_prob(point), copula.marginal(given)._log_prob(point.columns(given))
-    outside = (value < 0) | (value > 1)
-    outside = jnp.broadcast_to(outside.any(-1) if law.event_shape else outside, valid.shape)
-    impossible = outside | (margin == -jnp.inf)
-    return nan_unless(valid, jnp.where(impossible, -jnp.inf, joint - margin))
+    @jax.jit(static_argnames="above")
+    def _probability(self, value: Array, above: bool) -> Array:
+        copula, point, valid = self._prepare(value)
+        if self.event_shape:
+            return nan_unless(
+                valid, copula._orthant(point, (above,) * copula.dim, tuple(self.given))
+            )
+        tails = copula._rosenblatt(point, tuple(self.given), self._rest).column(0)
+        return nan_unless(valid, tails.upper if above else tails.lower)
 
+    @jax.jit
+    def _quantile(self, q: Array) -> Array:
+        copula, point, valid = self._prepare(q)
+        valid &= jnp.broadcast_to(in_range(q, constraints.unit_interval), valid.shape)
+        quantile = copula._inverse_rosenblatt(point, tuple(self.given), self._rest).column(0)
+        return nan_unless(valid, quantile.lower)
 
-@jax.jit(static_argnames="above")
-def _probability(law: Conditional, value: Array, above: bool) -> Array:
-    copula, point, valid = law._prepare(value)
-    if law.event_shape:
-        return nan_unless(valid, copula._orthant(point, (above,) * copula.dim, tuple(law.given)))
-    tails = copula._rosenblatt(point, tuple(law.given), law._rest).column(0)
-    return nan_unless(valid, tails.upper if above else tails.lower)
-
-
-@jax.jit
-def _quantile(law: Conditional, q: Array) -> Array:
-    copula, point, valid = law._prepare(q)
-    valid &= jnp.broadcast_to(in_range(q, constraints.unit_interval), valid.shape)
-    quantile = copula._inverse_rosenblatt(point, tuple(law.given), law._rest).column(0)
-    return nan_unless(valid, quantile.lower)
-
-
-@jax.jit(static_argnums=2)
-def _sample(law: Conditional, key: Array, sample_shape: tuple[int, ...]) -> Array:
-    uniforms = open_uniform(key, law.shape(sample_shape), common_dtype(law)).lower
-    copula, point, valid = law._prepare(uniforms)
-    draws = copula._inverse_rosenblatt(point, tuple(law.given), law._rest).lower
-    return nan_unless(valid[..., None], strictly_inside(draws)).reshape(uniforms.shape)
+    @jax.jit(static_argnums=2)
+    def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+        uniforms = open_uniform(key, self.shape(sample_shape), common_dtype(self)).lower
+        copula, point, valid = self._prepare(uniforms)
+        draws = copula._inverse_rosenblatt(point, tuple(self.given), self._rest).lower
+        return nan_unless(valid[..., None], strictly_inside(draws)).reshape(uniforms.shape)

@@ -29,6 +29,12 @@ class Independence(Copula):
         free = [j for j in range(self.dim) if j not in given]
         return u.flip_columns(above).lower[..., free].prod(-1)
 
+    def _route(self) -> str:
+        return "box"
+
+    def _log_box(self, low: Tails, high: Tails, exact: Array) -> Array:
+        return jnp.log(jnp.where(exact, 1, low.up_to(high))).sum(-1)
+
     def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
         return u.columns(rest)
 

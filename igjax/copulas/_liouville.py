@@ -28,13 +28,13 @@ from igjax.generators._generator_sums import GeneratorSums
 from igjax.generators._monotone import monotone_fault
 from igjax.generators._radial_sums import RadialSums
 from igjax.generators._radials import Radial
-from igjax.generators._sums import Sums, from_logit, logit
+from igjax.generators._sums import Sums
 from igjax.generators._williamson import as_radial
 from igjax.special._arrays import common_dtype, common_shape, leading, to_rank, total
 from igjax.special._autodiff import elementwise
 from igjax.special._draws import log_standard_gamma
 from igjax.special._gamma import as_gamma_draw
-from igjax.special._logspace import Tails, log_sum, logaddexp
+from igjax.special._logspace import Tails, from_logit, log_sum, logaddexp, logit
 
 
 class Liouville(Copula):

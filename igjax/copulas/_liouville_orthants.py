@@ -10,12 +10,12 @@ from jax import Array, lax
 
 from igjax.copulas._base import Columns, Corner
 from igjax.copulas._orthants import check_above
-from igjax.generators._sums import Sums, from_logit, log_derivative, log_odds
+from igjax.generators._sums import Sums, log_derivative, log_odds
 from igjax.special._arrays import leading
 from igjax.special._autodiff import elementwise
 from igjax.special._beta import beta_odds
 from igjax.special._elementary import log
-from igjax.special._logspace import HUGE, Tails, log1mexp, log_sum, logaddexp, softplus
+from igjax.special._logspace import HUGE, Tails, from_logit, log1mexp, log_sum, logaddexp, softplus
 
 # As log x: a column that is left free, without swamping the digits of a sum of logs.
 ABSENT = -1e10

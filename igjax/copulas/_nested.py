@@ -13,7 +13,7 @@ from igjax import generators
 from igjax._parameters import BelowUpper, Parameter, bounds, checked, is_traced
 from igjax._space import Floors
 from igjax.copulas._tree import Tree, caption
-from igjax.copulas._tree_plan import Joint
+from igjax.copulas._tree_plan import Junction
 from igjax.copulas._tree_shape import list_columns
 from igjax.generators import ArchimedeanGenerator
 from igjax.generators._derived_link import MOST_DERIVED, DerivedLink, wrong_order
@@ -44,6 +44,7 @@ class Nested(Tree):
         name: A label for the node and its parameters. Nodes with one name share those in a fit.
     """
 
+    _law_name = "generator"
     _keeps_chains = False
 
     def __init__(
@@ -89,9 +90,9 @@ class Nested(Tree):
         return kinds == (generators.AMH, generators.Clayton)
 
     def _check_sizes(self) -> None:
-        joints = self._joints()
-        below = [len(joint.columns) for joint in joints]
-        for i, (link, parent, _) in reversed(list(enumerate(joints))):
+        junctions = self._junctions()
+        below = [len(junction.columns) for junction in junctions]
+        for i, (link, parent, _) in reversed(list(enumerate(junctions))):
             if isinstance(link, DerivedLink) and below[i] > MOST_DERIVED:
                 raise ValueError(
                     f"Nested: {caption(link.child)} under {caption(link.parent)} has {below[i]} "
@@ -169,26 +170,28 @@ class Nested(Tree):
     def _generator(self, node: int) -> ArchimedeanGenerator:
         return self._laws[node]
 
-    def _joints(self) -> list[Joint]:
+    def _junctions(self) -> list[Junction]:
         root = self._laws[0]
         link: Link = RootLink(root, None)
         if type(root) in RANGES:
             # Under the family's independent member, the root is one more link of the same kind.
             link = PowerLink(root, _member(root, bounds(RANGES[type(root)])[0]))
-        joints, places = [Joint(link, -1, self._nodes[0].own)], [0]
+        junctions, places = [Junction(link, -1, self._nodes[0].own)], [0]
         for parent, child in self._edges():
             upper, lower, place = self._laws[parent], self._laws[child], places[parent]
             if self._is_amh_over_clayton(parent, child):
                 middle = _member(lower, 1.0)
-                joints.append(Joint(GammaLink(middle, upper), place, ()))
-                link, place = PowerLink(lower, middle), len(joints) - 1
-            elif self._is_ordered(parent, child) and is_count(lower) == joints[place].link.falling:
+                junctions.append(Junction(GammaLink(middle, upper), place, ()))
+                link, place = PowerLink(lower, middle), len(junctions) - 1
+            elif (
+                self._is_ordered(parent, child) and is_count(lower) == junctions[place].link.falling
+            ):
                 link = PowerLink(lower, upper)
             else:
                 link = DerivedLink(lower, upper)
-            places.append(len(joints))
-            joints.append(Joint(link, place, self._nodes[child].own))
-        return joints
+            places.append(len(junctions))
+            junctions.append(Junction(link, place, self._nodes[child].own))
+        return junctions
 
 
 def _member(generator: Any, theta: float) -> Any:

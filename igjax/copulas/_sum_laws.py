@@ -17,11 +17,11 @@ from igjax.generators._clayton import ClaytonForm
 from igjax.generators._clayton_sums import ClaytonSums
 from igjax.generators._generator_sums import GeneratorSums
 from igjax.generators._monotone import check_generator
-from igjax.generators._sums import Sums, from_logit, log_density, log_odds, log_quantile, logit
+from igjax.generators._sums import Sums, log_density, log_odds, log_quantile
 from igjax.special._arrays import common_dtype, common_shape, in_common_dtype, to_rank
 from igjax.special._draws import open_uniform
 from igjax.special._elementary import log
-from igjax.special._logspace import HUGE, Tails
+from igjax.special._logspace import HUGE, Tails, from_logit, logit
 
 if TYPE_CHECKING:
     from igjax.copulas._liouville import Liouville

@@ -11,16 +11,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from igjax._parameters import Parameter, as_numbers, check_broadcast, is_traced
+from igjax._parameters import Parameter, as_numbers, brief, check_broadcast, is_traced
 from igjax._space import Space
 from igjax.copulas import _archimedean_measures as measures
 from igjax.copulas import _tree_conditionals as conditionals
 from igjax.copulas import _tree_shape as shapes
-from igjax.copulas._base import Columns, Copula, Corner, brief
+from igjax.copulas._archimedean import inverse_and_slope
+from igjax.copulas._base import Columns, Copula, Corner
 from igjax.copulas._distribution import keep_faces
+from igjax.copulas._tree_arguments import ABSENT
 from igjax.copulas._tree_draws import log_draws
 from igjax.copulas._tree_partials import log_partial
-from igjax.copulas._tree_plan import Joint, Plan
+from igjax.copulas._tree_plan import Junction, Plan
 from igjax.generators import ArchimedeanGenerator
 from igjax.generators._links import PowerLink
 from igjax.special._arrays import common_dtype, in_common_dtype, total
@@ -37,6 +39,7 @@ class Tree(Copula):
     _laws: tuple[Any, ...]
     """The generator or frailty of each node."""
     _shape: shapes.Shape
+    _law_name: ClassVar[str]
     _keeps_chains: ClassVar[bool]
     """Whether a node with one sub-tree and no other child bears on the copula."""
 
@@ -127,7 +130,7 @@ class Tree(Copula):
     def _generator(self, node: int) -> ArchimedeanGenerator:
         raise NotImplementedError
 
-    def _joints(self) -> list[Joint]:
+    def _junctions(self) -> list[Junction]:
         raise NotImplementedError
 
     # Structure and parameters.
@@ -186,6 +189,18 @@ class Tree(Copula):
         )
         return other
 
+    def _arguments(self) -> dict[str, Any]:
+        children: list[Any] = []
+        start = 1
+        for member in self._shape.members:
+            if isinstance(member, shapes.Shape):
+                stop = start + len(shapes.nodes(member))
+                children.append(self.tree_unflatten((member,), (self._laws[start:stop],)))
+                start = stop
+            else:
+                children.append(member)
+        return {self._law_name: self._laws[0], "children": children, "name": self._shape.name}
+
     def _compiles_slowly(self) -> bool:
         return True
 
@@ -198,7 +213,7 @@ class Tree(Copula):
     # In what follows, an array of log x has its columns on the first axis.
 
     def _plan(self, log_x: Array) -> Plan:
-        return Plan.of(self._joints(), log_x.ndim - 1)
+        return Plan.of(self._junctions(), log_x.ndim - 1)
 
     def _generators(self, rank: int) -> Stacked:
         return Stacked.of([self._generator(i) for i in range(len(self._laws))], rank)
@@ -216,8 +231,17 @@ class Tree(Copula):
         return Tails.from_log(self._by_column(_log_psi, columns, log_x)).columns_last()
 
     def _log_prob(self, u: Tails) -> Array:
-        log_x, slopes = self._by_column(_inverse_and_slope, range(self.dim), u.columns_first())
+        log_x, slopes = self._by_column(inverse_and_slope, range(self.dim), u.columns_first())
         return log_partial(self._plan(log_x), log_x) - total(slopes)
+
+    def _route(self) -> str:
+        return "partial" if self.dim > 2 else "patterns"
+
+    def _log_partial(self, u: Tails, exact: Array) -> Array:
+        u, exact = u.columns_first(), jnp.moveaxis(exact, -1, 0)
+        log_x, slopes = self._by_column(inverse_and_slope, range(self.dim), u)
+        log_x = jnp.where(exact | (u.upper > 0), log_x, ABSENT)
+        return log_partial(self._plan(log_x), log_x, exact) - total(jnp.where(exact, slopes, 0))
 
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         log_x = self._log_x(u)
@@ -235,11 +259,11 @@ class Tree(Copula):
         return keep_faces(w, self._u(solved, rest))
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
-        if not all(isinstance(joint.link, PowerLink) for joint in self._joints()):
+        if not all(isinstance(junction.link, PowerLink) for junction in self._junctions()):
             return super()._sample(key, shape, dtype)
         still = jax.lax.stop_gradient(self)
         draws = still._u(
-            log_draws(key, Plan.of(still._joints(), len(shape)), shape, dtype), range(self.dim)
+            log_draws(key, Plan.of(still._junctions(), len(shape)), shape, dtype), range(self.dim)
         )
         return _as_draws(self, draws)
 
@@ -312,13 +336,6 @@ def _constrain(space: Space, x: Array) -> dict[str, Array]:
 
 _log_inverse = elementwise(lambda generator, u: generator._log_inverse(u.off_faces()))
 _log_psi = elementwise(lambda generator, log_x: generator._log_psi(log_x))
-
-
-@elementwise
-def _inverse_and_slope(generator: ArchimedeanGenerator, u: Tails) -> Any:
-    log_x = generator._log_inverse(u.off_faces())
-    slope = generator._log_slope(u.off_faces(), log_x)
-    return log_x, jnp.where(generator._vanishes(u), jnp.inf, slope)
 
 
 @jax.custom_jvp

@@ -9,12 +9,12 @@ from igjax.generators._links import Link
 from igjax.special._stacked import Stacked, by_kind
 
 
-class Joint(NamedTuple):
+class Junction(NamedTuple):
     """A node, with the link to its parent. An edge of the user's tree may take two."""
 
     link: Link
     parent: int
-    """The root is the first joint, and has −1."""
+    """The root is the first junction, and has −1."""
     columns: tuple[int, ...]
 
 
@@ -36,12 +36,12 @@ class Plan(eqx.Module):
     root: Bundle = eqx.field(static=True)
 
     @classmethod
-    def of(cls, joints: list[Joint], rank: int) -> "Plan":
+    def of(cls, junctions: list[Junction], rank: int) -> "Plan":
         """For rows with `rank` axes. Parents must come before their children."""
-        links = Stacked.of([joint.link for joint in joints], rank)
-        owners = sorted((j, i) for i, joint in enumerate(joints) for j in joint.columns)
-        parents = tuple(joint.parent for joint in joints)
-        return cls(links, parents, tuple(i for _, i in owners), _bundle(joints, links))
+        links = Stacked.of([junction.link for junction in junctions], rank)
+        owners = sorted((j, i) for i, junction in enumerate(junctions) for j in junction.columns)
+        parents = tuple(junction.parent for junction in junctions)
+        return cls(links, parents, tuple(i for _, i in owners), _bundle(junctions, links))
 
     @property
     def paths(self) -> list[list[int]]:
@@ -52,11 +52,11 @@ class Plan(eqx.Module):
         return paths
 
 
-def _bundle(joints: list[Joint], links: Stacked) -> Bundle:
-    children: list[list[int]] = [[] for _ in joints]
+def _bundle(junctions: list[Junction], links: Stacked) -> Bundle:
+    children: list[list[int]] = [[] for _ in junctions]
     numbers: dict[Hashable, int] = {}
-    kinds = [0] * len(joints)
-    for i, (_, parent, columns) in reversed(list(enumerate(joints))):
+    kinds = [0] * len(junctions)
+    for i, (_, parent, columns) in reversed(list(enumerate(junctions))):
         children[i].sort(key=kinds.__getitem__)
         # Sizes within a factor of two are padded to match.
         size = len(columns) and 1 + (len(columns) - 1).bit_length()
@@ -69,6 +69,6 @@ def _bundle(joints: list[Joint], links: Stacked) -> Bundle:
         places = zip(*(children[i] for i in nodes), strict=True)
         alike = by_kind(places, lambda place: kinds[place[0]])
         inner = (gather([i for place in group for i in place]) for group in alike)
-        return Bundle(tuple(nodes), tuple(len(joints[i].columns) for i in nodes), tuple(inner))
+        return Bundle(tuple(nodes), tuple(len(junctions[i].columns) for i in nodes), tuple(inner))
 
     return gather([0])

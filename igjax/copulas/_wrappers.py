@@ -1,23 +1,19 @@
 """Copulas made from another by reflecting or reordering its columns."""
 
-import copy
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from igjax._parameters import Parameter
-from igjax._space import Floors
 from igjax.copulas._base import Columns, Copula, Corner, check_columns
+from igjax.copulas._parametric import Wrapping
 from igjax.special._arrays import to_rank
 from igjax.special._logspace import Tails
 
 
-class _Wrapper(Copula):
-    """Takes its dimension and parameters from the copula inside."""
-
+class _Wrapper(Wrapping, Copula):
     pytree_data_fields = ("copula",)
 
     def __init__(self, copula: Copula) -> None:
@@ -27,47 +23,6 @@ class _Wrapper(Copula):
                 f"IG(5.0, 2.5); received {copula!r}."
             )
         self.copula = copula
-
-    @property
-    def dim(self) -> int:  # type: ignore[override]
-        return self.copula.dim
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.copula.batch_shape
-
-    @property
-    def has_rsample(self) -> bool:
-        return self.copula.has_rsample
-
-    def _parameters(self) -> dict[str, Parameter]:
-        return self.copula._parameters()
-
-    def _replace(self, values: dict[str, Any]) -> Self:
-        other = copy.copy(self)
-        other.copula = self.copula._replace(values)
-        return other
-
-    def _floors(self) -> Floors:
-        return self.copula._floors()
-
-    def _starts(self) -> list[list[dict[str, float]]]:
-        return self.copula._starts()
-
-    def _boundary_advice(self, name: str, upper: bool) -> str | None:
-        return self.copula._boundary_advice(name, upper)
-
-    def _valid(self) -> Array:
-        return self.copula._valid()
-
-    def _edge_power(self) -> float:
-        return self.copula._edge_power()
-
-    def _fault(self) -> str:
-        return self.copula._fault()
-
-    def _compiles_slowly(self) -> bool:
-        return self.copula._compiles_slowly()
 
     def _singular_at_independence(self) -> bool:
         return self.copula._singular_at_independence()
@@ -87,6 +42,10 @@ class Reflected(_Wrapper):
         super().__init__(copula)
         chosen: Any = range(self.dim) if axes is None else axes
         self.axes = tuple(sorted(check_columns(chosen, self.dim, "Reflected")))
+
+    def _label(self) -> str:
+        axes = "" if len(self.axes) == self.dim else f", {list(self.axes)}"
+        return f"Reflected({self.copula._label()}{axes})"
 
     def _mirrored(self, columns: Iterable[int] | None = None) -> Corner:
         return tuple(j in self.axes for j in (range(self.dim) if columns is None else columns))
@@ -126,6 +85,17 @@ class Reflected(_Wrapper):
     def _tau_matrix(self) -> Array:
         taus, mirrored = self.copula._tau_matrix(), np.array(self._mirrored())
         return jnp.where(to_rank(mirrored[:, None] == mirrored, taus.ndim), taus, -taus)
+
+    def _core(self) -> tuple[Copula, Columns, Corner]:
+        core, order, mirrored = self.copula._core()
+        return (
+            core,
+            order,
+            tuple(a != b for a, b in zip(mirrored, self._mirrored(order), strict=True)),
+        )
+
+    def _guess(self, data: np.ndarray) -> dict[str, Any]:
+        return self.copula._guess(np.where(self._mirrored(), -data, data))
 
     def _sign(self) -> int:
         if len(self.axes) in (0, self.dim):
@@ -212,6 +182,13 @@ class Permuted(_Wrapper):
 
     def _marginal(self, columns: Columns) -> Copula:
         return self.copula.marginal(self._inner(columns))
+
+    def _core(self) -> tuple[Copula, Columns, Corner]:
+        core, order, mirrored = self.copula._core()
+        return core, tuple(self._undo[j] for j in order), mirrored
+
+    def _guess(self, data: np.ndarray) -> dict[str, Any]:
+        return self.copula._guess(data[:, self._undo])
 
     def _arguments(self) -> dict[str, Any]:
         return {"copula": self.copula, "order": self.order}

@@ -38,7 +38,7 @@ class NumPyroRadial(Composite):
         ]
         low, high = _support(law)
         bounded = bounded or (is_traced(low) or bool(np.any(np.asarray(low) > 0)), high is not None)
-        return cls(parts, _arguments(law), _survey(law), tree, events, type(law), bounded)
+        return cls(parts, free_arguments(law), _survey(law), tree, events, type(law), bounded)
 
     def __repr__(self) -> str:
         listed = (f"{n}={np.array2string(np.asarray(v))}" for n, v in self.values.items())
@@ -109,7 +109,7 @@ def _check(law: Any) -> None:
         )
 
 
-def _arguments(law: Distribution) -> dict[str, Any]:
+def free_arguments(law: Distribution) -> dict[str, Any]:
     """The parameters, if they have fixed ranges and are all that it takes to build the law."""
     ranges = type(law).arg_constraints
     if not isinstance(ranges, dict) or any(map(constraints.is_dependent, ranges.values())):

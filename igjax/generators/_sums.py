@@ -20,7 +20,7 @@ from jax.scipy.special import gammaln
 from igjax.special._arrays import common_shape
 from igjax.special._autodiff import elementwise, is_zero, moving, restrict
 from igjax.special._draws import open_uniform
-from igjax.special._logspace import Tails, log_softplus, logaddexp, softplus
+from igjax.special._logspace import log_softplus, logaddexp, logit, softplus
 from igjax.special._polynomials import tabulate
 from igjax.special._roots import newton_root
 
@@ -120,15 +120,6 @@ def _quantile_rule(tree: Any, primals: Any, tangents: Any) -> tuple[Array, Array
 
 
 _as_quantile.defjvp(_quantile_rule, symbolic_zeros=True)
-
-
-def logit(p: Tails) -> Array:
-    log_p, log_q = p.off_faces().logs()
-    return log_p - log_q
-
-
-def from_logit(odds: Array) -> Tails:
-    return Tails(jnp.exp(-softplus(-odds)), jnp.exp(-softplus(odds)))
 
 
 def _method(name: str) -> Any:

@@ -12,7 +12,6 @@ from scipy.special import gammaln
 
 from igjax.generators._sums import (
     Sums,
-    from_logit,
     log_odds,
     log_quantile,
     log_radial_density,
@@ -21,7 +20,7 @@ from igjax.generators._sums import (
 from igjax.special._arrays import leading
 from igjax.special._autodiff import elementwise
 from igjax.special._beta import beta_logit_quantile, beta_odds, log_beta
-from igjax.special._logspace import HUGE, log1mexp, logaddexp, softplus
+from igjax.special._logspace import HUGE, from_logit, log1mexp, logaddexp, softplus
 from igjax.special._quadrature import tanh_sinh
 
 

@@ -20,7 +20,7 @@ from igjax.generators._radials import Radial
 from igjax.special._arrays import common_dtype, common_shape
 from igjax.special._draws import log_exponential
 from igjax.special._elementary import log
-from igjax.special._logspace import Tails, log_sum, softplus
+from igjax.special._logspace import Tails, log_sum, logit, softplus
 
 LARGEST_SHAPE = 200
 
@@ -77,7 +77,7 @@ class Williamson(ArchimedeanGenerator):
         return sums.log_radial_density(*self._sums(k, log_x), log_x) + math.lgamma(k) - k * log_x
 
     def _log_inverse(self, u: Tails) -> Array:
-        return sums.log_quantile(*self._sums(1, u.lower), -sums.logit(u))
+        return sums.log_quantile(*self._sums(1, u.lower), -logit(u))
 
     def _log_room(self, log_s: Array) -> Array | None:
         return self._sums(1, log_s)[0].log_room(log_s)

@@ -37,13 +37,18 @@ class Table(NamedTuple):
             )
             raise ValueError(f"Expected data of shape (n, {dim}); received {shape}. {remedy}")
 
-    def check_values(self) -> None:
+    def check_values(self, missing: np.ndarray | np.bool_ = np.False_) -> None:
         self.refuse(
-            ~np.isfinite(self.values),
+            ~np.isfinite(self.values) & ~missing,
             "NaN, missing or infinite values",
-            "Drop or fill those rows yourself; none is dropped for you.",
+            "Drop or fill those rows yourself, or use Censored(..., missing=); none is dropped.",
         )
-        for label, column in zip(self.labels, self.values.T, strict=True):
+        for label, column in zip(
+            self.labels, np.where(missing, np.nan, self.values).T, strict=True
+        ):
+            column = column[~np.isnan(column)]
+            if not len(column):
+                raise ValueError(f"In the data, {label} is missing in every row. Remove it.")
             if column.min() == column.max():
                 raise ValueError(
                     f"In the data, {label} is constant ({column[0]:g} in all {len(column)} rows), "

@@ -21,7 +21,7 @@ class Match(NamedTuple):
 
 
 @jax.jit
-def _tau(space: Space, build: Callable[[Any], Copula], x: Array) -> tuple[Array, Array]:
+def _tau(space: Space, build: Callable[[Any], Any], x: Array) -> tuple[Array, Array]:
     """The model's mean tau over its pairs, and the slope of that."""
     return jax.jvp(lambda x: build(space.params(x))._mean_pair_tau().mean(), (x,), (0 * x + 1,))
 
@@ -29,6 +29,11 @@ def _tau(space: Space, build: Callable[[Any], Copula], x: Array) -> tuple[Array,
 def match_tau(problem: Problem, u: np.ndarray, weights: np.ndarray) -> Match:
     from scipy.optimize import brentq  # slow to import
 
+    if not isinstance(problem.example, Copula):
+        raise ValueError(
+            'method="itau" fits a copula to complete data. For a Joint or Censored model, use '
+            '"ml" or "two-stage".'
+        )
     names = [name for name, _ in problem.space.coordinates]
     if len(names) != 1:
         raise ValueError(

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from igjax._space import Space
-from igjax.copulas._base import Copula
+from igjax.copulas._parametric import Parametric
 
 _STEP = 1e-4
 
@@ -20,13 +20,14 @@ class Likelihood(eqx.Module):
     """The weighted mean log density, as a function of the unconstrained vector."""
 
     space: Space
-    build: Callable[[Any], Copula]
+    build: Callable[[Any], Parametric]
     u: Array
     shares: Array
     """The weights, scaled to sum to 1."""
     barrier: Array | None = None
     """The weight of a term that keeps every row off the edge of a moving support."""
-    ranks: bool = eqx.field(static=True, default=False)
+    with_scores: bool = eqx.field(static=True, default=False)
+    """Whether an expansion has what a sandwich estimate needs."""
     differenced: bool = eqx.field(static=True, default=False)
     """Whether second derivatives come from `expand_by_differences`."""
 
@@ -51,11 +52,10 @@ class Likelihood(eqx.Module):
 
 
 @jax.jit
-def log_room(model: Copula, u: Array) -> Array:
+def log_room(model: Parametric, u: Array) -> Array:
     """For each row: −inf on the edge of a support that moves, and 0 far from any."""
-    model, point, valid = model._prepare(u)
-    room = model._log_room(point)
-    return jnp.zeros(valid.shape, u.dtype) if room is None else room
+    room = model._room(u)
+    return jnp.zeros(len(u), u.dtype) if room is None else room
 
 
 class Expansion(NamedTuple):
@@ -66,7 +66,7 @@ class Expansion(NamedTuple):
     information: Any
     """Minus the Hessian."""
     scores: Any = None
-    """Each row's gradient, (n, p). Only with `ranks`."""
+    """Each row's gradient, (n, p). Only `with_scores`."""
     drifts: Any = None
     """The derivative of each row's share of the gradient in its u, (n, dim, p). Likewise."""
 
@@ -88,13 +88,13 @@ def jitted_expansion() -> Any:
 
 
 def _differentiate(likelihood: Likelihood, x: Array) -> Any:
-    """The value and the rows, and the gradients in x and, with `ranks`, in u."""
+    """The value and the rows, and the gradients in x and, `with_scores`, in u."""
 
     def total(x: Array, u: Array) -> tuple[Array, Array]:
         rows = likelihood.rows(x, u)
         return jnp.sum(likelihood.shares * rows), rows
 
-    by = (0, 1) if likelihood.ranks else (0,)
+    by = (0, 1) if likelihood.with_scores else (0,)
     return jax.value_and_grad(total, by, has_aux=True)(x, likelihood.u)
 
 
@@ -109,7 +109,7 @@ def _expand(likelihood: Likelihood, x: Array) -> Expansion:
 
 
 def expand_by_differences(likelihood: Likelihood, x: np.ndarray) -> Expansion:
-    """From central differences of exact gradients, for parameters on a log or logit scale."""
+    """From central differences of exact gradients, for parameters that are `scaled`."""
 
     def at(x: np.ndarray) -> Any:
         return jax.tree.map(np.asarray, _first_order(likelihood, x))
@@ -125,4 +125,6 @@ def expand_by_differences(likelihood: Likelihood, x: np.ndarray) -> Expansion:
 def _assemble(likelihood: Likelihood, slopes: Any, first_order: Any) -> Expansion:
     ((_, scores), (hessian, *drifts)), ((value, _), (gradient, *_)) = slopes, first_order
     information = -(hessian + hessian.T) / 2
-    return Expansion(value, gradient, information, *((scores, *drifts) if likelihood.ranks else ()))
+    return Expansion(
+        value, gradient, information, *((scores, *drifts) if likelihood.with_scores else ())
+    )

@@ -1,5 +1,6 @@
 """What to fit: a class, an instance or a function, brought to one form."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -10,39 +11,71 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from igjax._parameters import checked
-from igjax._space import Slot, Space
-from igjax.copulas._base import Copula
+from igjax._space import Slot, Space, on_host
+from igjax.copulas._parametric import Parametric
 from igjax.inference._staging import Staged
 
 Fixed = str | Iterable[str] | Mapping[str, Any] | None
+Starts = list[list[np.ndarray]]
 
 
 class Problem(NamedTuple):
     space: Space
-    build: Callable[[Any], Copula]
+    build: Callable[[Any], Parametric]
     """From parameters to a copula; a pytree, so that it passes through `jit` as data."""
-    example: Copula
-    starts: list[list[np.ndarray]]
+    example: Parametric
+    given: dict[str, Any] | None
+    """The user's start values, or None for a function, which has no others."""
+    starts: Starts
     """Candidates, in groups. The fit climbs from the likeliest of each."""
-    fallbacks: list[list[np.ndarray]]
+    fallbacks: Starts
     """The family's own starts, for when the user's lead nowhere."""
+
+    def model(self, x: np.ndarray) -> Any:
+        with np.errstate(over="ignore"):
+            return jax.tree.map(on_host, self.build(self.space.params(x)))
+
+    def informed(self, data: np.ndarray) -> "Problem":
+        """With the starts and units that the data suggest."""
+        if self.given is None:
+            return self
+        space, guess = self.space.with_units(self.example._units(data)), self.example._guess(data)
+        free = {slot.name for slot in space.slots if slot.free}
+        guess = {name: value for name, value in guess.items() if name in free}
+        own = [[guess | start for start in basin] for basin in self.example._starts() or [[{}]]]
+        # The data's guess competes with the user's values, which for a margin are often arbitrary.
+        mixed = [[start | self.given | g for start in basin for g in ({}, guess)] for basin in own]
+        overridden = free & {*self.given} and own != [[{}]]
+        fallbacks = _vectors(space, own) if overridden else []
+        return self._replace(space=space, starts=_vectors(space, mixed), fallbacks=fallbacks)
+
+    def restricted(self, free: np.ndarray, x: np.ndarray) -> "Problem":
+        """With the coordinates that are not `free` held at `x`."""
+        held = {
+            slot.name for (_, slot), f in zip(self.space.coordinates, free, strict=True) if not f
+        }
+        starts, fallbacks = (
+            _distinct([[start[free] for start in basin] for basin in basins])
+            for basins in (self.starts, self.fallbacks)
+        )
+        return self._replace(space=self.space.holding(held, x), starts=starts, fallbacks=fallbacks)
 
 
 class _Vary(eqx.Module):
-    copula: Copula
+    copula: Parametric
 
-    def __call__(self, params: dict[str, Any]) -> Copula:
+    def __call__(self, params: dict[str, Any]) -> Parametric:
         return self.copula._replace(params)
 
 
-def pose(model: Any, init: Any, fixed: Fixed, shape: tuple[int, ...]) -> Problem:
-    """Check the arguments of `fit` against each other, for data of the given shape."""
+def pose(model: Any, init: Any, fixed: Fixed, dim: int, own_start: bool = True) -> Problem:
+    """Check the arguments of `fit` against each other, for data with `dim` columns."""
     names = [fixed] if isinstance(fixed, str) else list(() if fixed is None else fixed)
     held = dict(fixed) if isinstance(fixed, Mapping) else {}
-    if isinstance(model, type) and issubclass(model, Copula):
-        return _of_copula(model._example(shape[1]), init, names, held, own_start=False)
-    if isinstance(model, Copula):
-        return _of_copula(model, init, names, held, own_start=True)
+    if isinstance(model, type) and issubclass(model, Parametric):
+        return _of_copula(model._example(dim), init, names, held, own_start=False)
+    if isinstance(model, Parametric):
+        return _of_copula(model, init, names, held, own_start)
     if callable(model) and not isinstance(model, type):
         return _of_function(model, init, names, held)
     raise ValueError(
@@ -59,7 +92,7 @@ def _check_names(argument: str, names: Iterable[Any], known: Iterable[str]) -> N
 
 
 def _of_copula(
-    copula: Copula, init: Any, fixed: list[str], held: dict[str, Any], own_start: bool
+    copula: Parametric, init: Any, fixed: list[str], held: dict[str, Any], own_start: bool
 ) -> Problem:
     owner, parameters = type(copula).__name__, copula._parameters()
     if not isinstance(init, Mapping | None):
@@ -69,6 +102,8 @@ def _of_copula(
     given = {name: p.value for name, p in parameters.items()} if own_start else {}
     for name, value in {**(init or {}), **held}.items():
         given[name] = checked(owner, name, value, parameters[name].constraint)
+    given = {name: parameters[name].value for name in copula._held()} | given
+    fixed = [*fixed, *copula._held()]
     if missing := [name for name in fixed if name not in given]:
         raise ValueError(
             f"fixed names {missing[0]!r} but gives it no value. "
@@ -97,20 +132,18 @@ def _of_copula(
             )
     example = copula._replace(values)
 
-    overridden = any(name not in fixed for name in given)
-    fallbacks = _vectors(space, copula._starts(), {}) if overridden else []
-    starts = _vectors(space, copula._starts() or [[{}]], given)
-    return Problem(space, _Vary(example), example, starts, fallbacks)
+    return Problem(space, _Vary(example), example, given, [], [])
 
 
-def _vectors(
-    space: Space, basins: list[list[dict[str, float]]], given: dict[str, Any]
-) -> list[list[np.ndarray]]:
-    """The starts with the `given` values put in, and the repeats that this makes taken out."""
+def _vectors(space: Space, basins: list[list[dict[str, Any]]]) -> Starts:
+    return _distinct([[space.vector(start) for start in basin] for basin in basins])
+
+
+def _distinct(basins: Starts) -> Starts:
     seen: set[bytes] = set()
     groups = []
     for basin in basins:
-        vectors = {v.tobytes(): v for v in (space.vector({**start, **given}) for start in basin)}
+        vectors = {vector.tobytes(): vector for vector in basin}
         groups.append([vector for key, vector in vectors.items() if key not in seen])
         seen.update(vectors)
     return [group for group in groups if group]
@@ -138,13 +171,18 @@ def _of_function(function: Any, init: Any, fixed: list[str], held: dict[str, Any
     values, slots = [], []
     for (_, leaf), name, group in zip(paths, names, groups, strict=True):
         values.append(np.asarray(checked("init", name, leaf, constraints.real), float))
-        slots.append(Slot.of(name, values[-1], not {name, group} & {*fixed}, constraints.real))
+        slot = Slot.of(name, values[-1], not {name, group} & {*fixed}, constraints.real)
+        # A pandas Series names its coefficients.
+        labelled = hasattr(leaf, "iloc") and values[-1].ndim == 1
+        slots.append(
+            dataclasses.replace(slot, labels=tuple(map(str, leaf.index)) if labelled else ())
+        )
 
     space = Space(values, tuple(slots), tree)
     params = space.unflatten([jax.device_put(value) for value in values])
     example = function(params)
-    if not isinstance(example, Copula):
+    if not isinstance(example, Parametric):
         raise ValueError(
-            f"The function must return a copula; it returned {type(example).__name__}."
+            f"The function must return a copula or model; it returned {type(example).__name__}."
         )
-    return Problem(space, Staged.of(function, params), example, [[space.vector({})]], [])
+    return Problem(space, Staged.of(function, params), example, None, [[space.vector({})]], [])

@@ -1,7 +1,7 @@
 """The message of a fit: what happened, and what to do about it."""
 
 from igjax._space import Slot
-from igjax.copulas._base import Copula
+from igjax.copulas._parametric import Parametric
 from igjax.inference._diagnosis import Diagnosis
 
 _AT_BOUNDARY = "Fit the limiting model, or list the parameter in fixed."
@@ -23,7 +23,7 @@ _EDGES = {
 
 
 def message(
-    diagnosis: Diagnosis, coordinates: list[tuple[str, Slot]], model: Copula, out_of_steps: bool
+    diagnosis: Diagnosis, coordinates: list[tuple[str, Slot]], model: Parametric, out_of_steps: bool
 ) -> str:
     if diagnosis.near_independence:
         return (

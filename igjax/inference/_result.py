@@ -9,16 +9,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from igjax._space import Space
-from igjax.copulas._base import Copula
+from igjax._space import Space, on_host
+from igjax.inference._estimate import Recipe
+from igjax.inference._tables import aligned, number
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class FitResult:
     """What `fit` returns. Print it for a table."""
 
-    model: Copula
-    """The fitted copula."""
+    model: Any
+    """The fitted copula, `Joint` or `Censored` model."""
     loglik: float
     """The log-likelihood; with `ranks`, the pseudo-log-likelihood."""
     converged: bool
@@ -32,10 +33,15 @@ class FitResult:
     ranks: bool
     """Whether the margins were estimated by ranks."""
     method: str
-    """`"ml"` or `"itau"`."""
+    """`"ml"`, `"two-stage"` or `"itau"`."""
     _space: Space
     _x: np.ndarray
     _x_cov: np.ndarray
+    _recipe: Recipe | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # As in a saved file, the data stay behind, and so does a function that cannot be stored.
+        return vars(self) | {"_recipe": None}
 
     @property
     def params(self) -> Any:
@@ -45,7 +51,7 @@ class FitResult:
     @property
     def stderr(self) -> Any:
         """Shaped like `params`. NaN where a parameter is fixed, at a boundary or not identified."""
-        return self._shaped(np.sqrt(np.diag(self.cov)), self._blanks())
+        return self._shaped(np.sqrt(np.diag(self.cov)), self._blanks(), diagonal=0)
 
     @property
     def names(self) -> list[str]:
@@ -84,32 +90,34 @@ class FitResult:
         columns = (self._natural(self._x), np.sqrt(np.diag(self.cov)), *self._interval(0.95))
         rows = [["", "estimate", "std. error", "2.5%", "97.5%"]]
         for name, *numbers in zip(self.names, *columns, strict=True):
-            rows.append([name, *("-" if math.isnan(v) else f"{v:.5g}" for v in numbers)])
+            rows.append([name, *map(number, numbers)])
         for slot, value in zip(self._space.slots, self._space.values, strict=True):
             if not slot.free:
                 shown = f"shape {slot.shape}" if slot.shape else f"{value:.5g}"
                 rows.append([slot.name, shown, "fixed", "", ""])
-        first = max(len(row[0]) for row in rows)
-        table = [
-            (row[0].ljust(first) + "".join(c.rjust(13) for c in row[1:])).rstrip() for row in rows
-        ]
 
         method = "pseudo-likelihood on ranks" if self.ranks else "likelihood"
-        title = "Inversion of Kendall's tau" if self.method == "itau" else f"Maximum {method}"
+        others = {
+            "itau": "Inversion of Kendall's tau",
+            "two-stage": "Margins first, then the copula",
+        }
+        title = others.get(self.method, f"Maximum {method}")
         lines = [str(self.model), f"{title}, n = {self.nobs:.10g}", ""]
-        lines += [*table, ""] if len(rows) > 1 else []
+        lines += [*aligned(rows), ""] if len(rows) > 1 else []
         lines += [f"log-likelihood {self.loglik:.3f}   AIC {self.aic:.3f}   BIC {self.bic:.3f}"]
         return "\n".join(lines + textwrap.wrap(self.message, 80))
 
     def _interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        if not 0 < level < 1:
-            raise ValueError(f"level = {level} is out of range. Use a value in (0, 1), like 0.95.")
-        quantile, ends = NormalDist().inv_cdf((1 + level) / 2), np.zeros((2, len(self._x)))
+        quantile, ends = (
+            NormalDist().inv_cdf((1 + check_level(level)) / 2),
+            np.zeros((2, len(self._x))),
+        )
         values, errors = self._natural(self._x), np.sqrt(np.diag(self.cov))
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             for i, (_, slot) in enumerate(self._space.coordinates):
                 x, error = self._x[i], np.sqrt(self._x_cov[i, i])
-                if slot.floors or slot.caps:  # x is its distance from another, not from an end
+                if slot.floors or slot.caps or slot.correlation or slot.has_unit:
+                    # x is not the log or logit of this parameter alone.
                     x, error = slot.unconstrained(values[i]), errors[i] / slot.slopes(values[i])[0]
                 ends[:, i] = slot.natural(x + quantile * error * np.array([-1, 1]))
         return ends[0], ends[1]
@@ -121,10 +129,11 @@ class FitResult:
     def _blanks(self) -> list[np.ndarray]:
         return [np.full_like(value, np.nan) for value in self._space.values]
 
-    def _shaped(self, vector: np.ndarray, fixed: list[np.ndarray]) -> Any:
-        return self._space.unflatten([on_host(leaf) for leaf in self._space.split(vector, fixed)])
+    def _shaped(self, vector: np.ndarray, fixed: list[np.ndarray], diagonal: float = 1) -> Any:
+        return self._space.unflatten(list(map(on_host, self._space.split(vector, fixed, diagonal))))
 
 
-def on_host(leaf: Any) -> Any:
-    """A float or a NumPy array, which keeps all its digits whatever JAX's precision."""
-    return np.array(leaf) if np.ndim(leaf) else float(leaf)
+def check_level(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level = {level} is out of range. Use a value in (0, 1), like 0.95.")
+    return level

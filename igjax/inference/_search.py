@@ -90,8 +90,9 @@ class Search:
             path, before = self.optimiser.climb(x, local, 1e-4 if attempt else 1.0), self.steps
             for best, value in itertools.islice(path, self.max_steps - self.steps):
                 x, self.steps = best, self.steps + 1
-                self.bar.set_postfix_str(f"mean log-likelihood {value:.6f}", refresh=False)
-                self.bar.update()
+                if self.bar is not None:
+                    self.bar.set_postfix_str(f"mean log-likelihood {value:.6f}", refresh=False)
+                    self.bar.update()
             moved = self.steps > before
             local = self.expand(x) if moved or local is None else local
             diagnosis = self.examiner.examine(x, local, start)

@@ -1,29 +1,56 @@
-"""The covariance of an estimate."""
+"""The covariance of an estimate, in the unconstrained coordinates."""
 
 import numpy as np
 
 from igjax.inference._likelihood import Expansion
+from igjax.inference._observations import Observations
 from igjax.inference._ranks import sum_below
 
 
-def covariance(
-    local: Expansion, u: np.ndarray, weights: np.ndarray, among: list[int]
-) -> np.ndarray:
-    """Of the unconstrained coordinates `among`, with the others held still and reported as NaN."""
+def covariance(local: Expansion, data: Observations, among: list[int]) -> np.ndarray:
+    """Of the coordinates `among`, with the others held still and reported as NaN."""
     block = np.ix_(among, among)
     result = np.full_like(local.information, np.nan)
-    if not among:
-        return result
-    inverse = np.linalg.inv(local.information[block])
-    if local.scores is None:
-        result[block] = inverse / weights.sum()
-        return result
-
-    # Genest, Ghoudi and Rivest (1995): a row also moves the ranks of all rows above it.
-    influence = local.scores[:, among]
-    for j, column in enumerate(u.T):
-        influence = influence + sum_below(-column, local.drifts[:, j, among])
-    shares = weights / weights.sum()
-    centred = influence - shares @ influence
-    result[block] = inverse @ ((centred.T * shares) @ centred) @ inverse / weights.sum()
+    if among and data.ranked:
+        result[block] = _sandwich(local.information[block], _scores(local, data)[:, among], data)
+    elif among:
+        result[block] = np.linalg.inv(local.information[block]) / data.weights.sum()
     return result
+
+
+def stage_covariance(
+    margins: Expansion,
+    whole: Expansion | None,
+    data: Observations,
+    first: np.ndarray,
+    known: np.ndarray,
+) -> np.ndarray:
+    """Godambe's, when the coordinates `first` maximise the likelihood of the margins alone."""
+    block, result = np.ix_(known, known), np.full((len(first), len(first)), np.nan)
+    if whole is not None:
+        slopes, scores = whole.information.copy(), _scores(whole, data).copy()
+        if first.any():
+            slopes[first] = 0
+            slopes[np.ix_(first, first)], scores[:, first] = margins.information, margins.scores
+        result[block] = _sandwich(slopes[block], scores[:, known], data)
+    return result
+
+
+def _scores(local: Expansion, data: Observations) -> np.ndarray:
+    """Genest, Ghoudi and Rivest (1995): a row also moves the ranks of all rows above it."""
+    scores, shares = local.scores, data.weights / data.weights.sum()
+    for j, margin in data.ranked.items():
+        column, drifts = data.values[:, j], local.drifts[:, j]
+        if margin is not None:
+            drifts = drifts / np.exp(np.asarray(margin.log_prob(column)))[:, None]
+        seen, moved = ~np.isnan(column), np.zeros_like(scores)
+        moved[seen] = sum_below(-column[seen], drifts[seen]) / shares[seen].sum()
+        moved[seen] -= np.average(moved[seen], 0, shares[seen])
+        scores = scores + moved
+    return scores
+
+
+def _sandwich(slopes: np.ndarray, scores: np.ndarray, data: Observations) -> np.ndarray:
+    shares = data.weights / data.weights.sum()
+    influence = np.linalg.solve(slopes, (scores - shares @ scores).T)
+    return (influence * shares) @ influence.T / data.weights.sum()

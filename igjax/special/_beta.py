@@ -96,6 +96,10 @@ def _at_logit(a: Array, b: Array, t: Array) -> tuple[Array, Array]:
     return beta_odds(a, b, -softplus(-t), -softplus(t))
 
 
+beta_logit = elementwise(lambda a, b, t: _at_logit(a, b, t)[0])
+"""The logit of Iₓ(a, b), from that of x."""
+
+
 @jax.jit(static_argnames="as_logit")
 def _log_cdf(a: ArrayLike, b: ArrayLike, point: ArrayLike, as_logit: bool) -> Array:
     def cdf(a: Array, b: Array, point: Array) -> Array:
@@ -117,6 +121,9 @@ def beta_logit_quantile(a: Array, b: Array, odds: Array) -> Array:
     guess = log(a / b) + odds * jnp.sqrt(1 / a + 1 / b) / 2
     root = newton_root(with_slope, guess, (a, b, odds))
     return as_root(lambda *args: with_slope(*args)[0], root, (a, b, odds))
+
+
+logit_at_odds = elementwise(beta_logit_quantile)
 
 
 @jax.jit

@@ -54,6 +54,16 @@ class Tails(NamedTuple):
         nudge = float(jnp.finfo(self.lower.dtype).eps) ** 2
         return Tails(*(p + jnp.where(p == 0, nudge, 0) for p in self))
 
+    def above_underflow(self) -> "Tails":
+        """With a tail held at the least value whose reciprocal leaves room to compute."""
+        info = jnp.finfo(self.lower.dtype)
+        least = float(info.tiny / info.eps)
+        return Tails(*(jnp.where(p < least, least, p) for p in self))
+
+    def up_to(self, high: "Tails") -> Array:
+        """The width of the interval, from the tail in which it does not cancel."""
+        return jnp.where(self.lower < 0.5, high.lower - self.lower, self.upper - high.upper)
+
     def flip(self) -> "Tails":
         return Tails(self.upper, self.lower)
 
@@ -124,6 +134,15 @@ def logaddexp(a: Array, b: Array) -> Array:
 def softplus(x: Array) -> Array:
     """log(1 + eˣ)."""
     return logaddexp(x, jnp.zeros_like(x))
+
+
+def logit(p: Tails) -> Array:
+    log_p, log_q = p.off_faces().logs()
+    return log_p - log_q
+
+
+def from_logit(odds: Array) -> Tails:
+    return Tails(jnp.exp(-softplus(-odds)), jnp.exp(-softplus(odds)))
 
 
 def log_sum(logs: Array) -> Array:

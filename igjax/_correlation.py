@@ -1,0 +1,38 @@
+"""Correlation matrices: their checks, and the partial correlations that stand for them."""
+
+from typing import Any
+
+import numpy as np
+
+
+def check_correlation(owner: str, name: str, matrix: np.ndarray) -> None:
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"{owner}: {name} must be a square matrix; received shape {matrix.shape}.")
+    slack = 100 * float(np.finfo(np.float32).eps)
+    if not np.isfinite(matrix).all():
+        fault = "has NaN or infinite entries"
+    elif (abs(np.diagonal(matrix, 0, -2, -1) - 1) > slack).any():
+        fault = "has a diagonal that is not 1; divide a covariance by its standard deviations"
+    elif (abs(matrix - matrix.swapaxes(-1, -2)) > slack).any():
+        fault = "is not symmetric"
+    elif (least := np.linalg.eigvalsh(matrix.astype(float)).min(initial=1)) <= 0:
+        fault = f"is not positive definite (an eigenvalue is {least:.3g}); shrink it towards I"
+    else:
+        return
+    raise ValueError(f"{owner}: {name} is not a correlation matrix. It {fault}.")
+
+
+def from_partials(partials: Any, xp: Any = np) -> Any:
+    """The matrix in which entry (i, j) of `partials` is the correlation given all columns before
+    both. Any values in (−1, 1) give a valid one."""
+    eye, below = np.eye(len(partials)), xp.tril(partials, -1)
+    left = xp.cumprod(xp.sqrt((1 - below) * (1 + below)), 1)
+    factor = (below + eye) * xp.concatenate([xp.ones_like(left[:, :1]), left[:, :-1]], 1)
+    return xp.where(eye == 1, 1, factor @ factor.T)
+
+
+def to_partials(matrix: np.ndarray) -> np.ndarray:
+    factor = np.linalg.cholesky(matrix)
+    left = np.sqrt(np.cumsum(factor[:, ::-1] ** 2, 1)[:, ::-1])
+    below = np.tril(factor / np.where(left > 0, left, 1), -1)
+    return below + below.T

@@ -1,0 +1,30 @@
+"""The copulas that are worth trying on any data."""
+
+from typing import Any
+
+import numpy as np
+
+from igjax.copulas._archimedean_families import Clayton, Frank, Gumbel, Joe
+from igjax.copulas._base import Copula
+from igjax.copulas._dj import IG, IGL
+from igjax.copulas._elliptical import Gaussian, StudentT
+from igjax.copulas._independence import Independence
+from igjax.copulas._wrappers import Permuted, Reflected
+
+
+def usual_candidates(data: np.ndarray, weights: np.ndarray) -> dict[str, Copula]:
+    """By name, in each orientation whose dependence has the sign of the data's."""
+    dim = data.shape[1]
+    negative = dim == 2 and np.cov(data.argsort(0).argsort(0).T, aweights=weights, ddof=0)[0, 1] < 0
+    reflections: list[Any] = [[0], [1]] if negative else [[], None]
+
+    def turned(copula: Copula) -> list[Copula]:
+        return [copula if axes == [] else Reflected(copula, axes) for axes in reflections]
+
+    found = [family._example(dim) for family in (Independence, Gaussian, StudentT)]
+    found += [Frank._example(dim)] if dim == 2 else turned(Frank._example(dim))
+    for family in (Clayton, Gumbel, Joe):
+        found += turned(family._example(dim))
+    for asymmetric in (IG._example(2), IGL._example(2)) if dim == 2 else ():
+        found += turned(asymmetric) + turned(Permuted(asymmetric, (1, 0)))
+    return {copula._label(): copula for copula in found}

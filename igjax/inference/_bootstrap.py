@@ -1,0 +1,116 @@
+"""Intervals by resampling the rows."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from igjax._space import on_host
+from igjax.inference._replicates import recipe_of, refits
+from igjax.inference._result import FitResult, check_level
+from igjax.inference._tables import aligned, number
+from igjax.special._arrays import in_float64
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class BootstrapResult:
+    """What `bootstrap` returns. Print it for a table."""
+
+    estimate: Any
+    """The statistic of the fit itself."""
+    replicates: Any
+    """Shaped like `estimate`, with the replicates along a new first axis."""
+    converged: np.ndarray
+    """For each replicate, whether its fit did. All count towards `stderr` and `confint`."""
+
+    @property
+    def stderr(self) -> Any:
+        """The standard deviation of the replicates, shaped like `estimate`."""
+        return _each(lambda values: on_host(values.std(0, ddof=1)), self.replicates)
+
+    def confint(self, level: float = 0.95) -> Any:
+        """Percentile intervals as (lower, upper) pairs, shaped like `estimate`."""
+        ends = [(1 - check_level(level)) / 2, (1 + level) / 2]
+        return _each(lambda v: tuple(map(on_host, np.quantile(v, ends, 0))), self.replicates)
+
+    def __repr__(self) -> str:
+        rows = [["", "estimate", "std. error", "2.5%", "97.5%"]]
+        estimates = jax.tree.leaves(self.estimate)
+        for (path, values), estimate in zip(
+            jax.tree.leaves_with_path(self.replicates), estimates, strict=True
+        ):
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "statistic"
+            for index in np.ndindex(values.shape[1:]):
+                own = values[(slice(None), *index)]
+                numbers = (
+                    np.asarray(estimate)[index],
+                    own.std(ddof=1),
+                    *np.quantile(own, [0.025, 0.975]),
+                )
+                rows.append([name + (str(list(index)) if index else ""), *map(number, numbers)])
+        failed = f", of which {n} did not converge" if (n := (~self.converged).sum()) else ""
+        return "\n".join(
+            [f"Bootstrap, {len(self.converged)} replicates{failed}", "", *aligned(rows)]
+        )
+
+
+def bootstrap(
+    result: FitResult,
+    statistic: Callable[[Any], Any] | None = None,
+    *,
+    replicates: int = 1000,
+    seed: int = 0,
+    progress: bool = True,
+) -> BootstrapResult:
+    """Refit the model to rows drawn with replacement, by the method of the original fit.
+
+    A row keeps its covariates and masks, and ranks are taken anew.
+
+    Args:
+        result: What `fit` returned.
+        statistic: A function from a fitted model to a number, an array or a pytree of them, such
+            as `lambda model: model.kendall_tau()`. By default, the parameters.
+        replicates: How many times to resample.
+        seed: The same seed gives the same resamples.
+        progress: Show a progress line on a terminal.
+    """
+    recipe = recipe_of(result, "bootstrap", replicates)
+    if statistic is not None and not callable(statistic):
+        raise ValueError(
+            f"statistic must be a function of the model; received {statistic!r}. To set the "
+            "number of replicates, pass replicates=."
+        )
+    problem, (values, weights, _) = recipe.problem, recipe.data
+    if round(weights.sum()) < 2:
+        raise ValueError(
+            f"The weights sum to {weights.sum():g}, and a resample has that many rows. "
+            "Scale them to sum to the number of observations."
+        )
+
+    def draw(i: int) -> Any:
+        rng = np.random.default_rng([seed, i])
+        counts = rng.multinomial(round(weights.sum()), weights / weights.sum())
+        return recipe.data.like(values, counts.astype(float))
+
+    def measure(x: np.ndarray) -> Any:
+        with np.errstate(over="ignore"):
+            found = problem.space.params(x) if statistic is None else statistic(problem.model(x))
+        return _each(on_host, found)
+
+    with in_float64():
+        estimate, found, converged = measure(result._x), [], []
+        for batch in refits(result, recipe, draw, replicates, progress):
+            found += map(measure, batch.x)
+            converged += list(batch.converged)
+    stacked = _each(lambda *leaves: np.stack(leaves), *found[:replicates])
+    return BootstrapResult(
+        estimate=estimate, replicates=stacked, converged=np.array(converged[:replicates])
+    )
+
+
+def _each(f: Callable[..., Any], *trees: Any) -> Any:
+    """`jax.tree.map`, which would sort the keys of a dict."""
+    mapped = jax.tree.map(f, *trees)
+    return {key: mapped[key] for key in trees[0]} if type(mapped) is dict else mapped

@@ -1,0 +1,171 @@
+"""Fitting several models to one data set, and ranking them."""
+
+import dataclasses
+import math
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from igjax.copulas._base import Copula, measure
+from igjax.copulas._catalogue import usual_candidates
+from igjax.inference._data import read_table, read_weights
+from igjax.inference._fit import result_of, write_recipe
+from igjax.inference._orientation import oriented
+from igjax.inference._progress import progress_bar
+from igjax.inference._result import FitResult
+from igjax.inference._tables import aligned, number
+from igjax.special._arrays import in_float64
+
+_COLUMNS = {
+    "loglik": ("log-lik.", ".2f"),
+    "aic": ("AIC", ".2f"),
+    "bic": ("BIC", ".2f"),
+    "tau": ("tau", ".3f"),
+    "lower_tail": ("lower", ".3f"),
+    "upper_tail": ("upper", ".3f"),
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Comparison:
+    """What `compare` returns. Print it for the table; index it by rank or name for a result."""
+
+    results: dict[str, FitResult]
+    """By name, with the best first. Fits that did not converge come last."""
+    rows: list[dict[str, Any]]
+    """For each fit that converged: its `name`, `loglik`, `aic`, `bic`, `tau`, `lower_tail` and
+    `upper_tail`. The last three are the copula's means over its pairs of columns."""
+    failures: dict[str, str]
+    """The reason for each candidate that is not in `rows`."""
+    criterion: str
+
+    @property
+    def best(self) -> FitResult:
+        if not self.rows:
+            raise ValueError(f"No candidate could be fitted.\n{self}")
+        return self[0]
+
+    def __getitem__(self, key: int | str) -> FitResult:
+        if not isinstance(key, str):
+            return list(self.results.values())[key]
+        if key not in self.results:
+            raise KeyError(self.failures.get(key, f"{key!r} is not among {list(self.results)}."))
+        return self.results[key]
+
+    def __iter__(self) -> Iterator[FitResult]:
+        return iter(self.results.values())
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __repr__(self) -> str:
+        rows = [[f"by {self.criterion.upper()}", *(title for title, _ in _COLUMNS.values())]]
+        for row in self.rows:
+            rows.append([row["name"], *(number(row[c], form) for c, (_, form) in _COLUMNS.items())])
+        lines = aligned(rows, 5) + [""] * bool(self.failures)
+        for name, reason in self.failures.items():
+            lines += textwrap.wrap(f"{name} failed. {reason}", 80, subsequent_indent="  ")
+        return "\n".join(lines)
+
+
+def compare(
+    data: Any,
+    candidates: Sequence[Any] | Mapping[str, Any] | None = None,
+    *,
+    ranks: bool = True,
+    weights: Any = None,
+    criterion: str = "aic",
+    progress: bool = True,
+) -> Comparison:
+    """Fit several models by maximum likelihood, and rank them.
+
+    Args:
+        data: As for `fit`.
+        candidates: A list of classes or instances, as for `fit`, or a dict that names them. By
+            default: Independence, Gaussian, StudentT, Frank, Clayton, Gumbel and Joe, and for two
+            columns IG and IGL, each in every orientation that has the sign of the dependence.
+        ranks: As for `fit`, but on by default. Turn it off to compare `Joint` models.
+        weights: As for `fit`.
+        criterion: `"aic"` or `"bic"`.
+        progress: Show a progress line on a terminal.
+    """
+    if criterion not in ("aic", "bic"):
+        raise ValueError(f'criterion = {criterion!r} is unknown. Use "aic" or "bic".')
+    table = read_table(data)
+    counts = read_weights(weights, len(table.values))
+    if candidates is None:
+        table.check_values()
+        if table.values.shape[1] < 2:
+            raise ValueError("compare needs two or more columns, with one observation a row.")
+        if not ranks:
+            table.check_uniform()
+        named: dict[str, Any] = usual_candidates(table.values, counts)
+    else:
+        named = _named(candidates)
+
+    results, failures = {}, {}
+    with in_float64(), progress_bar("compare", progress, len(named)) as bar:
+        for name, candidate in named.items():
+            try:
+                results[name] = _fit(candidate, table, weights, ranks, candidates is not None)
+            except (ValueError, NotImplementedError) as error:
+                failures[name] = str(error)
+            bar.update()
+        order = sorted(results, key=lambda n: _rank(results[n], criterion))
+        results = {name: results[name] for name in order}
+        rows = [_row(name, result) for name, result in results.items() if result.converged]
+    failures |= {name: result.message for name, result in results.items() if not result.converged}
+    return Comparison(results=results, rows=rows, failures=failures, criterion=criterion)
+
+
+def _named(candidates: Any) -> dict[str, Any]:
+    if not isinstance(candidates, Mapping | list | tuple) or not candidates:
+        raise ValueError(
+            "candidates must be a list such as [igjax.IG, igjax.Gumbel], or a dict of them by "
+            f"name; received {candidates!r}."
+        )
+    if isinstance(candidates, Mapping):
+        return {str(name): candidate for name, candidate in candidates.items()}
+    named: dict[str, Any] = {}
+    for position, candidate in enumerate(candidates):
+        name = candidate.__name__ if isinstance(candidate, type) else _label(candidate)
+        named[f"{name} #{position}" if name in named else name] = candidate
+    return named
+
+
+def _label(model: Any) -> str:
+    return model._label() if hasattr(model, "_label") else type(model).__name__
+
+
+def _fit(candidate: Any, table: Any, weights: Any, ranks: bool, own_start: bool) -> FitResult:
+    recipe = write_recipe(candidate, table, weights=weights, ranks=ranks, own_start=own_start)
+    example = recipe.problem.example
+    if not isinstance(example, Copula):
+        return result_of(recipe, recipe.solve())
+    shared = recipe._replace(problem=recipe.problem._replace(build=oriented(example)))
+    return result_of(recipe, shared.solve())
+
+
+def _rank(result: FitResult, criterion: str) -> float:
+    return getattr(result, criterion) if result.converged else math.inf
+
+
+def _row(name: str, result: FitResult) -> dict[str, Any]:
+    copula: Any = result.model
+    while not isinstance(copula, Copula):
+        copula = copula._wrapped
+    # The core's measures serve every orientation, so they are compiled once.
+    core, _, mirrored = copula._core()
+    pairs, signs = np.triu_indices(core.dim, 1), np.where(mirrored, -1, 1)
+    taus = np.asarray(core.kendall_tau_matrix())[(..., *pairs)] * np.outer(signs, signs)[pairs]
+    tails = [math.nan, math.nan]
+    if core.dim == 2 or len(set(mirrored)) == 1:
+        try:
+            corners = (tuple(side != flag for flag in mirrored) for side in (False, True))
+            tails = [float(measure(core, "_corner", corner).mean()) for corner in corners]
+        except NotImplementedError:  # a family may have no mean over its pairs
+            pass
+    numbers = result.loglik, result.aic, result.bic, float(taus.mean()), *tails
+    return {"name": name, **dict(zip(_COLUMNS, numbers, strict=True))}

@@ -1,0 +1,109 @@
+"""From a problem and its data to an estimate, by each of the methods."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from igjax.inference._diagnosis import Diagnosis
+from igjax.inference._itau import match_tau
+from igjax.inference._likelihood import Likelihood, expand_by_differences, jitted_expansion
+from igjax.inference._observations import Observations
+from igjax.inference._problem import Problem
+from igjax.inference._report import message
+from igjax.inference._search import Search, Summit
+from igjax.inference._stages import Stages
+from igjax.inference._uncertainty import covariance, stage_covariance
+
+# Half the 95% point of χ² with one degree of freedom.
+_INSIGNIFICANT_GAIN = 1.92
+
+
+class Estimate(NamedTuple):
+    x: np.ndarray
+    x_cov: np.ndarray
+    loglik: float
+    converged: bool
+    message: str
+    steps: int
+
+
+class Recipe(NamedTuple):
+    """All that it takes to fit again."""
+
+    problem: Problem
+    data: Observations
+    method: str
+    optimizer: Any
+    max_steps: int
+
+    def solve(self, bar: Any = None) -> Estimate:
+        if self.method == "itau":
+            return self._match()
+        return self._in_stages(bar) if self.method == "two-stage" else self._maximise(bar)[0]
+
+    def likelihood(self, with_scores: bool = False) -> Likelihood:
+        space, (values, weights, ranked) = self.problem.space, self.data
+        rows, shares = jax.device_put((values, weights / weights.sum()))
+        # A step of fixed size needs all of float64, and parameters with a natural scale.
+        scaled = rows.dtype == values.dtype and all(slot.scaled for _, slot in space.coordinates)
+        differenced = scaled and self.problem.example._compiles_slowly()
+        scores = with_scores or bool(ranked)
+        return Likelihood(space, self.problem.build, rows, shares, None, scores, differenced)
+
+    def _match(self) -> Estimate:
+        values, weights, _ = self.data
+        x, variance, diagnosis = match_tau(self.problem, values, weights)
+        model = self.problem.model(x)
+        loglik = float(weights @ np.where(weights > 0, model.log_prob(values), 0))
+        text = message(diagnosis, self.problem.space.coordinates, model, False)
+        text += " Some rows are outside the support of this copula." if loglik == -np.inf else ""
+        return Estimate(x, np.array([[variance]]), loglik, diagnosis.converged, text, 0)
+
+    def _maximise(self, bar: Any, with_scores: bool = False) -> tuple[Estimate, Summit]:
+        problem, weights = self.problem, self.data.weights
+        search = Search(self.likelihood(with_scores), self.optimizer, self.max_steps, bar)
+        summit, note = search.run(problem.starts), ""
+        if problem.fallbacks and not summit.diagnosis.ordinary and search.steps < self.max_steps:
+            other = search.run(problem.fallbacks)
+            if other.beats(summit):
+                summit = other
+                note = " The start values led nowhere, so the family's own were used."
+        x, local, diagnosis = summit
+
+        model = problem.model(x)
+        # Independence has log-likelihood 0. Weights summing to less than the rows hide no gain.
+        gain = float(local.value * max(weights.sum(), np.count_nonzero(weights)))
+        ordinary = [i for i in range(len(x)) if diagnosis.converged and i not in diagnosis.statuses]
+        if ordinary and model._singular_at_independence() and -1e-3 < gain < _INSIGNIFICANT_GAIN:
+            diagnosis, ordinary = dataclasses.replace(diagnosis, near_independence=True), []
+        if diagnosis.edge and model._edge_power() < 0:
+            diagnosis = Diagnosis(edge="unbounded")
+        elif ordinary and not diagnosis.edge and model._edge_power() <= 1:
+            diagnosis = dataclasses.replace(diagnosis, edge="irregular")
+        if fault := model._fault():
+            diagnosis, ordinary = Diagnosis(fault=fault), []
+        x_cov = covariance(local, self.data, [] if diagnosis.edge else ordinary)
+        text = message(diagnosis, problem.space.coordinates, model, search.steps >= self.max_steps)
+        loglik = float(local.value * weights.sum())
+        return Estimate(x, x_cov, loglik, diagnosis.converged, text + note, search.steps), summit
+
+    def _in_stages(self, bar: Any) -> Estimate:
+        stages = Stages.of(self.problem)
+        alone = self._replace(problem=stages.margins(), data=self.data._replace(ranked={}))
+        first, summit = alone._maximise(bar, with_scores=True)
+        left = max(self.max_steps - first.steps, 0)
+        second, _ = self._replace(problem=stages.copula(first.x), max_steps=left)._maximise(bar)
+
+        x = stages.join(first.x, second.x)
+        known = ~np.isnan(stages.join(np.diag(first.x_cov), np.diag(second.x_cov)))
+        whole, local = self.likelihood(with_scores=True), None
+        if known.any():
+            expand = expand_by_differences if whole.differenced else jitted_expansion()
+            local = jax.tree.map(lambda a: np.asarray(a, float), expand(whole, x))
+        x_cov = stage_covariance(summit.local, local, self.data, stages.in_margins, known)
+        parts = ("Margins", first.message), ("Copula", second.message)
+        text = " ".join(f"{stage}: {text}" for stage, text in parts if text != "Converged.")
+        converged, steps = first.converged and second.converged, first.steps + second.steps
+        return Estimate(x, x_cov, second.loglik, converged, text or "Converged.", steps)

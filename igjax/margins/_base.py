@@ -1,0 +1,222 @@
+"""A scalar distribution that keeps the digits of both tails."""
+
+import copy
+from collections.abc import Iterable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
+
+from igjax._parameters import (
+    Parameter,
+    all_in_range,
+    as_numbers,
+    as_shape,
+    brief,
+    check_broadcast,
+    checked,
+    in_range,
+)
+from igjax.copulas._distribution import Model, nan_unless
+from igjax.special._arrays import common_dtype, common_shape, in_common_dtype, to_rank
+from igjax.special._draws import open_uniform
+from igjax.special._logspace import Tails
+
+
+class Reading(NamedTuple):
+    """What a margin makes of a value x."""
+
+    inside: Array
+    """Whether x is in the support."""
+    log_density: Array
+    """0 for a discrete margin, and outside the support."""
+    before: Tails
+    """P(X < x)."""
+    through: Tails
+    """P(X ≤ x)."""
+
+
+class Margin(Model):
+    """A scalar NumPyro distribution with `cdf`, `survival` and `icdf`."""
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
+    _discrete: ClassVar = False
+    _held: ClassVar[tuple[str, ...]] = ()
+    """Parameters that set an end of the support, and are not fitted."""
+    _special: ClassVar = False
+    """Whether it needs an incomplete gamma or beta function, which compile slowly."""
+    _stacks: ClassVar = True
+    """Whether every leaf is a parameter with the batch shape."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "pytree_data_fields" not in vars(cls):
+            cls.pytree_data_fields = tuple(cls.arg_constraints)
+
+    def __init__(self, **values: ArrayLike) -> None:
+        owner = type(self).__name__
+        for name, constraint in self.arg_constraints.items():
+            setattr(self, name, checked(owner, name, values[name], constraint))
+        check_broadcast(owner, {n: np.shape(getattr(self, n)) for n in self.arg_constraints})
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return common_shape(self)
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def has_rsample(self) -> bool:
+        return not self._discrete
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return self._original().support
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        """The log density, or for counts the log probability."""
+        return _evaluate(self, self._values(value), "log_prob")
+
+    def cdf(self, value: ArrayLike) -> Array:
+        """P(X ≤ value)."""
+        return _evaluate(self, self._values(value), "cdf")
+
+    def survival(self, value: ArrayLike) -> Array:
+        """P(X > value), accurate where it is tiny."""
+        return _evaluate(self, self._values(value), "survival")
+
+    def icdf(self, q: ArrayLike) -> Array:
+        """The least value at which the cdf reaches `q`."""
+        return _icdf(self, self._values(checked("icdf", "q", q, constraints.unit_interval)))
+
+    def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
+        """Draws of shape `sample_shape + batch_shape`."""
+        return _sample(self, key, self.shape(as_shape(sample_shape)))
+
+    def __repr__(self) -> str:
+        listed = ", ".join(f"{name}={brief(value)}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({listed})"
+
+    def _values(self, value: ArrayLike) -> Any:
+        values = as_numbers(value, "The values")
+        shapes = {"parameters": self.batch_shape, "values": np.shape(values)}
+        check_broadcast(type(self).__name__, shapes)
+        return values
+
+    # What a family defines. It sees only values inside its support, and has their rank.
+
+    def _ends(self) -> tuple[Any, Any]:
+        return -np.inf, np.inf
+
+    def _log_density(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _tails(self, x: Array) -> Tails:
+        raise NotImplementedError
+
+    def _quantile(self, p: Tails) -> Array:
+        """For a probability that is neither 0 nor 1."""
+        raise NotImplementedError
+
+    def _guess(self, x: np.ndarray) -> dict[str, float]:
+        """Rough estimates."""
+        return {}
+
+    # What a family may override.
+
+    def _contains(self, x: Any) -> Any:
+        low, high = self._ends()
+        return (x > low) & (x < high)
+
+    def _could_contain(self, x: np.ndarray) -> np.ndarray:
+        """For concrete values: whether a fit can give them a positive density."""
+        return np.asarray(self._contains(x))
+
+    def _original(self) -> Distribution:
+        """The distribution as the user knows it."""
+        return self
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.arg_constraints}
+
+    def _parameters(self) -> dict[str, Parameter]:
+        return {n: Parameter(getattr(self, n), c) for n, c in self.arg_constraints.items()}
+
+    def _replace(self, values: dict[str, Any]) -> Self:
+        other = copy.copy(self)
+        vars(other).update(values)
+        return other
+
+    def _valid(self) -> Array:
+        return all_in_range(self._parameters())
+
+    def _ranked(self, rank: int) -> Self:
+        return to_rank(self, rank) if self._stacks else self
+
+    def _harmless(self, x: Array) -> Array:
+        """A value that stands in for one outside the support, so that gradients stay finite."""
+        low, high = (jax.lax.stop_gradient(end + jnp.zeros_like(x)) for end in self._ends())
+        beside = jnp.where(low > -jnp.inf, low + 1 + abs(low), jnp.minimum(high - 1, 0))
+        return jnp.where(jnp.isfinite(high - low), (low + high) / 2, beside)
+
+    def _read(self, x: Array) -> Reading:
+        inside, (low, high) = self._contains(x), self._ends()
+        safe = jnp.where(inside, x, self._harmless(x))
+        between, end = (x > low) & (x < high), (x >= high).astype(x.dtype)
+        tails = self._tails(safe).above_underflow()
+        tails = jax.tree.map(lambda a, b: jnp.where(between, a, b), tails, Tails.of(end))
+        return Reading(inside, jnp.where(inside, self._log_density(safe), 0), tails, tails)
+
+    def _value_at(self, p: Tails) -> Array:
+        """The quantile, with the ends of the support at 0 and 1."""
+        low, high = self._ends()
+        face = (p.lower == 0) | (p.upper == 0)
+        x = self._quantile(Tails(*(jnp.where(face, 0.5, tail) for tail in p)))
+        return jnp.where(face, jnp.where(p.lower == 0, low, high), x)
+
+    def _draw_at(self, p: Tails) -> Array:
+        """The quantile, with one that rounds onto an end of the support moved inside."""
+        x = self._quantile(p.above_underflow())
+        if self._discrete:
+            return x
+        low, high = (jax.lax.stop_gradient(end + jnp.zeros_like(x)) for end in self._ends())
+        first = jnp.where(low == 0, jnp.finfo(x.dtype).tiny, jnp.nextafter(low, high))
+        return jnp.where(x <= low, first, jnp.where(x >= high, jnp.nextafter(high, low), x))
+
+
+def _prepare(margin: Margin, x: Array) -> tuple[Margin, Array, Array]:
+    margin, x = in_common_dtype((margin, x))
+    x = jnp.broadcast_to(x, np.broadcast_shapes(margin.batch_shape, x.shape))
+    return margin._ranked(x.ndim), x, to_rank(margin._valid(), x.ndim) & ~jnp.isnan(x)
+
+
+@jax.jit(static_argnums=2)
+def _evaluate(margin: Margin, x: Array, method: str) -> Array:
+    margin, x, valid = _prepare(margin, x)
+    inside, log_density, before, through = margin._read(x)
+    if method != "log_prob":
+        return nan_unless(valid, through.lower if method == "cdf" else through.upper)
+    if margin._discrete:
+        log_density = jnp.log(jnp.where(inside, before.up_to(through), 1))
+    return nan_unless(valid, jnp.where(inside, log_density, -jnp.inf))
+
+
+@jax.jit
+def _icdf(margin: Margin, q: Array) -> Array:
+    margin, q, valid = _prepare(margin, q)
+    # Near 1 the cdf of a count has been rounded, and must still map back to that count.
+    slack = jnp.where(q < 1, jnp.finfo(q.dtype).epsneg, 0) if margin._discrete else 0
+    valid &= in_range(q, constraints.unit_interval)
+    return nan_unless(valid, margin._value_at(Tails(q, 1 - q + slack)))
+
+
+@jax.jit(static_argnums=2)
+def _sample(margin: Margin, key: Array, shape: tuple[int, ...]) -> Array:
+    margin, p, valid = _prepare(margin, open_uniform(key, shape, common_dtype(margin)).lower)
+    return nan_unless(valid, margin._draw_at(Tails.of(p)))

@@ -1,0 +1,34 @@
+"""A margin for each column of a row."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import constraints
+
+from igjax.margins._base import Margin
+from igjax.special._stacked import Stacked, take
+
+
+def row_support(margins: Sequence[Margin]) -> constraints.Constraint:
+    def widen(support: constraints.Constraint) -> constraints.Constraint:
+        return jax.tree.map(lambda end: end[..., None] if np.ndim(end) else end, support)
+
+    supports = [widen(margin.support) for margin in margins]
+    return constraints.independent(constraints.cat(supports, -1), 1)
+
+
+def each_column(f: Callable[[Margin, Any], Any], margins: Sequence[Margin], values: Any) -> Any:
+    """`f(margin, column)` along the last axis, compiled once for each kind of margin."""
+    values = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), values)
+    rank = jax.tree.leaves(values)[0].ndim - 1
+    alike = [j for j, margin in enumerate(margins) if margin._stacks]
+    others = [j for j, margin in enumerate(margins) if not margin._stacks]
+    parts = [f(margins[j], take(values, [j])) for j in others]
+    if alike:
+        stacked = Stacked.of([margins[j] for j in alike], rank)
+        parts.append(stacked.map(f, range(len(alike)), take(values, alike)))
+    joined = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), take(joined, np.argsort(others + alike)))

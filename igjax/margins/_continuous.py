@@ -1,0 +1,324 @@
+"""Continuous margins. All but the generalised Pareto stand in for NumPyro's class of that name."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from igjax.margins._base import Margin
+from igjax.special._autodiff import elementwise
+from igjax.special._beta import beta_logit, log_beta, logit_at_odds
+from igjax.special._elementary import exprel, log, log1p, log1p_ratio
+from igjax.special._gamma import gamma_tails, log_gammaincinv
+from igjax.special._logspace import Tails, bounded_exp, from_logit, logit, softplus
+from igjax.special._scores import (
+    LOG_ROOT_TWO_PI,
+    log_cosh,
+    normal_score,
+    normal_tails,
+    student_log_density,
+    student_odds,
+    student_score,
+)
+
+REAL, POSITIVE = constraints.real, constraints.positive
+
+
+class StandIn(Margin):
+    """Has the name and the parameters of a NumPyro distribution."""
+
+    def _original(self) -> dist.Distribution:
+        return getattr(dist, type(self).__name__)(**self._arguments(), validate_args=False)
+
+
+def _hazard(p: Tails) -> Array:
+    return -p.flip().logs()[0]
+
+
+class _Located(StandIn):
+    """loc + scale × a standard variable."""
+
+    arg_constraints: ClassVar = {"loc": REAL, "scale": POSITIVE}
+    _moments: ClassVar = (0.0, 1.0)
+    """The standard variable's mean and standard deviation."""
+
+    def _standard(self, x: Array) -> Array:
+        return (x - self.loc) / self.scale
+
+    def _harmless(self, x: Array) -> Array:
+        return self.loc + jnp.zeros_like(x)
+
+    def _guess(self, x: np.ndarray) -> dict[str, float]:
+        scale = x.std() / self._moments[1]
+        return {"loc": x.mean() - self._moments[0] * scale, "scale": scale}
+
+
+class Normal(_Located):
+    def _log_density(self, x: Array) -> Array:
+        return -(self._standard(x) ** 2) / 2 - log(self.scale) - LOG_ROOT_TWO_PI
+
+    def _tails(self, x: Array) -> Tails:
+        return normal_tails(self._standard(x))
+
+    def _quantile(self, p: Tails) -> Array:
+        return self.loc + self.scale * normal_score(p)
+
+
+class Gumbel(_Located):
+    _moments = (np.euler_gamma, math.pi / math.sqrt(6))
+
+    def _log_density(self, x: Array) -> Array:
+        return -self._standard(x) - jnp.exp(-self._standard(x)) - log(self.scale)
+
+    def _tails(self, x: Array) -> Tails:
+        return Tails.from_log(-bounded_exp(-self._standard(x)))
+
+    def _quantile(self, p: Tails) -> Array:
+        return self.loc - self.scale * p.log_hazard()
+
+
+class Logistic(_Located):
+    _moments = (0.0, math.pi / math.sqrt(3))
+
+    def _log_density(self, x: Array) -> Array:
+        return -softplus(self._standard(x)) - softplus(-self._standard(x)) - log(self.scale)
+
+    def _tails(self, x: Array) -> Tails:
+        return from_logit(self._standard(x))
+
+    def _quantile(self, p: Tails) -> Array:
+        return self.loc + self.scale * logit(p)
+
+
+class StudentT(_Located):
+    arg_constraints: ClassVar = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}
+    _special = True
+
+    def _score(self, x: Array) -> Array:
+        return jnp.arcsinh(self._standard(x) / jnp.sqrt(self.df))
+
+    def _log_density(self, x: Array) -> Array:
+        score = self._score(x)
+        stretch = log_cosh(score) + log(self.scale) + log(self.df) / 2
+        return student_log_density(self.df, score) - stretch
+
+    def _tails(self, x: Array) -> Tails:
+        return from_logit(student_odds(self.df, self._score(x)))
+
+    def _quantile(self, p: Tails) -> Array:
+        score = student_score(self.df, logit(p))
+        return self.loc + self.scale * jnp.sqrt(self.df) * jnp.sinh(score)
+
+    def _guess(self, x: np.ndarray) -> dict[str, float]:
+        low, middle, high = np.quantile(x, [0.25, 0.5, 0.75])
+        return {"df": 5.0, "loc": middle, "scale": (high - low) / 1.45 or x.std()}
+
+
+class _Positive(StandIn):
+    def _ends(self) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
+
+class LogNormal(_Positive):
+    arg_constraints: ClassVar = {"loc": REAL, "scale": POSITIVE}
+
+    def _normal(self) -> Normal:
+        return Normal.tree_unflatten((), (self.loc, self.scale))
+
+    def _log_density(self, x: Array) -> Array:
+        return self._normal()._log_density(log(x)) - log(x)
+
+    def _tails(self, x: Array) -> Tails:
+        return self._normal()._tails(log(x))
+
+    def _quantile(self, p: Tails) -> Array:
+        return jnp.exp(self._normal()._quantile(p))
+
+    def _guess(self, x: np.ndarray) -> dict[str, float]:
+        return self._normal()._guess(np.log(x))
+
+
+class Weibull(_Positive):
+    arg_constraints: ClassVar = {"scale": POSITIVE, "concentration": POSITIVE}
+
+    def _log_hazard(self, x: Array) -> Array:
+        return self.concentration * log(x / self.scale)
+
+    def _log_density(self, x: Array) -> Array:
+        return self._log_hazard(x) - jnp.exp(self._log_hazard(x)) + log(self.concentration / x)
+
+    def _tails(self, x: Array) -> Tails:
+        return Tails.from_hazard(bounded_exp(self._log_hazard(x)))
+
+    def _quantile(self, p: Tails) -> Array:
+        return self.scale * jnp.exp(p.flip().log_hazard() / self.concentration)
+
+    def _harmless(self, x: Array) -> Array:
+        return self.scale + jnp.zeros_like(x)
+
+    def _guess(self, x: np.ndarray) -> dict[str, float]:
+        shape = math.pi / math.sqrt(6) / np.log(x).std()
+        return {"scale": np.exp(np.log(x).mean() + np.euler_gamma / shape), "concentration": shape}
+
+
+class Gamma(_Positive):
+    arg_constraints: ClassVar = {"concentration": POSITIVE, "rate": POSITIVE}
+    _special = True
+
+    def _log_density(self, x: Array) -> Array:
+        shape, y = self.concentration, self.rate * x
+        return shape * log(y) - y - log(x) - gammaln(shape)
+
+    def _tails(self, x: Array) -> Tails:
+        return gamma_tails(self.concentration, self.rate * x)
+
+    def _quantile(self, p: Tails) -> Array:
+        return jnp.exp(log_gammaincinv(self.concentration, p.logs()[0])) / self.rate
+
+    def _guess(self, x: np.ndarray) -> dict[str, float]:
+        return {"concentration": x.mean() ** 2 / x.var(), "rate": x.mean() / x.var()}
+
+
+class Beta(StandIn):
+    arg_constraints: ClassVar = {"concentration1": POSITIVE, "concentration0": POSITIVE}
+    _special = True
+
+    def _ends(self) -> tuple[Any, Any]:
+        return 0.0, 1.0
+
+    def _log_density(self, x: Array) -> Array:
+        a, b = self.concentration1, self.concentration0
+        return (a - 1) * log(x) + (b - 1) * log1p(-x) - elementwise(log_beta)(a, b)
+
+    def _tails(self, x: Array) -> Tails:
+        return from_logit(beta_logit(self.concentration1, self.concentration0, log(x) - log1p(-x)))
+
+    def _quantile(self, p: Tails) -> Array:
+        return from_logit(logit_at_odds(self.concentration1, self.concentration0, logit(p))).lower
+
+    def _guess(self, x: np.ndarray) -> dict[str, float]:
+        size = x.mean() * (1 - x.mean()) / x.var() - 1
+        return {"concentration1": size * x.mean(), "concentration0": size * (1 - x.mean())}
+
+
+class _FromThreshold(Margin):
+    """The density is finite at the lower end, which belongs to the support."""
+
+    def _contains(self, x: Any) -> Any:
+        low, high = self._ends()
+        return (x >= low) & (x < high)
+
+    def _could_contain(self, x: np.ndarray) -> np.ndarray:
+        # A value on the threshold lands on a face of the copula, whatever the parameters.
+        return x > np.asarray(self._ends()[0])
+
+
+class Exponential(_FromThreshold, _Positive):
+    arg_constraints: ClassVar = {"rate": POSITIVE}
+
+    def _log_density(self, x: Array) -> Array:
+        return log(self.rate) - self.rate * x
+
+    def _tails(self, x: Array) -> Tails:
+        return Tails.from_hazard(self.rate * x)
+
+    def _quantile(self, p: Tails) -> Array:
+        return _hazard(p) / self.rate
+
+    def _guess(self, x: np.ndarray) -> dict[str, float]:
+        return {"rate": 1 / x.mean()}
+
+
+class Pareto(_FromThreshold, StandIn):
+    arg_constraints: ClassVar = {"scale": POSITIVE, "alpha": POSITIVE}
+    _held = ("scale",)
+
+    def _ends(self) -> tuple[Any, Any]:
+        return self.scale, np.inf
+
+    def _hazard(self, x: Array) -> Array:
+        return self.alpha * log1p((x - self.scale) / self.scale)
+
+    def _log_density(self, x: Array) -> Array:
+        return log(self.alpha / x) - self._hazard(x)
+
+    def _tails(self, x: Array) -> Tails:
+        return Tails.from_hazard(self._hazard(x))
+
+    def _quantile(self, p: Tails) -> Array:
+        return self.scale * jnp.exp(_hazard(p) / self.alpha)
+
+    def _guess(self, x: np.ndarray) -> dict[str, float]:
+        return {"alpha": 1 / np.log(x / np.min(self.scale)).mean()}
+
+
+class GeneralizedPareto(_FromThreshold):
+    """The law of excesses over a threshold: P(X > x) = (1 + ξ (x − loc) / scale)^(−1/ξ).
+
+    Args:
+        loc: The threshold. `fit` holds it at this value.
+        scale: Above 0.
+        xi: The extreme-value index. 0 is the exponential law, and below 0 the support ends at
+            loc − scale / ξ.
+    """
+
+    arg_constraints: ClassVar = {"loc": REAL, "scale": POSITIVE, "xi": REAL}
+    _held = ("loc",)
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike, xi: ArrayLike) -> None:
+        super().__init__(loc=loc, scale=scale, xi=xi)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.greater_than_eq(self.loc)
+
+    def _ends(self) -> tuple[Any, Any]:
+        xp, bounded = jnp if isinstance(self.xi, Array) else np, self.xi < 0
+        reach = xp.where(bounded, self.scale / xp.where(bounded, -self.xi, 1), np.inf)
+        return self.loc, self.loc + reach
+
+    def _hazard(self, x: Array) -> Array:
+        z = (x - self.loc) / self.scale
+        return z * log1p_ratio(self.xi * z)
+
+    def _log_density(self, x: Array) -> Array:
+        return -(1 + self.xi) * self._hazard(x) - log(self.scale)
+
+    def _tails(self, x: Array) -> Tails:
+        return Tails.from_hazard(self._hazard(x))
+
+    def _quantile(self, p: Tails) -> Array:
+        return self.loc + self.scale * _hazard(p) * exprel(self.xi * _hazard(p))
+
+    def _guess(self, x: np.ndarray) -> dict[str, float]:
+        return {"scale": np.median(x - np.min(self.loc)) / 0.72, "xi": 0.1}
+
+
+class Unit(Margin):
+    """The margin of a copula."""
+
+    support = constraints.unit_interval
+
+    def _ends(self) -> tuple[Any, Any]:
+        return 0.0, 1.0
+
+    def _contains(self, x: Any) -> Any:
+        return (x >= 0) & (x <= 1)
+
+    def _could_contain(self, x: np.ndarray) -> np.ndarray:
+        return (x > 0) & (x < 1)
+
+    def _log_density(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def _tails(self, x: Array) -> Tails:
+        return Tails.of(x)
+
+    def _quantile(self, p: Tails) -> Array:
+        return p.lower

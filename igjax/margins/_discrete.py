@@ -1,0 +1,180 @@
+"""Margins on the whole numbers. Each stands in for NumPyro's class of that name."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.distributions import constraints
+
+from igjax.margins._base import Reading
+from igjax.margins._continuous import POSITIVE, REAL, StandIn
+from igjax.special._beta import beta_logit
+from igjax.special._elementary import log, log1p
+from igjax.special._gamma import gamma_tails
+from igjax.special._logspace import Tails, from_logit
+
+_CHANCE = constraints.unit_interval
+
+
+def _odds(p: Array) -> Array:
+    """Finite even for a certain outcome, and yet far enough out for a tail to be 0."""
+    inner = jnp.where((p > 0) & (p < 1), p, 0.5)
+    return jnp.where(p <= 0, -1e4, jnp.where(p >= 1, 1e4, log(inner) - log1p(-inner)))
+
+
+class Count(StandIn):
+    """`_tails` sees whole numbers from 0 up to, and not including, the largest."""
+
+    _discrete = True
+    _special = True
+
+    def _ends(self) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
+    def _contains(self, x: Any) -> Any:
+        return (x >= 0) & (x <= self._ends()[1]) & (x < np.inf) & (x // 1 == x)
+
+    def _cdf(self, k: Array) -> Tails:
+        within = (k >= 0) & (k < self._ends()[1])
+        tails, end = self._tails(jnp.where(within, k, 0)), Tails.of((k >= 0).astype(k.dtype))
+        return jax.tree.map(lambda a, b: jnp.where(within, a, b), tails, end)
+
+    def _read(self, x: Array) -> Reading:
+        x = lax.stop_gradient(x)
+        both = self._ranked(x.ndim + 1)._cdf(jnp.stack([jnp.ceil(x) - 1, jnp.floor(x)]))
+        before, through = (Tails(both.lower[i], both.upper[i]) for i in (0, 1))
+        return Reading(self._contains(x), jnp.zeros_like(x), before, through)
+
+    def _quantile(self, p: Tails) -> Array:
+        """By doubling and then halving. The slack keeps a value of the cdf on its own step."""
+        margin, p = lax.stop_gradient((self, p))
+        slack = 64 * float(jnp.finfo(p.lower.dtype).eps)
+
+        def probe(ends: tuple[Array, Array]) -> Array:
+            return jnp.where(ends[1] == jnp.inf, 4 * ends[0] + 7, jnp.floor(sum(ends) / 2))
+
+        def is_open(ends: tuple[Array, Array]) -> Array:
+            return (ends[0] < probe(ends)) & (probe(ends) < ends[1])
+
+        def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            k = probe(ends)
+            at = margin._cdf(k)
+            short = jnp.where(
+                p.lower < 0.5, at.lower < p.lower * (1 - slack), at.upper > p.upper * (1 + slack)
+            )
+            moved = jnp.where(short, k, ends[0]), jnp.where(short, ends[1], k)
+            return jax.tree.map(lambda a, b: jnp.where(is_open(ends), a, b), moved, ends)
+
+        start = jnp.full_like(p.lower, -1), jnp.full_like(p.lower, jnp.inf)
+        return lax.while_loop(lambda ends: is_open(ends).any(), narrow, start)[1]
+
+
+class Poisson(Count):
+    arg_constraints: ClassVar = {"rate": constraints.nonnegative}
+
+    def _tails(self, x: Array) -> Tails:
+        return gamma_tails(x + 1, self.rate).flip()
+
+    def _guess(self, x: np.ndarray) -> dict[str, float]:
+        return {"rate": x.mean()}
+
+
+class _Trials(Count):
+    def _logits(self) -> Array:
+        return self.logits if "logits" in self.arg_constraints else _odds(self.probs)
+
+    def _with_chance(self, p: float) -> dict[str, float]:
+        return {"logits": np.log(p / (1 - p))} if "logits" in self.arg_constraints else {"probs": p}
+
+
+class _Bernoulli(_Trials):
+    _special = False
+
+    def _ends(self) -> tuple[Any, Any]:
+        return 0.0, 1.0
+
+    def _tails(self, x: Array) -> Tails:
+        return from_logit(-self._logits())
+
+    def _guess(self, x: np.ndarray) -> dict[str, float]:
+        return self._with_chance(x.mean())
+
+
+class BernoulliProbs(_Bernoulli):
+    arg_constraints: ClassVar = {"probs": _CHANCE}
+
+
+class BernoulliLogits(_Bernoulli):
+    arg_constraints: ClassVar = {"logits": REAL}
+
+
+class _Binomial(_Trials):
+    _held = ("total_count",)
+
+    def _ends(self) -> tuple[Any, Any]:
+        return 0.0, self.total_count
+
+    def _tails(self, x: Array) -> Tails:
+        rest = jnp.maximum(lax.stop_gradient(self.total_count) - x, 1)
+        return from_logit(beta_logit(rest, x + 1, -self._logits()))
+
+    def _guess(self, x: np.ndarray) -> dict[str, float]:
+        return self._with_chance(min(x.mean() / np.mean(self.total_count), 0.999))
+
+
+class BinomialProbs(_Binomial):
+    arg_constraints: ClassVar = {"probs": _CHANCE, "total_count": constraints.nonnegative}
+
+
+class BinomialLogits(_Binomial):
+    arg_constraints: ClassVar = {"logits": REAL, "total_count": constraints.nonnegative}
+
+
+class _NegativeBinomial(_Trials):
+    """Poisson, with a gamma law for the rate."""
+
+    def _gamma(self) -> tuple[Array, Array]:
+        """Its shape and the log of its rate."""
+        return self.total_count, -self._logits()
+
+    def _tails(self, x: Array) -> Tails:
+        shape, log_rate = self._gamma()
+        return from_logit(beta_logit(shape, x + 1, log_rate))
+
+    def _guess(self, x: np.ndarray) -> dict[str, float]:
+        rate = x.mean() / max(x.var() - x.mean(), 0.1 * x.mean())
+        return self._with_gamma(rate * x.mean(), rate)
+
+    def _with_gamma(self, shape: float, rate: float) -> dict[str, float]:
+        return {"total_count": shape, **self._with_chance(1 / (1 + rate))}
+
+
+class NegativeBinomialProbs(_NegativeBinomial):
+    arg_constraints: ClassVar = {"total_count": POSITIVE, "probs": _CHANCE}
+
+
+class NegativeBinomialLogits(_NegativeBinomial):
+    arg_constraints: ClassVar = {"total_count": POSITIVE, "logits": REAL}
+
+
+class GammaPoisson(_NegativeBinomial):
+    arg_constraints: ClassVar = {"concentration": POSITIVE, "rate": POSITIVE}
+
+    def _gamma(self) -> tuple[Array, Array]:
+        return self.concentration, log(self.rate)
+
+    def _with_gamma(self, shape: float, rate: float) -> dict[str, float]:
+        return {"concentration": shape, "rate": rate}
+
+
+class NegativeBinomial2(_NegativeBinomial):
+    arg_constraints: ClassVar = {"mean": POSITIVE, "concentration": POSITIVE}
+    mean: Any = None  # a parameter here, in place of NumPyro's property
+
+    def _gamma(self) -> tuple[Array, Array]:
+        return self.concentration, log(self.concentration / self.mean)
+
+    def _with_gamma(self, shape: float, rate: float) -> dict[str, float]:
+        return {"mean": shape / rate, "concentration": shape}

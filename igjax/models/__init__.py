@@ -1,0 +1,1 @@
+"""Whole models: a copula with margins, censoring and missing cells."""

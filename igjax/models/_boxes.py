@@ -1,0 +1,218 @@
+"""The likelihood of a row of cells: the density in the exact ones, integrated over the rest.
+
+A route is chosen once, from the kinds of cell that can occur, and is part of what is compiled.
+"""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.nn import logsumexp
+
+from igjax.copulas._base import Copula
+from igjax.copulas._distribution import any_column
+from igjax.models._cells import Cells, Kind, choose
+from igjax.special._arrays import leading, to_rank
+from igjax.special._logspace import HUGE, Tails
+from igjax.special._quadrature import tanh_sinh
+
+MOST_DIFFERENCES = 10
+MOST_PATTERNS = 32
+# With more differences than this in a row, mending one of them would not help.
+_MOST_MENDED = 3
+Pattern = tuple[int, ...]
+
+
+class Route:
+    def log_mass(self, core: Copula, cells: Cells) -> tuple[Array, Array | bool]:
+        """The result, and the rows in which cancellation has taken too many of its digits."""
+        raise NotImplementedError
+
+    def mender(self) -> "Route | None":
+        """The route for those rows, once their narrowest cell is made exact."""
+        return None
+
+
+def choose_route(copula: Copula, options: np.ndarray) -> Route:
+    """For rows whose kinds are among `_cells.options`."""
+    core, order, mirrored = copula._core()
+    options, sides = options[:, order], [Kind.BELOW, Kind.ABOVE]
+    for j in np.flatnonzero(mirrored):
+        options[:, j, sides] = options[:, j, sides[::-1]]
+    if not options[..., 1:].any():
+        return Patterns(((Kind.EXACT,) * core.dim,))
+    if core._route() == "box":
+        return Box()
+    count = int(options[..., [Kind.ABOVE, Kind.BETWEEN]].any(-1).sum(-1).max())
+    if count > MOST_DIFFERENCES:
+        raise ValueError(
+            f"A row has {count} cells that are discrete, or censored on the side that this copula "
+            f"does not favour. That takes 2^{count} terms that cancel, and the limit is "
+            f"{MOST_DIFFERENCES}. Archimedean copulas and trees take any number of left-censored "
+            "cells, their Reflected forms right-censored ones, and Gaussian and StudentT all kinds."
+        )
+    if core._route() == "partial":
+        return Partials(count)
+    every = (itertools.product(*(np.flatnonzero(c).tolist() for c in row)) for row in options)
+    patterns: set[Pattern] = set()
+    for pattern in itertools.chain.from_iterable(every):
+        patterns.add(pattern)
+        if len(patterns) > MOST_PATTERNS:
+            raise ValueError(
+                f"The rows have more than {MOST_PATTERNS} patterns of censored and missing cells, "
+                f"and {type(core).__name__} compiles each one. Use fewer columns, masks that are "
+                "not traced, or an Archimedean, hierarchical or elliptical copula."
+            )
+    return Patterns(tuple(sorted(patterns)))
+
+
+def log_mass(copula: Copula, cells: Cells, route: Route) -> Array:
+    core, order, mirrored = copula._core()
+    cells = cells if core is copula else cells.turned(order, mirrored)
+    empty = ~cells.exact & (cells.widths <= 0)
+    # A harmless cell stands in, so that an impossible row cannot spoil a gradient.
+    low = choose(empty & (cells.kind != Kind.BELOW), Tails.of(0.25), cells.low)
+    cells = Cells(
+        low, choose(empty & (cells.kind != Kind.ABOVE), Tails.of(0.75), cells.high), cells.kind
+    )
+    value, lost = route.log_mass(core, cells)
+    if mender := route.mender():
+        lost = jnp.asarray(lost)
+        mended = lax.cond(
+            lost.any(),
+            lambda: _by_quadrature(core, cells, lost, mender),
+            lambda: jnp.zeros_like(value),
+        )
+        value = jnp.where(lost, mended, value)
+    return jnp.where(any_column(empty), -jnp.inf, value)
+
+
+def _by_quadrature(core: Copula, cells: Cells, rows: Array, route: Route) -> Array:
+    """With the narrowest cell integrated over, in place of a difference of near-equal terms."""
+    widths = cells.widths
+    narrowest = jnp.argmin(jnp.where(cells.exact, 2, widths), -1, keepdims=True)
+    chosen = (narrowest == to_rank(np.arange(core.dim), widths.ndim)) & rows[..., None]
+
+    def at(node: Array, rest: Array) -> Array:
+        point = Tails(cells.low.lower + node * widths, cells.high.upper + rest * widths)
+        ends = (choose(chosen, point, end) for end in cells[:2])
+        return route.log_mass(core, Cells(*ends, jnp.where(chosen, Kind.EXACT, cells.kind)))[0]
+
+    rule = tanh_sinh(33)
+    nodes = jnp.asarray(rule[0], widths.dtype)
+    logs = jnp.maximum(jax.vmap(at)(nodes, nodes[::-1]), -HUGE)
+    total = logsumexp(logs + leading(np.log(rule[1]), logs[0]), 0)
+    return jnp.where(total < -HUGE / 2, -jnp.inf, total) + _log(
+        jnp.where(chosen, widths, 1).prod(-1)
+    )
+
+
+def _log(x: Array) -> Array:
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1, x)))
+
+
+def _has_cancelled(share: Array) -> Array:
+    """From a sum over its largest term."""
+    return share < float(jnp.finfo(share.dtype).eps) ** 0.45
+
+
+@dataclasses.dataclass(frozen=True)
+class Box(Route):
+    """The family integrates over a box itself."""
+
+    def log_mass(self, core: Copula, cells: Cells) -> tuple[Array, bool]:
+        return core._log_box(cells.low, cells.high, cells.exact), False
+
+
+@dataclasses.dataclass(frozen=True)
+class Partials(Route):
+    """One mixed derivative of the cdf, differenced in each cell that does not start from 0."""
+
+    differences: int
+
+    def log_mass(self, core: Copula, cells: Cells) -> tuple[Array, Array | bool]:
+        if not self.differences:
+            return core._log_partial(cells.high, cells.exact), False
+        differenced = ~cells.exact & (cells.low.lower > 0)
+        places, count = jnp.cumsum(differenced, -1) - 1, differenced.sum(-1)
+
+        def term(subset: Array) -> tuple[Array, Array]:
+            chosen = differenced & ((subset >> jnp.maximum(places, 0)) % 2 == 1)
+            sign = jnp.where(subset < 1 << count, 1 - 2 * (chosen.sum(-1) % 2), 0)
+            return sign, core._log_partial(choose(chosen, cells.low, cells.high), cells.exact)
+
+        signs, logs = jax.vmap(term)(jnp.arange(2**self.differences, dtype=count.dtype))
+        known = jnp.isfinite(logs[0])
+        gaps = jnp.where(known[None], logs - jnp.where(known, logs[0], 0)[None], 0)
+        share = (signs * jnp.exp(gaps)).sum(0)
+        return jnp.where(known, logs[0] + _log(share), logs[0]), known & _has_cancelled(share)
+
+    def mender(self) -> Route | None:
+        return self if 0 < self.differences <= _MOST_MENDED else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Patterns(Route):
+    """Each pattern of kinds by its own formula, on all rows."""
+
+    patterns: tuple[Pattern, ...]
+
+    def log_mass(self, core: Copula, cells: Cells) -> tuple[Array, Array | bool]:
+        value, lost = jnp.zeros_like(cells.low.lower[..., 0]), jnp.asarray(False)
+        for pattern in self.patterns:
+            here = ~any_column(cells.kind != to_rank(np.array(pattern), cells.kind.ndim))
+            # In the other rows each cell has a value of its own at the end that matters.
+            inner = Tails.of(0.5)
+            low = choose(here[..., None] | (cells.low.lower > 0), cells.low, inner)
+            high = choose(here[..., None] | (cells.high.upper > 0), cells.high, inner)
+            found, cancelled = _one_pattern(core, low, high, pattern)
+            value, lost = jnp.where(here, found, value), lost | (here & cancelled)
+        return value, lost
+
+    def mender(self) -> Route | None:
+        pairs = [p for p in self.patterns if len(p) == 2 and _is_rectangle(p)]
+        halves = {half for a, b in pairs for half in ((Kind.EXACT, b), (a, Kind.EXACT))}
+        return Patterns(tuple(sorted(halves))) if halves else None
+
+
+def _is_rectangle(pattern: Pattern) -> bool:
+    return Kind.BETWEEN in pattern and not {Kind.EXACT, Kind.ABSENT} & {*pattern}
+
+
+def _one_pattern(core: Copula, low: Tails, high: Tails, pattern: Pattern) -> tuple[Any, Any]:
+    present = tuple(j for j, kind in enumerate(pattern) if kind != Kind.ABSENT)
+    kinds = [pattern[j] for j in present]
+    if len(present) < 2:
+        bounded = present and kinds != [Kind.EXACT]
+        return _log(low.up_to(high)[..., present[0]]) if bounded else 0, False
+    core, low, high = core.marginal(present), low.columns(present), high.columns(present)
+    given = tuple(j for j, kind in enumerate(kinds) if kind == Kind.EXACT)
+    rest = tuple(j for j, kind in enumerate(kinds) if kind != Kind.EXACT)
+    density = core.marginal(given)._log_prob(high.columns(given)) if len(given) > 1 else 0
+    if not rest:
+        return density, False
+
+    # The corners at which a probability is needed, as flags for the low end of each column.
+    ends = {Kind.ABOVE: [True], Kind.BETWEEN: [False, True]}
+    corners = np.array(list(itertools.product(*(ends.get(Kind(k), [False]) for k in kinds))))
+    points = jax.vmap(lambda at: choose(to_rank(at, low.lower.ndim), low, high))(corners)
+    if len(rest) == 1:
+        cdfs = jax.vmap(lambda u: core._rosenblatt(u, given, rest).column(0))(points)
+        top, bottom = (Tails(cdfs.lower[i], cdfs.upper[i]) for i in (0, -1))
+        sides = {Kind.BELOW: top.lower, Kind.ABOVE: top.upper, Kind.BETWEEN: bottom.up_to(top)}
+        return density + _log(sides[Kind(kinds[rest[0]])]), False
+
+    above = tuple(kind == Kind.ABOVE for kind in kinds)
+    masses = jax.vmap(lambda u: core._orthant(u, above, given))(points)
+    signs = (-1.0) ** (corners.sum(1) - sum(above))
+    zero = any_column(
+        (points.lower == 0)
+        & ~to_rank(np.array(above) | np.isin(range(len(kinds)), given), points.lower.ndim)
+    )
+    mass = (leading(signs, masses[0]) * jnp.where(zero, 0, masses)).sum(0)
+    cancelled = _is_rectangle(pattern) and _has_cancelled(mass / masses[0])
+    return density + _log(mass), cancelled

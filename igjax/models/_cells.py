@@ -1,0 +1,66 @@
+"""What is known of each cell of a row, on the copula's scale."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from igjax.copulas._base import Columns, Corner
+from igjax.special._arrays import to_rank
+from igjax.special._logspace import Tails
+
+
+class Kind(enum.IntEnum):
+    EXACT = 0
+    BELOW = 1
+    """From 0 to `high`."""
+    ABOVE = 2
+    """From `low` to 1."""
+    BETWEEN = 3
+    ABSENT = 4
+
+
+class Cells(NamedTuple):
+    """Intervals, with the columns on the last axis. An exact cell has its value at both ends."""
+
+    low: Tails
+    high: Tails
+    kind: Array
+
+    @classmethod
+    def of(cls, before: Tails, through: Tails, kind: Any) -> "Cells":
+        """From P(X < x) and P(X ≤ x). A cell that is `ABOVE` means X > x."""
+        kind = jnp.broadcast_to(kind, before.lower.shape)
+        low = choose(kind == Kind.ABOVE, through, before)
+        low = choose((kind == Kind.BELOW) | (kind == Kind.ABSENT), Tails.of(0), low)
+        high = choose((kind == Kind.ABOVE) | (kind == Kind.ABSENT), Tails.of(1), through)
+        return cls(low, high, kind)
+
+    @property
+    def exact(self) -> Array:
+        return self.kind == Kind.EXACT
+
+    @property
+    def widths(self) -> Array:
+        return self.low.up_to(self.high)
+
+    def turned(self, order: Columns, mirrored: Corner) -> "Cells":
+        """In the terms of `Copula._core`."""
+        low, high = self.low.columns(order), self.high.columns(order)
+        kind, flips = self.kind[..., order], to_rank(np.array(mirrored), self.kind.ndim)
+        sided = flips & ((kind == Kind.BELOW) | (kind == Kind.ABOVE))
+        kind = jnp.where(sided, Kind.BELOW + Kind.ABOVE - kind, kind)
+        return Cells(choose(flips, high.flip(), low), choose(flips, low.flip(), high), kind)
+
+
+def choose(flags: Any, a: Any, b: Any) -> Tails:
+    return jax.tree.map(lambda x, y: jnp.where(flags, x, y), a, b)
+
+
+def options(kinds: np.ndarray) -> np.ndarray:
+    """For each distinct row, column and kind: whether the cell can be of that kind."""
+    rows = np.unique(kinds.reshape(-1, kinds.shape[-1]), axis=0)
+    return rows[..., None] == np.arange(len(Kind))

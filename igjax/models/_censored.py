@@ -1,0 +1,153 @@
+"""The likelihood of censored and incomplete rows."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from igjax._parameters import as_numbers, as_shape, check_broadcast, is_traced
+from igjax.copulas._base import Copula
+from igjax.copulas._parametric import Wrapping
+from igjax.margins._continuous import Unit
+from igjax.models._boxes import Box, Route, choose_route
+from igjax.models._cells import Kind, options
+from igjax.models._joint import Joint
+from igjax.models._likelihood import log_likelihood
+
+_MASKS = {"right": Kind.ABOVE, "left": Kind.BELOW, "missing": Kind.ABSENT}
+
+
+class _AnyRow(constraints.ParameterFreeConstraint):
+    """A censored cell may lie outside the model's support, and a missing one may be NaN."""
+
+    event_dim = 1
+
+    def __call__(self, x: Any) -> Any:
+        return np.ones(np.shape(x)[:-1], bool)
+
+    def feasible_like(self, prototype: Any) -> Any:
+        return jnp.zeros_like(prototype)
+
+
+class Censored(Wrapping):
+    """A model for rows in which some cells are censored or missing.
+
+    Each mask is boolean, with the shape of the data or one that broadcasts to it. What leads to
+    a cell being masked must not depend on its unseen value.
+
+    Args:
+        model: A `Joint`, or a copula.
+        right: Cells whose true value is above the recorded one.
+        left: Cells whose true value is at or below the recorded one.
+        missing: Cells that are integrated out. They may hold anything, NaN included, and this
+            mask prevails over the others.
+    """
+
+    pytree_data_fields = ("model", "_kinds")
+    pytree_aux_fields = ("_route",)
+    support = _AnyRow()
+    _wraps = "model"
+
+    def __init__(
+        self,
+        model: Joint | Copula,
+        right: ArrayLike | None = None,
+        left: ArrayLike | None = None,
+        missing: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(model, Joint | Copula):
+            raise ValueError(
+                "Censored takes a Joint or a copula with its parameters, and all masks in one "
+                f"call; received {model!r}."
+            )
+        self.model, given = model, {"right": right, "left": left, "missing": missing}
+        masks = {n: _read_mask(n, mask, model.dim) for n, mask in given.items() if mask is not None}
+        shapes = {name: np.shape(mask)[:-1] for name, mask in masks.items()}
+        check_broadcast("Censored", {"parameters": model.batch_shape, **shapes})
+        traced, whole = is_traced(masks), self._joint()._kinds()
+        if not traced:
+            _check_sides(masks)
+
+        xp, kinds = jnp if traced else np, whole
+        for name, mask in masks.items():
+            kinds = xp.where(*xp.broadcast_arrays(mask, np.int8(_MASKS[name]), kinds))
+        self._kinds = kinds
+        possible = options(whole if traced else kinds)
+        if traced:
+            possible[..., [_MASKS[name] for name in masks]] = True
+        self._route: Route = choose_route(self._joint().copula, possible)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.model.batch_shape, np.shape(self._kinds)[:-1])
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        """The log-likelihood of each row: the density in the cells that are seen, integrated
+        over the others."""
+        return log_likelihood(self._joint(), self._points(value), self._kinds, self._route)
+
+    def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
+        """Draws of the true values, one for each row of the masks. Nothing is censored."""
+        return self.model.expand(self.batch_shape).sample(key, as_shape(sample_shape))
+
+    def __repr__(self) -> str:
+        if is_traced(self._kinds):
+            return f"Censored({self.model!r}, <traced masks>)"
+        counts = (f", {name}=<{mask.sum()} cells>" for name, mask in self._masks().items())
+        return f"Censored({self.model!r}{''.join(counts)})"
+
+    def _joint(self) -> Joint:
+        if isinstance(self.model, Joint):
+            return self.model
+        return Joint._of(self.model, [Unit()] * self.dim)
+
+    def _masks(self) -> dict[str, np.ndarray]:
+        """Those that mark a cell."""
+        masks = {name: np.asarray(self._kinds) == kind for name, kind in _MASKS.items()}
+        return {name: mask for name, mask in masks.items() if mask.any()}
+
+    def _independent(self) -> Self:
+        return self.tree_unflatten((Box(),), (self._kinds, self._joint()._independent()))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"model": self.model, **self._masks()}
+
+    def _guess(self, data: np.ndarray) -> dict[str, Any]:
+        return self.model._guess(data)
+
+    def _units(self, data: np.ndarray) -> dict[str, float]:
+        return self.model._units(data)
+
+
+def _read_mask(name: str, mask: Any, dim: int) -> Any:
+    mask = as_numbers(mask, f"Censored: {name}")
+    shape = np.shape(mask)
+    if shape[-1:] != (dim,):
+        raise ValueError(
+            f"Censored: {name} has shape {shape}, and the model has {dim} columns. Give one flag "
+            f"for each cell, in shape (n, {dim}), with False in a column that has none."
+        )
+    if is_traced(mask):
+        return mask.astype(bool)
+    mask = np.asarray(mask)
+    if (bad := (mask != 0) & (mask != 1)).any():
+        raise ValueError(
+            f"Censored: {name} holds {mask[bad][0]} in column {np.argwhere(bad)[0, -1]}. "
+            "Give True or False for each cell, such as status == 0."
+        )
+    return mask.astype(bool)
+
+
+def _check_sides(masks: dict[str, np.ndarray]) -> None:
+    right, left, missing = (masks.get(name, np.False_) for name in _MASKS)
+    if (both := right & left & ~missing).any():
+        *row, column = np.argwhere(both)[0].tolist()
+        place = f" in row {row[-1]}" if row else ""
+        raise ValueError(
+            f"Censored: column {column} is both right- and left-censored{place}. "
+            "Mark a cell in one mask, or as missing."
+        )

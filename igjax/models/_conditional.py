@@ -1,0 +1,152 @@
+"""The law of some columns of a `Joint`, given the others."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from igjax._parameters import in_range, is_traced
+from igjax.copulas._conditional import Remaining
+from igjax.copulas._distribution import any_column, keep_faces, nan_unless
+from igjax.margins._columns import each_column, row_support
+from igjax.models._boxes import choose_route, log_mass
+from igjax.models._cells import Cells, Kind, choose, options
+from igjax.models._likelihood import log_likelihood
+from igjax.special._arrays import common_dtype, to_rank
+from igjax.special._draws import open_uniform
+from igjax.special._logspace import Tails, from_logit, logit
+from igjax.special._roots import as_root, newton_root
+
+if TYPE_CHECKING:
+    from igjax.copulas._base import Copula
+    from igjax.models._joint import Joint
+
+
+class JointConditional(Remaining):
+    """What `Joint.condition` returns. With one column left, `icdf` is a regression quantile."""
+
+    _range = constraints.real
+
+    def __init__(self, model: "Joint", given: Any) -> None:
+        super().__init__(model, given)
+        for j, value in self.given.items():
+            margin = model._margins[j]
+            if not is_traced((margin, value)) and not np.all(margin._contains(np.asarray(value))):
+                raise ValueError(
+                    f"condition: column {j} has a value outside the support of its margin, "
+                    f"{margin!r}. Give one that the column can take."
+                )
+
+    @property
+    def support(self) -> constraints.Constraint:
+        margins = self._margins
+        return row_support(margins) if self.event_shape else margins[0].support
+
+    @property
+    def has_rsample(self) -> bool:
+        return all(margin.has_rsample for margin in self._margins)
+
+    @property
+    def _margins(self) -> list[Any]:
+        return [self.model._margins[j] for j in self._rest]
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether the given values are points of the copula's, and not intervals."""
+        return not self.model._kinds()[list(self.given)].any()
+
+    def _kinds(self, rest: Any) -> np.ndarray:
+        kinds = self.model._kinds()
+        kinds[list(self._rest)] = rest
+        return kinds
+
+    def _likelihood(self, x: Array, kinds: np.ndarray) -> Array:
+        return log_likelihood(self.model, x, kinds, choose_route(self.model.copula, options(kinds)))
+
+    def _prepare(self, value: Array) -> tuple["Joint", Array, Array, Any]:
+        joint, x, valid = self.model._prepare(self._point(value))
+        reading = joint._read(x)
+        valid &= reading.inside[..., list(self.given)].all(-1) & ~any_column(jnp.isnan(x))
+        return joint, x, valid, reading
+
+    @jax.jit
+    def _log_prob(self, value: Array) -> Array:
+        _, x, valid, _ = self._prepare(value)
+        whole, known = (
+            self._likelihood(x, k) for k in (self.model._kinds(), self._kinds(Kind.ABSENT))
+        )
+        return nan_unless(valid, jnp.where(whole == -jnp.inf, whole, whole - known))
+
+    @jax.jit(static_argnames="above")
+    def _probability(self, value: Array, above: bool) -> Array:
+        joint, x, valid, reading = self._prepare(value)
+        given = tuple(self.given)
+        if not self._is_exact:
+            side = self._likelihood(x, self._kinds(Kind.ABOVE if above else Kind.BELOW))
+            p = jnp.minimum(jnp.exp(side - self._likelihood(x, self._kinds(Kind.ABSENT))), 1)
+        elif self.event_shape:
+            p = joint.copula._orthant(reading.through, (above,) * joint.dim, given)
+        else:
+            p = joint.copula._rosenblatt(reading.through, given, self._rest).column(0)[above]
+        return nan_unless(valid, p)
+
+    def _invert(self, w: Array, at: str) -> Array:
+        """The remaining columns, by a margin's method `at`, from conditional probabilities."""
+        joint, x, valid, reading = self._prepare(w)
+        is_given = to_rank(np.isin(np.arange(joint.dim), list(self.given)), x.ndim)
+        before, through = (choose(is_given, end, Tails.of(x)) for end in reading[2:])
+        if self._is_exact:
+            u = joint.copula._inverse_rosenblatt(through, tuple(self.given), self._rest)
+        else:
+            u = self._solve(joint.copula, before, through)
+        margins = [joint._margins[j] for j in self._rest]
+        values = each_column(lambda margin, p: getattr(margin, at)(p), margins, u)
+        valid &= in_range(x[..., self._rest], constraints.unit_interval).all(-1)
+        values = nan_unless(valid[..., None], values)
+        return values if self.event_shape else values[..., 0]
+
+    def _solve(self, copula: "Copula", before: Tails, through: Tails) -> Tails:
+        """The inverse Rosenblatt transform, given intervals."""
+        kinds, goals = self._kinds(Kind.ABSENT), through.columns(self._rest)
+        for j in self._rest:
+            found = _conditional_quantile(copula, before, through, kinds, j)
+            before, through = (_with_column(end, j, found) for end in (before, through))
+            kinds = np.where(np.arange(copula.dim) == j, Kind.EXACT, kinds)
+        return keep_faces(goals, through.columns(self._rest))
+
+    @jax.jit
+    def _quantile(self, q: Array) -> Array:
+        return self._invert(q, "_value_at")
+
+    @jax.jit(static_argnums=2)
+    def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+        w = open_uniform(key, self.shape(sample_shape), common_dtype(self))
+        return self._invert(w.lower, "_draw_at")
+
+
+def _with_column(u: Tails, j: int, value: Tails) -> Tails:
+    return jax.tree.map(lambda a, b: a.at[..., j].set(b), u, value)
+
+
+def _conditional_quantile(
+    copula: "Copula", before: Tails, through: Tails, kinds: np.ndarray, j: int
+) -> Tails:
+    """Of the absent column j, which holds the probability, given the cells that are present."""
+    sides = np.array(
+        [np.where(np.arange(len(kinds)) == j, k, kinds) for k in (Kind.BELOW, Kind.ABOVE)]
+    )
+    route = choose_route(copula, options(sides))
+
+    def excess(odds: Array, copula: "Copula", before: Tails, through: Tails, goal: Array) -> Array:
+        ends = [_with_column(end, j, from_logit(odds)) for end in (before, through)]
+        below, above = jax.vmap(lambda k: log_mass(copula, Cells.of(*ends, k), route))(sides)
+        return below - above - goal
+
+    def with_slope(odds: Array, *args: Any) -> tuple[Array, Array]:
+        return jax.jvp(lambda odds: excess(odds, *args), (odds,), (jnp.ones_like(odds),))
+
+    args = copula, before, through, logit(through.column(j))
+    return from_logit(as_root(excess, newton_root(with_slope, args[-1], args), args))

@@ -1,0 +1,102 @@
+"""The normal and Student laws, with both tails.
+
+A Student variable t is held as its score asinh(t / √ν), which is smooth through 0 and does not
+overflow in a heavy tail.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import erfc, ndtri
+
+from igjax.special._autodiff import elementwise
+from igjax.special._beta import beta_odds, log_beta
+from igjax.special._elementary import expm1, log, log1p
+from igjax.special._logspace import Tails, log1mexp, softplus
+from igjax.special._roots import as_root, newton_root
+
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+def normal_tails(z: Array) -> Tails:
+    small = erfc(jnp.where(z < 0, -z, z) * math.sqrt(0.5)) / 2
+    return Tails(jnp.where(z < 0, small, 1 - small), jnp.where(z < 0, 1 - small, small))
+
+
+@jax.custom_jvp
+def normal_score(p: Tails) -> Array:
+    """The standard normal quantile."""
+    return jnp.where(p.lower < 0.5, 1, -1) * ndtri(jnp.minimum(*p))
+
+
+@normal_score.defjvp
+def _(primals: tuple[Tails], tangents: tuple[Tails]) -> tuple[Array, Array]:
+    (p,), (change,), z = primals, tangents, normal_score(*primals)
+    change = jnp.where(p.lower < 0.5, change.lower, -change.upper)
+    return z, change * jnp.exp(z * z / 2 + LOG_ROOT_TWO_PI)
+
+
+def log_cosh(x: Array) -> Array:
+    size = jnp.where(x < 0, -x, x)
+    far = size > 20
+    near = log1p(2 * jnp.sinh(jnp.where(far, 0, x) / 2) ** 2)
+    return jnp.where(far, size - math.log(2), near)
+
+
+def scaled_sinh(x: Array, log_scale: Array) -> Array:
+    """sinh(x) / scale, for a scale that keeps it in range."""
+    size = jnp.where(x < 0, -x, x)
+    return jnp.where(x < 0, 0.5, -0.5) * jnp.exp(size - log_scale) * expm1(-2 * size)
+
+
+def scaled_asinh(y: Array, log_scale: Array) -> Array:
+    """asinh(y × scale), where the product may be out of range."""
+    far = log_scale > math.log(jnp.finfo(y.dtype).max) / 4
+    beyond = log(2 * abs(jnp.where(far & (y != 0), y, 1))) + log_scale
+    near = jnp.arcsinh(y * jnp.exp(jnp.where(far, 0, log_scale)))
+    return jnp.where(far, jnp.sign(y) * jnp.maximum(beyond, 0), near)
+
+
+@elementwise
+def student_log_density(df: Array, score: Array) -> Array:
+    """Of the score."""
+    return -df * log_cosh(score) - log_beta(df / 2, jnp.full_like(df, 0.5))
+
+
+def _odds(df: Array, score: Array) -> Array:
+    # The beta function's argument has a cusp at the centre, so a series stands in there.
+    central = score**2 * (df + 1) < 1e-4
+    a, half = jnp.where(central, score, 0), jnp.full_like(df, 0.5)
+    series = a * (1 - df * a**2 * (1 / 6 - a**2 * (1 / 60 + df / 40)))
+    near = 2 * jnp.arctanh(2 * series * jnp.exp(-log_beta(df / 2, half)))
+
+    size = jnp.where(central, 1, abs(score))
+    log_x = -2 * log_cosh(size)
+    both = beta_odds(df / 2, half, log_x, log1mexp(log_x))[0]
+    # From the odds of both tails together to those of one.
+    return jnp.where(central, near, jnp.sign(score) * softplus(math.log(2) - both))
+
+
+student_odds = elementwise(_odds)
+"""The logit of the cdf, from the degrees of freedom and a score."""
+
+
+@elementwise
+def student_score(df: Array, odds: Array) -> Array:
+    """The inverse of `student_odds`."""
+
+    def with_slope(scaled: Array, df: Array, odds: Array) -> tuple[Array, Array]:
+        root = jnp.sqrt(df + 1)
+        found = _odds(df, scaled / root)
+        log_slope = student_log_density(df, scaled / root) + softplus(found) + softplus(-found)
+        return found - odds, jnp.exp(log_slope) / root
+
+    # log cosh(score) is close to z² / (2ν − 1), where z is the normal score.
+    fixed, size = jax.lax.stop_gradient((df, abs(odds)))
+    z = jnp.where(size < 30, -ndtri(jnp.exp(-softplus(size))), jnp.sqrt(2 * size))
+    level = z * z / jnp.maximum(2 * fixed - 1, fixed)
+    guess = jnp.sign(odds) * (level + log1p(jnp.sqrt(-expm1(-2 * level)))) * jnp.sqrt(fixed + 1)
+    root = newton_root(with_slope, guess, (df, odds)) / jnp.sqrt(fixed + 1)
+    return as_root(lambda score, df, odds: _odds(df, score) - odds, root, (df, odds))
