@@ -35,6 +35,7 @@ from igjax.inference._ranks import pseudo_obs
 from igjax.inference._result import FitResult
 from igjax.models._censored import Censored
 from igjax.models._joint import Joint
+from igjax.saving._files import load, save
 
 __version__ = "0.1.0"
 
@@ -83,7 +84,9 @@ __all__ = [
     "generators",
     "gof",
     "learn_tree",
+    "load",
     "margins",
     "pseudo_obs",
+    "save",
     "special",
 ]

@@ -183,7 +183,9 @@ class Space(eqx.Module):
 
     def with_units(self, units: Mapping[str, float]) -> "Space":
         """Those of the parameters that need one."""
-        needed = {s.name: units[s.name] for s in self.slots if s.name in units and not s.bounded}
+        needed = {
+            s.name: float(units[s.name]) for s in self.slots if s.name in units and not s.bounded
+        }
         slots = tuple(dataclasses.replace(s, has_unit=s.name in needed) for s in self.slots)
         return dataclasses.replace(self, slots=slots, units=needed)
 

@@ -17,7 +17,8 @@ def solve(f, start=0):
     for _ in range(14):
         middle = (low + high) / 2
         low, high = (middle, high) if f(middle) < 0 else (low, middle)
-    return mp.findroot(f, (low, high), solver="illinois", tol=mp.mpf(10) ** -55, verify=False)
+    tolerance = mp.mpf(10) ** (15 - mp.mp.dps)
+    return mp.findroot(f, (low, high), solver="illinois", tol=tolerance, verify=False)
 
 
 def gamma_p(a, x):

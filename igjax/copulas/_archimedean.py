@@ -85,7 +85,7 @@ class Archimedean(Copula):
         return jnp.where(value == -jnp.inf, value, value - slopes)
 
     def _route(self) -> str:
-        return "partial" if self.dim > 2 else "patterns"
+        return "partial"
 
     def _log_partial(self, u: Tails, exact: Array) -> Array:
         self.generator._check_density(self.dim)

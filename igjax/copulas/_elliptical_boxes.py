@@ -69,7 +69,7 @@ def _row(
     if isinstance(law, laws.Student):
         known, log_scale = laws.in_range(known)
         # Beyond this an end is as good as infinite, and its square is still in range.
-        reach = log_scale + math.log(jnp.finfo(scores.dtype).max) / 4
+        reach = log_scale[None] + math.log(jnp.finfo(scores.dtype).max) / 4
         scores = scaled_sinh(jnp.clip(scores, -reach, reach), log_scale[None])
     white = jnp.where(exact, laws.whiten(factor, known), 0)
     if isinstance(law, laws.Student):

@@ -235,7 +235,7 @@ class Tree(Copula):
         return log_partial(self._plan(log_x), log_x) - total(slopes)
 
     def _route(self) -> str:
-        return "partial" if self.dim > 2 else "patterns"
+        return "partial"
 
     def _log_partial(self, u: Tails, exact: Array) -> Array:
         u, exact = u.columns_first(), jnp.moveaxis(exact, -1, 0)

@@ -116,10 +116,10 @@ def free_arguments(law: Distribution) -> dict[str, Any]:
         return {}
     try:
         values = {name: getattr(law, name) for name in ranges}
-        rebuilt = type(law)(**values)
+        rebuilt = [type(law)(**values, validate_args=flag) for flag in (False, True)]
     except (AttributeError, TypeError):
         return {}
-    return values if len({jax.tree.structure(rebuilt), jax.tree.structure(law)}) == 1 else {}
+    return values if jax.tree.structure(law) in map(jax.tree.structure, rebuilt) else {}
 
 
 @jax.jit

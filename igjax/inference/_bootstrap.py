@@ -37,15 +37,19 @@ class BootstrapResult:
 
     def __repr__(self) -> str:
         rows = [["", "estimate", "std. error", "2.5%", "97.5%"]]
-        estimates = jax.tree.leaves(self.estimate)
-        for (path, values), estimate in zip(
-            jax.tree.leaves_with_path(self.replicates), estimates, strict=True
-        ):
+        estimates = dict(jax.tree.leaves_with_path(self.estimate))
+        top = (
+            [jax.tree_util.DictKey(key) for key in self.estimate]
+            if type(self.estimate) is dict
+            else []
+        )
+        leaves = jax.tree.leaves_with_path(self.replicates)
+        for path, values in sorted(leaves, key=lambda leaf: top.index(leaf[0][0]) if top else 0):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "statistic"
             for index in np.ndindex(values.shape[1:]):
                 own = values[(slice(None), *index)]
                 numbers = (
-                    np.asarray(estimate)[index],
+                    np.asarray(estimates[path])[index],
                     own.std(ddof=1),
                     *np.quantile(own, [0.025, 0.975]),
                 )

@@ -1,9 +1,13 @@
 """Fitting several models to one data set, and ranking them."""
 
+import contextlib
 import dataclasses
+import itertools
 import math
 import textwrap
+import threading
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -17,6 +21,7 @@ from igjax.inference._progress import progress_bar
 from igjax.inference._result import FitResult
 from igjax.inference._tables import aligned, number
 from igjax.special._arrays import in_float64
+from igjax.special._stacked import by_kind
 
 _COLUMNS = {
     "loglik": ("log-lik.", ".2f"),
@@ -105,17 +110,31 @@ def compare(
     else:
         named = _named(candidates)
 
-    results, failures = {}, {}
-    with in_float64(), progress_bar("compare", progress, len(named)) as bar:
-        for name, candidate in named.items():
-            try:
-                results[name] = _fit(candidate, table, weights, ranks, candidates is not None)
-            except (ValueError, NotImplementedError) as error:
-                failures[name] = str(error)
-            bar.update()
-        order = sorted(results, key=lambda n: _rank(results[n], criterion))
-        results = {name: results[name] for name in order}
-        rows = [_row(name, result) for name, result in results.items() if result.converged]
+    def attempt(names: list[str]) -> None:
+        with in_float64():
+            for name in itertools.takewhile(lambda _: not stopped.is_set(), names):
+                try:
+                    results[name] = _fit(named[name], table, weights, ranks, candidates is not None)
+                    if results[name].converged:
+                        measured[name] = _row(name, results[name])
+                except (ValueError, NotImplementedError) as error:
+                    errors[name] = str(error)
+                bar.update()
+
+    results: dict[str, FitResult] = {}
+    measured: dict[str, dict[str, Any]] = {}
+    errors: dict[str, str] = {}
+    # Compiling is most of the work, so two families are fitted at a time.
+    families, stopped = by_kind(named, lambda name: _family(named[name])), threading.Event()
+    with progress_bar("compare", progress, len(named)) as bar, ThreadPoolExecutor(2) as pool:
+        try:
+            list(pool.map(attempt, families))
+        finally:
+            stopped.set()
+    order = sorted(filter(results.__contains__, named), key=lambda n: _rank(results[n], criterion))
+    results = {name: results[name] for name in order}
+    rows = [measured[name] for name in order if name in measured]
+    failures = {name: errors[name] for name in named if name in errors}
     failures |= {name: result.message for name, result in results.items() if not result.converged}
     return Comparison(results=results, rows=rows, failures=failures, criterion=criterion)
 
@@ -139,12 +158,19 @@ def _label(model: Any) -> str:
     return model._label() if hasattr(model, "_label") else type(model).__name__
 
 
+def _family(candidate: Any) -> type:
+    candidate = candidate._core()[0] if isinstance(candidate, Copula) else candidate
+    return candidate if isinstance(candidate, type) else type(candidate)
+
+
 def _fit(candidate: Any, table: Any, weights: Any, ranks: bool, own_start: bool) -> FitResult:
     recipe = write_recipe(candidate, table, weights=weights, ranks=ranks, own_start=own_start)
     example = recipe.problem.example
     if not isinstance(example, Copula):
         return result_of(recipe, recipe.solve())
-    shared = recipe._replace(problem=recipe.problem._replace(build=oriented(example)))
+    shared = recipe._replace(
+        problem=recipe.problem._replace(build=oriented(example)), differenced=True
+    )
     return result_of(recipe, shared.solve())
 
 
@@ -162,10 +188,8 @@ def _row(name: str, result: FitResult) -> dict[str, Any]:
     taus = np.asarray(core.kendall_tau_matrix())[(..., *pairs)] * np.outer(signs, signs)[pairs]
     tails = [math.nan, math.nan]
     if core.dim == 2 or len(set(mirrored)) == 1:
-        try:
+        with contextlib.suppress(NotImplementedError):  # a family may have no mean over its pairs
             corners = (tuple(side != flag for flag in mirrored) for side in (False, True))
             tails = [float(measure(core, "_corner", corner).mean()) for corner in corners]
-        except NotImplementedError:  # a family may have no mean over its pairs
-            pass
     numbers = result.loglik, result.aic, result.bic, float(taus.mean()), *tails
     return {"name": name, **dict(zip(_COLUMNS, numbers, strict=True))}

@@ -37,6 +37,8 @@ class Recipe(NamedTuple):
     method: str
     optimizer: Any
     max_steps: int
+    differenced: bool = False
+    """Whether to spare the compiling of the Hessian, whatever the model."""
 
     def solve(self, bar: Any = None) -> Estimate:
         if self.method == "itau":
@@ -46,9 +48,8 @@ class Recipe(NamedTuple):
     def likelihood(self, with_scores: bool = False) -> Likelihood:
         space, (values, weights, ranked) = self.problem.space, self.data
         rows, shares = jax.device_put((values, weights / weights.sum()))
-        # A step of fixed size needs all of float64, and parameters with a natural scale.
-        scaled = rows.dtype == values.dtype and all(slot.scaled for _, slot in space.coordinates)
-        differenced = scaled and self.problem.example._compiles_slowly()
+        slow = self.differenced or self.problem.example._compiles_slowly()
+        differenced = slow and rows.dtype == values.dtype  # which needs all of float64
         scores = with_scores or bool(ranked)
         return Likelihood(space, self.problem.build, rows, shares, None, scores, differenced)
 

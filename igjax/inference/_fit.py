@@ -89,7 +89,7 @@ def result_of(recipe: Recipe, estimate: Estimate) -> FitResult:
     return FitResult(
         model=recipe.problem.model(estimate.x),
         loglik=estimate.loglik,
-        converged=estimate.converged,
+        converged=bool(estimate.converged),
         message=estimate.message,
         nobs=float(recipe.data.weights.sum()),
         steps=estimate.steps,

@@ -59,10 +59,10 @@ def gof(
     recipe = _row_by_row(recipe_of(result, "gof", replicates), result.model)
     problem, data, model = recipe.problem, recipe.data, result.model
     rows = len(data.values)
-    ordered, ones = np.sort(data.values, 0), np.ones(rows)
+    ordered, ones, key = np.sort(data.values, 0), np.ones(rows), jax.random.key(seed)
 
     def draw(i: int) -> Observations:
-        values = np.array(_draw(model, jax.random.key(seed), i, rows), float)
+        values = np.array(_draw(model, key, i, rows), float)
         for j in data.ranked:
             values[values[:, j].argsort(), j] = ordered[:, j]
         return data._replace(values=values)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from igjax._space import Space
+from igjax._space import Slot, Space
 from igjax.copulas._parametric import Parametric
 
-_STEP = 1e-4
+_STEP, _TRIES = 1e-4, 4
 
 
 class Likelihood(eqx.Module):
@@ -109,17 +109,32 @@ def _expand(likelihood: Likelihood, x: Array) -> Expansion:
 
 
 def expand_by_differences(likelihood: Likelihood, x: np.ndarray) -> Expansion:
-    """From central differences of exact gradients, for parameters that are `scaled`."""
+    """From central differences of exact gradients."""
 
     def at(x: np.ndarray) -> Any:
         return jax.tree.map(np.asarray, _first_order(likelihood, x))
 
-    def slope(step: np.ndarray) -> Any:
+    def slope(i: int, step: float) -> Any:
+        ends = (at(x + side * step * np.eye(len(x))[i]) for side in (1, -1))
         with np.errstate(invalid="ignore"):
-            return jax.tree.map(lambda a, b: (a - b) / (2 * _STEP), at(x + step), at(x - step))
+            return jax.tree.map(lambda a, b: (a - b) / (2 * step), *ends)
 
-    slopes = [slope(step) for step in _STEP * np.eye(len(x))]
-    return _assemble(likelihood, jax.tree.map(lambda *s: np.stack(s, -1), *slopes), at(x))
+    def best_slope(i: int, slot: Slot) -> Any:
+        # A coefficient may be in any units, and an edge may be near: the curvature shows both.
+        step, longest = _STEP, _STEP if slot.scaled else np.inf
+        for _ in range(_TRIES):
+            found = slope(i, step)
+            curvature = abs(found[1][0][i])
+            better = min(_STEP / curvature**0.5 if curvature else np.inf, 1e4 * step, longest)
+            better = better if np.isfinite(curvature) else step / 100
+            if step / 10 < better < 100 * step or not np.isfinite(centre[0][0]):
+                break
+            step = better
+        return found
+
+    centre = at(x)
+    slopes = [best_slope(i, slot) for i, (_, slot) in enumerate(likelihood.space.coordinates)]
+    return _assemble(likelihood, jax.tree.map(lambda *s: np.stack(s, -1), *slopes), centre)
 
 
 def _assemble(likelihood: Likelihood, slopes: Any, first_order: Any) -> Expansion:

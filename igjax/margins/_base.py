@@ -47,8 +47,6 @@ class Margin(Model):
     _discrete: ClassVar = False
     _held: ClassVar[tuple[str, ...]] = ()
     """Parameters that set an end of the support, and are not fitted."""
-    _special: ClassVar = False
-    """Whether it needs an incomplete gamma or beta function, which compile slowly."""
     _stacks: ClassVar = True
     """Whether every leaf is a parameter with the batch shape."""
 

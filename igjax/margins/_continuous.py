@@ -98,7 +98,6 @@ class Logistic(_Located):
 
 class StudentT(_Located):
     arg_constraints: ClassVar = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}
-    _special = True
 
     def _score(self, x: Array) -> Array:
         return jnp.arcsinh(self._standard(x) / jnp.sqrt(self.df))
@@ -169,7 +168,6 @@ class Weibull(_Positive):
 
 class Gamma(_Positive):
     arg_constraints: ClassVar = {"concentration": POSITIVE, "rate": POSITIVE}
-    _special = True
 
     def _log_density(self, x: Array) -> Array:
         shape, y = self.concentration, self.rate * x
@@ -187,7 +185,6 @@ class Gamma(_Positive):
 
 class Beta(StandIn):
     arg_constraints: ClassVar = {"concentration1": POSITIVE, "concentration0": POSITIVE}
-    _special = True
 
     def _ends(self) -> tuple[Any, Any]:
         return 0.0, 1.0

@@ -28,7 +28,6 @@ class Count(StandIn):
     """`_tails` sees whole numbers from 0 up to, and not including, the largest."""
 
     _discrete = True
-    _special = True
 
     def _ends(self) -> tuple[Any, Any]:
         return 0.0, np.inf
@@ -90,8 +89,6 @@ class _Trials(Count):
 
 
 class _Bernoulli(_Trials):
-    _special = False
-
     def _ends(self) -> tuple[Any, Any]:
         return 0.0, 1.0
 

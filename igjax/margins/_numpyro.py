@@ -84,7 +84,9 @@ class Foreign(Margin):
         return {name: Parameter(value, ranges[name]) for name, value in self.values.items()}
 
     def _replace(self, values: dict[str, Any]) -> Self:
-        return type(self)(type(self.law)(**values, validate_args=False)) if values else self
+        if not values:
+            return self
+        return self.tree_unflatten((), (type(self.law)(**values, validate_args=False), values))
 
     def _has(self, method: str) -> bool:
         try:

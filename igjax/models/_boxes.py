@@ -55,7 +55,8 @@ def choose_route(copula: Copula, options: np.ndarray) -> Route:
             f"{MOST_DIFFERENCES}. Archimedean copulas and trees take any number of left-censored "
             "cells, their Reflected forms right-censored ones, and Gaussian and StudentT all kinds."
         )
-    if core._route() == "partial":
+    # A pair's own formulas keep the digits of both tails, which a difference would lose.
+    if core._route() == "partial" and (core.dim > 2 or not count):
         return Partials(count)
     every = (itertools.product(*(np.flatnonzero(c).tolist() for c in row)) for row in options)
     patterns: set[Pattern] = set()

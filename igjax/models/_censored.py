@@ -114,7 +114,12 @@ class Censored(Wrapping):
         return self.tree_unflatten((Box(),), (self._kinds, self._joint()._independent()))
 
     def _arguments(self) -> dict[str, Any]:
-        return {"model": self.model, **self._masks()}
+        # Masks that mark no cell still give the batch its shape.
+        blank = {"right": np.zeros(np.shape(self._kinds), bool)}
+        return {"model": self.model, **(self._masks() or blank)}
+
+    def _compiles_slowly(self) -> bool:
+        return True
 
     def _guess(self, data: np.ndarray) -> dict[str, Any]:
         return self.model._guess(data)

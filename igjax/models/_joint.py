@@ -183,7 +183,7 @@ class Joint(Wrapping):
         return joint.copula._log_room(joint._read(x).through)
 
     def _compiles_slowly(self) -> bool:
-        return self.copula._compiles_slowly() or any(margin._special for margin in self._margins)
+        return True
 
 
 @jax.jit(static_argnames="above")

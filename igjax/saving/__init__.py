@@ -1,0 +1,1 @@
+"""Models and fit results as JSON."""

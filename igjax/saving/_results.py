@@ -1,0 +1,75 @@
+"""A fit result as JSON."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from igjax._space import Slot, Space
+from igjax.inference._result import FitResult
+from igjax.saving._models import decode_model, encode_model
+from igjax.saving._values import decode, encode
+
+# These names are part of the file format.
+_SUMMARY = "model", "loglik", "converged", "message", "nobs", "steps", "ranks", "method"
+_LISTS = "closed", "floors", "caps", "labels"
+
+
+def encode_result(result: FitResult) -> dict[str, Any]:
+    space, places = result._space, list(range(len(result._space.slots)))
+    fields = {key: getattr(result, key) for key in _SUMMARY} | {
+        "layout": None if space.tree is None else jax.tree.unflatten(space.tree, places),
+        "unconstrained": result._x,
+        "unconstrained_cov": result._x_cov,
+    }
+    return {
+        "printed": str(result).splitlines(),  # for people only
+        **{key: encode(value, encode_model) for key, value in fields.items()},
+        "parameters": [
+            _encode_slot(slot, value, space.units.get(slot.name))
+            for slot, value in zip(space.slots, space.values, strict=True)
+        ],
+    }
+
+
+def _encode_slot(slot: Slot, value: Any, unit: float | None) -> dict[str, Any]:
+    return {
+        "name": slot.name,
+        "free": slot.free,
+        "start": encode(np.asarray(value), encode_model),
+        "ends": [float(end) if math.isfinite(end) else None for end in slot.ends],
+        **{key: list(getattr(slot, key)) for key in _LISTS},
+        "correlation": slot.correlation,
+        "unit": unit,
+    }
+
+
+def _decode_slot(item: dict[str, Any]) -> Slot:
+    low, high = item["ends"]
+    return Slot(
+        name=item["name"],
+        shape=tuple(item["start"]["shape"]),
+        free=item["free"],
+        ends=(-math.inf if low is None else low, math.inf if high is None else high),
+        correlation=item["correlation"],
+        has_unit=item["unit"] is not None,
+        **{key: tuple(item[key]) for key in _LISTS},
+    )
+
+
+def decode_result(item: dict[str, Any]) -> FitResult:
+    def read(value: Any) -> Any:
+        return decode(value, decode_model)
+
+    parameters, layout = item["parameters"], read(item["layout"])
+    space = Space(
+        [read(p["start"]) for p in parameters],
+        tuple(map(_decode_slot, parameters)),
+        None if layout is None else jax.tree.structure(layout),
+        {p["name"]: p["unit"] for p in parameters if p["unit"] is not None},
+    )
+    x, x_cov = read(item["unconstrained"]), read(item["unconstrained_cov"])
+    if x.shape * 2 != x_cov.shape or x.shape != (len(space.coordinates),):
+        raise ValueError("its estimate does not match its parameters")
+    return FitResult(**{key: read(item[key]) for key in _SUMMARY}, _space=space, _x=x, _x_cov=x_cov)

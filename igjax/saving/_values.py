@@ -1,0 +1,50 @@
+"""Numbers and containers as JSON. Anything else is handed on."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from igjax._parameters import is_traced
+
+_DTYPES = ("bool", "int8", "int16", "int32", "int64", "float16", "float32", "float64")
+
+
+def encode(value: Any, other: Callable[[Any], Any]) -> Any:
+    if value is None or type(value) in (bool, int, str):
+        return value
+    if type(value) is float:  # JSON has no words for the others
+        return value if math.isfinite(value) else {"float": str(value)}
+    if type(value) is list:
+        return [encode(item, other) for item in value]
+    if type(value) is tuple:
+        return {"tuple": encode(list(value), other)}
+    if type(value) is dict and all(type(key) is str for key in value):
+        return {"dict": {key: encode(item, other) for key, item in value.items()}}
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        if is_traced(value):
+            raise ValueError("A traced value cannot be saved. Call save outside jax.jit and grad.")
+        array = np.asarray(value)
+        array = array if array.dtype.name in _DTYPES else array.astype(float)
+        flat = encode(array.ravel().tolist(), other)
+        return {"array": flat, "shape": list(array.shape), "dtype": array.dtype.name}
+    return other(value)
+
+
+def decode(item: Any, other: Callable[[dict[str, Any]], Any]) -> Any:
+    match item:
+        case list():
+            return [decode(part, other) for part in item]
+        case {"float": "nan" | "inf" | "-inf" as word}:
+            return float(word)
+        case {"tuple": list(parts)}:
+            return tuple(decode(parts, other))
+        case {"dict": dict(parts)}:
+            return {key: decode(part, other) for key, part in parts.items()}
+        case {"array": list(flat), "shape": list(shape), "dtype": dtype} if dtype in _DTYPES:
+            return np.array(decode(flat, other), dtype).reshape(shape)
+        case dict():
+            return other(item)
+    return item

@@ -1,0 +1,53 @@
+"""One model of every kind. The files in fixtures/ were saved from these, and must never change."""
+
+import numpy as np
+import numpyro.distributions as dist
+
+import igjax
+from igjax import frailties, generators, margins
+
+CORR = np.array([[1, 0.6, -0.3], [0.6, 1, 0.2], [-0.3, 0.2, 1]])
+U = np.array([[0.3, 0.6, 0.5], [0.7, 0.55, 0.4]])
+
+
+def models():
+    clayton, gamma = igjax.Clayton(1.5), generators.IntegratedGamma(2.5)
+    inner = igjax.Nested(generators.Clayton(2.0), [2, 0], name="pair")
+    mixed = igjax.Compound(
+        frailties.Geometric(0.3), [0, igjax.Compound(frailties.Gamma(0.2), [1, 2])]
+    )
+    joint = igjax.Joint(clayton, [dist.Weibull(1.0, 0.8), margins.GeneralizedPareto(0.0, 1.0, 0.2)])
+    radial = "Gamma", "InverseGamma", "Pareto", "InversePareto"
+    return {
+        "IG": igjax.IG(np.array([5.0, 8.0]), 2.5),
+        "IGL": igjax.IGL(np.float32(1.5)),
+        "DJ": igjax.DJ(gamma),
+        "InterpolatedDJ": igjax.InterpolatedDJ(gamma, 3.0),
+        "Independence": igjax.Independence(3),
+        "Clayton": clayton,
+        **{name: getattr(igjax, name)(1.5, 3) for name in ("Gumbel", "Frank", "Joe")},
+        "AMH": igjax.AMH(-0.5),
+        "Archimedean": igjax.Archimedean(frailties.Stable(0.6)),
+        "lower bound": igjax.Archimedean(generators.LowerBound(4)),
+        "compounded": igjax.Archimedean(mixed.generator([1])),
+        **{f"{law}Simplex": getattr(igjax, f"{law}Simplex")(0.5) for law in radial},
+        "Simplex": igjax.Simplex(dist.LogNormal(0.0, 1.0)),
+        "simplex marginal": igjax.ParetoSimplex(0.5, 3).marginal([0, 1]),
+        **{f"{law}Liouville": getattr(igjax, f"{law}Liouville")(0.5, [1.5, 2.0]) for law in radial},
+        "ClaytonLiouville": igjax.ClaytonLiouville(1.5, (1, 2, 3)).marginal([2, 0]),
+        "Liouville": igjax.Liouville(generators.Gumbel(2.0), (1, 2)),
+        "Nested": igjax.Nested(generators.AMH(0.3), [inner, 1]),
+        "Compound": mixed,
+        "Gaussian": igjax.Gaussian(CORR),
+        "StudentT": igjax.StudentT(0.5, 4.0),
+        "wrappers": igjax.Permuted(igjax.Reflected(clayton, [0]), [1, 0]),
+        "Joint": joint,
+        "other margins": igjax.Joint(
+            clayton, [margins.Empirical([0.1, 0.5, 0.5, 2]), dist.Uniform(0.0, 2.0)]
+        ),
+        "Censored": igjax.Censored(
+            igjax.Joint(clayton, [dist.Binomial(3, 0.4), dist.Normal()]),
+            left=np.eye(2) > 0,
+            missing=[[0, 0], [1, 0]],
+        ),
+    }

@@ -1,0 +1,102 @@
+import copy
+import json
+import os
+import pathlib
+import pickle
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from families import BB1
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+from stored import U, models
+
+import igjax
+from igjax import load, save
+
+FIXTURES = pathlib.Path(__file__).parent / "fixtures" / "v1"
+EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
+MODELS = models()
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_version_1_files_open_and_models_survive_a_round_trip(name, tmp_path):
+    model = MODELS[name]
+    save(model, tmp_path / "model.json")
+    copies = load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model)), copy.deepcopy(model)
+    for other in (load(FIXTURES / f"{name.replace(' ', '_')}.json"), *copies):
+        assert (type(other), repr(other)) == (type(model), repr(model))
+        assert_allclose(other.log_prob(U[:, : model.dim]), EXPECTED[name], 1e-9)
+
+
+def test_every_public_model_has_a_fixture():
+    kinds = {getattr(igjax, name) for name in igjax.__all__}
+    wanted = {k for k in kinds if isinstance(k, type) and issubclass(k, dist.Distribution)}
+    texts = "".join(path.read_text() for path in FIXTURES.iterdir())
+    for kind in wanted - {igjax.Copula, igjax.RadialLaw}:
+        assert f'"type": "{kind.__name__}"' in texts
+
+
+@pytest.mark.parametrize("name", ["fit_joint", "fit_function", "fit_boundary", "fit_tree"])
+def test_version_1_results_open(name, tmp_path):
+    stored = load(FIXTURES / f"{name}.json")
+    save(stored, tmp_path / "again.json")
+    for result in (stored, load(tmp_path / "again.json"), pickle.loads(pickle.dumps(stored))):
+        assert str(result).splitlines()[1:] == EXPECTED[name]["table"]
+        u = U[:, : result.model.dim]
+        assert_allclose(result.model.log_prob(u), EXPECTED[name]["log_prob"], 1e-9, 1e-12)
+
+
+def test_a_result_is_saved_whole_in_either_precision(dtype, tmp_path):
+    u = np.random.default_rng(0).random((50, 2)) @ [[1, 0.5], [0, 0.5]]
+    result = igjax.fit(igjax.Gaussian, u, ranks=True)
+    save(result, tmp_path / "fit.json")
+    other = load(str(tmp_path / "fit.json"))
+    for name in ("params", "stderr", "cov", "names", "bic", "message", "ranks", "method"):
+        assert_equal(getattr(other, name), getattr(result, name))
+    assert_array_equal(other.model.log_prob(u), result.model.log_prob(u))
+
+
+@given(st.floats(-1, 1e300))
+def test_every_digit_is_kept(tmp_path_factory, theta):
+    path = tmp_path_factory.mktemp("digits") / "model.json"
+    save(igjax.Clayton(theta), path)
+    assert load(path).theta == theta
+
+
+def test_own_code_is_refused_and_a_failure_keeps_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "model.json"
+    save(igjax.Clayton(2.0), path)
+    with pytest.raises(ValueError, match="BB1 cannot be saved"):
+        save(igjax.Archimedean(BB1(0.7, 1.4)), path)
+    with pytest.raises(ValueError, match="traced"):
+        jax.jit(lambda theta: save(igjax.Clayton(theta), path))(1.0)
+    with pytest.raises(ValueError, match="and then the path"):
+        save(path, igjax.Clayton(1.0))
+
+    def full(_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        save(igjax.Clayton(3.0), path)
+    assert (load(path).theta, list(tmp_path.iterdir())) == (2.0, [path])
+
+
+def test_bad_files(tmp_path):
+    text, path = (FIXTURES / "Clayton.json").read_text(), tmp_path / "bad.json"
+    for content, message in [
+        (text[:-20], "truncated or damaged"),
+        ("", "not an igjax file"),
+        ('{"a": 1}', "not an igjax file"),
+        (text.replace('"version": 1', '"version": 2'), "newer.*Upgrade"),
+        (text.replace("1.5", "-7.0"), "damaged.*theta = -7.0 is out of range"),
+        (text.replace("Clayton", "numpyro.biject_to"), "does not have"),
+        (text.replace("arguments", "args"), "lacks 'arguments'"),
+    ]:
+        path.write_text(content)
+        with pytest.raises(ValueError, match=message):
+            load(path)
