@@ -126,7 +126,10 @@ def test_a_gaussian_fit_has_the_known_errors():
 def test_df_is_fitted_and_runs_to_the_gaussian_limit():
     result = igjax.fit(StudentT, StudentT(0.5, 4.0).sample(KEY, (1500,)))
     assert abs(result.params["df"] - 4) < 3 * result.stderr["df"] < 3
-    light = igjax.fit(StudentT, igjax.Frank(4.0).sample(KEY, (1500,)))
+    # On a ring, one column is never extreme when the other is.
+    angle = np.random.default_rng(0).uniform(0, 2 * np.pi, 1500)
+    ring = np.column_stack([np.cos(angle), np.sin(angle + 0.3)])
+    light = igjax.fit(StudentT, igjax.pseudo_obs(ring))
     assert "boundary df → inf" in light.message
     assert "Gaussian" in light.message
 

@@ -149,6 +149,23 @@ def test_a_fit_stops_at_the_limit_on_alpha():
     assert "boundary Σα = 200" in result.message
 
 
+def test_small_shapes(dtype):
+    # At θ = Σα the columns are independent, however far the margins spread.
+    alpha = np.array([0.012, 0.018], dtype)
+    found = GammaLiouville(alpha.sum(), alpha).log_prob(U[:2].astype(dtype))
+    assert_allclose(found, 0, atol=1e-9 if dtype is np.float64 else 1e-3)
+
+
+@pytest.mark.slow
+def test_fit_recovers_a_gamma_liouville_copula():
+    rng = np.random.default_rng(0)
+    x = rng.gamma(1.4, size=(400_000, 1)) * rng.dirichlet([0.8, 2.7], 400_000)
+    result = fit(GammaLiouville, igjax.pseudo_obs(-x)[:1000])
+    errors = np.hstack([result.params["theta"] - 1.4, result.params["alpha"] - [0.8, 2.7]])
+    assert result.message == "Converged."
+    assert (abs(errors) < 2 * np.sqrt(np.diag(result.cov))).all()
+
+
 def test_bad_input():
     for build, message in [
         (lambda: GammaLiouville(1.0, (1, 0)), r"alpha\[1\] = 0 is out of range"),

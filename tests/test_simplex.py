@@ -81,6 +81,19 @@ def test_draws_agree_with_the_cdf(copula):
     assert_allclose((draws[:, None] <= u).all(-1).mean(0), copula.cdf(u), atol=0.03)
 
 
+@pytest.mark.slow
+def test_a_numpyro_radial_law_is_differentiated_twice_and_fitted():
+    u = igjax.Simplex(dist.LogNormal(0.0, 0.8)).sample(KEY, (300,))
+    result = fit(igjax.Simplex(dist.LogNormal(0.0, 1.5)), u, fixed=["loc"])
+    assert abs(result.params["scale"] - 0.8) < 3 * result.stderr["scale"]
+
+    def loglik(scale):
+        return igjax.Simplex(dist.LogNormal(0.0, scale)).log_prob(u).sum()
+
+    curvature = jax.jit(jax.hessian(loglik))(result.params["scale"])
+    assert_allclose(-1 / curvature, result.cov[0, 0], 1e-4)
+
+
 def test_the_lower_bound_has_no_density():
     generator = generators.LowerBound(3)
     assert_allclose(generator.psi(X), np.maximum(1 - X, 0) ** 2, 1e-14)

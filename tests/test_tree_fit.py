@@ -142,3 +142,23 @@ def test_a_learned_tree_beats_the_flat_copula_on_stock_returns():
 def test_bad_input_to_learn_tree(family, options, message):
     with pytest.raises(ValueError, match=message):
         igjax.learn_tree(family, np.random.default_rng(0).normal(size=(20, 3)), **options)
+
+
+def test_a_condition_that_fails_only_far_in_a_tail_is_refused():
+    with pytest.raises(ValueError, match="nesting condition"):
+        Nested(Clayton(0.1), [0, Nested(Gumbel(8.0), [1, 2])])
+
+
+class Power(igjax.generators.ArchimedeanGenerator):
+    theta: float
+
+    def psi(self, x):
+        return (1 + x) ** (-1 / self.theta)
+
+
+@pytest.mark.slow
+def test_own_generators_that_end_on_the_nesting_condition():
+    u = draws(Nested(Clayton(1.0), [1, Nested(Clayton(2.0), [0, 2])]), 300)
+    result = igjax.fit(Nested(Power(0.5), [0, Nested(Power(3.0), [1, 2])]), u)
+    assert not result.converged
+    assert "boundary of the nesting condition under root (merge" in result.message

@@ -105,6 +105,9 @@ class Archimedean(Copula):
     def _edge_power(self) -> float:
         return self.generator._edge_power(self.dim)
 
+    def _compiles_slowly(self) -> bool:
+        return self.generator._compiles_slowly
+
     def _fault(self) -> str:
         return monotone_fault(self.generator, self.dim)
 

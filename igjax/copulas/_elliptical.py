@@ -95,8 +95,7 @@ class _Elliptical(Copula):
             return pair_cdf(self._for(rank), rho, u.column(0), u.column(1))
         exact = np.isin(np.arange(self.dim), given)
         exact, above_ = (to_rank(np.array(flags), u.lower.ndim) for flags in (exact, above))
-        low = jax.tree.map(lambda p, end: jnp.where(exact | above_, p, end), u, Tails(0, 1))
-        high = jax.tree.map(lambda p, end: jnp.where(exact | ~above_, p, end), u, Tails(1, 0))
+        low, high = u.where(exact | above_, Tails.of(0)), u.where(exact | ~above_, Tails.of(1))
         return jnp.exp(self._box(low, high, jnp.broadcast_to(exact, u.lower.shape))[1])
 
     def _log_box(self, low: Tails, high: Tails, exact: Array) -> Array:

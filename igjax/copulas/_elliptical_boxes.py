@@ -19,7 +19,7 @@ from igjax.special._elementary import expm1, log
 from igjax.special._logspace import Tails
 from igjax.special._scores import normal_score, normal_tails, scaled_sinh
 
-_POINTS = 2**12
+_POINTS = 2**13
 _ROWS_AT_ONCE = 8
 
 

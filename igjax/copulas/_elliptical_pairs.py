@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from igjax.copulas import _elliptical_laws as laws
-from igjax.special._arrays import common_shape, leading, total
+from igjax.special._arrays import common_shape, leading, to_rank, total
 from igjax.special._autodiff import elementwise, is_zero
 from igjax.special._logspace import Tails
 from igjax.special._quadrature import gauss_legendre
@@ -64,8 +64,8 @@ def _integral(law: laws.Law, rho: Array, u: Tails, v: Tails) -> Array:
 
     def add(area: Array, edges: Array) -> tuple[Array, None]:
         start, stop = (jnp.clip(mode + scale * edge, lowest, end) for edge in edges)
-        spread = jax.tree.map(lambda leaf: leaf[None], (law, scores))
-        values = jnp.exp(_log_integrand(*spread, start[None] + (stop - start)[None] * nodes))
+        s = start[None] + (stop - start)[None] * nodes
+        values = jnp.exp(_log_integrand(to_rank(law, s.ndim), scores[None], s))
         return area + (stop - start) * total(weights * values), None
 
     panels = jnp.asarray(np.column_stack([_EDGES[:-1], _EDGES[1:]]), end.dtype)

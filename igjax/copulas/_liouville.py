@@ -44,8 +44,8 @@ class Liouville(Copula):
         radial_or_generator: The law of R, as a positive, continuous NumPyro distribution. Or an
             Archimedean generator that is Σα-monotone, whose radial law in Σα dimensions is used;
             except for Clayton's, that needs whole α.
-        alpha: One shape above 0 for each column, with a sum of at most 200. A tuple of ints is
-            fixed structure. An array is a real parameter, with the columns on its last axis.
+        alpha: One shape above 0.005 for each column, with a sum of at most 200. A tuple of ints
+            is fixed structure. An array is a real parameter, with the columns on its last axis.
     """
 
     pytree_data_fields = ("source", "real")
@@ -162,7 +162,7 @@ class Liouville(Copula):
         return monotone_fault(self.source, sum(self.whole)) if by_generator else ""
 
     def _compiles_slowly(self) -> bool:
-        return isinstance(self.source, Radial)
+        return isinstance(self.source, Radial) or self.real is not None
 
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         return self._exceed(self._z(u), u.columns_first(), above, given)

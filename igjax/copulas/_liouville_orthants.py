@@ -15,7 +15,7 @@ from igjax.special._arrays import leading
 from igjax.special._autodiff import elementwise
 from igjax.special._beta import beta_odds
 from igjax.special._elementary import log
-from igjax.special._logspace import HUGE, Tails, from_logit, log1mexp, log_sum, logaddexp, softplus
+from igjax.special._logspace import HUGE, Tails, from_logit, log_sum, logaddexp, softplus
 
 # As log x: a column that is left free, without swamping the digits of a sum of logs.
 ABSENT = -1e10
@@ -106,12 +106,11 @@ def _pair_survival(complete: bool) -> Any:
         log_r = logaddexp(first, second)
         shares = (first - log_r)[None], (second - log_r)[None]
 
-        def weight(s: Array) -> tuple[Array]:
-            log_rest = log1mexp(-s)
+        def weight(s: Array, log_rest: Array) -> tuple[Array]:
             start = beta_odds(a[None], b[None], shares[0] - s, logaddexp(log_rest, shares[1] - s))
             stop = beta_odds(a[None], b[None], logaddexp(log_rest, shares[0] - s), shares[1] - s)
             low, high = from_logit(start[0]), from_logit(stop[0])
-            mass = jnp.where(low.lower < 0.5, high.lower - low.lower, low.upper - high.upper)
+            mass = low.up_to(high)
             return (jnp.where(mass > 0, log(mass), -HUGE),)
 
         reach = log((a + b) / jnp.minimum(a, b))

@@ -14,12 +14,14 @@ from igjax.generators._monotone import check_monotone
 from igjax.generators._williamson import LARGEST_SHAPE
 
 Whole = tuple[int, ...] | None
-_REAL = constraints.independent(constraints.positive, 1)
+# Below this a margin spreads over more powers of e than the integrals can cover.
+_SHAPE = constraints.greater_than(0.005)
+_REAL = constraints.independent(_SHAPE, 1)
 
 
 def read(owner: str, alpha: Any) -> tuple[Whole, Any]:
     """α as whole shapes or as real ones; the other is None."""
-    values = checked(owner, "alpha", alpha, constraints.positive)
+    values = checked(owner, "alpha", alpha, _SHAPE)
     if np.shape(values)[-1:] < (2,):
         raise ValueError(
             f"{owner}: alpha needs one shape for each of two or more columns, such as (1, 2); "

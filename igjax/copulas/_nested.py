@@ -1,6 +1,7 @@
 """Nested Archimedean copulas."""
 
 import graphlib
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -10,7 +11,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from igjax import generators
-from igjax._parameters import BelowUpper, Parameter, bounds, checked, is_traced
+from igjax._parameters import BelowUpper, Parameter, all_in_range, bounds, checked, is_traced
 from igjax._space import Floors
 from igjax.copulas._tree import Tree, caption
 from igjax.copulas._tree_plan import Junction
@@ -133,7 +134,26 @@ class Nested(Tree):
         return ""
 
     def _fault(self) -> str:
-        return monotone_fault(self._laws[0], self._order()) or next(self._nesting_faults(False), "")
+        fault = monotone_fault(self._laws[0], self._order()) or next(
+            self._nesting_faults(False), ""
+        )
+        return fault or next(self._at_checked_boundary(), "")
+
+    def _at_checked_boundary(self) -> Iterator[str]:
+        """A fit cannot follow a nesting condition that is only known numerically."""
+        for parent, child in self._edges():
+            if self._is_ordered(parent, child) or self._is_amh_over_clayton(parent, child):
+                continue
+            law, (upper, lower) = self._laws[child], (self._nodes[i] for i in (parent, child))
+            values = {name: value for name, (value, _) in law._parameters().items()}
+            for name, factor in itertools.product(values, (0.999, 1.001)):
+                near = law._replace(values | {name: values[name] * factor})
+                apart = upper.label != lower.label and all_in_range(near._parameters()).all()
+                if apart and wrong_order(self._laws[parent], near, len(lower.below)):
+                    yield (
+                        f"{lower.label} has run to the boundary of the nesting condition under "
+                        f"{upper.label} (merge the two nodes)"
+                    )
 
     def _law_parameters(self, node: int) -> dict[str, Parameter]:
         law, ancestors = self._laws[node], self._nodes[node].ancestors

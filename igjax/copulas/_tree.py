@@ -144,8 +144,8 @@ class Tree(Copula):
         listed = list(children) if isinstance(children, Iterable) else None
         if not listed:
             raise ValueError(
-                f"{owner}: a node cannot be empty. Its children are a list of columns and "
-                f"sub-trees, such as [0, 1]; received {children!r}."
+                f"{owner}: the children of a node are a list of columns and sub-trees, such as "
+                f"[0, 1], which cannot be empty; received {children!r}."
             )
         for child in listed:
             is_column = isinstance(child, int | np.integer) and not isinstance(child, bool)

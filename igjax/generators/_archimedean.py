@@ -53,6 +53,7 @@ class ArchimedeanGenerator(Generator):
     """
 
     _largest_dim: ClassVar[int] = 100
+    _compiles_slowly: ClassVar[bool] = False
 
     def psi(self, x: ArrayLike) -> Array:
         """ψ(x), for x ≥ 0."""

@@ -88,6 +88,11 @@ def wrong_order(parent: ArchimedeanGenerator, child: ArchimedeanGenerator, order
 def _examine(link: DerivedLink, order: int) -> Array:
     link, like = promote((link, jnp.asarray(0.0)))
     link = jax.tree.map(lambda leaf: leaf[None], link)
-    odds = np.linspace(-18, 18, 145)
+    odds = np.append(
+        -np.geomspace(0.97 * -np.log(jnp.finfo(like.dtype).tiny), 19, 24), np.linspace(-18, 18, 145)
+    )
     log_t = link.child._log_inverse(Tails(leading(expit(odds), like), leading(expit(-odds), like)))
-    return _wrong_signs(link.expand(link.up(log_t), order)[1]).reshape(order + 1, -1).any(1)
+    powers = link.expand(link.up(log_t), order)[1]
+    # So far out a formula may overflow, which is not a wrong sign.
+    wrong = _wrong_signs(powers) & (jnp.isfinite(powers[:, 1]) | (leading(odds, like) >= -18)[None])
+    return wrong.reshape(order + 1, -1).any(1)

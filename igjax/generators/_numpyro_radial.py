@@ -60,6 +60,9 @@ class NumPyroRadial(Composite):
         return self.of(self.kind(**{name: values[name] for name in self.values}), self.bounded)
 
     def _log_density(self, z: Array) -> Array:
+        return _log_density(self, z)
+
+    def _evaluate(self, z: Array) -> Array:
         representable = abs(z) < -math.log(jnp.finfo(z.dtype).tiny)
         r = jnp.exp(jnp.where(representable, z, self.bulk.centre))
         with jax.numpy_rank_promotion("allow"):
@@ -91,6 +94,20 @@ class NumPyroRadial(Composite):
         return log(draws.astype(self.bulk.centre.dtype)).reshape(shape)
 
 
+@jax.custom_jvp
+def _log_density(radial: NumPyroRadial, z: Array) -> Array:
+    return radial._evaluate(z)
+
+
+@_log_density.defjvp
+def _(primals: tuple[NumPyroRadial, Array], tangents: Any) -> tuple[Array, Array]:
+    # Where r² is out of range a second derivative is NaN, so the slopes are taken short of that.
+    radial, z = primals
+    limit = -0.49 * math.log(jnp.finfo(z.dtype).tiny)
+    near = jnp.where(abs(z) < limit, z, jnp.sign(z) * limit)
+    return _log_density(*primals), jax.jvp(NumPyroRadial._evaluate, (radial, near), tangents)[1]
+
+
 def _support(law: Distribution) -> tuple[Any, Any]:
     return getattr(law.support, "lower_bound", -np.inf), getattr(law.support, "upper_bound", None)
 
@@ -116,7 +133,7 @@ def free_arguments(law: Distribution) -> dict[str, Any]:
         return {}
     try:
         values = {name: getattr(law, name) for name in ranges}
-        rebuilt = [type(law)(**values, validate_args=flag) for flag in (False, True)]
+        rebuilt = [type(law)(**values, validate_args=flag) for flag in (None, False, True)]
     except (AttributeError, TypeError):
         return {}
     return values if jax.tree.structure(law) in map(jax.tree.structure, rebuilt) else {}

@@ -36,8 +36,8 @@ class RadialSums(Sums):
             return self.odds(a, z)[1]
         b, none = self._others(a)
 
-        def weight(s: Array) -> tuple[Array]:
-            return ((b - 1)[None] * _log_rest(s) - a[None] * s,)
+        def weight(s: Array, log_gap: Array) -> tuple[Array]:
+            return ((b - 1)[None] * log_gap - a[None] * s,)
 
         value = self._expect(a, z, weight)[0] - log_beta(a, b)
         value = jnp.where(value < -HUGE / 2, -jnp.inf, value)
@@ -46,10 +46,10 @@ class RadialSums(Sums):
     def odds(self, a: Array, z: Array) -> tuple[Array, Array]:
         b, none = self._others(a)
 
-        def weights(s: Array) -> tuple[Array, Array, Array]:
-            odds, log_front = beta_odds(a[None], b[None], -s, _log_rest(s))
+        def weights(s: Array, log_gap: Array) -> tuple[Array, Array, Array]:
+            odds, log_front = beta_odds(a[None], b[None], -s, log_gap)
             odds = jnp.where(none[None], -HUGE, odds)
-            return -softplus(-odds), -softplus(odds), log_front - _log_rest(s)
+            return -softplus(-odds), -softplus(odds), log_front - log_gap
 
         own = self.radial._log_cdf(z, 0 * self.shape)
         if isinstance(self.radial, ParetoRadial):
@@ -120,8 +120,3 @@ class _Piece(Composite):
     def _bulk(self) -> Bulk:
         bulk = self.sums.radial._bulk()
         return bulk._replace(sharpness=bulk.sharpness + self.sums.shape)
-
-
-def _log_rest(s: Array) -> Array:
-    """log(1 − e⁻ˢ), where s may have underflowed."""
-    return log1mexp(-s - jnp.finfo(s.dtype).tiny)

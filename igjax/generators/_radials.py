@@ -44,7 +44,7 @@ class Radial(Generator):
         return None, None
 
     def _log_cdf(self, z: Array, sharpness: Array) -> Array:
-        return self._expect(z, lambda s: (jnp.zeros_like(s),), sharpness, upwards=False)[0]
+        return self._expect(z, lambda s, _: (jnp.zeros_like(s),), sharpness, upwards=False)[0]
 
     def _log_quantile(self, odds: Array) -> Array | None:
         """At the given logit of the cdf, if there is a formula."""
@@ -62,14 +62,14 @@ class Radial(Generator):
     def _expect(
         self,
         z: Array,
-        log_weights: Callable[[Array], tuple[Array, ...]],
+        log_weights: Callable[[Array, Array], tuple[Array, ...]],
         sharpness: Array,
         reach: Array | float = 0.0,
         upwards: bool = True,
     ) -> tuple[Array, ...]:
         """log E[w(s); s > 0] for each weight, with s = log R − z, or its negative.
 
-        The weights get nodes on a new first axis, and have no feature beyond s = `reach`.
+        The weights get s and log(1 − e⁻ˢ) on a new first axis, and have no feature beyond `reach`.
         """
         sign, bulk = 1 if upwards else -1, self._bulk()
         near, far = self._ends()[::sign]
@@ -83,12 +83,15 @@ class Radial(Generator):
             reach = jnp.where(jnp.isnan(reach), 0, reach).max(shared, keepdims=True, initial=0)
         spread = jax.tree.map(lambda leaf: leaf[None], self)
 
-        def integrand(s: Array, rest: Array | None) -> tuple[Array, ...]:
+        def integrand(s: Array, rest: Array | None, log_gap: Array) -> tuple[Array, ...]:
             point = start[None] + sign * s
             if rest is not None:
                 point = jnp.where(rest < s, (far + 0 * start)[None] - sign * rest, point)
             density = spread._log_density(point)
-            return tuple(density + w for w in log_weights(s if skip is None else skip[None] + s))
+            if skip is not None:
+                s, skipped = skip[None] + s, skip[None] > 0
+                log_gap = jnp.where(skipped, log1mexp(-jnp.where(skipped, s, 1)), log_gap)
+            return tuple(density + w for w in log_weights(s, log_gap))
 
         length = None if far is None else sign * (far - start)
         return log_integrals(integrand, length, reach, sharpness)

@@ -44,6 +44,7 @@ class Williamson(ArchimedeanGenerator):
         dim: From 2 to 200. The generator serves in this many dimensions, or fewer.
     """
 
+    _compiles_slowly = True
     radial: Any
     dim: int = eqx.field(static=True, default=2)
 

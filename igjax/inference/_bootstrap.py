@@ -103,8 +103,10 @@ def bootstrap(
             found = problem.space.params(x) if statistic is None else statistic(problem.model(x))
         return _each(on_host, found)
 
+    found: list[Any] = []
+    converged: list[bool] = []
     with in_float64():
-        estimate, found, converged = measure(result._x), [], []
+        estimate = measure(result._x)
         for batch in refits(result, recipe, draw, replicates, progress):
             found += map(measure, batch.x)
             converged += list(batch.converged)

@@ -13,6 +13,8 @@ Status = Literal["lower", "upper", "unidentified"]
 
 # Changes in the mean log-likelihood that count as a loss and as a gain.
 _WORSE, _BETTER = 1e-9, 1e-7
+_CLEARLY_WORSE = 2.0
+"""A loss in the log-likelihood of all rows."""
 _RUNGS = np.array([1.0, 2, 4, 8, 16, 32])
 # A bounded parameter is this many factors of e from 1 when it has all but reached an end.
 _FAR = 14
@@ -111,7 +113,13 @@ class Examiner:
         offsets = np.concatenate([-rungs, rungs, back[abs(back) > 1]])
         limit = np.maximum(abs(x[bounded]) + 1, _FAR)
         offsets = np.array([t for t in offsets if (abs(x + t * way)[bounded] <= limit).all()])
-        gains = np.array([self.value(x + t * way) for t in offsets]) - local.value
+        gains = np.full(len(offsets), np.nan)
+        for side in (offsets < 0, offsets > 0):
+            for i in np.flatnonzero(side)[np.argsort(abs(offsets[side]))]:
+                gains[i] = self.value(x + offsets[i] * way) - local.value
+                # Extreme parameters can be slow to evaluate, and this side has shown its slope.
+                if gains[i] * self.rows < -_CLEARLY_WORSE:
+                    break
         known = gains < np.inf
         offsets, gains = offsets[known], gains[known]
         if (gains > _BETTER).any():

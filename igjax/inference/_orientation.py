@@ -32,7 +32,7 @@ class _Turned(Wrapping, Copula):
             u = jax.tree.map(lambda p: jnp.where(sources[..., :1] == 0, p, p[..., ::-1]), u)
         else:
             u = jax.tree.map(lambda p: p[..., self.sources.astype(int)], u)
-        return Tails(jnp.where(mirrored > 0, *u.flip()), jnp.where(mirrored > 0, *u))
+        return u.flip().where(mirrored > 0, u)
 
     def _log_prob(self, u: Tails) -> Array:
         return self.copula._log_prob(self._turn(u))

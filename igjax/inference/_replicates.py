@@ -60,7 +60,10 @@ def refits(
         for first in range(0, count, size):
             data = [draw(i) for i in range(first, min(first + size, count))]
             data, fresh = data + data[-1:] * (size - len(data)), len(data)
-            values, weights = (np.stack([rows[k] for rows in data]) for k in (0, 1))
+            values, weights = (
+                np.stack([d.values for d in data]),
+                np.stack([d.weights for d in data]),
+            )
             x = np.tile(_start(result), (size, 1))
             converged = np.full(size, bool(climbs) or not x.size)
             for likelihood, basis in climbs:

@@ -1,9 +1,10 @@
 """Tables as text."""
 
 import math
+from typing import Any
 
 
-def number(value: float, form: str = ".5g") -> str:
+def number(value: Any, form: str = ".5g") -> str:
     return "-" if math.isnan(value) else format(value, form)
 
 

@@ -147,7 +147,7 @@ class Margin(Model):
         return {n: Parameter(getattr(self, n), c) for n, c in self.arg_constraints.items()}
 
     def _replace(self, values: dict[str, Any]) -> Self:
-        other = copy.copy(self)
+        other: Any = copy.copy(self)
         vars(other).update(values)
         return other
 

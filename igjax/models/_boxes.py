@@ -15,7 +15,7 @@ from jax.nn import logsumexp
 
 from igjax.copulas._base import Copula
 from igjax.copulas._distribution import any_column
-from igjax.models._cells import Cells, Kind, choose
+from igjax.models._cells import Cells, Kind
 from igjax.special._arrays import leading, to_rank
 from igjax.special._logspace import HUGE, Tails
 from igjax.special._quadrature import tanh_sinh
@@ -76,9 +76,9 @@ def log_mass(copula: Copula, cells: Cells, route: Route) -> Array:
     cells = cells if core is copula else cells.turned(order, mirrored)
     empty = ~cells.exact & (cells.widths <= 0)
     # A harmless cell stands in, so that an impossible row cannot spoil a gradient.
-    low = choose(empty & (cells.kind != Kind.BELOW), Tails.of(0.25), cells.low)
+    low = Tails.of(0.25).where(empty & (cells.kind != Kind.BELOW), cells.low)
     cells = Cells(
-        low, choose(empty & (cells.kind != Kind.ABOVE), Tails.of(0.75), cells.high), cells.kind
+        low, Tails.of(0.75).where(empty & (cells.kind != Kind.ABOVE), cells.high), cells.kind
     )
     value, lost = route.log_mass(core, cells)
     if mender := route.mender():
@@ -100,8 +100,8 @@ def _by_quadrature(core: Copula, cells: Cells, rows: Array, route: Route) -> Arr
 
     def at(node: Array, rest: Array) -> Array:
         point = Tails(cells.low.lower + node * widths, cells.high.upper + rest * widths)
-        ends = (choose(chosen, point, end) for end in cells[:2])
-        return route.log_mass(core, Cells(*ends, jnp.where(chosen, Kind.EXACT, cells.kind)))[0]
+        low, high = (point.where(chosen, end) for end in cells[:2])
+        return route.log_mass(core, Cells(low, high, jnp.where(chosen, Kind.EXACT, cells.kind)))[0]
 
     rule = tanh_sinh(33)
     nodes = jnp.asarray(rule[0], widths.dtype)
@@ -144,7 +144,7 @@ class Partials(Route):
         def term(subset: Array) -> tuple[Array, Array]:
             chosen = differenced & ((subset >> jnp.maximum(places, 0)) % 2 == 1)
             sign = jnp.where(subset < 1 << count, 1 - 2 * (chosen.sum(-1) % 2), 0)
-            return sign, core._log_partial(choose(chosen, cells.low, cells.high), cells.exact)
+            return sign, core._log_partial(cells.low.where(chosen, cells.high), cells.exact)
 
         signs, logs = jax.vmap(term)(jnp.arange(2**self.differences, dtype=count.dtype))
         known = jnp.isfinite(logs[0])
@@ -168,8 +168,8 @@ class Patterns(Route):
             here = ~any_column(cells.kind != to_rank(np.array(pattern), cells.kind.ndim))
             # In the other rows each cell has a value of its own at the end that matters.
             inner = Tails.of(0.5)
-            low = choose(here[..., None] | (cells.low.lower > 0), cells.low, inner)
-            high = choose(here[..., None] | (cells.high.upper > 0), cells.high, inner)
+            low = cells.low.where(here[..., None] | (cells.low.lower > 0), inner)
+            high = cells.high.where(here[..., None] | (cells.high.upper > 0), inner)
             found, cancelled = _one_pattern(core, low, high, pattern)
             value, lost = jnp.where(here, found, value), lost | (here & cancelled)
         return value, lost
@@ -200,7 +200,7 @@ def _one_pattern(core: Copula, low: Tails, high: Tails, pattern: Pattern) -> tup
     # The corners at which a probability is needed, as flags for the low end of each column.
     ends = {Kind.ABOVE: [True], Kind.BETWEEN: [False, True]}
     corners = np.array(list(itertools.product(*(ends.get(Kind(k), [False]) for k in kinds))))
-    points = jax.vmap(lambda at: choose(to_rank(at, low.lower.ndim), low, high))(corners)
+    points = jax.vmap(lambda at: low.where(to_rank(at, low.lower.ndim), high))(corners)
     if len(rest) == 1:
         cdfs = jax.vmap(lambda u: core._rosenblatt(u, given, rest).column(0))(points)
         top, bottom = (Tails(cdfs.lower[i], cdfs.upper[i]) for i in (0, -1))

@@ -3,7 +3,6 @@
 import enum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,9 +33,9 @@ class Cells(NamedTuple):
     def of(cls, before: Tails, through: Tails, kind: Any) -> "Cells":
         """From P(X < x) and P(X ≤ x). A cell that is `ABOVE` means X > x."""
         kind = jnp.broadcast_to(kind, before.lower.shape)
-        low = choose(kind == Kind.ABOVE, through, before)
-        low = choose((kind == Kind.BELOW) | (kind == Kind.ABSENT), Tails.of(0), low)
-        high = choose((kind == Kind.ABOVE) | (kind == Kind.ABSENT), Tails.of(1), through)
+        low = through.where(kind == Kind.ABOVE, before)
+        low = Tails.of(0).where((kind == Kind.BELOW) | (kind == Kind.ABSENT), low)
+        high = Tails.of(1).where((kind == Kind.ABOVE) | (kind == Kind.ABSENT), through)
         return cls(low, high, kind)
 
     @property
@@ -53,11 +52,7 @@ class Cells(NamedTuple):
         kind, flips = self.kind[..., order], to_rank(np.array(mirrored), self.kind.ndim)
         sided = flips & ((kind == Kind.BELOW) | (kind == Kind.ABOVE))
         kind = jnp.where(sided, Kind.BELOW + Kind.ABOVE - kind, kind)
-        return Cells(choose(flips, high.flip(), low), choose(flips, low.flip(), high), kind)
-
-
-def choose(flags: Any, a: Any, b: Any) -> Tails:
-    return jax.tree.map(lambda x, y: jnp.where(flags, x, y), a, b)
+        return Cells(high.flip().where(flips, low), low.flip().where(flips, high), kind)
 
 
 def options(kinds: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from igjax.copulas._conditional import Remaining
 from igjax.copulas._distribution import any_column, keep_faces, nan_unless
 from igjax.margins._columns import each_column, row_support
 from igjax.models._boxes import choose_route, log_mass
-from igjax.models._cells import Cells, Kind, choose, options
+from igjax.models._cells import Cells, Kind, options
 from igjax.models._likelihood import log_likelihood
 from igjax.special._arrays import common_dtype, to_rank
 from igjax.special._draws import open_uniform
@@ -97,7 +97,7 @@ class JointConditional(Remaining):
         """The remaining columns, by a margin's method `at`, from conditional probabilities."""
         joint, x, valid, reading = self._prepare(w)
         is_given = to_rank(np.isin(np.arange(joint.dim), list(self.given)), x.ndim)
-        before, through = (choose(is_given, end, Tails.of(x)) for end in reading[2:])
+        before, through = (end.where(is_given, Tails.of(x)) for end in reading[2:])
         if self._is_exact:
             u = joint.copula._inverse_rosenblatt(through, tuple(self.given), self._rest)
         else:
@@ -141,8 +141,8 @@ def _conditional_quantile(
     route = choose_route(copula, options(sides))
 
     def excess(odds: Array, copula: "Copula", before: Tails, through: Tails, goal: Array) -> Array:
-        ends = [_with_column(end, j, from_logit(odds)) for end in (before, through)]
-        below, above = jax.vmap(lambda k: log_mass(copula, Cells.of(*ends, k), route))(sides)
+        low, high = (_with_column(end, j, from_logit(odds)) for end in (before, through))
+        below, above = jax.vmap(lambda k: log_mass(copula, Cells.of(low, high, k), route))(sides)
         return below - above - goal
 
     def with_slope(odds: Array, *args: Any) -> tuple[Array, Array]:

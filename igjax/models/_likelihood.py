@@ -8,7 +8,7 @@ from jax import Array
 
 from igjax.copulas._distribution import any_column, nan_unless
 from igjax.models._boxes import Route, log_mass
-from igjax.models._cells import Cells, Kind, choose
+from igjax.models._cells import Cells, Kind
 from igjax.special._logspace import Tails
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def log_likelihood(joint: "Joint", x: Array, kinds: Array, route: Route) -> Arra
     valid &= ~any_column(jnp.isnan(x) & (kinds != Kind.ABSENT))
     inside, log_density, before, through = joint._read(jnp.where(jnp.isnan(x), -jnp.inf, x))
     outside = ~inside & ((kinds == Kind.EXACT) | (kinds == Kind.BETWEEN))
-    before, through = (choose(outside, Tails.of(0.5), end) for end in (before, through))
+    before, through = (Tails.of(0.5).where(outside, end) for end in (before, through))
     value = log_mass(joint.copula, Cells.of(before, through, kinds), route)
     value += jnp.where(kinds == Kind.EXACT, log_density, 0).sum(-1)
     return nan_unless(valid, jnp.where(any_column(outside), -jnp.inf, value))

@@ -101,8 +101,8 @@ def _numpyro_class(name: str) -> type | None:
 def _numpyro_arguments(law: Any) -> dict[str, Any]:
     """If each is an attribute, and together they build the same distribution."""
     kind: Any = type(law)
-    if _numpyro_class(f"numpyro.{kind.__name__}") is kind:
-        names = [n for n in inspect.signature(kind.__init__).parameters if n != "self"]
+    if _numpyro_class(f"numpyro.{kind.__name__}") == kind:
+        names = [n for n in inspect.signature(type(law).__init__).parameters if n != "self"]
         arguments = {n: getattr(law, n) for n in names if hasattr(law, n) and n != "validate_args"}
         try:
             leaves = jax.tree.leaves(kind(**arguments)), jax.tree.leaves(law)

@@ -27,7 +27,7 @@ class Tails(NamedTuple):
     upper: Array
 
     @classmethod
-    def of(cls, p: Array) -> "Tails":
+    def of(cls, p: Any) -> "Tails":
         return cls(p, 1 - p)
 
     @classmethod
@@ -63,6 +63,9 @@ class Tails(NamedTuple):
     def up_to(self, high: "Tails") -> Array:
         """The width of the interval, from the tail in which it does not cancel."""
         return jnp.where(self.lower < 0.5, high.lower - self.lower, self.upper - high.upper)
+
+    def where(self, flags: Any, other: "Tails") -> "Tails":
+        return Tails(*(jnp.where(flags, a, b) for a, b in zip(self, other, strict=True)))
 
     def flip(self) -> "Tails":
         return Tails(self.upper, self.lower)

@@ -33,8 +33,8 @@ def normal_score(p: Tails) -> Array:
 
 @normal_score.defjvp
 def _(primals: tuple[Tails], tangents: tuple[Tails]) -> tuple[Array, Array]:
-    (p,), (change,), z = primals, tangents, normal_score(*primals)
-    change = jnp.where(p.lower < 0.5, change.lower, -change.upper)
+    (p,), (dp,), z = primals, tangents, normal_score(*primals)
+    change = jnp.where(p.lower < 0.5, dp.lower, -dp.upper)
     return z, change * jnp.exp(z * z / 2 + LOG_ROOT_TWO_PI)
 
 

@@ -24,15 +24,16 @@ _STRETCH = 10.0
 
 
 def log_integrals(
-    f: Callable[[Array, Array | None], tuple[Array, ...]],
+    f: Callable[[Array, Array | None, Array], tuple[Array, ...]],
     length: Array | None,
     reach: Array,
     sharpness: Array,
 ) -> tuple[Array, ...]:
-    """log ∫ exp f(s, length − s) ds from 0 to `length`, for each result of `f`.
+    """log ∫ exp f(s, length − s, log(1 − e⁻ˢ)) ds from 0 to `length`, for each result of `f`.
 
     Args:
-        f: It gets the nodes on a new first axis. NaN counts as −inf.
+        f: It gets the nodes on a new first axis. The third keeps its digits where s has
+            underflowed. NaN counts as −inf.
         length: None if the range has no end. The nodes then have the shape of `reach`.
         reach: Beyond this s, every integrand only decays.
         sharpness: A bound on the second derivative of `f` near its peak.
@@ -53,9 +54,9 @@ def log_integrals(
     def terms(index: Array) -> list[Array]:
         t = (first - _STRETCH)[None] + index * spacing[None]
         left, right = (jnp.exp(jnp.minimum(e, 30)) for e in (first[None] - t, t - last[None]))
-        s, rest, log_slope = _position(t - left + right, length)
+        s, rest, log_gap, log_slope = _position(t - left + right, length)
         log_weight = log_slope + log(spacing[None] * (1 + left + right))
-        return [jnp.where(v > -HUGE, v + log_weight, -HUGE) for v in f(s, rest)]
+        return [jnp.where(v > -HUGE, v + log_weight, -HUGE) for v in f(s, rest, log_gap)]
 
     shapes = jax.eval_shape(terms, leading([0], width))
     # Few rows take several nodes at a time, to spread the cost of going round the loop.
@@ -73,14 +74,19 @@ def log_integrals(
     return tuple(v if length is None else jnp.where(empty, -HUGE, v) for v in logs)
 
 
-def _position(y: Array, length: Array | None) -> tuple[Array, Array | None, Array]:
-    """s, what is left of the range, and log ds/dy. Both distances keep their digits."""
+def _position(y: Array, length: Array | None) -> tuple[Array, Array | None, Array, Array]:
+    """The arguments of the integrand, and log ds/dy. Both distances keep their digits."""
     if length is None:
-        return softplus(y), None, -softplus(-y)
+        return softplus(y), None, -softplus(-y), -softplus(-y)
     length = length[None]
     log_share = log1mexp(-length)
-    s, rest = (softplus(log_share - logaddexp(-length, v)) for v in (-y, y - length))
-    return s, rest, log_share - softplus(-y) - softplus(y - length)
+    near, far = (log_share - logaddexp(-length, v) for v in (-y, y - length))
+    return (
+        softplus(near),
+        softplus(far),
+        -softplus(-near),
+        log_share - softplus(-y) - softplus(y - length),
+    )
 
 
 def _accumulate(scaled: Array, top: Array, logs: Array) -> tuple[Array, Array]:
