@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test lint bench coverage
+.PHONY: demo test test-slow lint bench studies
 
 demo: .venv/.demo
 	$(BIN)/python notebooks/demo.py
 
 test: .venv/.dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.dev
+	$(PYTEST) -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -17,7 +21,8 @@ lint: .venv/.dev
 bench: .venv/.dev
 	for script in benchmarks/speed_*.py; do $(BIN)/python $$script || exit; done
 
-coverage: .venv/.dev
+studies: .venv/.dev
+	$(BIN)/python benchmarks/model_choice.py
 	$(BIN)/python benchmarks/interval_coverage.py
 
 $(BIN)/python:

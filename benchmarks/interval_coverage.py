@@ -1,4 +1,4 @@
-"""How often the 95% intervals of `fit` cover the truth. Run with `make coverage`.
+"""How often the 95% intervals of `fit` cover the truth. Run with `make studies`.
 
 A fit that gives no interval, at a boundary for example, counts as a miss.
 """
