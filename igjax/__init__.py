@@ -33,6 +33,8 @@ from igjax.inference._gof import GofResult, gof
 from igjax.inference._learn import learn_tree
 from igjax.inference._ranks import pseudo_obs
 from igjax.inference._result import FitResult
+from igjax.inference._sharding import shard_rows
+from igjax.inference._traceable import FitStatus, TraceableFit, traceable_fit
 from igjax.models._censored import Censored
 from igjax.models._joint import Joint
 from igjax.saving._files import load, save
@@ -53,6 +55,7 @@ __all__ = [
     "Compound",
     "Copula",
     "FitResult",
+    "FitStatus",
     "Frank",
     "GammaLiouville",
     "GammaSimplex",
@@ -76,6 +79,7 @@ __all__ = [
     "Reflected",
     "Simplex",
     "StudentT",
+    "TraceableFit",
     "bootstrap",
     "compare",
     "compat",
@@ -88,5 +92,7 @@ __all__ = [
     "margins",
     "pseudo_obs",
     "save",
+    "shard_rows",
     "special",
+    "traceable_fit",
 ]

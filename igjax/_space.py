@@ -70,7 +70,7 @@ class Slot:
         return [i for i in np.ndindex(self.shape) if not self.correlation or i[0] < i[1]]
 
     def pack(self, value: Any) -> np.ndarray:
-        return value[np.triu_indices(len(value), 1)] if self.correlation else np.ravel(value)
+        return value[np.triu_indices(len(value), 1)] if self.correlation else value.ravel()
 
     def unpack(self, vector: Any, diagonal: float) -> Any:
         if not self.correlation:
@@ -201,10 +201,11 @@ class Space(eqx.Module):
     def params(self, x: Any) -> Any:
         return self.unflatten(self._natural(x))
 
-    def free_values(self, x: np.ndarray) -> np.ndarray:
+    def free_values(self, x: Any) -> Any:
         """The parameter at each coordinate."""
         pairs = zip(self.slots, self._natural(x), strict=True)
-        return np.concatenate([np.zeros(0), *(slot.pack(v) for slot, v in pairs if slot.free)])
+        xp = jnp if isinstance(x, jax.Array) else np
+        return xp.concatenate([x[:0], *(slot.pack(v) for slot, v in pairs if slot.free)])
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """Of `free_values`."""

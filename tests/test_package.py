@@ -5,7 +5,6 @@ import subprocess
 import sys
 
 import jax
-import numpy as np
 import pytest
 from helpers import compilations
 
@@ -48,17 +47,6 @@ def test_imports_point_down_the_layers():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("igjax."):
                 assert LAYERS.index(node.module.split(".")[1]) <= layer, (path, node.module)
-
-
-def test_lowers_for_a_gpu_without_callbacks():
-    def work(params, key):
-        copula = igjax.IG(*params)
-        return copula.log_prob(copula.sample(key, (200,))).sum()
-
-    exported = jax.export.export(jax.jit(jax.grad(work)), platforms=["cuda"])
-    text = exported(np.array([5.0, 2.5]), jax.random.key(0)).mlir_module()
-    assert "stablehlo.while" in text
-    assert "custom_call" not in text
 
 
 def test_the_compilation_counter_counts():

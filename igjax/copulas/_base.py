@@ -14,6 +14,7 @@ from numpyro.distributions import constraints
 from igjax._parameters import (
     as_shape,
 )
+from igjax.copulas._blocks import in_blocks
 from igjax.copulas._conditional import Conditional
 from igjax.copulas._distribution import (
     any_column,
@@ -25,6 +26,7 @@ from igjax.copulas._parametric import Parametric
 from igjax.special._arrays import common_dtype, common_shape, in_common_dtype, to_rank
 from igjax.special._draws import open_uniform
 from igjax.special._logspace import Tails
+from igjax.special._shards import with_any_sharding
 
 Columns = tuple[int, ...]
 Corner = tuple[bool, ...]
@@ -53,7 +55,7 @@ class Copula(Parametric):
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density: −inf outside the unit cube, and its limit on the faces."""
-        return _log_prob(self, self._points(value))
+        return in_blocks(_log_prob, self, self._points(value))
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(U ≤ value in every column)."""
@@ -216,6 +218,7 @@ def check_given(given: Mapping[int, ArrayLike], dim: int) -> dict[int, ArrayLike
     return dict(zip(columns, given.values(), strict=True))
 
 
+@with_any_sharding
 @jax.jit
 def _log_prob(copula: Copula, u: Array) -> Array:
     outside = any_column((u < 0) | (u > 1))
@@ -224,6 +227,7 @@ def _log_prob(copula: Copula, u: Array) -> Array:
     return nan_unless(valid, jnp.where(outside, -jnp.inf, copula._log_prob(point)))
 
 
+@with_any_sharding
 @jax.jit(static_argnames="above")
 def _probability(copula: Copula, u: Array, above: bool) -> Array:
     copula, point, valid = copula._prepare(u)
@@ -241,6 +245,7 @@ def probability(copula: Copula, point: Tails, above: bool) -> Array:
     return abs(value)
 
 
+@with_any_sharding
 @jax.jit(static_argnums=2)
 def _sample(copula: Copula, key: Array, sample_shape: tuple[int, ...]) -> Array:
     copula, point, valid = copula._prepare(jnp.full(copula.dim, 0.5))
@@ -248,6 +253,7 @@ def _sample(copula: Copula, key: Array, sample_shape: tuple[int, ...]) -> Array:
     return nan_unless(jnp.broadcast_to(valid[..., None], draws.shape), strictly_inside(draws))
 
 
+@with_any_sharding
 @jax.jit(static_argnames="inverse")
 def _transform(copula: Copula, u: Array, inverse: bool) -> Array:
     copula, point, valid = copula._prepare(u)

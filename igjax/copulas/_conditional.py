@@ -15,6 +15,7 @@ from igjax.copulas._distribution import Model, any_column, nan_unless, strictly_
 from igjax.special._arrays import common_dtype, common_shape
 from igjax.special._draws import open_uniform
 from igjax.special._logspace import Tails
+from igjax.special._shards import with_any_sharding
 
 if TYPE_CHECKING:
     from igjax.copulas._base import Copula
@@ -119,6 +120,7 @@ class Conditional(Remaining):
         outside = any_column(~in_range(self._known(), constraints.unit_interval))
         return copula, point, valid & ~jnp.broadcast_to(outside, valid.shape)
 
+    @with_any_sharding
     @jax.jit
     def _log_prob(self, value: Array) -> Array:
         copula, point, valid = self._prepare(value)
@@ -137,6 +139,7 @@ class Conditional(Remaining):
         impossible = outside | (margin == -jnp.inf)
         return nan_unless(valid, jnp.where(impossible, -jnp.inf, joint - margin))
 
+    @with_any_sharding
     @jax.jit(static_argnames="above")
     def _probability(self, value: Array, above: bool) -> Array:
         copula, point, valid = self._prepare(value)
@@ -147,6 +150,7 @@ class Conditional(Remaining):
         tails = copula._rosenblatt(point, tuple(self.given), self._rest).column(0)
         return nan_unless(valid, tails.upper if above else tails.lower)
 
+    @with_any_sharding
     @jax.jit
     def _quantile(self, q: Array) -> Array:
         copula, point, valid = self._prepare(q)
@@ -154,6 +158,7 @@ class Conditional(Remaining):
         quantile = copula._inverse_rosenblatt(point, tuple(self.given), self._rest).column(0)
         return nan_unless(valid, quantile.lower)
 
+    @with_any_sharding
     @jax.jit(static_argnums=2)
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         uniforms = open_uniform(key, self.shape(sample_shape), common_dtype(self)).lower

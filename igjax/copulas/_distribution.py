@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -37,9 +38,35 @@ class Model(Distribution):
         vars(model).update(zip(cls._fields("pytree_aux_fields"), aux_data, strict=True))
         return model
 
+    def _event_rank(self, field: str) -> int:
+        """How many axes of the leaves in a field come after the batch."""
+        return 0
+
+    def _map_leaves(self, f: Callable[[Any, int], Any]) -> Self:
+        """`f(leaf, event rank)`, through any models inside this one."""
+
+        def visit(name: str) -> Any:
+            return jax.tree.map(
+                lambda x: x._map_leaves(f) if _is_model(x) else f(x, self._event_rank(name)),
+                vars(self)[name],
+                is_leaf=_is_model,
+            )
+
+        data = tuple(map(visit, self._fields("pytree_data_fields")))
+        return self.tree_unflatten(self.tree_flatten()[1], data)
+
+    def _can_slice(self) -> bool:
+        """Whether `_map_leaves` can cut out a part of the batch."""
+        parts = jax.tree.leaves(self.tree_flatten()[0], is_leaf=_is_model)
+        return all(part._can_slice() for part in parts if _is_model(part))
+
     @property
     def has_rsample(self) -> bool:
         return True
+
+
+def _is_model(node: Any) -> bool:
+    return isinstance(node, Model)
 
 
 def strictly_inside(draws: Array) -> Array:

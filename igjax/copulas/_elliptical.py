@@ -50,6 +50,9 @@ class _Elliptical(Copula):
     def arg_constraints(self) -> dict[str, constraints.Constraint]:
         return {"corr": self._constraint()}
 
+    def _event_rank(self, field: str) -> int:
+        return 2 if field == "corr" and self._is_matrix else 0
+
     def _constraint(self) -> constraints.Constraint:
         return constraints.corr_matrix if self._is_matrix else _PAIR
 
@@ -149,6 +152,9 @@ class _Elliptical(Copula):
         corr = self.corr[(..., *np.ix_(columns, columns))] if self._is_matrix else self.corr
         return self._replace({"corr": corr, "dim": len(columns)})
 
+    def _guesses(self) -> bool:
+        return True
+
     def _guess(self, data: np.ndarray) -> dict[str, Any]:
         known = ~np.isnan(data)
         ranks = data.argsort(0).argsort(0) + 1
@@ -179,6 +185,10 @@ class Gaussian(_Elliptical):
 
     def _corner(self, above: Corner) -> Array:
         return jnp.zeros(())
+
+    def _compiles_slowly(self) -> bool:
+        # The exact Hessian holds a copy of its work for every correlation.
+        return self.dim > 10
 
     @classmethod
     def _example(cls, dim: int) -> Self:

@@ -87,6 +87,9 @@ class Liouville(Copula):
         unchanged = self._is_complete() and sorted(self.columns) == list(self.columns)
         return super().__repr__() + ("" if unchanged else f".marginal({list(self.columns)})")
 
+    def _event_rank(self, field: str) -> int:
+        return int(field == "real")
+
     def _is_complete(self) -> bool:
         """Whether every column of X is here. A marginal keeps the shapes of those that are not."""
         return self.dim == np.shape(self.alpha)[-1]

@@ -77,6 +77,10 @@ class Parametric(Model):
         """Values of some parameters, in a group for each region that can hold its own maximum."""
         return []
 
+    def _guesses(self) -> bool:
+        """Whether `_guess` has a use for the data."""
+        return False
+
     def _guess(self, data: np.ndarray) -> dict[str, Any]:
         """Values of the others, from data in which a missing cell is NaN."""
         return {}
@@ -156,6 +160,9 @@ class Wrapping(Parametric):
 
     def _starts(self) -> list[list[dict[str, float]]]:
         return self._wrapped._starts()
+
+    def _guesses(self) -> bool:
+        return self._wrapped._guesses()
 
     def _boundary_advice(self, name: str, upper: bool) -> str | None:
         return self._wrapped._boundary_advice(name, upper)

@@ -86,7 +86,7 @@ def bootstrap(
             f"statistic must be a function of the model; received {statistic!r}. To set the "
             "number of replicates, pass replicates=."
         )
-    problem, (values, weights, _) = recipe.problem, recipe.data
+    problem, (values, weights, *_) = recipe.problem, recipe.data
     if round(weights.sum()) < 2:
         raise ValueError(
             f"The weights sum to {weights.sum():g}, and a resample has that many rows. "

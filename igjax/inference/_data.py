@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from igjax._parameters import is_traced
+from igjax.special._shards import gathered
 
 
 class Table(NamedTuple):
@@ -43,10 +44,8 @@ class Table(NamedTuple):
             "NaN, missing or infinite values",
             "Drop or fill those rows yourself, or use Censored(..., missing=); none is dropped.",
         )
-        for label, column in zip(
-            self.labels, np.where(missing, np.nan, self.values).T, strict=True
-        ):
-            column = column[~np.isnan(column)]
+        for j, label in enumerate(self.labels):
+            column = self.values[~np.broadcast_to(missing, self.values.shape)[:, j], j]
             if not len(column):
                 raise ValueError(f"In the data, {label} is missing in every row. Remove it.")
             if column.min() == column.max():
@@ -93,6 +92,9 @@ def read_table(data: Any, vector_ok: bool = False) -> Table:
     if 0 in shape:
         missing = "rows" if shape[0] == 0 else "columns"
         raise ValueError(f"The data have no {missing} (shape {shape}). Check what selected them.")
+    if not hasattr(data, "columns") and array.dtype.kind == "f":
+        # A result keeps its data, so they are copied unless that would cost real memory.
+        return Table(array.astype(float, copy=array.size < 2**23), labels)
     converted = [
         _numbers(c, f"In the data, {label}") for c, label in zip(columns, labels, strict=True)
     ]
@@ -101,7 +103,7 @@ def read_table(data: Any, vector_ok: bool = False) -> Table:
 
 def read_weights(weights: Any, rows: int) -> np.ndarray:
     if weights is None:
-        return np.ones(rows)
+        return np.broadcast_to(1.0, rows)  # which takes no memory
     array = _as_array(weights)
     if array.shape != (rows,):
         raise ValueError(f"Expected weights of shape ({rows},), one a row; received {array.shape}.")
@@ -121,7 +123,7 @@ def _as_array(data: Any) -> np.ndarray:
     if isinstance(data, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(data), np.nan, data.data)
     try:
-        array = np.asarray(data)
+        array = gathered(data)
     except ValueError:
         raise ValueError("The rows differ in length. Give each the same columns.") from None
     # NumPy turns a whole list into text if one cell is, which would hide the culprit.

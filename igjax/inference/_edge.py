@@ -3,10 +3,9 @@
 import dataclasses
 import itertools
 
-import jax.numpy as jnp
 import numpy as np
 
-from igjax.inference._likelihood import Likelihood, log_room
+from igjax.inference._likelihood import Likelihood
 from igjax.inference._optimise import Optimiser
 
 # A row this close to the edge has stopped the optimiser.
@@ -16,8 +15,7 @@ _STEPS_A_LEVEL = 200
 
 
 def _least_room(likelihood: Likelihood, x: np.ndarray) -> float:
-    model = likelihood.build(likelihood.space.params(jnp.asarray(x)))
-    return float(np.asarray(log_room(model, likelihood.u))[np.asarray(likelihood.shares) > 0].min())
+    return float(likelihood.least_room(x))
 
 
 def touches_edge(likelihood: Likelihood, x: np.ndarray) -> bool:
@@ -38,7 +36,7 @@ def along_edge(likelihood: Likelihood, start: np.ndarray, max_steps: int) -> tup
     """
     x, steps = start, 0
     for barrier in _BARRIERS:
-        fenced = dataclasses.replace(likelihood, barrier=jnp.asarray(barrier))
+        fenced = dataclasses.replace(likelihood, barrier=np.asarray(barrier))
         path = Optimiser(None, fenced, len(x)).climb(x, None, 1.0)
         for best, _ in itertools.islice(path, min(max_steps - steps, _STEPS_A_LEVEL)):
             x, steps = best, steps + 1

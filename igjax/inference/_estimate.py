@@ -13,8 +13,11 @@ from igjax.inference._observations import Observations
 from igjax.inference._problem import Problem
 from igjax.inference._report import message
 from igjax.inference._search import Search, Summit
+from igjax.inference._sharding import count_shards, place
 from igjax.inference._stages import Stages
 from igjax.inference._uncertainty import covariance, stage_covariance
+from igjax.special._arrays import common_dtype
+from igjax.special._shards import gathered
 
 # Half the 95% point of χ² with one degree of freedom.
 _INSIGNIFICANT_GAIN = 1.92
@@ -46,15 +49,21 @@ class Recipe(NamedTuple):
         return self._in_stages(bar) if self.method == "two-stage" else self._maximise(bar)[0]
 
     def likelihood(self, with_scores: bool = False) -> Likelihood:
-        space, (values, weights, ranked) = self.problem.space, self.data
-        rows, shares = jax.device_put((values, weights / weights.sum()))
-        slow = self.differenced or self.problem.example._compiles_slowly()
-        differenced = slow and rows.dtype == values.dtype  # which needs all of float64
-        scores = with_scores or bool(ranked)
-        return Likelihood(space, self.problem.build, rows, shares, None, scores, differenced)
+        problem, data = self.problem, self.data
+        # Differences need all of float64.
+        slow = self.differenced or problem.example._compiles_slowly()
+        return Likelihood(
+            problem.space,
+            problem.build,
+            place(data.values, data.sharding),
+            place(data.shares(), data.sharding),
+            with_scores=with_scores or bool(data.ranked),
+            differenced=slow and common_dtype(()) == np.float64,
+            shards=count_shards(data.sharding, len(data.values)),
+        )
 
     def _match(self) -> Estimate:
-        values, weights, _ = self.data
+        values, weights, *_ = self.data.on_host()
         x, variance, diagnosis = match_tau(self.problem, values, weights)
         model = self.problem.model(x)
         loglik = float(weights @ np.where(weights > 0, model.log_prob(values), 0))
@@ -63,8 +72,8 @@ class Recipe(NamedTuple):
         return Estimate(x, np.array([[variance]]), loglik, diagnosis.converged, text, 0)
 
     def _maximise(self, bar: Any, with_scores: bool = False) -> tuple[Estimate, Summit]:
-        problem, weights = self.problem, self.data.weights
-        search = Search(self.likelihood(with_scores), self.optimizer, self.max_steps, bar)
+        problem, total, rows = self.problem, self.data.total, self.data.weighted_rows
+        search = Search(self.likelihood(with_scores), rows, self.optimizer, self.max_steps, bar)
         summit, note = search.run(problem.starts), ""
         if problem.fallbacks and not summit.diagnosis.ordinary and search.steps < self.max_steps:
             other = search.run(problem.fallbacks)
@@ -75,7 +84,7 @@ class Recipe(NamedTuple):
 
         model = problem.model(x)
         # Independence has log-likelihood 0. Weights summing to less than the rows hide no gain.
-        gain = float(local.value * max(weights.sum(), np.count_nonzero(weights)))
+        gain = float(local.value * max(total, rows))
         ordinary = [i for i in range(len(x)) if diagnosis.converged and i not in diagnosis.statuses]
         if ordinary and model._singular_at_independence() and -1e-3 < gain < _INSIGNIFICANT_GAIN:
             diagnosis, ordinary = dataclasses.replace(diagnosis, near_independence=True), []
@@ -87,7 +96,7 @@ class Recipe(NamedTuple):
             diagnosis, ordinary = Diagnosis(fault=fault), []
         x_cov = covariance(local, self.data, [] if diagnosis.edge else ordinary)
         text = message(diagnosis, problem.space.coordinates, model, search.steps >= self.max_steps)
-        loglik = float(local.value * weights.sum())
+        loglik = float(local.value * total)
         return Estimate(x, x_cov, loglik, diagnosis.converged, text + note, search.steps), summit
 
     def _in_stages(self, bar: Any) -> Estimate:
@@ -102,8 +111,8 @@ class Recipe(NamedTuple):
         whole, local = self.likelihood(with_scores=True), None
         if known.any():
             expand = expand_by_differences if whole.differenced else jitted_expansion()
-            local = jax.tree.map(lambda a: np.asarray(a, float), expand(whole, x))
-        x_cov = stage_covariance(summit.local, local, self.data, stages.in_margins, known)
+            local = jax.tree.map(lambda a: gathered(a).astype(float), expand(whole, x))
+        x_cov = stage_covariance(summit.local, local, self.data.on_host(), stages.in_margins, known)
         parts = ("Margins", first.message), ("Copula", second.message)
         text = " ".join(f"{stage}: {text}" for stage, text in parts if text != "Converged.")
         converged, steps = first.converged and second.converged, first.steps + second.steps

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from igjax.copulas._parametric import Parametric
-from igjax.inference._data import Table, read_table
+from igjax.inference._data import Table
 from igjax.inference._estimate import Estimate, Recipe
-from igjax.inference._observations import observe
+from igjax.inference._observations import observe, read_data
 from igjax.inference._problem import Fixed, pose
 from igjax.inference._progress import progress_bar
 from igjax.inference._result import FitResult
+from igjax.inference._sharding import automatic_layout
 from igjax.special._arrays import in_float64
 
 _MAX_STEPS = 5000
@@ -36,7 +38,8 @@ def fit(
         model: A class, for which start values are found; an instance, whose parameters are the
             start values; or a function from a pytree of unconstrained parameters to a model.
             A model is a copula, a `Joint` or a `Censored`.
-        data: An array, lists, or a pandas or polars frame, with one observation a row. For a
+        data: An array, lists, or a pandas or polars frame, with one observation a row.
+            Rows that are sharded stay on their devices. For a
             copula without `ranks`, the values lie strictly between 0 and 1.
         init: Start values: the pytree for a function, or else a dict for some parameters.
         fixed: The names of parameters to hold at their start values, or a dict with the values.
@@ -62,16 +65,17 @@ def fit(
         raise ValueError(f'method = {method!r} is unknown. Use "ml", "two-stage" or "itau".')
     if method == "itau" and optimizer is not None:
         raise ValueError('method="itau" uses no optimizer. Leave it out, or use method="ml".')
-    table = read_table(data)
-    with in_float64(), progress_bar("fit", progress) as bar:
-        recipe = write_recipe(model, table, init=init, fixed=fixed, weights=weights, ranks=ranks)
+    with in_float64(), automatic_layout(data), progress_bar("fit", progress) as bar:
+        recipe = write_recipe(
+            model, read_data(data), init=init, fixed=fixed, weights=weights, ranks=ranks
+        )
         recipe = recipe._replace(method=method, optimizer=optimizer, max_steps=max_steps)
         return result_of(recipe, recipe.solve(bar))
 
 
 def write_recipe(
     model: Any,
-    table: Table,
+    table: Table | jax.Array,
     *,
     weights: Any,
     ranks: bool,
@@ -80,9 +84,10 @@ def write_recipe(
     own_start: bool = True,
 ) -> Recipe:
     """For the default method. Without `own_start`, an instance stands for its class."""
-    problem = pose(model, init, fixed, table.values.shape[1], own_start)
+    dim = (table.values if isinstance(table, Table) else table).shape[1]
+    problem = pose(model, init, fixed, dim, own_start)
     data = observe(problem.example, table, weights, bool(ranks))
-    return Recipe(problem.informed(data.values[data.weights > 0]), data, "ml", None, _MAX_STEPS)
+    return Recipe(problem.informed(data.some_rows), data, "ml", None, _MAX_STEPS)
 
 
 def result_of(recipe: Recipe, estimate: Estimate) -> FitResult:
@@ -91,7 +96,7 @@ def result_of(recipe: Recipe, estimate: Estimate) -> FitResult:
         loglik=estimate.loglik,
         converged=bool(estimate.converged),
         message=estimate.message,
-        nobs=float(recipe.data.weights.sum()),
+        nobs=recipe.data.total,
         steps=estimate.steps,
         ranks=recipe.data.on_ranks,
         method=recipe.method,

@@ -92,7 +92,7 @@ def gof(
 
 def _row_by_row(recipe: Recipe, model: Any) -> Recipe:
     """With each row as many times as its weight, if the test applies."""
-    values, weights, _ = recipe.data
+    values, weights, *_ = recipe.data
     if not isinstance(model, Copula | Joint) or (isinstance(model, Joint) and model._kinds().any()):
         raise ValueError(
             "gof ranks the data, and so needs continuous columns with no censored or missing "

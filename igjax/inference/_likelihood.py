@@ -1,5 +1,6 @@
 """The log-likelihood and its derivatives, compiled once per model and data shape."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +13,8 @@ from jax import Array
 
 from igjax._space import Slot, Space
 from igjax.copulas._parametric import Parametric
+from igjax.inference._chunks import Sums, add_up
+from igjax.special._shards import gathered
 
 _STEP, _TRIES = 1e-4, 4
 
@@ -23,37 +26,78 @@ class Likelihood(eqx.Module):
     build: Callable[[Any], Parametric]
     u: Array
     shares: Array
-    """The weights, scaled to sum to 1."""
-    barrier: Array | None = None
+    """The weights, scaled to sum to 1. Equal ones are a single number."""
+    barrier: Any = None
     """The weight of a term that keeps every row off the edge of a moving support."""
     with_scores: bool = eqx.field(static=True, default=False)
     """Whether an expansion has what a sandwich estimate needs."""
     differenced: bool = eqx.field(static=True, default=False)
     """Whether second derivatives come from `expand_by_differences`."""
+    shards: int = eqx.field(static=True, default=1)
 
-    def rows(self, x: Array, u: Array) -> Array:
-        model = self.build(self.space.params(x))
-        values = model.log_prob(u)
-        if self.barrier is not None:
-            values += self.barrier * log_room(model, u)
-        # A row of weight 0 must count for nothing even where its density is 0.
-        return jnp.where(self.shares > 0, values, 0)
+    def with_weights(self, weights: Array) -> "Likelihood":
+        return dataclasses.replace(self, shares=weights / weights.sum())
 
     def __call__(self, x: Array) -> Array:
-        return jnp.sum(self.shares * self.rows(x, self.u))
+        # Differentiating the loop over chunks would store every row's intermediate results.
+        still = jax.lax.stop_gradient(x)
+        value, gradient, *_ = self.differentiate(still)
+        return _with_slope(value, gradient, x)
+
+    def differentiate(self, x: Array, with_scores: bool = False) -> Sums:
+        def total(floats: Any, u: Array, rest: Any, shares: Array) -> tuple[Array, Array]:
+            model = eqx.combine(floats, rest)
+            rows = model.log_prob(u)
+            if self.barrier is not None:
+                rows += self.barrier * _log_room(model, u)
+            # A row of weight 0 must count for nothing even where its density is 0.
+            rows = jnp.where(shares > 0, rows, 0)
+            return jnp.sum(shares * rows), rows
+
+        def terms(model: Any, u: Array, shares: Array) -> Sums:
+            floats, rest = eqx.partition(model, moving)
+            differentiated = jax.value_and_grad(
+                total, (0, 1) if with_scores else (0,), has_aux=True
+            )
+            (value, rows), found = differentiated(floats, u.astype(x.dtype), rest, shares)
+            return Sums(value, found[0], *((rows, found[1]) if with_scores else ()))
+
+        def build(x: Array) -> Any:
+            # Only a leaf that depends on x is traced as x is. The others cost no derivative.
+            model = self.build(self.space.params(x))
+            return eqx.partition(model, lambda leaf: type(leaf) is type(x))
+
+        floats, pull_back, rest = jax.vjp(build, x, has_aux=True)
+        moving = eqx.combine(
+            *(jax.tree.map(lambda _, f=f: f, t) for f, t in ((True, floats), (False, rest)))
+        )
+        sums = add_up(terms, eqx.combine(floats, rest), self.u, self.shares, self.shards)
+        return sums._replace(gradient=pull_back(sums.gradient)[0])
 
     def with_gradient(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value and gradient, compiled, and brought to the host."""
-        if self.differenced:  # one program then serves for everything
-            (value, _), (gradient, *_) = _first_order(self, x)
-        else:
-            value, gradient = _value_and_gradient(self, x)
+        # With differences, one program serves for everything.
+        value, gradient, *_ = _first_order(self, x, self.with_scores and self.differenced)
         return np.asarray(value, float), np.asarray(gradient, float)
 
+    @jax.jit
+    def least_room(self, x: Array) -> Array:
+        """The log of the least distance from a row to the edge of a support that moves."""
+        rooms = _log_room(self.build(self.space.params(x)), self.u)
+        return jnp.where(self.shares > 0, rooms, 0).min()
 
-@jax.jit
-def log_room(model: Parametric, u: Array) -> Array:
-    """For each row: −inf on the edge of a support that moves, and 0 far from any."""
+
+@jax.custom_jvp
+def _with_slope(value: Array, gradient: Array, x: Array) -> Array:
+    return value
+
+
+@_with_slope.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return primals[0], primals[1] @ tangents[2]
+
+
+def _log_room(model: Parametric, u: Array) -> Array:
     room = model._room(u)
     return jnp.zeros(len(u), u.dtype) if room is None else room
 
@@ -71,9 +115,7 @@ class Expansion(NamedTuple):
     """The derivative of each row's share of the gradient in its u, (n, dim, p). Likewise."""
 
 
-@jax.jit
-def _value_and_gradient(likelihood: Likelihood, x: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(likelihood.__call__)(x)
+_first_order = jax.jit(Likelihood.differentiate, static_argnums=2)
 
 
 @functools.cache
@@ -87,32 +129,18 @@ def jitted_expansion() -> Any:
     return jax.jit(_expand, compiler_options=options)
 
 
-def _differentiate(likelihood: Likelihood, x: Array) -> Any:
-    """The value and the rows, and the gradients in x and, `with_scores`, in u."""
-
-    def total(x: Array, u: Array) -> tuple[Array, Array]:
-        rows = likelihood.rows(x, u)
-        return jnp.sum(likelihood.shares * rows), rows
-
-    by = (0, 1) if likelihood.with_scores else (0,)
-    return jax.value_and_grad(total, by, has_aux=True)(x, likelihood.u)
-
-
-_first_order = jax.jit(_differentiate)
-
-
 def _expand(likelihood: Likelihood, x: Array) -> Expansion:
     def twice(x: Array) -> tuple[Any, Any]:
-        return (_differentiate(likelihood, x),) * 2
+        return (likelihood.differentiate(x, likelihood.with_scores),) * 2
 
-    return _assemble(likelihood, *jax.jacfwd(twice, has_aux=True)(x))
+    return _assemble(*jax.jacfwd(twice, has_aux=True)(x))
 
 
 def expand_by_differences(likelihood: Likelihood, x: np.ndarray) -> Expansion:
     """From central differences of exact gradients."""
 
     def at(x: np.ndarray) -> Any:
-        return jax.tree.map(np.asarray, _first_order(likelihood, x))
+        return jax.tree.map(gathered, _first_order(likelihood, x, likelihood.with_scores))
 
     def slope(i: int, step: float) -> Any:
         ends = (at(x + side * step * np.eye(len(x))[i]) for side in (1, -1))
@@ -124,22 +152,19 @@ def expand_by_differences(likelihood: Likelihood, x: np.ndarray) -> Expansion:
         step, longest = _STEP, _STEP if slot.scaled else np.inf
         for _ in range(_TRIES):
             found = slope(i, step)
-            curvature = abs(found[1][0][i])
+            curvature = abs(found.gradient[i])
             better = min(_STEP / curvature**0.5 if curvature else np.inf, 1e4 * step, longest)
             better = better if np.isfinite(curvature) else step / 100
-            if step / 10 < better < 100 * step or not np.isfinite(centre[0][0]):
+            if step / 10 < better < 100 * step or not np.isfinite(centre.value):
                 break
             step = better
         return found
 
     centre = at(x)
     slopes = [best_slope(i, slot) for i, (_, slot) in enumerate(likelihood.space.coordinates)]
-    return _assemble(likelihood, jax.tree.map(lambda *s: np.stack(s, -1), *slopes), centre)
+    return _assemble(jax.tree.map(lambda *s: np.stack(s, -1), *slopes), centre)
 
 
-def _assemble(likelihood: Likelihood, slopes: Any, first_order: Any) -> Expansion:
-    ((_, scores), (hessian, *drifts)), ((value, _), (gradient, *_)) = slopes, first_order
-    information = -(hessian + hessian.T) / 2
-    return Expansion(
-        value, gradient, information, *((scores, *drifts) if likelihood.with_scores else ())
-    )
+def _assemble(slopes: Sums, at: Sums) -> Expansion:
+    information = -(slopes.gradient + slopes.gradient.T) / 2
+    return Expansion(at.value, at.gradient, information, slopes.rows, slopes.by_data)

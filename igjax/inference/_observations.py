@@ -1,24 +1,60 @@
 """The data of a fit, checked against its model."""
 
+import math
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding
 
 from igjax.copulas._base import Copula
 from igjax.copulas._parametric import Parametric
-from igjax.inference._data import Table, read_weights
+from igjax.inference._data import Table, read_table, read_weights
 from igjax.inference._ranks import weighted_pseudo_obs
+from igjax.inference._sharding import extremes, place, row_sharding
 from igjax.margins._empirical import Empirical
 from igjax.models._censored import Censored
 from igjax.models._joint import Joint
+from igjax.special._shards import gathered
+
+_GUESS_ROWS = 10_000
 
 
 class Observations(NamedTuple):
-    values: np.ndarray
+    values: Any
     """As the likelihood sees them, with NaN in a missing cell."""
-    weights: np.ndarray
+    weights: Any
     ranked: dict[int, Empirical | None]
     """The columns whose margin is estimated by ranks, with the margin that undoes them, if any."""
+    sharding: NamedSharding | None = None
+    """Of the rows. Where there is one, values and weights may be on the devices."""
+
+    @property
+    def total(self) -> float:
+        return float(self.weights.sum())
+
+    @property
+    def weighted_rows(self) -> int:
+        return int((self.weights > 0).sum())
+
+    def shares(self) -> Any:
+        is_uniform = isinstance(self.weights, np.ndarray) and self.weights.strides == (0,)
+        return (
+            np.asarray(1 / len(self.weights))
+            if is_uniform
+            else self.weights.astype(float) / self.total
+        )
+
+    def on_host(self) -> "Observations":
+        values, weights = (gathered(x).astype(float, copy=False) for x in self[:2])
+        return Observations(values, weights, self.ranked)
+
+    def some_rows(self) -> np.ndarray:
+        """Enough for a guess at the parameters."""
+        step = math.ceil(len(self.weights) / _GUESS_ROWS)
+        values, weights = (gathered(x[::step]) for x in self[:2])
+        return values[weights > 0].astype(float)
 
     @property
     def on_ranks(self) -> bool:
@@ -35,7 +71,49 @@ class Observations(NamedTuple):
         return self._replace(values=values, weights=weights)
 
 
-def observe(model: Parametric, table: Table, weights: Any, ranks: bool) -> Observations:
+def read_data(data: Any) -> Table | jax.Array:
+    """Rows that are split among devices stay there."""
+    sharding = row_sharding(data)
+    return read_table(data) if sharding is None else place(data, sharding)
+
+
+def observe(model: Parametric, data: Table | jax.Array, weights: Any, ranks: bool) -> Observations:
+    if isinstance(data, Table):
+        return _on_host(model, data, weights, ranks)
+    sharding, rows = row_sharding(data), len(data)
+    if isinstance(weights, jax.Array) and weights.shape == (rows,):
+        weights = place(weights, sharding)
+        sound = bool((weights >= 0).all() & (weights.sum() > 0) & jnp.isfinite(weights.sum()))
+    else:
+        weights, sound = read_weights(weights, rows), True
+    if sound and not ranks and _extremes_pass(model, data):
+        return Observations(data, weights, {}, sharding)
+    # Ranks need every row in one place, and so does an error that names the rows.
+    found = _on_host(model, read_table(gathered(data)), gathered(weights), ranks)
+    return found._replace(sharding=sharding)
+
+
+def _extremes_pass(model: Parametric, data: jax.Array) -> bool:
+    """Whether the checks can be made on a summary of each column, and it passes them."""
+    if isinstance(model, Censored) or model.batch_shape not in ((), (len(data),)):
+        return False
+    if isinstance(model, Joint) and any(isinstance(m, Empirical) for m in model._margins):
+        return False
+    try:
+        table = read_table(np.asarray(extremes(data)))
+        table.check_columns(model.dim)
+        table.check_values()
+        if not isinstance(model, Joint):
+            table.check_uniform()
+        else:
+            none = np.zeros(table.values.shape, bool)
+            _check_support(model, table, none, none)
+    except ValueError:
+        return False
+    return True
+
+
+def _on_host(model: Parametric, table: Table, weights: Any, ranks: bool) -> Observations:
     rows = len(table.values)
     table.check_columns(model.dim)
     inner, masks = (model.model, model._masks()) if isinstance(model, Censored) else (model, {})
@@ -55,7 +133,8 @@ def observe(model: Parametric, table: Table, weights: Any, ranks: bool) -> Obser
         for name in ("right", "left", "missing")
     )
     table.check_values(missing)
-    table = table._replace(values=np.where(missing, np.nan, table.values))
+    if masks:
+        table = table._replace(values=np.where(missing, np.nan, table.values))
     found = Observations(table.values, read_weights(weights, rows), {})
 
     if isinstance(inner, Copula) and not ranks:
@@ -88,7 +167,7 @@ def _check_support(joint: Joint, table: Table, right: np.ndarray, left: np.ndarr
         with np.errstate(invalid="ignore"):
             possible = margin._could_contain(x) | np.isnan(x)
         # A censored value need only leave some of the support on its open side.
-        possible = np.where(right[:, j], (x < high) | (possible & (not margin._discrete)), possible)
+        possible = np.where(right[:, j], (x < high) | (not margin._fixed_end), possible)
         possible |= left[:, j] & (x > low)
         bad = np.zeros(table.values.shape, bool)
         bad[:, j] = ~possible

@@ -15,6 +15,7 @@ from jax import Array
 
 from igjax.inference._likelihood import Expansion, Likelihood
 from igjax.inference._staging import ByProgram
+from igjax.special._arrays import common_dtype
 
 _LBFGS = ByProgram(optax.lbfgs(linesearch=None), "the default")
 # The longest trial step of L-BFGS: further on, a likelihood is often flat.
@@ -71,7 +72,7 @@ class Optimiser:
     def __init__(self, optimizer: Any, likelihood: Likelihood, size: int) -> None:
         self.likelihood, self.is_default = likelihood, optimizer is None
         self.optimizer = _LBFGS if optimizer is None else _keyed(optimizer, np.zeros(size))
-        self.eps = float(np.finfo(likelihood.u.dtype).eps)
+        self.eps = float(np.finfo(common_dtype(())).eps)
 
     def climb(
         self, x: np.ndarray, local: Expansion | None, floor: float

@@ -26,6 +26,9 @@ class _Turned(Wrapping, Copula):
     def _singular_at_independence(self) -> bool:
         return self.copula._singular_at_independence()
 
+    def _event_rank(self, field: str) -> int:
+        return 1
+
     def _turn(self, u: Tails) -> Tails:
         sources, mirrored = to_rank((self.sources, self.mirrored), u.lower.ndim)
         if self.dim == 2:  # a gather would break up the fused loop around it

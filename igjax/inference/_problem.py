@@ -14,6 +14,7 @@ from igjax._parameters import checked
 from igjax._space import Slot, Space, on_host
 from igjax.copulas._parametric import Parametric
 from igjax.inference._staging import Staged
+from igjax.special._shards import is_spread
 
 Fixed = str | Iterable[str] | Mapping[str, Any] | None
 Starts = list[list[np.ndarray]]
@@ -33,13 +34,19 @@ class Problem(NamedTuple):
 
     def model(self, x: np.ndarray) -> Any:
         with np.errstate(over="ignore"):
-            return jax.tree.map(on_host, self.build(self.space.params(x)))
+            return jax.tree.map(
+                lambda leaf: leaf if is_spread(leaf) else on_host(leaf),
+                self.build(self.space.params(x)),
+            )
 
-    def informed(self, data: np.ndarray) -> "Problem":
-        """With the starts and units that the data suggest."""
+    def informed(self, rows: Callable[[], np.ndarray] | None) -> "Problem":
+        """With its starts, and the guesses and units that some rows of the data suggest."""
         if self.given is None:
             return self
-        space, guess = self.space.with_units(self.example._units(data)), self.example._guess(data)
+        space, guess = self.space, {}
+        if rows is not None and self.example._guesses():
+            data = rows()
+            space, guess = space.with_units(self.example._units(data)), self.example._guess(data)
         free = {slot.name for slot in space.slots if slot.free}
         guess = {name: value for name, value in guess.items() if name in free}
         own = [[guess | start for start in basin] for basin in self.example._starts() or [[{}]]]

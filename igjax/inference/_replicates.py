@@ -5,17 +5,16 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from igjax.inference._bfgs import maximise
 from igjax.inference._estimate import Recipe
 from igjax.inference._likelihood import Likelihood
 from igjax.inference._observations import Observations
 from igjax.inference._progress import progress_bar
 from igjax.inference._result import FitResult
 from igjax.inference._stages import Stages
+from igjax.inference._traceable import climb
 
 _BATCH, _CELLS = 25, 2**22
 _EVALUATIONS = 150
@@ -43,7 +42,7 @@ def recipe_of(result: Any, owner: str, replicates: Any) -> Recipe:
         )
     if not result.converged:
         raise ValueError(f"{owner} needs a fit that converged. This one says: {result.message}")
-    return result._recipe
+    return result._recipe._replace(data=result._recipe.data.on_host())
 
 
 def refits(
@@ -121,12 +120,11 @@ def _climb_all(
 ) -> tuple[Array, Array]:
     def one(replicate: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         start, rows, counts = replicate
-        own = dataclasses.replace(likelihood, u=rows, shares=counts / counts.sum())
-        # A standard error is 1 / √n along each axis. Stop within a thousandth of one.
-        size, origin = jnp.maximum(counts.sum(), len(counts)), jnp.zeros_like(basis[0])
-        end = maximise(
-            lambda z: own(start + basis @ z), origin, 2 / size**0.5, 1e-6 / size, _EVALUATIONS
-        )
-        return start + basis @ end.z, end.converged
+        own = dataclasses.replace(likelihood, u=rows, shares=counts)
+        # A standard error is 1 / √n along each axis.
+        x, end = climb(own, start, basis, 2 / len(counts) ** 0.5, _EVALUATIONS)
+        return x, end.converged
 
-    return lax.map(one, (starts, values, weights))
+    # A CPU gains nothing from lockstep, in which every replicate waits for the slowest.
+    together = None if jax.default_backend() == "cpu" else len(starts)
+    return lax.map(one, (starts, values, weights), batch_size=together)

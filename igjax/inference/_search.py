@@ -17,6 +17,7 @@ from igjax.inference._likelihood import (
     jitted_expansion,
 )
 from igjax.inference._optimise import Optimiser
+from igjax.special._shards import gathered
 
 _ROUNDS = 6
 
@@ -34,10 +35,12 @@ class Summit(NamedTuple):
 
 
 class Search:
-    def __init__(self, likelihood: Likelihood, optimizer: Any, max_steps: int, bar: Any) -> None:
+    def __init__(
+        self, likelihood: Likelihood, rows: int, optimizer: Any, max_steps: int, bar: Any
+    ) -> None:
         self.likelihood, self.max_steps, self.bar, self.steps = likelihood, max_steps, bar, 0
         slots = [slot for _, slot in likelihood.space.coordinates]
-        self.examiner = Examiner(self.value, slots, int(np.count_nonzero(likelihood.shares)))
+        self.examiner = Examiner(self.value, slots, rows)
         self.optimiser = Optimiser(optimizer, likelihood, len(slots))
         self._expand: Any = expand_by_differences
         if slots and not likelihood.differenced:
@@ -52,7 +55,7 @@ class Search:
         return float(self.likelihood.with_gradient(x)[0])
 
     def expand(self, x: np.ndarray) -> Expansion:
-        return jax.tree.map(lambda a: np.asarray(a, float), self._expand(self.likelihood, x))
+        return jax.tree.map(lambda a: gathered(a).astype(float), self._expand(self.likelihood, x))
 
     def run(self, basins: list[list[np.ndarray]]) -> Summit:
         """The best of the maxima reached from the likeliest start in each basin."""

@@ -14,7 +14,7 @@ def covariance(local: Expansion, data: Observations, among: list[int]) -> np.nda
     if among and data.ranked:
         result[block] = _sandwich(local.information[block], _scores(local, data)[:, among], data)
     elif among:
-        result[block] = np.linalg.inv(local.information[block]) / data.weights.sum()
+        result[block] = np.linalg.inv(local.information[block]) / data.total
     return result
 
 

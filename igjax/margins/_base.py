@@ -47,6 +47,8 @@ class Margin(Model):
     _discrete: ClassVar = False
     _held: ClassVar[tuple[str, ...]] = ()
     """Parameters that set an end of the support, and are not fitted."""
+    _fixed_end: ClassVar = True
+    """Whether a fit leaves the upper end of the support where it is."""
     _stacks: ClassVar = True
     """Whether every leaf is a parameter with the batch shape."""
 

@@ -267,6 +267,7 @@ class GeneralizedPareto(_FromThreshold):
 
     arg_constraints: ClassVar = {"loc": REAL, "scale": POSITIVE, "xi": REAL}
     _held = ("loc",)
+    _fixed_end = False
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, xi: ArrayLike) -> None:
         super().__init__(loc=loc, scale=scale, xi=xi)

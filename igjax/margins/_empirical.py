@@ -48,6 +48,9 @@ class Empirical(Margin):
     def __repr__(self) -> str:
         return f"Empirical(<{np.shape(self.knots)[-1]} distinct values>)"
 
+    def _event_rank(self, field: str) -> int:
+        return 1
+
     def _arguments(self) -> dict[str, Any]:
         return {"data": np.repeat(self.knots, np.asarray(self.counts).astype(int))}
 

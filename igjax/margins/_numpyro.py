@@ -73,6 +73,12 @@ class Foreign(Margin):
     def __repr__(self) -> str:
         return super().__repr__().replace("Foreign", type(self.law).__name__, 1)
 
+    def _can_slice(self) -> bool:
+        return not self.batch_shape  # which NumPyro stores apart from the parameters
+
+    def _map_leaves(self, f: Callable[[Any, int], Any]) -> Self:
+        return self
+
     def _original(self) -> Distribution:
         return self.law
 

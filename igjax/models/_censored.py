@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 
 from igjax._parameters import as_numbers, as_shape, check_broadcast, is_traced
 from igjax.copulas._base import Copula
+from igjax.copulas._blocks import in_blocks
 from igjax.copulas._parametric import Wrapping
 from igjax.margins._continuous import Unit
 from igjax.models._boxes import Box, Route, choose_route
@@ -88,7 +89,8 @@ class Censored(Wrapping):
     def log_prob(self, value: ArrayLike) -> Array:
         """The log-likelihood of each row: the density in the cells that are seen, integrated
         over the others."""
-        return log_likelihood(self._joint(), self._points(value), self._kinds, self._route)
+        rows = self._points(value), self._kinds
+        return in_blocks(log_likelihood, self._joint(), *rows, static=(self._route,))
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of the true values, one for each row of the masks. Nothing is censored."""
@@ -99,6 +101,9 @@ class Censored(Wrapping):
             return f"Censored({self.model!r}, <traced masks>)"
         counts = (f", {name}=<{mask.sum()} cells>" for name, mask in self._masks().items())
         return f"Censored({self.model!r}{''.join(counts)})"
+
+    def _event_rank(self, field: str) -> int:
+        return 1
 
     def _joint(self) -> Joint:
         if isinstance(self.model, Joint):

@@ -19,6 +19,7 @@ from igjax.special._arrays import common_dtype, to_rank
 from igjax.special._draws import open_uniform
 from igjax.special._logspace import Tails, from_logit, logit
 from igjax.special._roots import as_root, newton_root
+from igjax.special._shards import with_any_sharding
 
 if TYPE_CHECKING:
     from igjax.copulas._base import Copula
@@ -72,6 +73,7 @@ class JointConditional(Remaining):
         valid &= reading.inside[..., list(self.given)].all(-1) & ~any_column(jnp.isnan(x))
         return joint, x, valid, reading
 
+    @with_any_sharding
     @jax.jit
     def _log_prob(self, value: Array) -> Array:
         _, x, valid, _ = self._prepare(value)
@@ -80,6 +82,7 @@ class JointConditional(Remaining):
         )
         return nan_unless(valid, jnp.where(whole == -jnp.inf, whole, whole - known))
 
+    @with_any_sharding
     @jax.jit(static_argnames="above")
     def _probability(self, value: Array, above: bool) -> Array:
         joint, x, valid, reading = self._prepare(value)
@@ -117,10 +120,12 @@ class JointConditional(Remaining):
             kinds = np.where(np.arange(copula.dim) == j, Kind.EXACT, kinds)
         return keep_faces(goals, through.columns(self._rest))
 
+    @with_any_sharding
     @jax.jit
     def _quantile(self, q: Array) -> Array:
         return self._invert(q, "_value_at")
 
+    @with_any_sharding
     @jax.jit(static_argnums=2)
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         w = open_uniform(key, self.shape(sample_shape), common_dtype(self))

@@ -13,6 +13,7 @@ from numpyro.distributions import Distribution, constraints
 
 from igjax._parameters import Parameter, as_shape, check_broadcast
 from igjax.copulas._base import Copula, check_columns, check_given, probability
+from igjax.copulas._blocks import in_blocks
 from igjax.copulas._distribution import any_column, nan_unless
 from igjax.copulas._independence import Independence
 from igjax.copulas._parametric import Wrapping
@@ -24,6 +25,7 @@ from igjax.models._cells import Kind, options
 from igjax.models._conditional import JointConditional
 from igjax.models._likelihood import log_likelihood
 from igjax.special._arrays import in_common_dtype, to_rank
+from igjax.special._shards import with_any_sharding
 
 
 class Joint(Wrapping):
@@ -78,7 +80,8 @@ class Joint(Wrapping):
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density, with probabilities in the discrete columns. −inf outside the support."""
-        return log_likelihood(self, self._points(value), self._kinds(), self._route())
+        rows = self._points(value), self._kinds()
+        return in_blocks(log_likelihood, self, *rows, static=(self._route(),))
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(X ≤ value in every column)."""
@@ -157,11 +160,16 @@ class Joint(Wrapping):
 
     def _margin_guesses(self, data: np.ndarray) -> list[dict[str, float]]:
         def guess(margin: Margin, column: np.ndarray) -> dict[str, float]:
-            with np.errstate(invalid="ignore"):
-                values = column[margin._could_contain(column)]
+            low, high = margin._ends()
+            high = np.max(high) if margin._fixed_end else np.inf
+            values = column[(column > np.min(low)) & (column < high)]
+            values = column[column >= 0] if margin._discrete else values
             return margin._guess(values) if len(np.unique(values)) > 1 else {}
 
         return list(map(guess, self._margins, data.T))
+
+    def _guesses(self) -> bool:
+        return True
 
     def _guess(self, data: np.ndarray) -> dict[str, Any]:
         guesses = self._margin_guesses(data)
@@ -186,6 +194,7 @@ class Joint(Wrapping):
         return True
 
 
+@with_any_sharding
 @jax.jit(static_argnames="above")
 def _probability(joint: Joint, x: Array, above: bool) -> Array:
     joint, x, valid = joint._prepare(x)
@@ -193,6 +202,7 @@ def _probability(joint: Joint, x: Array, above: bool) -> Array:
     return nan_unless(valid & ~any_column(jnp.isnan(x)), value)
 
 
+@with_any_sharding
 @jax.jit(static_argnums=2)
 def _sample(joint: Joint, key: Array, sample_shape: tuple[int, ...]) -> Array:
     joint, x, valid = joint._prepare(jnp.full(joint.dim, 0.5))

@@ -10,11 +10,13 @@ from igjax.copulas._distribution import any_column, nan_unless
 from igjax.models._boxes import Route, log_mass
 from igjax.models._cells import Cells, Kind
 from igjax.special._logspace import Tails
+from igjax.special._shards import with_any_sharding
 
 if TYPE_CHECKING:
     from igjax.models._joint import Joint
 
 
+@with_any_sharding
 @jax.jit(static_argnums=3)
 def log_likelihood(joint: "Joint", x: Array, kinds: Array, route: Route) -> Array:
     """Of rows whose cells are of the given kinds."""

@@ -1,0 +1,65 @@
+"""Evaluating a large batch one block at a time, so that the working memory stays bounded."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from igjax.copulas._distribution import Model
+from igjax.special._arrays import common_dtype
+from igjax.special._shards import may_be_spread
+
+_CELLS = 2**20
+
+
+def in_blocks(f: Callable[..., Array], model: Any, *rows: Any, static: Any = ()) -> Array:
+    """`f(model, *rows, *static)`, which has one value for each row and batch member."""
+    shape = np.broadcast_shapes(model.batch_shape, *(np.shape(x)[:-1] for x in rows))
+    large = math.prod(shape) * model.dim > 2 * _CELLS
+    # A loop along an axis that is split among devices would gather it.
+    if not large or not model._can_slice() or may_be_spread((model, rows)):
+        return f(model, *rows, *static)
+    return _compiled(f, shape, static, model, rows)
+
+
+def slice_rows(model: Model, cut: Callable[[Array], Array], rank: int, axis: int = 0) -> Any:
+    """With `cut` applied to each parameter that varies along one of `rank` batch axes."""
+    return model._map_leaves(lambda leaf, event: _along(leaf, cut, rank + event, axis))
+
+
+def _along(leaf: Any, cut: Callable[[Array], Array], rank: int, axis: int) -> Any:
+    place = axis - (rank - np.ndim(leaf))
+    if place < 0 or np.shape(leaf)[place] == 1:
+        return leaf
+    return jnp.moveaxis(cut(jnp.moveaxis(leaf, place, 0)), 0, place)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _by_block(f: Any, shape: tuple[int, ...], static: Any, model: Any, rows: Any) -> Array:
+    axis = next(i for i, length in enumerate(shape) if length > 1)
+    blocks = min(math.ceil(math.prod(shape) * model.dim / _CELLS), shape[axis])
+    size = math.ceil(shape[axis] / blocks)
+
+    def fill(i: Array, out: Array) -> Array:
+        # The last block is moved back to fit, and so overlaps the one before.
+        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=i * size, slice_size=size)
+        part = [_along(x, cut, len(shape) + 1, axis) for x in rows]
+        values = f(slice_rows(model, cut, len(shape), axis), *part, *static)
+        return lax.dynamic_update_slice_in_dim(out, values, i * size, axis)
+
+    out = jnp.zeros(shape, common_dtype((model, rows)))
+    return lax.fori_loop(0, math.ceil(shape[axis] / size), fill, out)
+
+
+@_by_block.defjvp
+def _(f: Any, shape: Any, static: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # JAX drops custom rules from a loop that it reverses, which would spoil second derivatives.
+    return jax.jvp(lambda model, rows: f(model, *rows, *static), primals, tangents)
+
+
+_compiled = jax.jit(_by_block, static_argnums=(0, 1, 2))

@@ -1,0 +1,148 @@
+"""A fit that runs under `jit` and `vmap`."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from igjax._parameters import as_numbers, is_traced
+from igjax.copulas._parametric import Parametric
+from igjax.inference._bfgs import Climb, maximise
+from igjax.inference._likelihood import Likelihood
+from igjax.inference._problem import Fixed, pose
+from igjax.special._arrays import common_dtype
+
+# On a log or logit scale, a variance above this shows a plateau at the end of the range.
+_PLATEAU = 1e3
+
+
+class FitStatus(enum.IntEnum):
+    """How a `traceable_fit` ended."""
+
+    CONVERGED = 0
+    BOUNDARY = 1
+    """The likelihood levels off as a parameter nears an end of its range, or is flat in one."""
+    NOT_CONVERGED = 2
+    """The steps ran out, or the line search failed. `fit` tries harder, and says more."""
+    INVALID = 3
+    """No start has a finite likelihood: look for NaN or impossible rows, or a negative weight."""
+
+
+class TraceableFit(NamedTuple):
+    """What `traceable_fit` returns. Under `vmap`, every array gains a leading axis."""
+
+    params: Any
+    """As in `FitResult`. NaN if the status is `INVALID`."""
+    stderr: Any
+    """From the Hessian. NaN for a fixed parameter, and unless the status is `CONVERGED`."""
+    loglik: Array
+    status: Array
+    """A `FitStatus`, as an integer."""
+    steps: Array
+    """How many times the gradient was evaluated."""
+
+
+def traceable_fit(
+    model: type[Parametric] | Parametric | Callable[[Any], Parametric],
+    data: ArrayLike,
+    *,
+    init: Any = None,
+    fixed: Fixed = None,
+    weights: ArrayLike | None = None,
+    max_steps: int = 200,
+) -> TraceableFit:
+    """Maximum likelihood by BFGS, as one JAX program that `vmap` can map over data sets.
+
+    It computes in the dtype of the data. Traced data cannot be checked, so a bad data set gets a
+    status and no error. The result has no derivative.
+
+    Args:
+        model: As for `fit`. Its start values must be concrete, and for margins roughly right.
+        data: One observation a row, on the model's scale; ranks are not taken.
+        init: As for `fit`.
+        fixed: As for `fit`.
+        weights: As for `fit`.
+        max_steps: The most evaluations of the gradient from each start.
+    """
+    data = as_numbers(data, "The data")
+    if np.ndim(data) != 2 or not len(data):
+        raise ValueError(
+            f"Expected data of shape (n, columns); received shape {np.shape(data)}. "
+            "For several data sets, use jax.vmap."
+        )
+    if is_traced((model, init, fixed)):
+        raise ValueError(
+            "The start values and fixed values must be concrete. To vary one with the data set, "
+            "fit a function that captures it."
+        )
+    problem = pose(model, init, fixed, data.shape[1]).informed(None)
+    problem.example._points(data)
+    counts = np.ones(len(data), np.float32) if weights is None else as_numbers(weights, "weights")
+    if np.shape(counts) != (len(data),):
+        raise ValueError(f"Expected weights of shape ({len(data)},); received {np.shape(counts)}.")
+    if not problem.space.coordinates:
+        raise ValueError("The model has no free parameter. Use its log_prob.")
+    widest = max(map(len, problem.starts))
+    starts: Any = np.array([(basin * widest)[:widest] for basin in problem.starts])
+    rows, counts, starts = lax.stop_gradient(
+        [jnp.asarray(x, common_dtype(data)) for x in (data, counts, starts)]
+    )
+    return _fit(Likelihood(problem.space, problem.build, rows, counts), starts, max_steps)
+
+
+def climb(
+    likelihood: Likelihood, start: Array, basis: Array, radius: Any, most: int
+) -> tuple[Array, Climb]:
+    """Along the columns of `basis`. The likelihood holds weights in place of its shares."""
+    counts = likelihood.shares
+    size, scaled = jnp.maximum(counts.sum(), len(counts)), likelihood.with_weights(counts)
+    # Stop within a thousandth of a standard error, or at the rounding of the gradient.
+    tolerance = jnp.maximum(1e-6 / size, (100 * jnp.finfo(start.dtype).eps) ** 2)
+    origin, radius = jnp.zeros_like(basis[0]), jnp.asarray(radius, start.dtype)
+    end = maximise(lambda z: scaled(start + basis @ z), origin, radius, tolerance, most)
+    return start + basis @ end.z, end
+
+
+@jax.jit(static_argnums=2)
+def _fit(likelihood: Likelihood, starts: Array, most: int) -> TraceableFit:
+    space, counts = likelihood.space, likelihood.shares
+    likelihood = jax.tree.map(
+        lambda x: x.astype(starts.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, likelihood
+    )
+    mean, eye = likelihood.with_weights(counts), jnp.eye(starts.shape[-1], dtype=starts.dtype)
+
+    def ascend(basin: Array) -> tuple[Array, Climb]:
+        values = lax.map(mean, basin) if len(basin) > 1 else jnp.zeros(1)
+        best = jnp.argmax(jnp.where(jnp.isfinite(values), values, -jnp.inf))
+        return climb(likelihood, basin[best], eye, 0.5, most)
+
+    found = lax.map(ascend, starts)
+    best = jnp.argmax(jnp.where(jnp.isnan(found[1].value), -jnp.inf, found[1].value))
+    x, end = jax.tree.map(lambda leaf: leaf[best], found)
+
+    information = -jax.jacfwd(lambda x: mean.differentiate(x).gradient)(x) * counts.sum()
+    x_cov = jnp.linalg.inv(information)
+    bounded = np.array([slot.bounded for _, slot in space.coordinates])
+    variances = jnp.diag(x_cov)
+    ordinary = ((variances > 0) & (variances < jnp.where(bounded, _PLATEAU, jnp.inf))).all()
+    invalid = jnp.isnan(end.value) | (counts < 0).any()
+    status = jnp.select(
+        [invalid, ~end.converged, ~ordinary],
+        [FitStatus.INVALID, FitStatus.NOT_CONVERGED, FitStatus.BOUNDARY],
+        FitStatus.CONVERGED,
+    )
+    slopes = jax.jacfwd(likelihood.space.free_values)(x)
+    errors = jnp.where(status == 0, jnp.sqrt(jnp.diag(slopes @ x_cov @ slopes.T)), jnp.nan)
+    blanks = [jnp.full_like(value, jnp.nan) for value in likelihood.space.values]
+    return TraceableFit(
+        likelihood.space.params(jnp.where(invalid, jnp.nan, x)),
+        space.unflatten(space.split(errors, blanks)),
+        end.value * counts.sum(),
+        status,
+        found[1].evaluations.sum(),
+    )
