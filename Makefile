@@ -23,6 +23,7 @@ bench: .venv/.dev
 
 studies: .venv/.dev
 	$(BIN)/python benchmarks/model_choice.py
+	$(BIN)/python benchmarks/float32_errors.py
 	$(BIN)/python benchmarks/interval_coverage.py
 
 $(BIN)/python:

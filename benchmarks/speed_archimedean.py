@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from timing import timed, value_and_gradient, verdict
+from timing import measure_unit, report, timed, value_and_gradient
 
 import igjax
 
@@ -47,22 +47,19 @@ def copulax(name: str, u: jax.Array) -> list[float]:
 
 
 def main() -> None:
-    print(f"{'log_prob':14}{'ns/cell':>9}{'vs peers (2x)':>15}{'vs copulax':>12}", end="")
-    print(f"{'gradient (4x)':>15}{'first call':>12}")
+    measure_unit()
     for dim in (2, 10, 100, 1000):
         rows = min(ROWS, 10**7 // dim)
         for name, theta in THETAS.items():
             build = functools.partial(getattr(igjax, name), dim=dim)
             u = build(theta).sample(jax.random.key(0), (rows,))
-            (first, value), (_, gradient) = value_and_gradient(build, theta, u)
-            others = (
-                (compiled_peers(name, np.asarray(u)), copulax(name, u)) if dim <= 10 else ([], [])
-            )
-            ratios = [min(times) / value if times else np.inf for times in others]
-            shown = ["" if ratio == np.inf else f"{ratio:.1f}x" for ratio in ratios]
-            met = ratios[0] >= 2 and ratios[1] >= 1 and gradient <= 4 * value
-            print(f"{name:8}{dim:6}{value / u.size * 1e9:9.1f}{shown[0]:>15}{shown[1]:>12}", end="")
-            print(f"{gradient / value:14.1f}x{first:10.1f} s{verdict(met)}", flush=True)
+            value, gradient = value_and_gradient(build, theta, u)
+            report(f"{name} log_prob, d = {dim}, a cell", value.median / u.size * 1e9, "ns", value)
+            report("  with the gradient", gradient.median / value.median, "x", gradient, most=4)
+            if dim <= 10 and (times := compiled_peers(name, np.asarray(u))):
+                report("  faster than the faster peer", min(times) / value.median, "x", least=2)
+            if dim <= 10 and (times := copulax(name, u)):
+                report("  faster than copulax", min(times) / value.median, "x", least=1)
 
 
 if __name__ == "__main__":

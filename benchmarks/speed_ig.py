@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from timing import measure_unit, timed, verdict
+from timing import Timing, measure_unit, report, timed
 
 from igjax import IG, fit
 
@@ -63,7 +63,7 @@ def in_other_processes(u: np.ndarray) -> tuple[float, dict[str, float]]:
             if run.returncode == 0:
                 names = ("log_prob", "sample", "quantile", "fit")
                 return first_fit, dict(zip(names, map(float, run.stdout.split()), strict=True))
-    print("R with the igcop package was not found, so its column is empty.")
+    print("R with the igcop package was not found, so it is left out.")
     return first_fit, {}
 
 
@@ -76,30 +76,32 @@ def main() -> None:
     few = np.asarray(u[:FIT_ROWS])
     first_fit, igcop = in_other_processes(few)
 
-    def report(work: str, times: tuple[float, float], rows: int, target: float, peer: str) -> float:
-        units = times[1] / rows / unit
-        against = f"{igcop[peer] * rows / times[1]:,.0f}x" if peer in igcop else ""
-        missed = verdict(units <= target)
-        print(f"{work:44}{units:10.2f}{target:10.2f}{against:>10}{times[0]:10.1f} s{missed}")
-        return units
+    def row(
+        work: str, timing: Timing, rows: int, most: float, peer: str = "", least: float = 0
+    ) -> None:
+        report(work, timing.median / rows / unit, "units", timing, most=most)
+        if peer in igcop:
+            report("  faster than igcop", igcop[peer] * rows / timing.median, "x", least=least)
 
-    print(f"{'':44}{'units/row':>10}{'at most':>10}{'vs igcop':>10}{'first call':>12}")
     density = jax.jit(log_prob)
     gradient = jax.jit(jax.value_and_grad(lambda *args: log_prob(*args).sum(), (0, 1)))
     own = [jax.device_put(value * rng.lognormal(0, 0.3, ROWS)) for value in (THETA, ALPHA)]
 
-    shared = timed(density, THETA, ALPHA, u)
-    value = report("log_prob, 1e6 rows, shared parameters", shared, ROWS, 0.55, "log_prob")
-    report("log_prob, 1e6 rows, per-row parameters", timed(density, *own, u), ROWS, 3.7, "log_prob")
-    report("value and gradient, 1e6 rows", timed(gradient, THETA, ALPHA, u), ROWS, 4 * value, "")
+    shared, slopes = timed(density, THETA, ALPHA, u), timed(gradient, THETA, ALPHA, u)
+    row("IG log_prob, 1e6 rows, shared parameters", shared, ROWS, 0.55, "log_prob", 200)
+    report("  against the further aim", shared.median / ROWS / unit, "units", most=0.25)
+    report("  with the gradient", slopes.median / shared.median, "x", slopes, most=4)
+    report("  against the further aim", slopes.median / shared.median, "x", most=3)
+    per_row = timed(density, *own, u)
+    row("IG log_prob, 1e6 rows, per-row parameters", per_row, ROWS, 3.7, "log_prob", 30)
     step = timed(gradient, THETA, ALPHA, u[:STEP_ROWS])
-    report("value and gradient, 1,000 rows", step, STEP_ROWS, 8, "")
-    report("sample, 1e6 rows", sampling, ROWS, 2.2, "sample")
+    row("IG value and gradient, 1,000 rows", step, STEP_ROWS, 8)
+    row("IG sample, 1e6 rows", sampling, ROWS, 2.2, "sample", 20)
     quantiles = timed(jax.jit(quantile), THETA, ALPHA, u)
-    report("quantile of column 0 given 1, 1e6 rows", quantiles, ROWS, 11, "quantile")
+    row("IG quantile of column 0 given 1, 1e6 rows", quantiles, ROWS, 11, "quantile", 1000)
     fitting = timed(lambda: fit(IG, few, progress=False).loglik)
-    report("fit with standard errors, 1e4 rows", fitting, FIT_ROWS, 200, "fit")
-    report("the same, first call in a new process", (first_fit, first_fit), FIT_ROWS, 8000, "fit")
+    row("IG fit with standard errors, 1e4 rows", fitting, FIT_ROWS, 200, "fit", 100)
+    row("the same, in a new process", Timing(first_fit, first_fit), FIT_ROWS, 8000, "fit", 2.5)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from timing import measure_unit, value_and_gradient, verdict
+from timing import measure_unit, report_pair, value_and_gradient
 
 from igjax import ClaytonLiouville, GammaLiouville
 
@@ -16,17 +16,10 @@ CASES = [
 
 def main() -> None:
     unit = measure_unit()
-    print(f"{'log_prob':48}{'units/row':>10}{'at most':>9}", end="")
-    print(f"{'gradient':>10}{'at most':>9}{'first call':>12}")
-    for build, params, target, factor in CASES:
+    for build, params, most, factor in CASES:
         p = np.array(params)
         u = build(p).sample(jax.random.key(0), (ROWS,))
-        (first, value), (_, gradient) = value_and_gradient(build, p, u)
-        units, ratio = value / ROWS / unit, gradient / value
-        print(
-            f"{build(p)!r:48}{units:10.1f}{target:9}{ratio:9.1f}x{factor:8}x{first:10.1f} s", end=""
-        )
-        print(verdict(units <= target and ratio <= factor), flush=True)
+        report_pair(repr(build(p)), value_and_gradient(build, p, u), ROWS * unit, most, factor)
 
 
 if __name__ == "__main__":

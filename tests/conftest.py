@@ -1,8 +1,11 @@
+import gc
 import os
+import pathlib
 
 import jax
 import numpy as np
 import pytest
+from families import SLOW
 from helpers import OPTIONS
 from hypothesis import settings
 
@@ -28,5 +31,15 @@ def pytest_collection_modifyitems(items):
     # Compiling is most of a test, so tests that share compiled code go to the same worker.
     for item in items:
         family = getattr(item, "callspec", None) and item.callspec.params.get("family")
-        group = getattr(family, "name", item.path.stem)
-        item.add_marker(pytest.mark.xdist_group(group))
+        item.add_marker(pytest.mark.xdist_group(getattr(family, "name", item.path.stem)))
+        if getattr(family, "name", None) in SLOW:
+            item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True)
+def _room_to_compile():
+    # Every compiled kernel is a memory mapping, and at Linux's limit of 65,530 XLA crashes.
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()

@@ -63,6 +63,15 @@ def archimedean(kind, dim, typical, extremes, invalid, independent):
     return Family(name, build, (typical,), [(x,) for x in extremes], (invalid,), (independent,))
 
 
+# Their contract tests run in `make test-slow`.
+SLOW = {
+    "turned IG",
+    "BB1 3",
+    "ParetoSimplex 2",
+    "ClaytonLiouville 3",
+    "GammaLiouville 2",
+    "Compound",
+}
 FAMILIES = [
     Family(
         "IG",

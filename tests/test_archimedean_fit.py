@@ -85,6 +85,7 @@ def test_itau_and_its_standard_error():
         fit(Gumbel, samples[0], method="mle")
 
 
+@pytest.mark.slow
 def test_fit_of_an_own_generator():
     u = igjax.Archimedean(BB1(0.7, 1.6)).sample(KEY, (2000,))
     result = fit(igjax.Archimedean(BB1(1.0, 1.0)), u)

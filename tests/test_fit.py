@@ -304,6 +304,6 @@ def test_progress_shows_on_a_terminal_only(terminal, progress, shown, monkeypatc
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", stream)
-    monkeypatch.setattr(igjax.inference._fit, "_SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr(igjax.inference._progress, "_SECONDS_BEFORE_SHOWING", 0)
     fit(IG, sample(), progress=progress)
     assert ("steps" in stream.getvalue()) == shown

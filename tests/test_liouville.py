@@ -138,6 +138,7 @@ def test_fit_recovers_theta_and_a_real_alpha():
     assert (abs(errors) < 3 * np.sqrt(np.diag(result.cov))).all()
 
 
+@pytest.mark.slow
 def test_a_fit_stops_at_the_limit_on_alpha():
     # As α grows the copula becomes a Gaussian one, which these rows prefer to any finite α.
     z = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 2000)

@@ -57,6 +57,7 @@ def test_recovers_a_compound_tree():
     assert_recovers(igjax.fit(tree(0.8, 2.0), draws(tree(0.3, 0.2), 1000)), tree(0.3, 0.2))
 
 
+@pytest.mark.slow
 def test_every_refit_on_a_resample_is_a_valid_tree():
     u, rng = draws(two_groups(1.0, 2.0, 3.0), 200), np.random.default_rng(0)
     for _ in range(200):

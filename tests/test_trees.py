@@ -178,6 +178,7 @@ def test_the_generator_of_a_node():
         tree.generator((0,))
 
 
+@pytest.mark.slow
 def test_draws_are_differentiable():
     def mean_product(thetas):
         tree = Nested(Clayton(thetas[0]), [0, Nested(Clayton(thetas[1]), [1, 2])])

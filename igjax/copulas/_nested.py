@@ -134,10 +134,8 @@ class Nested(Tree):
         return ""
 
     def _fault(self) -> str:
-        fault = monotone_fault(self._laws[0], self._order()) or next(
-            self._nesting_faults(False), ""
-        )
-        return fault or next(self._at_checked_boundary(), "")
+        faults = itertools.chain(self._at_checked_boundary(), self._nesting_faults(False))
+        return monotone_fault(self._laws[0], self._order()) or next(faults, "")
 
     def _at_checked_boundary(self) -> Iterator[str]:
         """A fit cannot follow a nesting condition that is only known numerically."""
