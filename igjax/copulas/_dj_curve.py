@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from igjax.generators._dj import DJGenerator
 from igjax.generators._dj_terms import Terms
+from igjax.special._elementary import log
 from igjax.special._logspace import Scaled, logaddexp
 from igjax.special._polynomials import tabulate
 from igjax.special._roots import refine_root
@@ -58,14 +59,43 @@ class Curve(NamedTuple):
         inside = (hazard > 0) & (hazard < HUGE)
         target = jnp.log(jnp.where(inside, hazard, 1))
         fixed, point = lax.stop_gradient((self, target))
-        shared = all(leaf.size == 1 for leaf in jax.tree.leaves(self))
-        if shared and hazard.size >= _LARGE_BATCH:
+        if self._repays_a_table(hazard):
             scalar = jax.tree.map(jnp.ravel, fixed)
             guess, exact = tabulate(scalar.solve, point, _TABLE_SPAN, pieces=1024)
         else:
             guess, exact = fixed._guess(point, of_kappa=False), None
         root = refine_root(partial(_excess, False), guess, (self, target), exact=exact)
         return jnp.where(inside, root, jnp.where(hazard > 0, *fixed._faces(hazard)))
+
+    def invert_with_slope(self, hazard: Array) -> tuple[Array, Scaled]:
+        """`invert`, and the `slope` of ψ there."""
+
+        def with_slope(curve: Curve, s: Array) -> tuple[Array, Scaled]:
+            terms = curve.terms(s)
+            return s, curve.slope(s, terms.psi, terms.psi_drop)
+
+        def in_logs(curve: Curve, s: Array) -> tuple[Array, Array]:
+            return s, with_slope(curve, s)[1].log()
+
+        if not self._repays_a_table(hazard):
+            return with_slope(self, self.invert(hazard))
+        # The tables are differentiated too, which spares every row the implicit derivative.
+        inside, scalar = (hazard > 0) & (hazard < HUGE), jax.tree.map(jnp.ravel, self)
+        target = log(jnp.where(inside, hazard, 1))
+        found, exact = tabulate(
+            lambda t: in_logs(scalar, scalar.solve(t)), target, _TABLE_SPAN, 1024, (32, 1024)
+        )
+
+        def iterate() -> tuple[Array, Array]:
+            root = refine_root(partial(_excess, False), found[0], (self, target), exact=exact)
+            faces = lax.stop_gradient(self)._faces(hazard)
+            return in_logs(self, jnp.where(inside, root, jnp.where(hazard > 0, *faces)))
+
+        s, log_slope = lax.cond((exact & inside).all(), lambda: found, iterate)
+        return s, Scaled(1.0, log_slope)
+
+    def _repays_a_table(self, hazard: Array) -> bool:
+        return hazard.size >= _LARGE_BATCH and all(x.size == 1 for x in jax.tree.leaves(self))
 
     def invert_kappa(self, hazard: Array, hu: Array) -> Array:
         """The s at which −log [e⁻ʸ κ((1 − u) θy)] equals `hazard`, for 0 < hazard < ∞."""

@@ -16,17 +16,17 @@ from jax import Array, lax
 from igjax.copulas._dj_curve import HUGE, Curve, depth
 from igjax.generators._dj_terms import Terms
 from igjax.special._autodiff import elementwise
+from igjax.special._elementary import log
 from igjax.special._logspace import logaddexp
 from igjax.special._roots import refine_root
 
 
 @elementwise
 def log_density(curve: Curve, hu: Array, hv: Array) -> Array:
-    s = curve.invert(hv)
-    inner, outer = curve.terms(s - hu), curve.terms(s)
+    s, bottom = curve.invert_with_slope(hv)
+    inner = curve.terms(s - hu)
     top = curve.slope(s, inner.kappa, inner.kappa_drop)
-    bottom = curve.slope(s, outer.psi, outer.psi_drop)
-    value = jnp.log(top.factor / bottom.factor) + (top.exponent - bottom.exponent)
+    value = log(top.factor / bottom.factor) + (top.exponent - bottom.exponent)
     # Where the limit on a face is 0 or ∞, the stand-in point only comes close to it.
     face = (hv >= HUGE) | ((hu >= HUGE) & ((hv == 0) | (curve.log_theta is None)))
     diverges = face & (abs(value) > depth(value) / 2)

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -72,18 +73,27 @@ def evaluate(table: Array, index: Array, offset: Array) -> Array:
 
 
 def tabulate(
-    f: Callable[[Array], Array], x: Array, span: tuple[float, float], pieces: int
-) -> tuple[Array, Array]:
-    """`f(x)` from a table of polynomials on `span`, and where that is exact to rounding."""
+    f: Callable[[Array], Any], x: Array, span: tuple[float, float], pieces: int, ulps: Any = 32
+) -> tuple[Any, Array]:
+    """`f(x)` from tables of polynomials on `span`, and where that is exact to rounding.
+
+    `f` may return a pytree, and `ulps` is then the error that counts as rounding in each leaf.
+    """
     start, width = span[0], (span[1] - span[0]) / pieces
     nodes = start + (span[1] - span[0]) * _piece_nodes(pieces)
-    values = f(jnp.asarray(nodes.ravel(), x.dtype)).reshape(nodes.shape)
     # Two products, not one: the combined matrix has large entries, which magnify rounding.
-    series = _apply(_to_series(_TERMS), values)
-    resolved = abs(series[-1]) <= 32 * jnp.finfo(x.dtype).eps * jnp.maximum(1, abs(series[0]))
+    series = jax.tree.map(
+        lambda values: _apply(_to_series(_TERMS), values.reshape(nodes.shape)),
+        f(jnp.asarray(nodes.ravel(), x.dtype)),
+    )
 
+    def is_resolved(series: Array, ulps: int) -> Array:
+        return abs(series[-1]) <= ulps * jnp.finfo(x.dtype).eps * jnp.maximum(1, abs(series[0]))
+
+    resolved = jax.tree.reduce(jnp.logical_and, jax.tree.map(is_resolved, series, ulps))
     inside = (x >= span[0]) & (x < span[1])
     x = jnp.where(inside, x, start)
     piece = jnp.minimum(jnp.floor((x - start) / width), pieces - 1)
     index, offset = piece.astype(jnp.int32), (x - (start + width * (piece + 0.5))) * (2 / width)
-    return evaluate(_apply(_to_powers(), series), index, offset), inside & look_up(resolved, index)
+    values = jax.tree.map(lambda part: evaluate(_apply(_to_powers(), part), index, offset), series)
+    return values, inside & look_up(resolved, index)
