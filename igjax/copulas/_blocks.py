@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from igjax.copulas._distribution import Model
-from igjax.special._arrays import common_dtype
+from igjax.special._arrays import common_dtype, materialised
 from igjax.special._shards import may_be_spread
 
 _CELLS = 2**20
@@ -49,7 +49,8 @@ def _by_block(f: Any, shape: tuple[int, ...], static: Any, model: Any, rows: Any
         # The last block is moved back to fit, and so overlaps the one before.
         cut = functools.partial(lax.dynamic_slice_in_dim, start_index=i * size, slice_size=size)
         part = [_along(x, cut, len(shape) + 1, axis) for x in rows]
-        values = f(slice_rows(model, cut, len(shape), axis), *part, *static)
+        block, part = materialised((slice_rows(model, cut, len(shape), axis), part), i)
+        values = materialised(f(block, *part, *static), i)
         return lax.dynamic_update_slice_in_dim(out, values, i * size, axis)
 
     out = jnp.zeros(shape, common_dtype((model, rows)))

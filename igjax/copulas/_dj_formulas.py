@@ -26,7 +26,7 @@ def log_density(curve: Curve, hu: Array, hv: Array) -> Array:
     s, bottom = curve.invert_with_slope(hv)
     inner = curve.terms(s - hu)
     top = curve.slope(s, inner.kappa, inner.kappa_drop)
-    value = log(top.factor / bottom.factor) + (top.exponent - bottom.exponent)
+    value = log(jnp.asarray(top.factor / bottom.factor)) + (top.exponent - bottom.exponent)
     # Where the limit on a face is 0 or ∞, the stand-in point only comes close to it.
     face = (hv >= HUGE) | ((hu >= HUGE) & ((hv == 0) | (curve.log_theta is None)))
     diverges = face & (abs(value) > depth(value) / 2)

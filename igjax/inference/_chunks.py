@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from igjax.copulas._blocks import slice_rows
+from igjax.special._arrays import materialised
 
-_CELLS = 2**17
+_CELLS = 2**18
 
 
 class Sums(NamedTuple):
@@ -57,7 +58,8 @@ def add_up(
         start = jnp.minimum(i * size, own - size)
         fresh = jnp.tile(start + jnp.arange(size) >= i * size, shards)
         weights = jnp.where(fresh, cut(shares, start) if shares.ndim else shares, 0)
-        part = terms(slice_rows(model, lambda x: cut(x, start), 1), cut(u, start), weights)
+        chunk = slice_rows(model, lambda x: cut(x, start), 1)
+        part = terms(chunk, *materialised((cut(u, start), weights), i))
         return jax.tree.map(lambda a, b: put(a, b, start, fresh), sums, part)
 
     shapes = eqx.filter_eval_shape(terms, model, u, shares)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
 from igjax._parameters import as_numbers, is_traced
@@ -92,7 +93,16 @@ def traceable_fit(
     rows, counts, starts = lax.stop_gradient(
         [jnp.asarray(x, common_dtype(data)) for x in (data, counts, starts)]
     )
-    return _fit(Likelihood(problem.space, problem.build, rows, counts), starts, max_steps)
+    return _fit_each(Likelihood(problem.space, problem.build, rows, counts), starts, max_steps)
+
+
+@jax.jit(static_argnums=2)
+def _fit_each(likelihood: Likelihood, starts: Array, most: int) -> TraceableFit:
+    def solve(likelihood: Likelihood, starts: Array) -> TraceableFit:
+        return _fit(likelihood, starts, most)
+
+    # A CPU gains nothing from lockstep, in which every data set waits for the slowest.
+    return (sequential_vmap(solve) if jax.default_backend() == "cpu" else solve)(likelihood, starts)
 
 
 def climb(
@@ -108,7 +118,6 @@ def climb(
     return start + basis @ end.z, end
 
 
-@jax.jit(static_argnums=2)
 def _fit(likelihood: Likelihood, starts: Array, most: int) -> TraceableFit:
     space, counts = likelihood.space, likelihood.shares
     likelihood = jax.tree.map(

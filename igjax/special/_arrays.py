@@ -48,6 +48,15 @@ def leading(values: Any, like: jax.Array) -> jax.Array:
     return jnp.asarray(np.reshape(values, (-1,) + (1,) * like.ndim), like.dtype)
 
 
+def materialised(tree: T, index: jax.Array) -> T:
+    """`tree`, written out to memory. `index` is any traced number that is not negative.
+
+    On a CPU, XLA runs whatever it fuses with a dynamic slice on one core, and an optimisation
+    barrier does not part them. A branch that it cannot see through does.
+    """
+    return lax.cond(index >= 0, lambda: tree, lambda: jax.tree.map(jnp.zeros_like, tree))
+
+
 def total(terms: jax.Array) -> jax.Array:
     """The sum along the first axis."""
     return _fold(jnp.add, terms) if _is_wide(terms) else terms.sum(0)
