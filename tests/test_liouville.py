@@ -150,6 +150,12 @@ def test_a_fit_stops_at_the_limit_on_alpha():
     assert "boundary Σα = 200" in result.message
 
 
+def test_strong_clayton_dependence_in_float32():
+    u = np.float32([[0.36822184, 0.36881427], [0.8, 0.8002]])
+    copula = ClaytonLiouville(np.float32(2000), np.float32([0.3, 199]))
+    assert_allclose(copula.log_prob(u), copula.log_prob(u.astype(float)), atol=0.05)
+
+
 def test_small_shapes(dtype):
     # At θ = Σα the columns are independent, however far the margins spread.
     alpha = np.array([0.012, 0.018], dtype)

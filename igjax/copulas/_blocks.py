@@ -14,7 +14,7 @@ from igjax.copulas._distribution import Model
 from igjax.special._arrays import common_dtype, materialised
 from igjax.special._shards import may_be_spread
 
-_CELLS = 2**20
+_CELLS = 2**19
 
 
 def in_blocks(f: Callable[..., Array], model: Any, *rows: Any, static: Any = ()) -> Array:

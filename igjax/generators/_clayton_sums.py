@@ -3,6 +3,8 @@
 θX is beta prime for θ > 0, −θX is beta for θ < 0, and X is gamma at θ = 0.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,16 +41,25 @@ class ClaytonSums(Sums):
         inside = whole > -jnp.inf
         return jnp.where(inside, whole, 0), jnp.where(inside, divided, 0) / size, inside
 
+    def _log_share(self, z: Array, log_base: Array) -> Array:
+        """log(x / (1 + θx)). Where θx is huge the plain difference would cancel."""
+        far = log_base > -math.log(jnp.finfo(z.dtype).eps) / 2
+        return jnp.where(
+            far,
+            -log(jnp.where(far, self.theta, 1)) - jnp.exp(-jnp.where(far, log_base, 0)),
+            z + self.log_scale - log_base,
+        )
+
     def log_density(self, a: Array, z: Array) -> Array:
         log_base, exponent, inside = self._base(z)
-        value = a * (z + self.log_scale - log_base) - exponent
+        value = a * self._log_share(z, log_base) - exponent
         return jnp.where(inside, value + log_rising(a, self.theta) - log_gamma(a), -jnp.inf)
 
     def odds(self, a: Array, z: Array) -> tuple[Array, Array]:
         theta, (log_base, _, inside), density = self.theta, self._base(z), self.log_density(a, z)
         beta = theta < _CONTINUED_TO
         # The beta variable is t, with second shape b.
-        scaled = bounded_exp(z + self.log_scale - jnp.where(beta, 0, log_base))
+        scaled = bounded_exp(self._log_share(z, jnp.where(beta, 0, log_base)))
         power = jnp.where(beta, 1 + (a - 1) * theta, 1)
         size, rest = jnp.where(beta, -theta, theta), jnp.exp(jnp.where(beta, log_base, -log_base))
         log_front = density + jnp.where(beta, log_base, 0)
