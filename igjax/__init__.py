@@ -1,6 +1,6 @@
 """Differentiable copulas in JAX."""
 
-from igjax import compat, frailties, generators, margins, special
+from igjax import compat, frailties, generators, margins, plot, special
 from igjax.copulas._archimedean import Archimedean
 from igjax.copulas._archimedean_families import AMH, Clayton, Frank, Gumbel, Joe
 from igjax.copulas._base import Copula
@@ -90,6 +90,7 @@ __all__ = [
     "learn_tree",
     "load",
     "margins",
+    "plot",
     "pseudo_obs",
     "save",
     "shard_rows",

@@ -125,14 +125,14 @@ def checked(owner: str, name: str, value: Any, constraint: Constraint, remedy: s
     return value
 
 
-def brief(value: Any) -> str:
+def brief(value: Any, digits: int = 6) -> str:
     """An argument as it is shown in a `repr`."""
     if isinstance(value, float | np.ndarray | np.generic | jax.Array):
         if is_traced(value) or np.ndim(value) > 2 or np.size(value) > 9:
             return f"<array of shape {np.shape(value)}>"
         if np.ndim(value):
-            return f"[{', '.join(map(brief, np.asarray(value)))}]"
-        return f"{float(value):.6g}"
+            return f"[{', '.join(brief(x, digits) for x in np.asarray(value))}]"
+        return f"{float(value):.{digits}g}"
     return repr(value)
 
 

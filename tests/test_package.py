@@ -24,6 +24,7 @@ LAYERS = [
     "models",
     "inference",
     "saving",
+    "plot",
     "compat",
     "__init__",
 ]

@@ -313,8 +313,8 @@ class Tree(Copula):
         return self._mean_over_pairs(lambda g, like: g._tail_dependence(like)[corner])
 
 
-def caption(law: Any) -> str:
-    listed = (f"{name}={brief(value)}" for name, (value, _) in law._parameters().items())
+def caption(law: Any, digits: int = 6) -> str:
+    listed = (f"{name}={brief(value, digits)}" for name, (value, _) in law._parameters().items())
     return f"{type(law).__name__}({', '.join(listed)})"
 
 

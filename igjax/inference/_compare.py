@@ -19,7 +19,7 @@ from igjax.inference._fit import result_of, write_recipe
 from igjax.inference._orientation import oriented
 from igjax.inference._progress import progress_bar
 from igjax.inference._result import FitResult
-from igjax.inference._tables import aligned, number
+from igjax.inference._tables import aligned, as_html, data_frame, number
 from igjax.special._arrays import in_float64
 from igjax.special._stacked import by_kind
 
@@ -65,14 +65,26 @@ class Comparison:
     def __len__(self) -> int:
         return len(self.results)
 
+    def to_pandas(self) -> Any:
+        """`rows` as a frame indexed by name, then the others with their reason in `failure`."""
+        failed = [{"name": name, "failure": reason} for name, reason in self.failures.items()]
+        return data_frame(self.rows + failed, columns=["name", *_COLUMNS, "failure"]).set_index(
+            "name"
+        )
+
     def __repr__(self) -> str:
+        rows, notes = self._table()
+        return "\n".join(aligned(rows, 5) + [""] * bool(notes) + notes)
+
+    def _repr_html_(self) -> str:
+        return as_html([], *self._table())
+
+    def _table(self) -> tuple[list[list[str]], list[str]]:
         rows = [[f"by {self.criterion.upper()}", *(title for title, _ in _COLUMNS.values())]]
         for row in self.rows:
             rows.append([row["name"], *(number(row[c], form) for c, (_, form) in _COLUMNS.items())])
-        lines = aligned(rows, 5) + [""] * bool(self.failures)
-        for name, reason in self.failures.items():
-            lines += textwrap.wrap(f"{name} failed. {reason}", 80, subsequent_indent="  ")
-        return "\n".join(lines)
+        notes = (f"{name} failed. {reason}" for name, reason in self.failures.items())
+        return rows, [line for n in notes for line in textwrap.wrap(n, 80, subsequent_indent="  ")]
 
 
 def compare(

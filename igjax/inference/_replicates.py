@@ -26,7 +26,7 @@ class Batch(NamedTuple):
     converged: np.ndarray
 
 
-def recipe_of(result: Any, owner: str, replicates: Any) -> Recipe:
+def recipe_of(result: Any, owner: str, replicates: Any = 2) -> Recipe:
     if not isinstance(result, FitResult):
         raise ValueError(f"{owner} takes the result of fit; received {type(result).__name__}.")
     if (

@@ -11,7 +11,7 @@ import numpy as np
 
 from igjax._space import Space, on_host
 from igjax.inference._estimate import Recipe
-from igjax.inference._tables import aligned, number
+from igjax.inference._tables import aligned, as_html, data_frame, number
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -86,10 +86,21 @@ class FitResult:
             return {name: (lower[name], upper[name]) for name in lower}
         return jax.tree.map(lambda *pair: pair, lower, upper)
 
+    def to_pandas(self, level: float = 0.95) -> Any:
+        """A frame with a row for each of `names`: `estimate`, `stderr`, `lower` and `upper`."""
+        columns = ["estimate", "stderr", "lower", "upper"]
+        return data_frame(np.transpose(self._numbers(level)), index=self.names, columns=columns)
+
     def __repr__(self) -> str:
-        columns = (self._natural(self._x), np.sqrt(np.diag(self.cov)), *self._interval(0.95))
+        above, rows, below = self._table()
+        return "\n".join([*above, "", *([*aligned(rows), ""] if len(rows) > 1 else []), *below])
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._table())
+
+    def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
         rows = [["", "estimate", "std. error", "2.5%", "97.5%"]]
-        for name, *numbers in zip(self.names, *columns, strict=True):
+        for name, *numbers in zip(self.names, *self._numbers(0.95), strict=True):
             rows.append([name, *map(number, numbers)])
         for slot, value in zip(self._space.slots, self._space.values, strict=True):
             if not slot.free:
@@ -102,10 +113,12 @@ class FitResult:
             "two-stage": "Margins first, then the copula",
         }
         title = others.get(self.method, f"Maximum {method}")
-        lines = [str(self.model), f"{title}, n = {self.nobs:.10g}", ""]
-        lines += [*aligned(rows), ""] if len(rows) > 1 else []
-        lines += [f"log-likelihood {self.loglik:.3f}   AIC {self.aic:.3f}   BIC {self.bic:.3f}"]
-        return "\n".join(lines + textwrap.wrap(self.message, 80))
+        above = [str(self.model), f"{title}, n = {self.nobs:.10g}"]
+        summary = f"log-likelihood {self.loglik:.3f}   AIC {self.aic:.3f}   BIC {self.bic:.3f}"
+        return above, rows, [summary, *textwrap.wrap(self.message, 80)]
+
+    def _numbers(self, level: float) -> tuple[np.ndarray, ...]:
+        return self._natural(self._x), np.sqrt(np.diag(self.cov)), *self._interval(level)
 
     def _interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         quantile, ends = (

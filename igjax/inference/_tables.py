@@ -1,5 +1,6 @@
-"""Tables as text."""
+"""Tables as text, as HTML and as frames."""
 
+import html
 import math
 from typing import Any
 
@@ -18,3 +19,26 @@ def aligned(rows: list[list[str]], least: int = 11) -> list[str]:
         )
         lines.append((name.ljust(first) + "".join(padded)).rstrip())
     return lines
+
+
+def as_html(above: list[str], rows: list[list[str]], below: list[str]) -> str:
+    """A table whose first row and column are headings, between lines of text."""
+
+    def cells(row: list[str], tag: str) -> str:
+        rest = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row[1:])
+        return f'<tr><th style="text-align: left">{html.escape(row[0])}</th>{rest}</tr>'
+
+    def text(lines: list[str]) -> str:
+        return f'<p style="white-space: pre-wrap">{html.escape(chr(10).join(lines))}</p>'
+
+    body = "".join(cells(row, "td") for row in rows[1:])
+    table = f"<table><thead>{cells(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
+    return f"<div>{text(above)}{table * (len(rows) > 1)}{text(below)}</div>"
+
+
+def data_frame(*arguments: Any, **options: Any) -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_pandas needs pandas. Install it.") from None
+    return pandas.DataFrame(*arguments, **options)

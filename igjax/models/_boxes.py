@@ -77,9 +77,8 @@ def log_mass(copula: Copula, cells: Cells, route: Route) -> Array:
     empty = ~cells.exact & (cells.widths <= 0)
     # A harmless cell stands in, so that an impossible row cannot spoil a gradient.
     low = Tails.of(0.25).where(empty & (cells.kind != Kind.BELOW), cells.low)
-    cells = Cells(
-        low, Tails.of(0.75).where(empty & (cells.kind != Kind.ABOVE), cells.high), cells.kind
-    )
+    high = Tails.of(0.75).where(empty & (cells.kind != Kind.ABOVE), cells.high)
+    cells = Cells(low, high, cells.kind)
     value, lost = route.log_mass(core, cells)
     if mender := route.mender():
         lost = jnp.asarray(lost)
@@ -107,9 +106,8 @@ def _by_quadrature(core: Copula, cells: Cells, rows: Array, route: Route) -> Arr
     nodes = jnp.asarray(rule[0], widths.dtype)
     logs = jnp.maximum(jax.vmap(at)(nodes, nodes[::-1]), -HUGE)
     total = logsumexp(logs + leading(np.log(rule[1]), logs[0]), 0)
-    return jnp.where(total < -HUGE / 2, -jnp.inf, total) + _log(
-        jnp.where(chosen, widths, 1).prod(-1)
-    )
+    width = jnp.where(chosen, widths, 1).prod(-1)
+    return jnp.where(total < -HUGE / 2, -jnp.inf, total) + _log(width)
 
 
 def _log(x: Array) -> Array:
@@ -166,7 +164,7 @@ class Patterns(Route):
         value, lost = jnp.zeros_like(cells.low.lower[..., 0]), jnp.asarray(False)
         for pattern in self.patterns:
             here = ~any_column(cells.kind != to_rank(np.array(pattern), cells.kind.ndim))
-            # In the other rows each cell has a value of its own at the end that matters.
+            # In the other rows, an end on a face could make a discarded gradient infinite.
             inner = Tails.of(0.5)
             low = cells.low.where(here[..., None] | (cells.low.lower > 0), inner)
             high = cells.high.where(here[..., None] | (cells.high.upper > 0), inner)
@@ -210,10 +208,9 @@ def _one_pattern(core: Copula, low: Tails, high: Tails, pattern: Pattern) -> tup
     above = tuple(kind == Kind.ABOVE for kind in kinds)
     masses = jax.vmap(lambda u: core._orthant(u, above, given))(points)
     signs = (-1.0) ** (corners.sum(1) - sum(above))
-    zero = any_column(
-        (points.lower == 0)
-        & ~to_rank(np.array(above) | np.isin(range(len(kinds)), given), points.lower.ndim)
-    )
+    # A family takes 0 as a point just inside, which is not small beside a count's least values.
+    below = np.array([kind in (Kind.BELOW, Kind.BETWEEN) for kind in kinds])
+    zero = any_column((points.lower == 0) & to_rank(below, points.lower.ndim))
     mass = (leading(signs, masses[0]) * jnp.where(zero, 0, masses)).sum(0)
     cancelled = _is_rectangle(pattern) and _has_cancelled(mass / masses[0])
     return density + _log(mass), cancelled

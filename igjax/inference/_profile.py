@@ -1,0 +1,45 @@
+"""The likelihood of one parameter, maximised over the others."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from igjax.inference._problem import Problem, pose
+from igjax.inference._replicates import recipe_of
+from igjax.inference._result import FitResult
+from igjax.special._arrays import in_float64
+
+_THREE_ERRORS, _POINTS = 0.9973, 25
+
+
+def profile_likelihood(
+    result: FitResult, name: str, values: Sequence[float] | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The values, the log-likelihood at each, and whether its fit converged."""
+    recipe = recipe_of(result, "profile")
+    scalars = [slot.name for slot in result._space.slots if slot.free and not slot.shape]
+    if name not in scalars:
+        raise ValueError(f"profile takes a fitted scalar parameter, among {scalars}; got {name!r}.")
+    if values is None:
+        ends = np.array(result._interval(_THREE_ERRORS))[:, result.names.index(name)]
+        if not np.isfinite(ends).all():
+            raise ValueError(f"{name} has no standard error to set the range by. Pass values.")
+        values = np.linspace(ends[0], ends[1], _POINTS).tolist()
+
+    with in_float64():
+        problems = (_holding(recipe.problem, result, name, value) for value in values)
+        fits = [recipe._replace(problem=p, method="ml", differenced=True).solve() for p in problems]
+    logliks, converged = np.array([f.loglik for f in fits]), np.array([f.converged for f in fits])
+    return np.array(values, float), logliks, converged
+
+
+def _holding(problem: Problem, result: FitResult, name: str, value: float) -> Problem:
+    space = problem.space
+    if problem.given is None:
+        free = np.array([label != name for label in result.names])
+        start = problem._replace(starts=[[result._x]])
+        return start.restricted(free, np.where(free, result._x, value))
+    # Posed again, so that a tree's other parameters keep their order around the one held.
+    held = {s.name: v for s, v in zip(space.slots, space.values, strict=True) if not s.free}
+    again = pose(result.model, None, held | {name: value}, result.model.dim)
+    return again._replace(space=again.space.with_units(space.units)).informed(None)

@@ -1,0 +1,58 @@
+"""Axes, and reading the arguments that the pictures share."""
+
+from typing import Any
+
+import numpy as np
+
+from igjax.copulas._base import Copula
+from igjax.inference._data import read_table
+from igjax.inference._result import FitResult
+from igjax.models._censored import Censored
+from igjax.models._joint import Joint
+
+DOTS: dict[str, Any] = {"s": 6, "color": "0.68", "linewidths": 0, "rasterized": True}
+
+
+def new_axes(*grid: int, **options: Any) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError('igjax.plot needs Matplotlib. Install it, or "igjax[plot]".') from None
+    return pyplot.subplots(*grid, layout="constrained", **options)[1]
+
+
+def model_of(owner: str, model: Any, dim: int | None = 2) -> Any:
+    """The copula or `Joint` in a model or a result."""
+    model = model.model if isinstance(model, FitResult) else model
+    model = model.model if isinstance(model, Censored) else model
+    if not isinstance(model, Copula | Joint):
+        raise ValueError(
+            f"plot.{owner} needs a copula with its parameters, a Joint or a FitResult; received "
+            f"{type(model).__name__}."
+        )
+    if dim is not None and model.dim != dim:
+        raise ValueError(
+            f"plot.{owner} needs a model of {dim} columns here, and this one has {model.dim}. "
+            "Choose them with marginal([i, j])."
+        )
+    if model.batch_shape:
+        raise ValueError(
+            f"plot.{owner} draws one model, and these parameters have shape {model.batch_shape}. "
+            "Build the model for one row."
+        )
+    return model
+
+
+def copula_of(owner: str, model: Any, dim: int | None = 2) -> Copula:
+    model = model_of(owner, model, dim)
+    return model.copula if isinstance(model, Joint) else model
+
+
+def read(data: Any, dim: int | None = 2) -> tuple[np.ndarray | None, list[str]]:
+    """The values and the names of the columns."""
+    if data is None:
+        return None, [f"column {j}" for j in range(dim or 0)]
+    table = read_table(data)
+    table.check_columns(dim or table.values.shape[1])
+    table.check_values()
+    return table.values, [str(name) for name in getattr(data, "columns", table.labels)]

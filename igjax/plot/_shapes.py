@@ -1,0 +1,141 @@
+"""What a model looks like, over its data."""
+
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from igjax.copulas._base import check_columns
+from igjax.inference._ranks import pseudo_obs
+from igjax.models._joint import Joint
+from igjax.plot._common import DOTS, copula_of, model_of, new_axes, read
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Scale = Literal["normal", "uniform"]
+_LEVELS = {"normal": [0.002, 0.01, 0.03, 0.07, 0.13, 0.2], "uniform": [0.1, 0.5, 1, 1.5, 2.5, 5]}
+_REACH = 3.7
+
+
+def contour(
+    model: Any,
+    data: Any = None,
+    *,
+    scale: Scale = "normal",
+    levels: Sequence[float] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Contours of the density of a pair's copula, over the ranks of the data.
+
+    Args:
+        model: A copula, a `Joint` or a `FitResult`.
+        data: Two columns.
+        scale: The margins to give both: `"normal"` shows the tails, `"uniform"` the copula itself.
+        levels: Of the density on that scale.
+        ax: Where to draw.
+    """
+    copula, (values, names) = copula_of("contour", model), read(data)
+    _check_scale(scale)
+    ax = ax or new_axes()
+    _panel(ax, copula, None if values is None else pseudo_obs(values), scale, levels)
+    ax.set(xlabel=_title(names[0], scale), ylabel=_title(names[1], scale))
+    return ax
+
+
+def pairs(data: Any, model: Any = None, *, scale: Scale = "normal", axes: Any = None) -> np.ndarray:
+    """The ranks of every pair of columns, under the contours of the model's margin for that pair.
+
+    Args:
+        data: Two or more columns.
+        model: A copula, a `Joint` or a `FitResult`.
+        scale: As for `contour`.
+        axes: An array of shape `(dim − 1, dim − 1)`. Those above the diagonal are hidden.
+    """
+    values, names = read(data, None)
+    copula, size = None if model is None else copula_of("pairs", model, len(names)), len(names) - 1
+    _check_scale(scale)
+    if size < 1 or (axes is not None and np.shape(axes) != (size, size)):
+        raise ValueError(
+            f"plot.pairs needs two or more columns, and axes of shape (columns − 1,) * 2; received "
+            f"{size + 1} columns{'' if axes is None else f' and axes of shape {np.shape(axes)}'}."
+        )
+    if axes is None:
+        axes = new_axes(size, size, squeeze=False, figsize=(1.9 * size + 1,) * 2)
+    u, axes = pseudo_obs(values), np.asarray(axes)
+    for i, j in itertools.product(range(size), repeat=2):
+        ax, columns = axes[i, j], [j, i + 1]
+        if j > i:
+            ax.set_visible(False)
+            continue
+        _panel(ax, None if copula is None else copula.marginal(columns), u[:, columns], scale, None)
+        ax.set(xlabel=names[j] * (i == size - 1), ylabel=names[i + 1] * (j == 0))
+        ax.tick_params(labelbottom=i == size - 1, labelleft=j == 0)
+    return axes
+
+
+def quantiles(
+    model: Any,
+    data: Any = None,
+    *,
+    given: int = 0,
+    levels: Sequence[float] = (0.1, 0.5, 0.9, 0.99),
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Quantiles of one column of a pair, against the other.
+
+    Args:
+        model: A `Joint`, for the data's own scale, or a copula; or a `FitResult` of either.
+        data: Two columns.
+        given: The column on the horizontal axis.
+        levels: The probability of each curve.
+        ax: Where to draw.
+    """
+    model, (values, names) = model_of("quantiles", model), read(data)
+    (given,), x = check_columns([given], 2, "plot.quantiles"), ndtr(np.linspace(-3, 3, 200))
+    if isinstance(model, Joint):
+        x = np.unique(model._margins[given].icdf(x))
+    else:
+        values = None if values is None else pseudo_obs(values)
+        names = [_title(name, "uniform") for name in names]
+    curves = model.condition({given: x}).icdf(np.array(levels, float)[:, None])
+    ax = ax or new_axes()
+    if values is not None:
+        ax.scatter(values[:, given], values[:, 1 - given], **DOTS)
+    for level, curve in sorted(zip(levels, np.asarray(curves), strict=True), key=lambda c: -c[0]):
+        ax.plot(x, curve, label=f"{100 * level:g}%")
+    ax.set(xlabel=names[given], ylabel=names[1 - given])
+    ax.legend(title="quantile", loc="best")
+    return ax
+
+
+def _check_scale(scale: str) -> None:
+    if scale not in _LEVELS:
+        raise ValueError(f'scale = {scale!r} is unknown. Use "normal" or "uniform".')
+
+
+def _title(name: str, scale: str) -> str:
+    return f"{name} ({scale} scores)"
+
+
+def _panel(ax: "Axes", copula: Any, u: np.ndarray | None, scale: str, levels: Any) -> None:
+    normal, reach = scale == "normal", _REACH
+    if u is not None:
+        ax.scatter(*(ndtri(u) if normal else u).T, **DOTS)
+        reach = max(reach, abs(ndtri(u)).max() + 0.1)
+    if copula is not None:
+        scores = np.linspace(-reach, reach, 150)
+        grid = np.stack(np.meshgrid(scores, scores), -1)
+        density = np.exp(np.asarray(copula.log_prob(ndtr(grid))))
+        density = density * np.exp(-(grid**2).sum(-1) / 2) / (2 * np.pi) if normal else density
+        axis, levels = (
+            scores if normal else ndtr(scores),
+            _LEVELS[scale] if levels is None else levels,
+        )
+        lines = ax.contour(axis, axis, density, levels, colors="C0", linewidths=1)
+        if not normal:  # where the curves do not nest, so their order does not show
+            ax.clabel(lines, fontsize=8)
+    ends = (-reach, reach) if normal else (0, 1)
+    ax.set(xlim=ends, ylim=ends, aspect="equal")

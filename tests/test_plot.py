@@ -1,0 +1,109 @@
+import jax
+import matplotlib
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import igjax
+from igjax import Clayton, Gaussian, Joint, Nested, fit, generators, plot
+
+matplotlib.use("agg")
+KEY = jax.random.key(0)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def frame():
+    return pd.DataFrame(np.asarray(Clayton(2.0).sample(KEY, (3000,))), columns=["<b>", "flow"])
+
+
+def test_contours_of_a_gaussian_copula_are_those_of_the_normal_law(frame):
+    ax = Figure().subplots()
+    assert plot.contour(Gaussian(0.6), frame, levels=[0.05], ax=ax) is ax
+    dots, lines = ax.collections
+    assert_allclose(dots.get_offsets(), stats.norm.ppf(igjax.pseudo_obs(frame)))
+    density = stats.multivariate_normal(cov=[[1, 0.6], [0.6, 1]]).pdf(lines.get_paths()[0].vertices)
+    assert_allclose(density, 0.05, 0.005)
+    assert ax.get_ylabel() == "flow (normal scores)"
+
+
+def test_pairs_put_each_column_on_its_own_axis():
+    u = np.asarray(Clayton(2.0, 3).sample(KEY, (50,)))
+    axes = plot.pairs(u, Clayton(2.0, 3), scale="uniform")
+    assert [ax.get_visible() for ax in axes.ravel()] == [True, False, True, True]
+    assert_allclose(axes[1, 0].collections[0].get_offsets(), igjax.pseudo_obs(u)[:, [0, 2]])
+
+
+def test_quantile_curves_are_regression_lines():
+    joint = Joint(Gaussian(0.6), [dist.Normal(0.0, 2.0), dist.Normal(5.0, 1.0)])
+    x, y = plot.quantiles(joint, given=1, levels=[0.9]).lines[0].get_data()
+    assert_allclose(y, 1.2 * (x - 5) + 1.6 * stats.norm.ppf(0.9), atol=1e-9)
+
+
+def test_the_checks_tell_the_right_model_from_a_wrong_one(frame):
+    def gaps(model):
+        data, curve = (line.get_ydata() for line in plot.tail_concentration(frame, model).lines)
+        points = plot.kendall(frame, model).collections[0].get_offsets()
+        return abs(data - curve)[20:-20].max(), abs(np.diff(points)).max()
+
+    # Three standard errors: at q = 0.9 the concentration rests on 300 rows.
+    assert (np.array(gaps(Clayton(2.0))) < [0.075, 0.03]).all()
+    assert (np.array(gaps(igjax.Reflected(Clayton(2.0)))) > [0.3, 0.08]).all()
+
+
+def test_a_profile_refits_the_other_parameters():
+    joint = Joint(Clayton(2.0), [dist.Exponential(2.0)] * 2)
+    x = joint.sample(KEY, (300,))
+    result = fit(joint, x)
+    thetas, logliks = plot.profile(result, "theta").lines[0].get_data()
+    assert_allclose(logliks[3], fit(joint, x, fixed={"theta": thetas[3]}).loglik, 1e-9)
+    assert_allclose(result.loglik - logliks[[0, -1]], 4.5, 0.15)
+
+    u = Clayton(2.0).sample(KEY, (300,))
+    line = plot.profile(fit(lambda p: Clayton(p["a"]), u, init={"a": 1.0}), "a", [1.5]).lines[0]
+    assert_allclose(line.get_ydata(), Clayton(1.5).log_prob(u).sum())
+
+
+def test_a_tree_shows_its_nodes_and_columns():
+    inner = Nested(generators.Gumbel(2.0), [2, 0], name="pair")
+    texts = plot.tree(Nested(generators.Gumbel(1.23456), [inner, 1]), "abc").texts
+    expected = ["c", "a", "pair\nGumbel(theta=2)", "b", "Gumbel(theta=1.23)"]
+    assert [text.get_text() for text in texts] == expected
+
+
+def test_results_as_html_and_frames(frame):
+    result = fit(lambda p: Clayton(p["<i>"]), frame, init={"<i>": 1.0})
+    assert "&lt;i&gt;" in result._repr_html_()
+    assert "<i>" not in result._repr_html_()
+    expected = [result.params["<i>"], result.stderr["<i>"], *result.confint(0.9)["<i>"]]
+    assert_allclose(result.to_pandas(0.9).loc["<i>"], expected)
+
+    table = igjax.compare(frame, {"<i>": Clayton, "<u>": igjax.Simplex})
+    assert "<i>" not in table._repr_html_()
+    assert "&lt;u&gt; failed" in table._repr_html_()
+    assert table.to_pandas().loc["<i>", "aic"] == table.best.aic
+    assert "Pass an instance" in table.to_pandas().loc["<u>", "failure"]
+
+
+def test_bad_input(frame):
+    for call, message in [
+        (lambda: plot.contour(frame), "needs a copula"),
+        (lambda: plot.contour(Clayton(1.0, 3)), r"marginal\(\[i, j\]\)"),
+        (lambda: plot.contour(Clayton(np.ones(3))), "draws one model"),
+        (lambda: plot.contour(Clayton(1.0), scale="log"), "unknown"),
+        (lambda: plot.pairs(frame, axes=[[1, 2]]), r"axes of shape \(1, 2\)"),
+        (lambda: plot.tree(Clayton(1.0)), "Nested or Compound"),
+        (lambda: plot.profile(fit(Clayton, frame), "alpha"), r"among \['theta'\]"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
