@@ -52,6 +52,8 @@ def as_numbers(value: Any, name: str) -> Any:
     if isinstance(value, list | tuple) and is_traced(value):
         return jnp.asarray(value)
     array = np.asarray(value)
+    if array.dtype.kind == "O" and hasattr(value, "isna"):  # pandas has its own NA
+        array = np.where(np.asarray(value.isna()), np.nan, array)
     if array.dtype.kind == "O" and value is not None:
         array = np.asarray(array.tolist())
     if array.dtype.kind not in "fiub":

@@ -125,6 +125,19 @@ def test_traceable_fits_of_a_function_and_of_a_matrix():
         jax.jit(lambda theta: traceable_fit(Clayton(theta), sets[0]))(1.0)
 
 
+def test_a_traceable_fit_in_large_units_with_padding(dtype):
+    def model(loc):
+        return Joint(Clayton(1.0), [dist.Normal(loc, 2e5), dist.Exponential(1.0)])
+
+    x = np.asarray(model(1e6).sample(KEY, (300,)))
+    padded, weights = np.pad(x, [(5, 0), (0, 0)], constant_values=np.nan), np.arange(305) >= 5
+    found, expected = traceable_fit(model(9e5), padded, weights=weights), fit(model(9e5), x)
+    assert found.status == FitStatus.CONVERGED
+    for name, error in expected.stderr.items():
+        assert_allclose(found.params[name], expected.params[name], atol=0.05 * error)
+        assert_allclose(found.stderr[name], error, 0.02)
+
+
 @pytest.mark.slow
 def test_traceable_ig_climbs_both_maxima():
     sets = jnp.stack([IG(8.0, alpha).sample(KEY, (1000,)) for alpha in (0.3, 3.0)])

@@ -12,7 +12,7 @@ from helpers import differences
 from numpy.testing import assert_allclose
 from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
-from scipy import special
+from scipy import special, stats
 
 import igjax
 from igjax import Censored, Clayton, Joint, Reflected, fit
@@ -94,6 +94,27 @@ def test_missing_cells_do_not_spoil_gradients_and_masks_can_be_traced():
     p, compiled = np.array([1.5, 2.0, 0.8]), jax.jit(total)
     assert_allclose(jax.grad(compiled)(p), differences(compiled, p), 1e-7)
     assert_allclose(compiled(p, missing), compiled(p), 1e-12)
+
+
+def test_a_margin_keeps_its_probability_far_past_underflow(dtype):
+    x = np.array([[2000, 900, 50], [0, 0.5, -50]], dtype)
+    joint = Joint(
+        igjax.Independence(3), [dist.Poisson(800.0), dist.Exponential(1.0), dist.Normal()]
+    )
+    expected = stats.poisson.logpmf(x[:, 0].astype(float), 800) - x[:, 1] + special.log_ndtr(-50.0)
+    found = censored(joint, ["err", "erl"]).log_prob(x)
+    assert_allclose(found, expected, 1e-11 if dtype is np.float64 else 1e-5)
+
+
+def test_a_poisson_margin_is_fitted_to_overdispersed_counts():
+    x = Joint(igjax.Gumbel(1.5), [dist.NegativeBinomial2(200.0, 0.7), dist.Exponential()]).sample(
+        KEY, (300,)
+    )
+    result = fit(
+        Joint(igjax.Gumbel(1.5), [dist.Poisson(1.0), dist.Exponential()]), x, method="two-stage"
+    )
+    assert result.converged
+    assert_allclose(result.params["margins.0.rate"], x[:, 0].mean(), 1e-6)
 
 
 def test_censored_counts():

@@ -27,7 +27,9 @@ def test_lowers_for_cuda_without_callbacks(name, dtype):
         floats = [leaf for leaf in jax.tree.leaves(slopes) if leaf.dtype != jax.dtypes.float0]
         return model.log_prob(u), floats, inner.cdf(u), model.sample(key, (200,))
 
-    model = MODELS[name]
+    model = jax.tree.map(
+        lambda x: np.asarray(x, dtype if np.asarray(x).dtype.kind == "f" else None), MODELS[name]
+    )
     u = jax.ShapeDtypeStruct((200, 2, model.dim), dtype)
     exported = jax.export.export(jax.jit(work), platforms=["cuda"])(model, u, jax.random.key(0))
     assert {value.dtype for value in exported.out_avals} == {np.dtype(dtype)}

@@ -23,6 +23,7 @@ from igjax import (
     fit,
     gof,
 )
+from igjax.copulas._catalogue import usual_candidates
 
 ROWS = 300
 
@@ -104,6 +105,22 @@ def test_two_stage_errors_agree_with_the_bootstrap():
     assert gof(result, replicates=50).pvalue > 0.02
 
 
+def test_the_bootstrap_resamples_an_empirical_margin():
+    x = draws(Clayton(2.0))
+    result = fit(Joint(Clayton(1.0), [igjax.margins.Empirical(column) for column in x.T]), x)
+    found = bootstrap(result, lambda model: model.marginal([0]).icdf(0.5), replicates=60)
+    assert_allclose(found.stderr, 0.5 / ROWS**0.5, 0.35)
+
+
+def test_the_default_orientations_follow_the_signs_of_tied_data():
+    rain = np.maximum(draws(Reflected(Clayton(2.0, 3), [1]), rows=1000) - 0.8, 0)
+    assert {"Reflected(Joe, [1])", "Reflected(Joe, [0, 2])"} < {
+        *usual_candidates(rain, np.ones(1000))
+    }
+    assert "Reflected(IG, [0])" in usual_candidates(rain[:, :2], np.ones(1000))
+    assert "Reflected(IG)" in usual_candidates(rain[:, ::2], np.ones(1000))
+
+
 def test_gof_statistic_level_and_power():
     u = igjax.pseudo_obs(draws(Clayton(2.0)))
     result = fit(Clayton, u, ranks=True)
@@ -128,6 +145,7 @@ def test_bad_input():
     for call, message in [
         (lambda: gof(Clayton(2.0)), "result of fit"),
         (lambda: gof(result, replicates=0), "replicates = 0"),
+        (lambda: gof(result, seed=None), "seed must be"),
         (lambda: gof(pickle.loads(pickle.dumps(result))), "Fit again"),
         (lambda: gof(fit(Clayton, u, ranks=True, weights=np.full(ROWS, 0.5))), "whole numbers"),
         (lambda: bootstrap(fit(Clayton, u, ranks=True, max_steps=0)), "converged"),

@@ -1,7 +1,5 @@
 """The copulas that are worth trying on any data."""
 
-from typing import Any
-
 import numpy as np
 
 from igjax.copulas._archimedean_families import Clayton, Frank, Gumbel, Joe
@@ -14,9 +12,11 @@ from igjax.copulas._wrappers import Permuted, Reflected
 
 def usual_candidates(data: np.ndarray, weights: np.ndarray) -> dict[str, Copula]:
     """By name, in each orientation whose dependence has the sign of the data's."""
-    dim = data.shape[1]
-    negative = dim == 2 and np.cov(data.argsort(0).argsort(0).T, aweights=weights, ddof=0)[0, 1] < 0
-    reflections: list[Any] = [[0], [1]] if negative else [[], None]
+    dim, ranks = data.shape[1], np.column_stack([_ranks(column) for column in data.T])
+    # Columns that load against the first on the leading component depend negatively on it.
+    loadings = np.linalg.eigh(np.cov(ranks.T, aweights=weights, ddof=0))[1][:, -1]
+    against = (loadings * loadings[0] < 0).tolist()
+    reflections = [[j for j in range(dim) if against[j] == side] for side in (True, False)]
 
     def turned(copula: Copula) -> list[Copula]:
         return [copula if axes == [] else Reflected(copula, axes) for axes in reflections]
@@ -28,3 +28,9 @@ def usual_candidates(data: np.ndarray, weights: np.ndarray) -> dict[str, Copula]
     for asymmetric in (IG._example(2), IGL._example(2)) if dim == 2 else ():
         found += turned(asymmetric) + turned(Permuted(asymmetric, (1, 0)))
     return {copula._label(): copula for copula in found}
+
+
+def _ranks(column: np.ndarray) -> np.ndarray:
+    """Twice the average ranks."""
+    ordered = np.sort(column)
+    return np.searchsorted(ordered, column, "left") + np.searchsorted(ordered, column, "right")

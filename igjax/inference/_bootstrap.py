@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from igjax._space import on_host
+from igjax.inference._observations import Observations
 from igjax.inference._replicates import recipe_of, refits
 from igjax.inference._result import FitResult, check_level
 from igjax.inference._tables import aligned, number
@@ -24,6 +25,8 @@ class BootstrapResult:
     """Shaped like `estimate`, with the replicates along a new first axis."""
     converged: np.ndarray
     """For each replicate, whether its fit did. All count towards `stderr` and `confint`."""
+    _hidden: frozenset[str] = frozenset()
+    """What the table leaves out: fixed parameters, and the repeats in a correlation matrix."""
 
     @property
     def stderr(self) -> Any:
@@ -48,12 +51,15 @@ class BootstrapResult:
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "statistic"
             for index in np.ndindex(values.shape[1:]):
                 own = values[(slice(None), *index)]
+                label = name + (str(list(index)) if index else "")
+                if label in self._hidden or name in self._hidden:
+                    continue
                 numbers = (
                     np.asarray(estimates[path])[index],
                     own.std(ddof=1),
                     *np.quantile(own, [0.025, 0.975]),
                 )
-                rows.append([name + (str(list(index)) if index else ""), *map(number, numbers)])
+                rows.append([label, *map(number, numbers)])
         failed = f", of which {n} did not converge" if (n := (~self.converged).sum()) else ""
         return "\n".join(
             [f"Bootstrap, {len(self.converged)} replicates{failed}", "", *aligned(rows)]
@@ -80,7 +86,7 @@ def bootstrap(
         seed: The same seed gives the same resamples.
         progress: Show a progress line on a terminal.
     """
-    recipe = recipe_of(result, "bootstrap", replicates)
+    recipe = recipe_of(result, "bootstrap", replicates, seed)
     if statistic is not None and not callable(statistic):
         raise ValueError(
             f"statistic must be a function of the model; received {statistic!r}. To set the "
@@ -98,22 +104,42 @@ def bootstrap(
         counts = rng.multinomial(round(weights.sum()), weights / weights.sum())
         return recipe.data.like(values, counts.astype(float))
 
-    def measure(x: np.ndarray) -> Any:
-        with np.errstate(over="ignore"):
-            found = problem.space.params(x) if statistic is None else statistic(problem.model(x))
-        return _each(on_host, found)
+    def measure(x: np.ndarray, rows: Observations | None = None) -> Any:
+        if statistic is None:
+            with np.errstate(over="ignore"):
+                return _each(on_host, problem.space.params(x))
+        model = problem.model(x)
+        return _each(
+            on_host, statistic(model if rows is None else _with_margins(model, values, rows))
+        )
 
     found: list[Any] = []
     converged: list[bool] = []
     with in_float64():
         estimate = measure(result._x)
         for batch in refits(result, recipe, draw, replicates, progress):
-            found += map(measure, batch.x)
+            found += map(measure, batch.x, batch.data)
             converged += list(batch.converged)
     stacked = _each(lambda *leaves: np.stack(leaves), *found[:replicates])
+    hidden = {slot.name for slot in problem.space.slots if not slot.free}
+    for slot in (slot for slot in problem.space.slots if slot.correlation):
+        hidden |= {f"{slot.name}{[i, j]}" for i, j in np.ndindex(slot.shape) if i >= j}
     return BootstrapResult(
-        estimate=estimate, replicates=stacked, converged=np.array(converged[:replicates])
+        _hidden=frozenset(hidden if statistic is None else ()),
+        estimate=estimate,
+        replicates=stacked,
+        converged=np.array(converged[:replicates]),
     )
+
+
+def _with_margins(model: Any, values: np.ndarray, rows: Observations) -> Any:
+    """With each empirical margin of the data read off the resample."""
+    fresh = {}
+    for j, margin in rows.ranked.items():
+        if margin is not None:
+            column = np.repeat(values[:, j], rows.weights.astype(int))
+            fresh[j] = margin._resampled(column[~np.isnan(column)])
+    return model._with_margins(fresh) if fresh else model
 
 
 def _each(f: Callable[..., Any], *trees: Any) -> Any:

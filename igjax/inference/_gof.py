@@ -56,7 +56,7 @@ def gof(
         seed: The same seed gives the same samples.
         progress: Show a progress line on a terminal.
     """
-    recipe = _row_by_row(recipe_of(result, "gof", replicates), result.model)
+    recipe = _row_by_row(recipe_of(result, "gof", replicates, seed), result.model)
     problem, data, model = recipe.problem, recipe.data, result.model
     rows = len(data.values)
     ordered, ones, key = np.sort(data.values, 0), np.ones(rows), jax.random.key(seed)

@@ -26,7 +26,7 @@ class Batch(NamedTuple):
     converged: np.ndarray
 
 
-def recipe_of(result: Any, owner: str, replicates: Any = 2) -> Recipe:
+def recipe_of(result: Any, owner: str, replicates: Any = 2, seed: Any = 0) -> Recipe:
     if not isinstance(result, FitResult):
         raise ValueError(f"{owner} takes the result of fit; received {type(result).__name__}.")
     if (
@@ -35,6 +35,8 @@ def recipe_of(result: Any, owner: str, replicates: Any = 2) -> Recipe:
         or replicates < 2
     ):
         raise ValueError(f"replicates = {replicates!r} is out of range. Use an integer from 2 up.")
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**31:
+        raise ValueError(f"seed must be an integer from 0 to 2³¹ − 1; received {seed!r}.")
     if result._recipe is None:
         raise ValueError(
             f"{owner} needs the data, which a loaded or unpickled result does not hold. "

@@ -20,6 +20,8 @@ from igjax.special._arrays import common_dtype
 
 # On a log or logit scale, a variance above this shows a plateau at the end of the range.
 _PLATEAU = 1e3
+# The squared distance to the maximum, in standard errors, that counts as none.
+_NEAR, _ROUNDS = 1e-3, 4
 
 
 class FitStatus(enum.IntEnum):
@@ -48,6 +50,16 @@ class TraceableFit(NamedTuple):
     """How many times the gradient was evaluated."""
 
 
+class _Round(NamedTuple):
+    x: Array
+    basis: Array
+    value: Array
+    x_cov: Array
+    converged: Array
+    steps: Array
+    left: Array
+
+
 def traceable_fit(
     model: type[Parametric] | Parametric | Callable[[Any], Parametric],
     data: ArrayLike,
@@ -67,8 +79,8 @@ def traceable_fit(
         data: One observation a row, on the model's scale; ranks are not taken.
         init: As for `fit`.
         fixed: As for `fit`.
-        weights: As for `fit`.
-        max_steps: The most evaluations of the gradient from each start.
+        weights: As for `fit`. A row of weight 0 may hold anything, and so can pad a short data set.
+        max_steps: The most evaluations of the gradient in one climb.
     """
     data = as_numbers(data, "The data")
     if np.ndim(data) != 2 or not len(data):
@@ -78,8 +90,8 @@ def traceable_fit(
         )
     if is_traced((model, init, fixed)):
         raise ValueError(
-            "The start values and fixed values must be concrete. To vary one with the data set, "
-            "fit a function that captures it."
+            "The model's start values, fixed values and masks must be concrete. To vary one with "
+            "the data set, fit a function that captures it."
         )
     problem = pose(model, init, fixed, data.shape[1]).informed(None)
     problem.example._points(data)
@@ -93,6 +105,8 @@ def traceable_fit(
     rows, counts, starts = lax.stop_gradient(
         [jnp.asarray(x, common_dtype(data)) for x in (data, counts, starts)]
     )
+    # A row of weight 0 may be padding, and NaN in it would reach the gradient.
+    rows = jnp.where(counts[:, None] == 0, rows[jnp.argmax(counts)][None], rows)
     return _fit_each(Likelihood(problem.space, problem.build, rows, counts), starts, max_steps)
 
 
@@ -125,17 +139,34 @@ def _fit(likelihood: Likelihood, starts: Array, most: int) -> TraceableFit:
     )
     mean, eye = likelihood.with_weights(counts), jnp.eye(starts.shape[-1], dtype=starts.dtype)
 
-    def ascend(basin: Array) -> tuple[Array, Climb]:
+    def improve(at: _Round) -> _Round:
+        x, end = climb(likelihood, at.x, at.basis, 0.5, most)
+        slopes, gradient = jax.jacfwd(
+            lambda x: (mean.differentiate(x).gradient,) * 2, has_aux=True
+        )(x)
+        # BFGS can stop early on a coefficient in large units. The Hessian shows it, and mends it.
+        units = 1 / jnp.sqrt(jnp.maximum(abs(jnp.diag(slopes)), jnp.finfo(x.dtype).tiny))
+        curvatures, axes = jnp.linalg.eigh(-slopes * units[:, None] * units[None])
+        basis = units[:, None] * axes / jnp.sqrt(abs(curvatures))[None]
+        shortfall = counts.sum() * jnp.sum((gradient @ basis) ** 2)
+        x_cov = (basis * jnp.sign(curvatures)[None]) @ basis.T / counts.sum()
+        done, steps = end.converged & ~(shortfall > _NEAR), at.steps + end.evaluations
+        return _Round(
+            x, basis, end.value, x_cov, done, steps, jnp.where(end.converged, at.left - 1, 0)
+        )
+
+    def ascend(basin: Array) -> _Round:
         values = lax.map(mean, basin) if len(basin) > 1 else jnp.zeros(1)
-        best = jnp.argmax(jnp.where(jnp.isfinite(values), values, -jnp.inf))
-        return climb(likelihood, basin[best], eye, 0.5, most)
+        start = basin[jnp.argmax(jnp.where(jnp.isfinite(values), values, -jnp.inf))]
+        first = _Round(
+            start, eye, start[0], eye, jnp.asarray(False), jnp.int32(0), jnp.int32(_ROUNDS)
+        )
+        return lax.while_loop(lambda at: ~at.converged & (at.left > 0), improve, first)
 
     found = lax.map(ascend, starts)
-    best = jnp.argmax(jnp.where(jnp.isnan(found[1].value), -jnp.inf, found[1].value))
-    x, end = jax.tree.map(lambda leaf: leaf[best], found)
-
-    information = -jax.jacfwd(lambda x: mean.differentiate(x).gradient)(x) * counts.sum()
-    x_cov = jnp.linalg.inv(information)
+    best = jnp.argmax(jnp.where(jnp.isnan(found.value), -jnp.inf, found.value))
+    end = jax.tree.map(lambda leaf: leaf[best], found)
+    x, x_cov = end.x, end.x_cov
     bounded = np.array([slot.bounded for _, slot in space.coordinates])
     variances = jnp.diag(x_cov)
     ordinary = ((variances > 0) & (variances < jnp.where(bounded, _PLATEAU, jnp.inf))).all()
@@ -153,5 +184,5 @@ def _fit(likelihood: Likelihood, starts: Array, most: int) -> TraceableFit:
         space.unflatten(space.split(errors, blanks)),
         end.value * counts.sum(),
         status,
-        found[1].evaluations.sum(),
+        found.steps.sum(),
     )

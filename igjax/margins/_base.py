@@ -1,6 +1,7 @@
 """A scalar distribution that keeps the digits of both tails."""
 
 import copy
+import math
 from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -24,7 +25,7 @@ from igjax._parameters import (
 from igjax.copulas._distribution import Model, nan_unless
 from igjax.special._arrays import common_dtype, common_shape, in_common_dtype, to_rank
 from igjax.special._draws import open_uniform
-from igjax.special._logspace import Tails
+from igjax.special._logspace import HUGE, Tails, from_logit, least_tail, logit
 
 
 class Reading(NamedTuple):
@@ -38,6 +39,9 @@ class Reading(NamedTuple):
     """P(X < x)."""
     through: Tails
     """P(X ≤ x)."""
+    excess: Array
+    """The log of the factor by which a tail was raised to keep it from underflow: positive for the
+    upper tail, and negative for the lower."""
 
 
 class Margin(Model):
@@ -118,7 +122,11 @@ class Margin(Model):
         raise NotImplementedError
 
     def _tails(self, x: Array) -> Tails:
-        raise NotImplementedError
+        return from_logit(self._odds(x))
+
+    def _odds(self, x: Array) -> Array:
+        """The logit of the cdf. A family defines this, `_tails`, or both for speed and range."""
+        return logit(self._tails(x))
 
     def _quantile(self, p: Tails) -> Array:
         """For a probability that is neither 0 nor 1."""
@@ -171,7 +179,9 @@ class Margin(Model):
         between, end = (x > low) & (x < high), (x >= high).astype(x.dtype)
         tails = self._tails(safe).above_underflow()
         tails = jax.tree.map(lambda a, b: jnp.where(between, a, b), tails, Tails.of(end))
-        return Reading(inside, jnp.where(inside, self._log_density(safe), 0), tails, tails)
+        odds = jnp.where(between, self._odds(safe), 0)
+        log_density = jnp.where(inside, self._log_density(safe), 0)
+        return Reading(inside, log_density, tails, tails, excess(odds, odds))
 
     def _value_at(self, p: Tails) -> Array:
         """The quantile, with the ends of the support at 0 and 1."""
@@ -190,6 +200,13 @@ class Margin(Model):
         return jnp.where(x <= low, first, jnp.where(x >= high, jnp.nextafter(high, low), x))
 
 
+def excess(before: Array, through: Array) -> Array:
+    """See `Reading`. The arguments are logits, and a `HUGE` one is an end of the support."""
+    limit = -math.log(least_tail(before.dtype))
+    upper = jnp.where((before > limit) & (before < HUGE / 2), before - limit, 0)
+    return jnp.where((through < -limit) & (through > -HUGE / 2), through + limit, upper)
+
+
 def _prepare(margin: Margin, x: Array) -> tuple[Margin, Array, Array]:
     margin, x = in_common_dtype((margin, x))
     x = jnp.broadcast_to(x, np.broadcast_shapes(margin.batch_shape, x.shape))
@@ -199,11 +216,12 @@ def _prepare(margin: Margin, x: Array) -> tuple[Margin, Array, Array]:
 @jax.jit(static_argnums=2)
 def _evaluate(margin: Margin, x: Array, method: str) -> Array:
     margin, x, valid = _prepare(margin, x)
-    inside, log_density, before, through = margin._read(x)
+    inside, log_density, before, through, raised = margin._read(x)
     if method != "log_prob":
-        return nan_unless(valid, through.lower if method == "cdf" else through.upper)
+        tail, raised = (through.lower, -raised) if method == "cdf" else (through.upper, raised)
+        return nan_unless(valid, tail * jnp.exp(-jnp.maximum(raised, 0)))
     if margin._discrete:
-        log_density = jnp.log(jnp.where(inside, before.up_to(through), 1))
+        log_density = jnp.log(jnp.where(inside, before.up_to(through), 1)) - abs(raised)
     return nan_unless(valid, jnp.where(inside, log_density, -jnp.inf))
 
 

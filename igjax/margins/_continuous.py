@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, log_ndtr
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
@@ -15,8 +15,16 @@ from igjax.margins._base import Margin
 from igjax.special._autodiff import elementwise
 from igjax.special._beta import beta_logit, log_beta, logit_at_odds
 from igjax.special._elementary import exprel, log, log1p, log1p_ratio
-from igjax.special._gamma import gamma_tails, log_gammaincinv
-from igjax.special._logspace import Tails, bounded_exp, from_logit, logit, softplus
+from igjax.special._gamma import gamma_odds, log_gammaincinv
+from igjax.special._logspace import (
+    Tails,
+    bounded_exp,
+    from_logit,
+    log1mexp,
+    log_failure,
+    logit,
+    softplus,
+)
 from igjax.special._scores import (
     LOG_ROOT_TWO_PI,
     log_cosh,
@@ -39,6 +47,10 @@ class StandIn(Margin):
 
 def _hazard(p: Tails) -> Array:
     return -p.flip().logs()[0]
+
+
+def _odds_of_hazard(hazard: Array) -> Array:
+    return hazard + log1mexp(-hazard - jnp.finfo(hazard.dtype).tiny ** 0.5)
 
 
 class _Located(StandIn):
@@ -66,6 +78,9 @@ class Normal(_Located):
     def _tails(self, x: Array) -> Tails:
         return normal_tails(self._standard(x))
 
+    def _odds(self, x: Array) -> Array:
+        return log_ndtr(self._standard(x), 8) - log_ndtr(-self._standard(x), 8)
+
     def _quantile(self, p: Tails) -> Array:
         return self.loc + self.scale * normal_score(p)
 
@@ -79,6 +94,9 @@ class Gumbel(_Located):
     def _tails(self, x: Array) -> Tails:
         return Tails.from_log(-bounded_exp(-self._standard(x)))
 
+    def _odds(self, x: Array) -> Array:
+        return -bounded_exp(-self._standard(x)) - log_failure(-self._standard(x))
+
     def _quantile(self, p: Tails) -> Array:
         return self.loc - self.scale * p.log_hazard()
 
@@ -89,8 +107,8 @@ class Logistic(_Located):
     def _log_density(self, x: Array) -> Array:
         return -softplus(self._standard(x)) - softplus(-self._standard(x)) - log(self.scale)
 
-    def _tails(self, x: Array) -> Tails:
-        return from_logit(self._standard(x))
+    def _odds(self, x: Array) -> Array:
+        return self._standard(x)
 
     def _quantile(self, p: Tails) -> Array:
         return self.loc + self.scale * logit(p)
@@ -107,8 +125,8 @@ class StudentT(_Located):
         stretch = log_cosh(score) + log(self.scale) + log(self.df) / 2
         return student_log_density(self.df, score) - stretch
 
-    def _tails(self, x: Array) -> Tails:
-        return from_logit(student_odds(self.df, self._score(x)))
+    def _odds(self, x: Array) -> Array:
+        return student_odds(self.df, self._score(x))
 
     def _quantile(self, p: Tails) -> Array:
         score = student_score(self.df, logit(p))
@@ -136,6 +154,9 @@ class LogNormal(_Positive):
     def _tails(self, x: Array) -> Tails:
         return self._normal()._tails(log(x))
 
+    def _odds(self, x: Array) -> Array:
+        return self._normal()._odds(log(x))
+
     def _quantile(self, p: Tails) -> Array:
         return jnp.exp(self._normal()._quantile(p))
 
@@ -155,6 +176,9 @@ class Weibull(_Positive):
     def _tails(self, x: Array) -> Tails:
         return Tails.from_hazard(bounded_exp(self._log_hazard(x)))
 
+    def _odds(self, x: Array) -> Array:
+        return _odds_of_hazard(bounded_exp(self._log_hazard(x)))
+
     def _quantile(self, p: Tails) -> Array:
         return self.scale * jnp.exp(p.flip().log_hazard() / self.concentration)
 
@@ -173,8 +197,8 @@ class Gamma(_Positive):
         shape, y = self.concentration, self.rate * x
         return shape * log(y) - y - log(x) - gammaln(shape)
 
-    def _tails(self, x: Array) -> Tails:
-        return gamma_tails(self.concentration, self.rate * x)
+    def _odds(self, x: Array) -> Array:
+        return gamma_odds(self.concentration, self.rate * x)
 
     def _quantile(self, p: Tails) -> Array:
         return jnp.exp(log_gammaincinv(self.concentration, p.logs()[0])) / self.rate
@@ -193,8 +217,8 @@ class Beta(StandIn):
         a, b = self.concentration1, self.concentration0
         return (a - 1) * log(x) + (b - 1) * log1p(-x) - elementwise(log_beta)(a, b)
 
-    def _tails(self, x: Array) -> Tails:
-        return from_logit(beta_logit(self.concentration1, self.concentration0, log(x) - log1p(-x)))
+    def _odds(self, x: Array) -> Array:
+        return beta_logit(self.concentration1, self.concentration0, log(x) - log1p(-x))
 
     def _quantile(self, p: Tails) -> Array:
         return from_logit(logit_at_odds(self.concentration1, self.concentration0, logit(p))).lower
@@ -225,6 +249,9 @@ class Exponential(_FromThreshold, _Positive):
     def _tails(self, x: Array) -> Tails:
         return Tails.from_hazard(self.rate * x)
 
+    def _odds(self, x: Array) -> Array:
+        return _odds_of_hazard(self.rate * x)
+
     def _quantile(self, p: Tails) -> Array:
         return _hazard(p) / self.rate
 
@@ -247,6 +274,9 @@ class Pareto(_FromThreshold, StandIn):
 
     def _tails(self, x: Array) -> Tails:
         return Tails.from_hazard(self._hazard(x))
+
+    def _odds(self, x: Array) -> Array:
+        return _odds_of_hazard(self._hazard(x))
 
     def _quantile(self, p: Tails) -> Array:
         return self.scale * jnp.exp(_hazard(p) / self.alpha)
@@ -290,6 +320,9 @@ class GeneralizedPareto(_FromThreshold):
 
     def _tails(self, x: Array) -> Tails:
         return Tails.from_hazard(self._hazard(x))
+
+    def _odds(self, x: Array) -> Array:
+        return _odds_of_hazard(self._hazard(x))
 
     def _quantile(self, p: Tails) -> Array:
         return self.loc + self.scale * _hazard(p) * exprel(self.xi * _hazard(p))

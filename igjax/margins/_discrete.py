@@ -8,24 +8,24 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import constraints
 
-from igjax.margins._base import Reading
+from igjax.margins._base import Reading, excess
 from igjax.margins._continuous import POSITIVE, REAL, StandIn
 from igjax.special._beta import beta_logit
 from igjax.special._elementary import log, log1p
-from igjax.special._gamma import gamma_tails
-from igjax.special._logspace import Tails, from_logit
+from igjax.special._gamma import gamma_odds
+from igjax.special._logspace import HUGE, Tails, from_logit
 
 _CHANCE = constraints.unit_interval
 
 
-def _odds(p: Array) -> Array:
+def _logit(p: Array) -> Array:
     """Finite even for a certain outcome, and yet far enough out for a tail to be 0."""
     inner = jnp.where((p > 0) & (p < 1), p, 0.5)
-    return jnp.where(p <= 0, -1e4, jnp.where(p >= 1, 1e4, log(inner) - log1p(-inner)))
+    return jnp.where(p <= 0, -HUGE, jnp.where(p >= 1, HUGE, log(inner) - log1p(-inner)))
 
 
 class Count(StandIn):
-    """`_tails` sees whole numbers from 0 up to, and not including, the largest."""
+    """`_odds` sees whole numbers from 0 up to, and not including, the largest."""
 
     _discrete = True
 
@@ -35,16 +35,17 @@ class Count(StandIn):
     def _contains(self, x: Any) -> Any:
         return (x >= 0) & (x <= self._ends()[1]) & (x < np.inf) & (x // 1 == x)
 
-    def _cdf(self, k: Array) -> Tails:
+    def _odds_through(self, k: Array) -> Array:
         within = (k >= 0) & (k < self._ends()[1])
-        tails, end = self._tails(jnp.where(within, k, 0)), Tails.of((k >= 0).astype(k.dtype))
-        return jax.tree.map(lambda a, b: jnp.where(within, a, b), tails, end)
+        odds = jnp.clip(self._odds(jnp.where(within, k, 0)), -HUGE, HUGE)
+        return jnp.where(within, odds, jnp.where(k < 0, -HUGE, HUGE))
 
     def _read(self, x: Array) -> Reading:
         x = lax.stop_gradient(x)
-        both = self._ranked(x.ndim + 1)._cdf(jnp.stack([jnp.ceil(x) - 1, jnp.floor(x)]))
-        before, through = (Tails(both.lower[i], both.upper[i]) for i in (0, 1))
-        return Reading(self._contains(x), jnp.zeros_like(x), before, through)
+        odds = self._ranked(x.ndim + 1)._odds_through(jnp.stack([jnp.ceil(x) - 1, jnp.floor(x)]))
+        raised = excess(*odds)
+        before, through = (from_logit(end - raised) for end in odds)
+        return Reading(self._contains(x), jnp.zeros_like(x), before, through, raised)
 
     def _quantile(self, p: Tails) -> Array:
         """By doubling and then halving. The slack keeps a value of the cdf on its own step."""
@@ -59,7 +60,7 @@ class Count(StandIn):
 
         def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
             k = probe(ends)
-            at = margin._cdf(k)
+            at = from_logit(margin._odds_through(k))
             short = jnp.where(
                 p.lower < 0.5, at.lower < p.lower * (1 - slack), at.upper > p.upper * (1 + slack)
             )
@@ -73,8 +74,8 @@ class Count(StandIn):
 class Poisson(Count):
     arg_constraints: ClassVar = {"rate": constraints.nonnegative}
 
-    def _tails(self, x: Array) -> Tails:
-        return gamma_tails(x + 1, self.rate).flip()
+    def _odds(self, x: Array) -> Array:
+        return -gamma_odds(x + 1, self.rate)
 
     def _guess(self, x: np.ndarray) -> dict[str, float]:
         return {"rate": x.mean()}
@@ -82,7 +83,7 @@ class Poisson(Count):
 
 class _Trials(Count):
     def _logits(self) -> Array:
-        return self.logits if "logits" in self.arg_constraints else _odds(self.probs)
+        return self.logits if "logits" in self.arg_constraints else _logit(self.probs)
 
     def _with_chance(self, p: float) -> dict[str, float]:
         return {"logits": np.log(p / (1 - p))} if "logits" in self.arg_constraints else {"probs": p}
@@ -92,8 +93,8 @@ class _Bernoulli(_Trials):
     def _ends(self) -> tuple[Any, Any]:
         return 0.0, 1.0
 
-    def _tails(self, x: Array) -> Tails:
-        return from_logit(-self._logits())
+    def _odds(self, x: Array) -> Array:
+        return -self._logits()
 
     def _guess(self, x: np.ndarray) -> dict[str, float]:
         return self._with_chance(x.mean())
@@ -113,9 +114,9 @@ class _Binomial(_Trials):
     def _ends(self) -> tuple[Any, Any]:
         return 0.0, self.total_count
 
-    def _tails(self, x: Array) -> Tails:
+    def _odds(self, x: Array) -> Array:
         rest = jnp.maximum(lax.stop_gradient(self.total_count) - x, 1)
-        return from_logit(beta_logit(rest, x + 1, -self._logits()))
+        return beta_logit(rest, x + 1, -self._logits())
 
     def _guess(self, x: np.ndarray) -> dict[str, float]:
         return self._with_chance(min(x.mean() / np.mean(self.total_count), 0.999))
@@ -136,9 +137,9 @@ class _NegativeBinomial(_Trials):
         """Its shape and the log of its rate."""
         return self.total_count, -self._logits()
 
-    def _tails(self, x: Array) -> Tails:
+    def _odds(self, x: Array) -> Array:
         shape, log_rate = self._gamma()
-        return from_logit(beta_logit(shape, x + 1, log_rate))
+        return beta_logit(shape, x + 1, log_rate)
 
     def _guess(self, x: np.ndarray) -> dict[str, float]:
         rate = x.mean() / max(x.var() - x.mean(), 0.1 * x.mean())

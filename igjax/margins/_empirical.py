@@ -60,8 +60,15 @@ class Empirical(Margin):
     def _is_from(self, column: np.ndarray) -> bool:
         return np.array_equal(self.knots, np.unique(column[~np.isnan(column)]))
 
+    def _resampled(self, column: np.ndarray) -> Self:
+        """That column's quantiles at this margin's levels. One shape is compiled only once."""
+        other = type(self)(column)
+        own, theirs = self._levels().lower, other._levels().lower
+        return self.tree_unflatten((), (self.counts, np.interp(own, theirs, other.knots)))
+
     def _levels(self) -> Tails:
-        ranks, size = jnp.cumsum(self.counts) - (self.counts - 1) / 2, self.counts.sum() + 1
+        counts: Any = self.counts
+        ranks, size = counts.cumsum() - (counts - 1) / 2, counts.sum() + 1
         return Tails(ranks / size, (size - ranks) / size)
 
     def _scales(self) -> tuple[Array, Array]:

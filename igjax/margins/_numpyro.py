@@ -1,5 +1,6 @@
 """NumPyro's distributions as margins."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -39,6 +40,10 @@ def as_margin(law: Any, column: int) -> Margin:
         values = {name: getattr(inner, name) for name in kind.arg_constraints}
         if inner is not law:
             values = {name: jnp.broadcast_to(v, law.batch_shape) for name, v in values.items()}
+        if math.prod(law.batch_shape) > 1:  # NumPyro gives a shared parameter the rank of the rest
+            values = {
+                n: v.reshape(()) if np.ndim(v) and v.size == 1 else v for n, v in values.items()
+            }
         try:
             return kind(**values)
         except ValueError as error:

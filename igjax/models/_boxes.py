@@ -28,6 +28,11 @@ Pattern = tuple[int, ...]
 
 
 class Route:
+    @property
+    def is_exact(self) -> bool:
+        """Whether every cell is."""
+        return False
+
     def log_mass(self, core: Copula, cells: Cells) -> tuple[Array, Array | bool]:
         """The result, and the rows in which cancellation has taken too many of its digits."""
         raise NotImplementedError
@@ -88,7 +93,23 @@ def log_mass(copula: Copula, cells: Cells, route: Route) -> Array:
             lambda: jnp.zeros_like(value),
         )
         value = jnp.where(lost, mended, value)
+    if not route.is_exact:
+        vanished = value == -jnp.inf
+        rough = lax.cond(
+            vanished.any(),
+            lambda: _by_midpoint(core, cells, vanished),
+            lambda: jnp.zeros_like(value),
+        )
+        value = jnp.where(vanished, rough, value)
     return jnp.where(any_column(empty), -jnp.inf, value)
+
+
+def _by_midpoint(core: Copula, cells: Cells, rows: Array) -> Array:
+    """For a probability that has underflowed or cancelled to 0, which would stop a fit dead."""
+    widths = jnp.where(cells.exact, 0, cells.widths)
+    point = Tails(cells.low.lower + widths / 2, cells.high.upper + widths / 2)
+    density = core._log_prob(point.where(rows[..., None], Tails.of(0.5)))
+    return density + _log(jnp.where(cells.exact, 1, widths)).sum(-1)
 
 
 def _by_quadrature(core: Copula, cells: Cells, rows: Array, route: Route) -> Array:
@@ -159,6 +180,10 @@ class Patterns(Route):
     """Each pattern of kinds by its own formula, on all rows."""
 
     patterns: tuple[Pattern, ...]
+
+    @property
+    def is_exact(self) -> bool:
+        return not any(map(any, self.patterns))
 
     def log_mass(self, core: Copula, cells: Cells) -> tuple[Array, Array | bool]:
         value, lost = jnp.zeros_like(cells.low.lower[..., 0]), jnp.asarray(False)

@@ -118,6 +118,11 @@ class Censored(Wrapping):
     def _independent(self) -> Self:
         return self.tree_unflatten((Box(),), (self._kinds, self._joint()._independent()))
 
+    def _with_margins(self, margins: Any) -> Self:
+        return self.tree_unflatten(
+            (self._route,), (self._kinds, self._joint()._with_margins(margins))
+        )
+
     def _arguments(self) -> dict[str, Any]:
         # Masks that mark no cell still give the batch its shape.
         blank = {"right": np.zeros(np.shape(self._kinds), bool)}

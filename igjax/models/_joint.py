@@ -122,6 +122,9 @@ class Joint(Wrapping):
         """The margins alone."""
         return self._of(Independence(self.dim), self._margins)
 
+    def _with_margins(self, margins: Mapping[int, Margin]) -> Self:
+        return self._of(self.copula, (margins.get(j, m) for j, m in enumerate(self._margins)))
+
     def _prepare(self, x: Array, *shapes: tuple[int, ...]) -> tuple[Self, Array, Array]:
         """In one dtype, with the points broadcast, and the rows whose parameters are valid."""
         joint, x = in_common_dtype((self, x))

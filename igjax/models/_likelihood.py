@@ -23,9 +23,13 @@ def log_likelihood(joint: "Joint", x: Array, kinds: Array, route: Route) -> Arra
     joint, x, valid = joint._prepare(x, kinds.shape)
     kinds = jnp.broadcast_to(kinds, x.shape)
     valid &= ~any_column(jnp.isnan(x) & (kinds != Kind.ABSENT))
-    inside, log_density, before, through = joint._read(jnp.where(jnp.isnan(x), -jnp.inf, x))
+    inside, log_density, before, through, excess = joint._read(jnp.where(jnp.isnan(x), -jnp.inf, x))
     outside = ~inside & ((kinds == Kind.EXACT) | (kinds == Kind.BETWEEN))
     before, through = (Tails.of(0.5).where(outside, end) for end in (before, through))
     value = log_mass(joint.copula, Cells.of(before, through, kinds), route)
     value += jnp.where(kinds == Kind.EXACT, log_density, 0).sum(-1)
+    if not route.is_exact:
+        # A cell in a tail that was raised has its own probability, less the raised one's.
+        far_side = jnp.where(excess > 0, Kind.ABOVE, Kind.BELOW)
+        value -= jnp.where((kinds == Kind.BETWEEN) | (kinds == far_side), abs(excess), 0).sum(-1)
     return nan_unless(valid, jnp.where(any_column(outside), -jnp.inf, value))

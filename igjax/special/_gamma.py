@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from igjax.special._arrays import promote
 from igjax.special._autodiff import elementwise
 from igjax.special._gamma_kernel import log_density, log_normaliser, on_upper_side, scaled_tail
-from igjax.special._logspace import Tails, log1mexp
+from igjax.special._logspace import log1mexp
 from igjax.special._polynomials import polynomial
 from igjax.special._roots import as_root, refine_root
 
@@ -66,9 +66,9 @@ def _log_tails(a: Array, log_x: Array, x: Array) -> tuple[Array, Array]:
 
 
 @elementwise
-def gamma_tails(a: Array, x: Array) -> Tails:
-    """P and Q, for a finite x."""
-    return Tails(*map(jnp.exp, _log_tails(a, jnp.log(x), x)))
+def gamma_odds(a: Array, x: Array) -> Array:
+    """log(P / Q), for a finite x."""
+    return jnp.subtract(*_log_tails(a, jnp.log(x), x))
 
 
 @jax.jit(static_argnames=("upper", "in_logs"))

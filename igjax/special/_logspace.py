@@ -20,6 +20,11 @@ HUGE = 1e20
 _FAR_BELOW = -1e5
 
 
+def least_tail(dtype: Any) -> float:
+    """The least probability whose reciprocal leaves room to compute."""
+    return float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
+
+
 class Tails(NamedTuple):
     """A probability with its complement, so that 1 − 1e-30 does not round to 1."""
 
@@ -55,9 +60,8 @@ class Tails(NamedTuple):
         return Tails(*(p + jnp.where(p == 0, nudge, 0) for p in self))
 
     def above_underflow(self) -> "Tails":
-        """With a tail held at the least value whose reciprocal leaves room to compute."""
-        info = jnp.finfo(self.lower.dtype)
-        least = float(info.tiny / info.eps)
+        """With each tail held at `least_tail`."""
+        least = least_tail(self.lower.dtype)
         return Tails(*(jnp.where(p < least, least, p) for p in self))
 
     def up_to(self, high: "Tails") -> Array:
