@@ -42,7 +42,10 @@ def test_a_grid_in_blocks_is_the_grid(name, monkeypatch):
 def test_blocks_keep_their_derivatives(monkeypatch):
     def hessian():
         u = np.column_stack([STEPS, STEPS[::-1] ** 2])
-        return jax.jit(jax.hessian(lambda t: Clayton(t).log_prob(u).sum()))(1.5)
+        slope = jax.grad(lambda t, u: Clayton(t).log_prob(u).sum())
+        by_rows = jax.jit(jax.grad(lambda u: Clayton(1.5).log_prob(u).sum()))(u)
+        second = jax.jit(jax.jacfwd(slope, (0, 1)))(1.5, u)
+        return np.hstack([np.ravel(part) for part in (slope(1.5, u), by_rows, *second)])
 
     expected = hessian()
     monkeypatch.setattr(_blocks, "_CELLS", 10)

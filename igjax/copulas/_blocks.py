@@ -12,15 +12,18 @@ from jax import Array, lax
 
 from igjax.copulas._distribution import Model
 from igjax.special._arrays import common_dtype, materialised
+from igjax.special._autodiff import is_zero, moving, restrict
 from igjax.special._shards import may_be_spread
 
 _CELLS = 2**19
+# Wider rows count as this wide, or each block would spend its time on tables that rows share.
+_WIDEST = 64
 
 
 def in_blocks(f: Callable[..., Array], model: Any, *rows: Any, static: Any = ()) -> Array:
     """`f(model, *rows, *static)`, which has one value for each row and batch member."""
     shape = np.broadcast_shapes(model.batch_shape, *(np.shape(x)[:-1] for x in rows))
-    large = math.prod(shape) * model.dim > 2 * _CELLS
+    large = math.prod(shape) * min(model.dim, _WIDEST) > 2 * _CELLS
     # A loop along an axis that is split among devices would gather it.
     if not large or not model._can_slice() or may_be_spread((model, rows)):
         return f(model, *rows, *static)
@@ -39,10 +42,9 @@ def _along(leaf: Any, cut: Callable[[Array], Array], rank: int, axis: int) -> An
     return jnp.moveaxis(cut(jnp.moveaxis(leaf, place, 0)), 0, place)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _by_block(f: Any, shape: tuple[int, ...], static: Any, model: Any, rows: Any) -> Array:
+def _loop(f: Any, shape: tuple[int, ...], static: Any, model: Any, rows: Any) -> Array:
     axis = next(i for i, length in enumerate(shape) if length > 1)
-    blocks = min(math.ceil(math.prod(shape) * model.dim / _CELLS), shape[axis])
+    blocks = min(math.ceil(math.prod(shape) * min(model.dim, _WIDEST) / _CELLS), shape[axis])
     size = math.ceil(shape[axis] / blocks)
 
     def fill(i: Array, out: Array) -> Array:
@@ -57,10 +59,39 @@ def _by_block(f: Any, shape: tuple[int, ...], static: Any, model: Any, rows: Any
     return lax.fori_loop(0, math.ceil(shape[axis] / size), fill, out)
 
 
-@_by_block.defjvp
-def _(f: Any, shape: Any, static: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # JAX drops custom rules from a loop that it reverses, which would spoil second derivatives.
-    return jax.jvp(lambda model, rows: f(model, *rows, *static), primals, tangents)
+_by_block = jax.custom_jvp(_loop, nondiff_argnums=(0, 1, 2))
 
 
+def _derivative(f: Any, shape: Any, static: Any, primals: Any, tangents: Any) -> Any:
+    # The loop must not be reversed: JAX would drop its custom rules, and spoil second derivatives.
+    leaves, tree = jax.tree.flatten(primals)
+    changes = jax.tree.leaves(tangents, is_leaf=is_zero)
+    free = moving(changes)
+
+    def whole(*leaves: Array) -> Array:
+        model, rows = jax.tree.unflatten(tree, leaves)
+        return f(model, *rows, *static)
+
+    def blocked(*leaves: Array) -> Array:
+        return _loop(f, shape, static, *jax.tree.unflatten(tree, leaves))
+
+    if len(free) > 2 or any(np.ndim(leaves[i]) for i in free):
+        point, direction = [leaves[i] for i in free], [changes[i] for i in free]
+        return jax.jvp(restrict(whole, leaves, free), point, direction)
+
+    # One or two shared parameters have their partial derivatives found block by block.
+    def with_partials(function: Callable[..., Array], *leaves: Array) -> tuple[Array, Array]:
+        def along(direction: Array) -> tuple[Array, Array]:
+            seeds = [jnp.full_like(leaves[i], direction[k]) for k, i in enumerate(free)]
+            return jax.jvp(restrict(function, leaves, free), [leaves[i] for i in free], seeds)
+
+        return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(free)))
+
+    first = jax.custom_jvp(lambda *leaves: with_partials(blocked, *leaves))
+    first.defjvp(functools.partial(jax.jvp, functools.partial(with_partials, whole)))
+    value, partials = first(*leaves)
+    return value, sum(partials[k] * changes[i] for k, i in enumerate(free))
+
+
+_by_block.defjvp(_derivative, symbolic_zeros=True)
 _compiled = jax.jit(_by_block, static_argnums=(0, 1, 2))
