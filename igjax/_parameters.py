@@ -13,6 +13,7 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
 
 from igjax._correlation import check_correlation
+from igjax.special._shards import gathered, is_spread
 
 
 class Parameter(NamedTuple):
@@ -112,10 +113,14 @@ def in_range(value: Any, constraint: Constraint) -> Any:
 def checked(owner: str, name: str, value: Any, constraint: Constraint, remedy: str = "") -> Any:
     """`value` as numbers; a concrete one out of range is an error."""
     value = as_numbers(value, f"{owner}: {name}")
+    if is_spread(value) and constraint is not constraints.corr_matrix:
+        with jax.ensure_compile_time_eval():  # where it is, and gathered only to name a bad entry
+            if in_range(value, constraint).all():
+                return value
     if constraint is constraints.corr_matrix and not is_traced(value):
-        check_correlation(owner, name, np.asarray(value))
+        check_correlation(owner, name, gathered(value))
     elif not is_traced(value):
-        array = np.asarray(value)
+        array = gathered(value)
         bad = ~in_range(array, constraint)
         if bad.any():
             index = tuple(int(i) for i in np.argwhere(bad)[0])
