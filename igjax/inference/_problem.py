@@ -14,7 +14,7 @@ from igjax._parameters import checked
 from igjax._space import Slot, Space, on_host
 from igjax.copulas._parametric import Parametric
 from igjax.inference._staging import Staged
-from igjax.special._shards import is_spread
+from igjax.special._shards import gathered
 
 Fixed = str | Iterable[str] | Mapping[str, Any] | None
 Starts = list[list[np.ndarray]]
@@ -35,7 +35,7 @@ class Problem(NamedTuple):
     def model(self, x: np.ndarray) -> Any:
         with np.errstate(over="ignore"):
             return jax.tree.map(
-                lambda leaf: leaf if is_spread(leaf) else on_host(leaf),
+                lambda leaf: on_host(gathered(leaf)),
                 self.build(self.space.params(x)),
             )
 
