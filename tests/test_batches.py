@@ -35,7 +35,7 @@ def test_a_grid_in_blocks_is_the_grid(name, monkeypatch):
     model, u = GRIDS[name](), np.column_stack([STEPS, STEPS[::-1] ** 2])
     expected = model.log_prob(u)
     monkeypatch.setattr(_blocks, "_CELLS", 220)
-    assert "_by_block" in str(jax.make_jaxpr(lambda u: model.log_prob(u))(u))
+    assert "name=_loop" in str(jax.make_jaxpr(lambda u: model.log_prob(u))(u))
     assert_allclose(model.log_prob(u), expected, 1e-12, 1e-13)
 
 
