@@ -27,10 +27,9 @@ from igjax.copulas._simplex import (
 from igjax.copulas._sum_laws import RadialLaw
 from igjax.copulas._wrappers import Permuted, Reflected
 from igjax.inference._bootstrap import BootstrapResult, bootstrap
-from igjax.inference._compare import Comparison, compare
+from igjax.inference._comparison import Comparison
 from igjax.inference._fit import fit
 from igjax.inference._gof import GofResult, gof
-from igjax.inference._learn import learn_tree
 from igjax.inference._ranks import pseudo_obs
 from igjax.inference._result import FitResult
 from igjax.inference._sharding import shard_rows
@@ -38,6 +37,8 @@ from igjax.inference._traceable import FitStatus, TraceableFit, traceable_fit
 from igjax.models._censored import Censored
 from igjax.models._joint import Joint
 from igjax.saving._files import load, save
+from igjax.selection._compare import compare
+from igjax.selection._learn import learn_tree
 
 __version__ = "0.1.0"
 

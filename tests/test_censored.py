@@ -176,3 +176,8 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_cdf_is_left_to_the_model_inside():
+    with pytest.raises(NotImplementedError, match=r"no cdf.*\.model"):
+        igjax.Censored(igjax.Clayton(1.0), right=[True, False]).cdf([0.5, 0.5])

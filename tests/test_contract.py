@@ -172,6 +172,27 @@ def test_derivatives_with_the_constructor_traced(family):
 
 
 @parametric
+def test_second_derivatives_can_be_traced_through_a_compiled_vmap(family):
+    def total(params):
+        copula = family.build(*params)
+        return jax.jit(jax.vmap(copula.log_prob))(interior(copula.dim)).sum()
+
+    count = len(family.typical)
+    assert jax.eval_shape(jax.hessian(total), np.array(family.typical)).shape == (count, count)
+
+
+@pytest.mark.slow
+@over([family for family in FAMILIES if family.name in ("Joe 3", "Nested", "ClaytonLiouville 3")])
+@pytest.mark.parametrize("method", ["rosenblatt", "inverse_rosenblatt"])
+def test_second_derivatives_through_a_loop_over_columns(family, method):
+    def total(params):
+        return getattr(family.build(*params), method)(interior(3)).sum()
+
+    params, gradient = np.array(family.typical), jax.jit(jax.jacfwd(total))
+    assert_allclose(jax.jit(jax.hessian(total))(params), differences(gradient, params), 1e-6, 1e-8)
+
+
+@parametric
 def test_parameters_broadcast_and_vmap(family):
     rows = [family.typical, *family.extremes]
     params = np.resize(rows, (ROWS, len(family.typical))).T
@@ -236,6 +257,8 @@ def test_bad_shapes_and_columns(family):
             copula.condition(given)
     with pytest.raises(ValueError, match=r"column 0 = 1.5 is out of range.*\[0, 1\]"):
         copula.condition({0: 1.5})
+    with pytest.raises(NotImplementedError, match=r"no quantile function.*condition"):
+        copula.icdf(0.5)
     with pytest.raises(ValueError, match="sample_shape"):
         copula.sample(KEY, (1e3,))
 

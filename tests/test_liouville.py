@@ -194,3 +194,12 @@ def test_bad_input():
         ClaytonLiouville(1.0, [0.5, 1.0, 2.0]).cdf([0.5, 0.5, 0.5])
     with pytest.raises(NotImplementedError, match=r"marginal\(\[i, j\]\)"):
         ClaytonLiouville(1.0, (1, 2, 3)).spearman_rho()
+
+
+@pytest.mark.slow
+def test_tau_has_a_second_derivative():
+    def tau(theta):
+        return igjax.ClaytonLiouville(theta, (1, 1, 1)).kendall_tau_matrix()[0, 2]
+
+    # These shapes give Clayton's copula, whose tau is θ / (θ + 2).
+    assert_allclose(jax.jit(jax.hessian(tau))(1.5), -4 / 3.5**3, 1e-6)

@@ -23,7 +23,7 @@ from igjax import (
     fit,
     gof,
 )
-from igjax.copulas._catalogue import usual_candidates
+from igjax.selection._candidates import usual_candidates
 
 ROWS = 300
 

@@ -39,9 +39,16 @@ def test_contours_of_a_gaussian_copula_are_those_of_the_normal_law(frame):
 
 def test_pairs_put_each_column_on_its_own_axis():
     u = np.asarray(Clayton(2.0, 3).sample(KEY, (50,)))
-    axes = plot.pairs(u, Clayton(2.0, 3), scale="uniform")
+    axes = plot.pairs(Clayton(2.0, 3), u, scale="uniform")
     assert [ax.get_visible() for ax in axes.ravel()] == [True, False, True, True]
     assert_allclose(axes[1, 0].collections[0].get_offsets(), igjax.pseudo_obs(u)[:, [0, 2]])
+
+
+def test_a_model_or_its_data_can_be_left_out(frame):
+    assert len(plot.pairs(Clayton(2.0, 3))[1, 1].collections) == 1
+    assert len(plot.contour(data=frame).collections[0].get_offsets()) == len(frame)
+    assert [line.get_label() for line in plot.tail_concentration(data=frame).lines] == ["data"]
+    assert plot.kendall(data=frame).get_xlabel() == "C(U) under Independence"
 
 
 def test_quantile_curves_are_regression_lines():
@@ -52,8 +59,8 @@ def test_quantile_curves_are_regression_lines():
 
 def test_the_checks_tell_the_right_model_from_a_wrong_one(frame):
     def gaps(model):
-        data, curve = (line.get_ydata() for line in plot.tail_concentration(frame, model).lines)
-        points = plot.kendall(frame, model).collections[0].get_offsets()
+        data, curve = (line.get_ydata() for line in plot.tail_concentration(model, frame).lines)
+        points = plot.kendall(model, frame).collections[0].get_offsets()
         return abs(data - curve)[20:-20].max(), abs(np.diff(points)).max()
 
     # Three standard errors: at q = 0.9 the concentration rests on 300 rows.
@@ -97,11 +104,14 @@ def test_results_as_html_and_frames(frame):
 
 def test_bad_input(frame):
     for call, message in [
-        (lambda: plot.contour(frame), "needs a copula"),
+        (lambda: plot.pairs(frame), "needs a copula.*data="),
+        (plot.contour, "nothing to draw"),
+        (lambda: plot.kendall(Clayton(1.0)), "against data"),
+        (lambda: plot.pairs(Clayton(1.0, 3), frame), r"shape \(n, 3\)"),
         (lambda: plot.contour(Clayton(1.0, 3)), r"marginal\(\[i, j\]\)"),
         (lambda: plot.contour(Clayton(np.ones(3))), "draws one model"),
         (lambda: plot.contour(Clayton(1.0), scale="log"), "unknown"),
-        (lambda: plot.pairs(frame, axes=[[1, 2]]), r"axes of shape \(1, 2\)"),
+        (lambda: plot.pairs(data=frame, axes=[[1, 2]]), r"axes of shape \(1, 2\)"),
         (lambda: plot.tree(Clayton(1.0)), "Nested or Compound"),
         (lambda: plot.profile(fit(Clayton, frame), "alpha"), r"among \['theta'\]"),
     ]:

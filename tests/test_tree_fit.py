@@ -13,7 +13,7 @@ from numpyro.infer.util import log_density
 import igjax
 from igjax import Compound, Nested, frailties
 from igjax.generators import Clayton, Gumbel
-from igjax.inference._clustering import cluster
+from igjax.selection._clustering import cluster
 
 
 def draws(copula, rows, seed=0):

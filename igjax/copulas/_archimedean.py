@@ -84,7 +84,7 @@ class Archimedean(Copula):
         value = generator._log_derivative_of_order(self.dim, log_s)
         return jnp.where(value == -jnp.inf, value, value - slopes)
 
-    def _route(self) -> str:
+    def _cell_hook(self) -> str:
         return "partial"
 
     def _log_partial(self, u: Tails, exact: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 
 from igjax.generators import ArchimedeanGenerator
 from igjax.generators import _radius as radius
+from igjax.generators._sums_measures import joe_tau
 from igjax.special._arrays import leading
 from igjax.special._logspace import Tails, log1mexp
 from igjax.special._quadrature import tanh_sinh
@@ -32,7 +33,7 @@ def tau_by_quadrature(generator: ArchimedeanGenerator, like: Array, dim: int) ->
     w, weights = _levels(321 if dim <= 10 else 1281, like)
     generator = jax.tree.map(lambda leaf: leaf[None], generator)
     mean = jnp.sum(weights * w.lower * jnp.exp(radius.log_kendall_density(generator, dim, w)), 0)
-    return (2 * mean - 0.5 ** (dim - 1)) / (1 - 0.5 ** (dim - 1))
+    return joe_tau(mean, dim)
 
 
 def spearman_rho(generator: ArchimedeanGenerator, like: Array) -> Array:

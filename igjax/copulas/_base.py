@@ -11,17 +11,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._parameters import (
-    as_shape,
-)
+from igjax._parameters import as_shape
 from igjax.copulas._blocks import in_blocks
 from igjax.copulas._conditional import Conditional
-from igjax.copulas._distribution import (
-    any_column,
-    clamp,
-    nan_unless,
-    strictly_inside,
-)
+from igjax.copulas._distribution import any_column, clamp, nan_unless, strictly_inside
 from igjax.copulas._parametric import Parametric
 from igjax.special._arrays import common_dtype, common_shape, in_common_dtype, to_rank
 from igjax.special._draws import open_uniform
@@ -158,8 +151,8 @@ class Copula(Parametric):
 
     # Censored and discrete rows. A family can offer a quicker route than pattern by pattern.
 
-    def _route(self) -> str:
-        """ "partial" for `_log_partial`, "box" for `_log_box`, or "patterns"."""
+    def _cell_hook(self) -> str:
+        """Which of the next two to use, as "partial" or "box", or "patterns" for neither."""
         return "patterns"
 
     def _log_partial(self, u: Tails, exact: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from igjax.copulas._distribution import Model
 from igjax.special._arrays import common_dtype, materialised
-from igjax.special._autodiff import is_zero, moving, restrict
+from igjax.special._autodiff import is_zero, moving, restrict, with_partials
 from igjax.special._shards import may_be_spread
 
 _CELLS = 2**19
@@ -80,15 +80,8 @@ def _derivative(f: Any, shape: Any, static: Any, primals: Any, tangents: Any) ->
         return jax.jvp(restrict(whole, leaves, free), point, direction)
 
     # One or two shared parameters have their partial derivatives found block by block.
-    def with_partials(function: Callable[..., Array], *leaves: Array) -> tuple[Array, Array]:
-        def along(direction: Array) -> tuple[Array, Array]:
-            seeds = [jnp.full_like(leaves[i], direction[k]) for k, i in enumerate(free)]
-            return jax.jvp(restrict(function, leaves, free), [leaves[i] for i in free], seeds)
-
-        return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(free)))
-
-    first = jax.custom_jvp(lambda *leaves: with_partials(blocked, *leaves))
-    first.defjvp(functools.partial(jax.jvp, functools.partial(with_partials, whole)))
+    first = jax.custom_jvp(lambda *leaves: with_partials(blocked, leaves, free))
+    first.defjvp(functools.partial(jax.jvp, lambda *leaves: with_partials(whole, leaves, free)))
     value, partials = first(*leaves)
     return value, sum(partials[k] * changes[i] for k, i in enumerate(free))
 

@@ -107,7 +107,7 @@ class Remaining(Model):
 
 
 class Conditional(Remaining):
-    """What `Copula.condition` returns."""
+    """What `condition` returns: a NumPyro distribution of the other columns, in their order."""
 
     _range = constraints.unit_interval
 
@@ -130,10 +130,8 @@ class Conditional(Remaining):
         given = tuple(self.given)
         is_given = np.isin(np.arange(copula.dim), given).reshape((1,) * valid.ndim + (-1,))
         point = jax.tree.map(lambda a, b: jnp.where(is_given, a, b), point.off_faces(), point)
-        joint, margin = (
-            copula._log_prob(point),
-            copula.marginal(given)._log_prob(point.columns(given)),
-        )
+        joint = copula._log_prob(point)
+        margin = copula.marginal(given)._log_prob(point.columns(given))
         outside = (value < 0) | (value > 1)
         outside = jnp.broadcast_to(outside.any(-1) if self.event_shape else outside, valid.shape)
         impossible = outside | (margin == -jnp.inf)

@@ -14,7 +14,7 @@ from igjax._parameters import Parameter, check_broadcast, checked
 from igjax.copulas import _dj_formulas as formulas
 from igjax.copulas import _dj_measures as measures
 from igjax.copulas._base import Columns, Copula, Corner
-from igjax.copulas._dj_curve import HUGE, Curve, negligible
+from igjax.copulas._dj_curve import FAR, Curve, negligible
 from igjax.copulas._families import COMONOTONE
 from igjax.copulas._wrappers import Permuted
 from igjax.generators import DJGenerator, IntegratedGamma
@@ -50,9 +50,7 @@ class _OnCurve(Copula):
         hazards = []
         for lower, upper in (u.column(0), u.column(1)):
             edge = upper == 0
-            hazards.append(
-                jnp.where(edge, HUGE, -log_probability(jnp.where(edge, 1, upper), lower))
-            )
+            hazards.append(jnp.where(edge, FAR, -log_probability(jnp.where(edge, 1, upper), lower)))
         return promote((self._curve(), hazards[0], hazards[1]))
 
     def _alone(self) -> tuple[Curve, Array]:
@@ -144,7 +142,7 @@ class InterpolatedDJ(_OnCurve):
         linear = jax.lax.stop_gradient(generator._landmarks(theta).order) == 1
         theta = theta + jnp.where((theta == 0) & linear, negligible(theta), 0)
         zero = theta == 0
-        return Curve(generator, jnp.where(zero, -HUGE, jnp.log(jnp.where(zero, 1, theta))))
+        return Curve(generator, jnp.where(zero, -FAR, jnp.log(jnp.where(zero, 1, theta))))
 
     def _parameters(self) -> dict[str, Parameter]:
         return {"theta": Parameter(self.theta, constraints.nonnegative), **super()._parameters()}

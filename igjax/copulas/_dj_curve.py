@@ -19,8 +19,8 @@ from igjax.special._logspace import Scaled, logaddexp
 from igjax.special._polynomials import tabulate
 from igjax.special._roots import refine_root
 
-HUGE = 1e15
-"""Stands in for an infinite log: exp(−HUGE) is 0, but sums and products with it are never NaN."""
+FAR = 1e15
+"""Stands in for an infinite log: exp(−FAR) is 0, but sums and products with it are never NaN."""
 
 # From this many rows, a head start for the root finder repays the time to compile it.
 _LARGE_BATCH = 2**16
@@ -56,7 +56,7 @@ class Curve(NamedTuple):
 
     def invert(self, hazard: Array) -> Array:
         """The s at which −log H equals `hazard`. On a face, one far enough out for the limit."""
-        inside = (hazard > 0) & (hazard < HUGE)
+        inside = (hazard > 0) & (hazard < FAR)
         target = jnp.log(jnp.where(inside, hazard, 1))
         fixed, point = lax.stop_gradient((self, target))
         if self._repays_a_table(hazard):
@@ -80,7 +80,7 @@ class Curve(NamedTuple):
         if not self._repays_a_table(hazard):
             return with_slope(self, self.invert(hazard))
         # The tables are differentiated too, which spares every row the implicit derivative.
-        inside, scalar = (hazard > 0) & (hazard < HUGE), jax.tree.map(jnp.ravel, self)
+        inside, scalar = (hazard > 0) & (hazard < FAR), jax.tree.map(jnp.ravel, self)
         target = log(jnp.where(inside, hazard, 1))
         found, exact = tabulate(
             lambda t: in_logs(scalar, scalar.solve(t)), target, _TABLE_SPAN, 1024, (32, 1024)

@@ -1,7 +1,7 @@
 """Density, probabilities and quantiles of Durante–Jaworski copulas.
 
 U and V are columns 0 and 1. Arguments and conditional probabilities are cumulative hazards:
-hu = −log(1 − u), with `HUGE` at u = 1. With H(y) = 1 − v, each formula reads the generator at
+hu = −log(1 − u), with `FAR` at u = 1. With H(y) = 1 − v, each formula reads the generator at
 x = θy ("outer") and at (1 − u) x ("inner").
 """
 
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from igjax.copulas._dj_curve import HUGE, Curve, depth
+from igjax.copulas._dj_curve import FAR, Curve, depth
 from igjax.generators._dj_terms import Terms
 from igjax.special._autodiff import elementwise
 from igjax.special._elementary import log
@@ -28,7 +28,7 @@ def log_density(curve: Curve, hu: Array, hv: Array) -> Array:
     top = curve.slope(s, inner.kappa, inner.kappa_drop)
     value = log(jnp.asarray(top.factor / bottom.factor)) + (top.exponent - bottom.exponent)
     # Where the limit on a face is 0 or ∞, the stand-in point only comes close to it.
-    face = (hv >= HUGE) | ((hu >= HUGE) & ((hv == 0) | (curve.log_theta is None)))
+    face = (hv >= FAR) | ((hu >= FAR) & ((hv == 0) | (curve.log_theta is None)))
     diverges = face & (abs(value) > depth(value) / 2)
     return jnp.where(diverges, jnp.where(value > 0, jnp.inf, -jnp.inf), value)
 
@@ -75,11 +75,11 @@ def orthant(u_above: bool, v_above: bool) -> Callable[[Curve, Array, Array], Arr
 
 def _pin_ends(hazard: Array, value: Array) -> Array:
     """A cdf and its inverse both map 0 to 0 and 1 to 1."""
-    return jnp.where((hazard > 0) & (hazard < HUGE), value, hazard)
+    return jnp.where((hazard > 0) & (hazard < FAR), value, hazard)
 
 
 def _away_from_ends(hazard: Array) -> Array:
-    return jnp.where((hazard > 0) & (hazard < HUGE), hazard, 1)
+    return jnp.where((hazard > 0) & (hazard < FAR), hazard, 1)
 
 
 @elementwise

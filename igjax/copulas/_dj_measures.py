@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from igjax.copulas._dj_curve import HUGE, Curve
+from igjax.copulas._dj_curve import FAR, Curve
 from igjax.generators._dj_terms import Terms
 from igjax.special._arrays import common_shape
 from igjax.special._autodiff import elementwise
@@ -65,7 +65,7 @@ def _along_curve(integrand: Callable[[Curve, Array], Array], curve: Curve, like:
         of_kappa = Curve(fixed.generator, None).invert_kappa(hazard, jnp.zeros_like(hazard))
         of_v = fixed.invert(hazard)
         if fixed.log_theta is not None:
-            of_kappa = jnp.clip(of_kappa - fixed.log_theta, -HUGE, of_v[-1])
+            of_kappa = jnp.clip(of_kappa - fixed.log_theta, -FAR, of_v[-1])
         cuts = jnp.sort(jnp.concatenate([of_v, of_kappa]))
         width = jnp.diff(cuts)[:, None]
         s = cuts[:-1, None] + width * nodes[None]

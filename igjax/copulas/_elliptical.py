@@ -18,6 +18,7 @@ from igjax.copulas._distribution import any_column, keep_faces
 from igjax.copulas._elliptical_boxes import log_box
 from igjax.copulas._elliptical_pairs import pair_cdf
 from igjax.copulas._families import COMONOTONE
+from igjax.generators._sums_measures import joe_tau
 from igjax.special._arrays import to_rank
 from igjax.special._logspace import Tails, from_logit
 from igjax.special._scores import student_odds
@@ -107,7 +108,7 @@ class _Elliptical(Copula):
     def _box(self, low: Tails, high: Tails, exact: Array) -> tuple[Array, Array]:
         return log_box(self._for(exact.ndim - 1), self._matrix(exact.ndim - 1), low, high, exact)
 
-    def _route(self) -> str:
+    def _cell_hook(self) -> str:
         return "box" if self.dim > 2 else "patterns"
 
     def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
@@ -138,7 +139,7 @@ class _Elliptical(Copula):
         half = jnp.full_like(matrix[..., 0], 0.5)
         box = Tails.of(0 * half), Tails.of(half), half < 0
         chance = jnp.exp(log_box(laws.Normal(), matrix, *box)[1])
-        return (2 * chance - 0.5 ** (self.dim - 1)) / (1 - 0.5 ** (self.dim - 1))
+        return joe_tau(chance, self.dim)
 
     def _mean_pair_tau(self) -> Array:
         return 2 / math.pi * jnp.arcsin(self._pairs()).mean(-1)

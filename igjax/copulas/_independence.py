@@ -29,7 +29,7 @@ class Independence(Copula):
         free = [j for j in range(self.dim) if j not in given]
         return u.flip_columns(above).lower[..., free].prod(-1)
 
-    def _route(self) -> str:
+    def _cell_hook(self) -> str:
         return "box"
 
     def _log_box(self, low: Tails, high: Tails, exact: Array) -> Array:

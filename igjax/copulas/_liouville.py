@@ -48,8 +48,8 @@ class Liouville(Copula):
             is fixed structure. An array is a real parameter, with the columns on its last axis.
     """
 
-    pytree_data_fields = ("source", "real")
-    pytree_aux_fields = ("columns", "whole")
+    pytree_data_fields = ("_source", "_real")
+    pytree_aux_fields = ("_columns", "_whole")
 
     def __init__(
         self,
@@ -57,38 +57,38 @@ class Liouville(Copula):
         alpha: Sequence[int] | ArrayLike,
     ) -> None:
         name, source = type(self).__name__, radial_or_generator
-        self.source = (
+        self._source = (
             source if isinstance(source, ArchimedeanGenerator) else as_radial(name, source)
         )
-        self.whole, self.real = shapes.read(name, alpha)
-        self.columns = tuple(range(np.shape(self.alpha)[-1]))
+        self._whole, self._real = shapes.read(name, alpha)
+        self._columns = tuple(range(np.shape(self.alpha)[-1]))
         rows = np.shape(self.alpha)[:-1]
-        check_broadcast(name, {"parameters": common_shape(self.source), "rows of alpha": rows})
+        check_broadcast(name, {"parameters": common_shape(self._source), "rows of alpha": rows})
         if isinstance(source, ArchimedeanGenerator):
-            shapes.check_generator(name, source, self.whole, self.real)
+            shapes.check_generator(name, source, self._whole, self._real)
 
     @property
     def alpha(self) -> Any:
-        return self.real if self.whole is None else self.whole
+        return self._real if self._whole is None else self._whole
 
     @property
     def dim(self) -> int:  # type: ignore[override]
-        return len(self.columns)
+        return len(self._columns)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(common_shape(self.source), np.shape(self.alpha)[:-1])
+        return np.broadcast_shapes(common_shape(self._source), np.shape(self.alpha)[:-1])
 
     def vector(self) -> LiouvilleVector:
         """The distribution of X itself, with its density, survival function and margins."""
         return LiouvilleVector(self)
 
     def __repr__(self) -> str:
-        unchanged = self._is_complete() and sorted(self.columns) == list(self.columns)
-        return super().__repr__() + ("" if unchanged else f".marginal({list(self.columns)})")
+        unchanged = self._is_complete() and sorted(self._columns) == list(self._columns)
+        return super().__repr__() + ("" if unchanged else f".marginal({list(self._columns)})")
 
     def _event_rank(self, field: str) -> int:
-        return int(field == "real")
+        return int(field == "_real")
 
     def _is_complete(self) -> bool:
         """Whether every column of X is here. A marginal keeps the shapes of those that are not."""
@@ -98,11 +98,11 @@ class Liouville(Copula):
 
     def _parts(self, like: Array) -> tuple[Sums, Array, Array]:
         """The sums, the columns' shapes, and the sum of all shapes, for rows like `like`."""
-        source = to_rank(self.source, like.ndim)
-        if self.whole is None:
-            alpha = jnp.moveaxis(to_rank(self.real, like.ndim + 1), -1, 0)
+        source = to_rank(self._source, like.ndim)
+        if self._whole is None:
+            alpha = jnp.moveaxis(to_rank(self._real, like.ndim + 1), -1, 0)
         else:
-            alpha = leading(self.whole, like)
+            alpha = leading(self._whole, like)
         whole = alpha.sum(0)
         sums: Sums
         if isinstance(source, Radial):
@@ -110,10 +110,10 @@ class Liouville(Copula):
         elif isinstance(source, ClaytonForm):
             sums = ClaytonSums(source.theta)
         else:
-            assert self.whole is not None
-            widest = sum(sorted(self.whole)[-2:]) if self.dim == 2 else max(self.whole)
-            sums = GeneratorSums(source, None, widest, sum(self.whole))
-        return sums, alpha[np.array(self.columns)], whole
+            assert self._whole is not None
+            widest = sum(sorted(self._whole)[-2:]) if self.dim == 2 else max(self._whole)
+            sums = GeneratorSums(source, None, widest, sum(self._whole))
+        return sums, alpha[np.array(self._columns)], whole
 
     def _alone(self) -> tuple[Sums, Array, Array]:
         return self._parts(jnp.zeros(self.batch_shape, common_dtype(self)))
@@ -144,8 +144,8 @@ class Liouville(Copula):
         return jnp.where(joint == -jnp.inf, joint, joint - total(margins))
 
     def _check_density(self) -> None:
-        if isinstance(self.source, ArchimedeanGenerator) and self.whole is not None:
-            self.source._check_density(sum(self.whole[j] for j in self.columns))
+        if isinstance(self._source, ArchimedeanGenerator) and self._whole is not None:
+            self._source._check_density(sum(self._whole[j] for j in self._columns))
 
     def _log_room(self, u: Tails) -> Array | None:
         sums = self._parts(u.lower[..., 0])[0]
@@ -154,25 +154,25 @@ class Liouville(Copula):
     def _edge_power(self) -> float:
         if not self._is_complete():
             return np.inf
-        if isinstance(self.source, Radial):
-            return self.source._edge_power()
-        return self.source._edge_power(np.sum(self.alpha, -1))
+        if isinstance(self._source, Radial):
+            return self._source._edge_power()
+        return self._source._edge_power(np.sum(self.alpha, -1))
 
     def _fault(self) -> str:
-        if self.whole is None:
-            return shapes.at_limit(self.real)
-        by_generator = isinstance(self.source, ArchimedeanGenerator)
-        return monotone_fault(self.source, sum(self.whole)) if by_generator else ""
+        if self._whole is None:
+            return shapes.at_limit(self._real)
+        by_generator = isinstance(self._source, ArchimedeanGenerator)
+        return monotone_fault(self._source, sum(self._whole)) if by_generator else ""
 
     def _compiles_slowly(self) -> bool:
-        return isinstance(self.source, Radial) or self.real is not None
+        return isinstance(self._source, Radial) or self._real is not None
 
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         return self._exceed(self._z(u), u.columns_first(), above, given)
 
     def _exceed(self, z: Array, u: Tails, above: Corner, given: Columns = ()) -> Array:
         sums, alpha, _ = self._parts(z[0])
-        whole = None if self.whole is None else [self.whole[j] for j in self.columns]
+        whole = None if self._whole is None else [self._whole[j] for j in self._columns]
         return orthant(sums, alpha, whole, self._is_complete(), z, u, above, given)
 
     def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
@@ -219,11 +219,11 @@ class Liouville(Copula):
     def _kendall_tau(self) -> Array:
         sums, alpha, _ = self._alone()
         exceeds: Callable[[Array], Array]
-        if self.whole is None:
+        if self._whole is None:
             self._pair("tau, and with real alpha that is all that is known")
             exceeds = functools.partial(measures.exceeds_pair, alpha[:1], alpha[1:])
         else:
-            chosen = [self.whole[j] for j in self.columns]
+            chosen = [self._whole[j] for j in self._columns]
             exceeds = measures.exceeds_whole(chosen)
             if isinstance(sums, GeneratorSums):
                 sums = dataclasses.replace(sums, widest=sum(chosen))
@@ -235,8 +235,8 @@ class Liouville(Copula):
 
     def _tau_matrix(self) -> Array:
         sums, alpha, _ = self._alone()
-        if self.whole is not None and isinstance(sums, GeneratorSums):
-            sums = dataclasses.replace(sums, widest=sum(sorted(self.whole)[-2:]))
+        if self._whole is not None and isinstance(sums, GeneratorSums):
+            sums = dataclasses.replace(sums, widest=sum(sorted(self._whole)[-2:]))
 
         def tau(shapes: Array) -> Array:
             exceeds = functools.partial(measures.exceeds_pair, shapes[:1], shapes[1:])
@@ -258,30 +258,30 @@ class Liouville(Copula):
         if above[0] == above[1]:
             return measures.tail_dependence(sums, whole, a, b, above[0])
         # Only a constant sum makes one column large just when the other is small.
-        if isinstance(self.source, ClaytonForm):
-            return jnp.where(1 + (a + b - 1) * to_rank(self.source.theta, a.ndim) <= 0, 1.0, 0.0)
+        if isinstance(self._source, ClaytonForm):
+            return jnp.where(1 + (a + b - 1) * to_rank(self._source.theta, a.ndim) <= 0, 1.0, 0.0)
         return jnp.zeros(())
 
     def _marginal(self, columns: Columns) -> Copula:
         other = copy.copy(self)
-        other.columns = tuple(self.columns[j] for j in columns)
+        other._columns = tuple(self._columns[j] for j in columns)
         return other
 
     def _parameters(self) -> dict[str, Parameter]:
-        return shapes.parameters(self.source, self.whole, self.real)
+        return shapes.parameters(self._source, self._whole, self._real)
 
     def _valid(self) -> Array:
-        checks = super()._valid(), shapes.compatible(self.source, self.real)
+        checks = super()._valid(), shapes.compatible(self._source, self._real)
         return jnp.logical_and(*jnp.broadcast_arrays(*checks))
 
     def _replace(self, values: dict[str, Any]) -> Self:
         other = copy.copy(self)
-        other.source = self.source._replace(values)
-        other.real = None if self.real is None else values["alpha"]
+        other._source = self._source._replace(values)
+        other._real = None if self._real is None else values["alpha"]
         return other
 
     def _arguments(self) -> dict[str, Any]:
-        return {"radial_or_generator": self.source, "alpha": self.alpha}
+        return {"radial_or_generator": self._source, "alpha": self.alpha}
 
 
 def _by_column(f: Callable[..., Any], sums: Sums, *columns: Array) -> Any:

@@ -17,7 +17,7 @@ Shapes = Sequence[int] | ArrayLike
 
 
 class _Named(Liouville):
-    source: Any
+    _source: Any
     _law: ClassVar[Any]
 
     def _build(self, value: ArrayLike, alpha: Shapes) -> None:
@@ -31,7 +31,7 @@ class _Named(Liouville):
 
     def _arguments(self) -> dict[str, Any]:
         (name,) = self._law.ranges
-        return {name: getattr(self.source, name), "alpha": self.alpha}
+        return {name: getattr(self._source, name), "alpha": self.alpha}
 
     @classmethod
     def _example(cls, dim: int) -> Self:
@@ -45,7 +45,7 @@ class _WithTheta(_Named):
 
     @property
     def theta(self) -> Any:
-        return self.source.theta
+        return self._source.theta
 
 
 class _WithKappa(_Named):
@@ -54,7 +54,7 @@ class _WithKappa(_Named):
 
     @property
     def kappa(self) -> Any:
-        return self.source.kappa
+        return self._source.kappa
 
 
 class _ByRadial(RadialAdvice, _Named):

@@ -60,9 +60,8 @@ def orthant(
         present = chosen | (bits < 0)
         # With no column present the probability is 1, and any point will do for the sum.
         term = _survival(sums, shapes, jnp.where(present | ~present.any(), z, ABSENT), g, log_s)
-        return total + jnp.where(chosen.sum() % 2 == 1, -1, 1) * jnp.where(
-            present.any(), term, 1
-        ), None
+        sign = jnp.where(chosen.sum() % 2 == 1, -1, 1)
+        return total + sign * jnp.where(present.any(), term, 1), None
 
     subsets = jnp.arange(2 ** len(flipped), dtype=jnp.int32)
     return jnp.maximum(lax.scan(add, jnp.zeros_like(z[0]), subsets)[0], 0)

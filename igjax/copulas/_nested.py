@@ -65,7 +65,7 @@ class Nested(Tree):
             check_generator("Nested", generator, self._order())
             generator._check_density(self._order())
         self._check_sizes()
-        for fault in self._nesting_faults(only_root=True):
+        if fault := next(self._nesting_faults(only_root=True), ""):
             raise ValueError(f"Nested: {fault}.")
         try:
             graphlib.TopologicalSorter(self._floors()).prepare()

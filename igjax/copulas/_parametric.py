@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from jax import Array
@@ -12,33 +12,12 @@ from igjax._space import Floors
 from igjax.copulas._distribution import Model
 
 
-class Parametric(Model):
-    """A distribution of rows with `dim` columns, and named parameters."""
-
-    dim: int
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        return (self.dim,)
+class Constructed(Model):
+    """A distribution whose parameters are the attributes that `arg_constraints` names."""
 
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={brief(value)}" for name, value in self._arguments().items())
         return f"{type(self).__name__}({listed})"
-
-    def _label(self) -> str:
-        """A name without the parameters."""
-        return type(self).__name__
-
-    def _points(self, value: Any) -> Array:
-        name, points = type(self).__name__, as_numbers(value, "The points")
-        shape = np.shape(points)
-        if shape[-1:] != (self.dim,):
-            hint = " They look transposed: pass u.T." if shape[:-1] == (self.dim,) else ""
-            raise ValueError(
-                f"{name} expected points of shape (..., {self.dim}); received {shape}.{hint}"
-            )
-        check_broadcast(name, {"parameters": self.batch_shape, "rows": shape[:-1]})
-        return points
 
     def _parameters(self) -> dict[str, Parameter]:
         return {n: Parameter(getattr(self, n), c) for n, c in self.arg_constraints.items()}
@@ -56,6 +35,38 @@ class Parametric(Model):
     def _arguments(self) -> dict[str, Any]:
         """What the constructor would take to build this model again."""
         return {name: value for name, (value, _) in self._parameters().items()}
+
+
+class Parametric(Constructed):
+    """A distribution of rows with `dim` columns."""
+
+    dim: int
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return (self.dim,)
+
+    def icdf(self, q: Any) -> NoReturn:
+        """Not offered: NumPyro's method is for distributions of one column."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has {self.dim} columns, and so no quantile function. For that "
+            "of one column given the others, use condition({0: ...}).icdf(q) of a copula or Joint."
+        )
+
+    def _label(self) -> str:
+        """A name without the parameters."""
+        return type(self).__name__
+
+    def _points(self, value: Any) -> Array:
+        name, points = type(self).__name__, as_numbers(value, "The points")
+        shape = np.shape(points)
+        if shape[-1:] != (self.dim,):
+            hint = " They look transposed: pass u.T." if shape[:-1] == (self.dim,) else ""
+            raise ValueError(
+                f"{name} expected points of shape (..., {self.dim}); received {shape}.{hint}"
+            )
+        check_broadcast(name, {"parameters": self.batch_shape, "rows": shape[:-1]})
+        return points
 
     @classmethod
     def _example(cls, dim: int) -> "Parametric":

@@ -113,7 +113,7 @@ class Margin(SumLaw):
 
     def _parts(self, like: Array) -> tuple[Sums, Array, Array | float, Array]:
         sums, alpha, _ = self.copula._parts(like)
-        unit = _log_unit(to_rank(self.copula.source, like.ndim), sums)
+        unit = _log_unit(to_rank(self.copula._source, like.ndim), sums)
         return sums, alpha[self.column], unit, to_rank(self.copula._valid(), like.ndim)
 
 

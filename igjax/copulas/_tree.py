@@ -149,11 +149,8 @@ class Tree(Copula):
             )
         for child in listed:
             is_column = isinstance(child, int | np.integer) and not isinstance(child, bool)
-            if not (
-                child >= 0
-                if is_column
-                else isinstance(child, Tree) and child._keeps_chains == self._keeps_chains
-            ):
+            is_subtree = isinstance(child, Tree) and child._law_name == self._law_name
+            if not (is_subtree or (is_column and child >= 0)):
                 raise ValueError(
                     f"{owner}: a child must be a column number from 0, or another {owner}; "
                     f"received {child!r}."
@@ -234,7 +231,7 @@ class Tree(Copula):
         log_x, slopes = self._by_column(inverse_and_slope, range(self.dim), u.columns_first())
         return log_partial(self._plan(log_x), log_x) - total(slopes)
 
-    def _route(self) -> str:
+    def _cell_hook(self) -> str:
         return "partial"
 
     def _log_partial(self, u: Tails, exact: Array) -> Array:

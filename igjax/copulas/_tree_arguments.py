@@ -20,14 +20,8 @@ ABSENT = -HUGE
 
 def arguments(plan: Plan, log_x: Array) -> Local:
     """With the nodes on the first axis, as the columns are in `log_x`."""
-    return _solve(
-        plan,
-        _log_sums(
-            log_x,
-            plan.owners,
-            jnp.full_like(log_x, ABSENT, shape=(len(plan.parents), *log_x.shape[1:])),
-        ),
-    )
+    nothing = jnp.full_like(log_x, ABSENT, shape=(len(plan.parents), *log_x.shape[1:]))
+    return _solve(plan, _log_sums(log_x, plan.owners, nothing))
 
 
 def sum_into(values: Array, targets: tuple[int, ...], count: int) -> Array:

@@ -3,8 +3,6 @@
 One compiled derivative serves every step, and masks tell it which columns count.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +14,8 @@ from igjax.copulas._tree_arguments import ABSENT
 from igjax.copulas._tree_partials import log_cdf, log_partial
 from igjax.copulas._tree_plan import Plan
 from igjax.special._arrays import leading
-from igjax.special._elementary import log
-from igjax.special._roots import as_root, newton_root
+from igjax.special._logspace import log_of_positive
+from igjax.special._roots import costly_root
 
 
 def orthant(plan: Plan, log_x: Array, above: Corner, given: Columns) -> Array:
@@ -54,16 +52,11 @@ def solve(plan: Plan, log_x: Array, goals: Array, given: Columns, rest: Columns)
 
     def excess(z: Array, plan: Plan, log_x: Array, wait: Array, goal: Array) -> Array:
         point = jnp.where(wait < 0, log_x, jnp.where(wait == 0, z[None], ABSENT))
-        hazard = _hazard(plan, point, wait < 0)
-        return jnp.where(hazard == 0, -jnp.inf, log(jnp.where(hazard == 0, 1, hazard))) - goal
-
-    def with_slope(z: Array, *args: Any) -> tuple[Array, Array]:
-        return jax.jvp(lambda z: excess(z, *args), (z,), (jnp.ones_like(z),))
+        return log_of_positive(_hazard(plan, point, wait < 0)) - goal
 
     def advance(log_x: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         guess, turn, goal = column
-        args = plan, log_x, turns - turn, goal
-        z = as_root(excess, newton_root(with_slope, guess, args), args)
+        z = costly_root(excess, guess, (plan, log_x, turns - turn, goal))
         return jnp.where(turns == turn, z[None], log_x), z
 
     columns = log_x[np.array(rest)], jnp.arange(len(rest), dtype=turns.dtype), goals

@@ -109,7 +109,9 @@ def list_columns(columns: tuple[int, ...]) -> str:
     """Such as "columns 0, 3-7"."""
     runs: list[list[int]] = []
     for j in sorted(columns):
-        runs[-1].append(j) if runs and runs[-1][-1] == j - 1 else runs.append([j])
+        if not runs or runs[-1][-1] != j - 1:
+            runs.append([])
+        runs[-1].append(j)
     parts = (f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs)
     return f"column{'s' * (len(columns) > 1)} {', '.join(parts)}"
 

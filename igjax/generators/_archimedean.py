@@ -20,7 +20,7 @@ from igjax.special._arrays import common_shape, leading, promote
 from igjax.special._autodiff import elementwise
 from igjax.special._draws import open_uniform
 from igjax.special._elementary import log
-from igjax.special._logspace import HUGE, Tails, fall, log_sum, softplus
+from igjax.special._logspace import HUGE, Tails, fall, log_of_positive, log_sum, softplus
 from igjax.special._roots import sure_root
 from igjax.special._taylor import derivatives
 
@@ -140,7 +140,7 @@ class ArchimedeanGenerator(Generator):
         """log ψ⁻¹(u)."""
 
         def excess(log_x: Array, generator: ArchimedeanGenerator, target: Array) -> Array:
-            return _log_of_positive(-generator._log_psi(log_x)) - target
+            return log_of_positive(-generator._log_psi(log_x)) - target
 
         target = u.off_faces().log_hazard()
         return sure_root(excess, jnp.zeros(common_shape((self, u)), target.dtype), (self, target))
@@ -159,7 +159,7 @@ class ArchimedeanGenerator(Generator):
         """The log x at which `_hazard` has the given log."""
 
         def excess(log_x: Array, generator: Any, order: Order, log_s: Array, goal: Array) -> Array:
-            return _log_of_positive(generator._hazard(order, log_s, log_x)) - goal
+            return log_of_positive(generator._hazard(order, log_s, log_x)) - goal
 
         guess = self._rough_step(order, log_s, log_hazard)
         return sure_root(excess, guess, (self, order, log_s, log_hazard))
@@ -243,6 +243,14 @@ class Classical(ArchimedeanGenerator):
         def theta(self) -> Any: ...
 
 
+class UpperTailed(Classical):
+    """1 − ψ(x) grows from 0 as x^(1/θ)."""
+
+    def _tail_dependence(self, like: Array) -> tuple[Array, Array, Array]:
+        upper = 2 - 2 ** (1 / self.theta)
+        return jnp.zeros_like(upper), upper, jnp.zeros_like(upper)
+
+
 def log_taylor_sum(log_derivatives: Array, log_r: Array) -> Array:
     """log Σ rᵏ |ψ⁽ᵏ⁾(r)| / k!."""
     k = np.arange(len(log_derivatives))
@@ -256,10 +264,6 @@ def _checked_argument(x: Any) -> Any:
     if not is_traced(x):
         checked("The generator", "x", np.where(np.isposinf(x), 0, x), constraints.nonnegative)
     return x
-
-
-def _log_of_positive(x: Array) -> Array:
-    return jnp.where(x <= 0, -jnp.inf, log(jnp.where(x <= 0, 1, x)))
 
 
 def _by_taylor(generator: ArchimedeanGenerator, log_x: Array, top: int) -> Array:

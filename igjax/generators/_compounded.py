@@ -64,10 +64,8 @@ class Compounded(ArchimedeanGenerator):
         for level, frailty in reversed(list(enumerate(self.frailties))):
             link = PowerLink(frailty, None)
             at = link.up(log_x)
-            log_x, polynomial = (
-                at.log_h,
-                link.carry(polynomial, at, "falling" if level else "nothing"),
-            )
+            polynomial = link.carry(polynomial, at, "falling" if level else "nothing")
+            log_x = at.log_h
         return polynomial.total().log() - bounded_exp(log_x)
 
     # The counts have finite means and can be 1, so they leave both tails as they are.

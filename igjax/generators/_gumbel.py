@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
-from igjax.generators._archimedean import Classical, Order
+from igjax.generators._archimedean import Order, UpperTailed
 from igjax.generators._triangle import log_polynomial, triangle
 from igjax.special._autodiff import elementwise
 from igjax.special._draws import log_stable
@@ -22,7 +22,7 @@ from igjax.special._logspace import (
 )
 
 
-class GumbelForm(Classical):
+class GumbelForm(UpperTailed):
     """ψ(x) = e⁻ʸ with y = x^(1/θ), for any class that has a `theta`.
 
     |ψ⁽ᵏ⁾| = ψ (y / θx)ᵏ Q(1 / y), where Q is a polynomial of degree k − 1.
@@ -65,10 +65,6 @@ class GumbelForm(Classical):
         by_power = log_hazard - log(jnp.maximum(order.k * (self.theta - 1), 1e-30))
         log_step = jnp.minimum(by_rise, by_power) + log(self.theta)
         return log_s + bounded_exp(log_step) + log_failure(log_step)
-
-    def _tail_dependence(self, like: Array) -> tuple[Array, Array, Array]:
-        upper = 2 - 2 ** (1 / self.theta)
-        return jnp.zeros_like(upper), upper, jnp.zeros_like(upper)
 
     def _kendall_tau(self, dim: int) -> Array | None:
         return (self.theta - 1) / self.theta if dim == 2 else None

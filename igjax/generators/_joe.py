@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
-from igjax.generators._archimedean import Classical, Order
+from igjax.generators._archimedean import Order, UpperTailed
 from igjax.generators._triangle import log_polynomial, triangle
 from igjax.special._autodiff import elementwise
 from igjax.special._draws import log_sibuya
@@ -21,7 +21,7 @@ from igjax.special._logspace import (
 )
 
 
-class Joe(Classical):
+class Joe(UpperTailed):
     """ψ(x) = 1 − (1 − e⁻ˣ)^(1/θ).
 
     Args:
@@ -75,10 +75,6 @@ class Joe(Classical):
         log_step = log_hazard - log(power)
         log_odds = bounded_exp(log_s) + log_failure(log_s)
         return jnp.minimum(log_odds + bounded_exp(log_step) + log_failure(log_step), log_hazard)
-
-    def _tail_dependence(self, like: Array) -> tuple[Array, Array, Array]:
-        upper = 2 - 2 ** (1 / self.theta)
-        return jnp.zeros_like(upper), upper, jnp.zeros_like(upper)
 
     def _vanishes(self, u: Tails) -> Array:
         return (u.upper == 0) & (self.theta > 1)

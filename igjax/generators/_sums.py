@@ -18,8 +18,9 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from igjax.special._arrays import common_shape
-from igjax.special._autodiff import elementwise, is_zero, moving, restrict
+from igjax.special._autodiff import elementwise, restrict
 from igjax.special._draws import open_uniform
+from igjax.special._implicit import with_derivative
 from igjax.special._logspace import log_softplus, logaddexp, logit, softplus
 from igjax.special._polynomials import tabulate
 from igjax.special._roots import newton_root
@@ -93,33 +94,25 @@ class Sums(eqx.Module):
             guess = still[0].centre(still[1])
         root = still[0]._squeeze(solve(*still, guess))[0]
         leaves, tree = jax.tree.flatten((self, a))
-        return _as_quantile(tree, root, odds, *leaves)
+        return with_derivative(functools.partial(_quantile_change, tree), root, [*leaves, odds])
 
     def log_derivative(self, a: Array, z: Array) -> Array:
         """log |ψ⁽ᵃ⁾|, where ψ is the survival function of a column of shape 1."""
         return self.log_density(a, z) + gammaln(a) - a * z
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _as_quantile(tree: Any, root: Array, odds: Array, *leaves: Array) -> Array:
-    """`as_root`, in one pass less: the slope is the density, which comes with the cdf."""
-    return root
+def _quantile_change(tree: Any, z: Array, args: Any, changes: dict[int, Array]) -> Array:
+    """That of `as_root`, in one pass less: the slope is the density, which comes with the cdf."""
 
+    def excess(*args: Array) -> tuple[Array, Array]:
+        sums, a = jax.tree.unflatten(tree, args[:-1])
+        odds, log_density = sums.odds(a, z)
+        return odds - args[-1], log_density
 
-def _quantile_rule(tree: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    z, (_, odds, *leaves), free = _as_quantile(tree, *primals), primals, moving(tangents[2:])
-
-    def at_root(*leaves: Array) -> tuple[Array, Array]:
-        sums, a = jax.tree.unflatten(tree, leaves)
-        return sums.odds(a, z)
-
-    point, direction = [leaves[i] for i in free], [tangents[2 + i] for i in free]
-    (_, log_density), (drift, _) = jax.jvp(restrict(at_root, leaves, free), point, direction)
-    change = -drift if is_zero(tangents[1]) else tangents[1] - drift
-    return z, change * jnp.exp(-log_density - softplus(odds) - softplus(-odds))
-
-
-_as_quantile.defjvp(_quantile_rule, symbolic_zeros=True)
+    point, odds = [args[i] for i in changes], args[-1]
+    at_root = restrict(excess, args, list(changes))
+    (_, log_density), (drift, _) = jax.jvp(at_root, point, list(changes.values()))
+    return -drift * jnp.exp(-log_density - softplus(odds) - softplus(-odds))
 
 
 def _method(name: str) -> Any:

@@ -33,6 +33,11 @@ def _logit_rule(count: int, like: Array) -> tuple[Array, Array]:
     return leading(np.log(nodes / nodes[::-1]), like), leading(weights, like)
 
 
+def joe_tau(chance: Array, dim: int) -> Array:
+    """Kendall's tau in any dimension, from the chance that one draw is below another in all."""
+    return (2 * chance - 0.5 ** (dim - 1)) / (1 - 0.5 ** (dim - 1))
+
+
 def kendall_tau(
     sums: Sums, a: Array, complete: bool, dim: int, exceeds: Callable[[Array], Array]
 ) -> Array:
@@ -48,9 +53,11 @@ def kendall_tau(
     quantile = log_radial_quantile if complete else log_quantile
     z = quantile(*_spread((sums, a)), leading(odds.ravel(), a))
     z = z.reshape(*odds.shape, *z.shape[1:])
-    log_y = jnp.minimum(z[:, :1] - z[:, 1:], -jnp.finfo(z.dtype).tiny).reshape(-1, *z.shape[2:])
+    # Held below 0 by enough that the second derivative of log(1 − y) stays finite.
+    most = -(float(jnp.finfo(z.dtype).tiny) ** 0.4)
+    log_y = jnp.minimum(z[:, :1] - z[:, 1:], most).reshape(-1, *z.shape[2:])
     chance = jnp.sum(leading(np.outer(weights * nodes, weights).ravel(), a) * exceeds(log_y), 0)
-    return (2 * chance - 0.5 ** (dim - 1)) / (1 - 0.5 ** (dim - 1))
+    return joe_tau(chance, dim)
 
 
 def exceeds_whole(alpha: Sequence[int]) -> Callable[[Array], Array]:

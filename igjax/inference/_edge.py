@@ -14,18 +14,14 @@ _BARRIERS = 10.0 ** -np.arange(1, 7)
 _STEPS_A_LEVEL = 200
 
 
-def _least_room(likelihood: Likelihood, x: np.ndarray) -> float:
-    return float(likelihood.least_room(x))
-
-
 def touches_edge(likelihood: Likelihood, x: np.ndarray) -> bool:
-    return _least_room(likelihood, x) < _TOUCHING
+    return bool(likelihood.least_room(x) < _TOUCHING)
 
 
 def is_cornered(likelihood: Likelihood, x: np.ndarray, gradient: np.ndarray) -> bool:
     """Whether there is one parameter, and downhill is the only way off the edge."""
     downhill = x - 1e-3 * np.sign(gradient)
-    return len(x) == 1 and _least_room(likelihood, downhill) > _least_room(likelihood, x)
+    return len(x) == 1 and bool(likelihood.least_room(downhill) > likelihood.least_room(x))
 
 
 def along_edge(likelihood: Likelihood, start: np.ndarray, max_steps: int) -> tuple[np.ndarray, int]:

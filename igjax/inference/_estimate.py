@@ -20,7 +20,7 @@ from igjax.special._arrays import common_dtype
 from igjax.special._shards import gathered
 
 # Half the 95% point of χ² with one degree of freedom.
-_INSIGNIFICANT_GAIN = 1.92
+SIGNIFICANT_GAIN = 1.92
 
 
 class Estimate(NamedTuple):
@@ -86,7 +86,7 @@ class Recipe(NamedTuple):
         # Independence has log-likelihood 0. Weights summing to less than the rows hide no gain.
         gain = float(local.value * max(total, rows))
         ordinary = [i for i in range(len(x)) if diagnosis.converged and i not in diagnosis.statuses]
-        if ordinary and model._singular_at_independence() and -1e-3 < gain < _INSIGNIFICANT_GAIN:
+        if ordinary and model._singular_at_independence() and -1e-3 < gain < SIGNIFICANT_GAIN:
             diagnosis, ordinary = dataclasses.replace(diagnosis, near_independence=True), []
         if diagnosis.edge and model._edge_power() < 0:
             diagnosis = Diagnosis(edge="unbounded")

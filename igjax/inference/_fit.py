@@ -39,8 +39,8 @@ def fit(
             start values; or a function from a pytree of unconstrained parameters to a model.
             A model is a copula, a `Joint` or a `Censored`.
         data: An array, lists, or a pandas or polars frame, with one observation a row.
-            Rows that are sharded stay on their devices. For a
-            copula without `ranks`, the values lie strictly between 0 and 1.
+            For a copula without `ranks`, the values lie strictly between 0 and 1. Rows that are
+            sharded stay on their devices.
         init: Start values: the pytree for a function, or else a dict for some parameters.
         fixed: The names of parameters to hold at their start values, or a dict with the values.
         weights: How many times each row counts.

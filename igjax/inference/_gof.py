@@ -72,15 +72,13 @@ def gof(
         return np.asarray(_distances(problem.space, problem.build, x, np.stack(u)))
 
     with in_float64():
-        statistic, found, converged = None, [], []
+        found, converged = [], []
         for batch in refits(result, recipe, draw, replicates, progress):
-            if statistic is None:  # in the shape of a batch, so that it is compiled once
-                statistic = distances(np.tile(result._x, (len(batch.x), 1)), [data] * len(batch.x))[
-                    0
-                ]
             found += list(distances(batch.x, batch.data))
             converged += list(batch.converged)
-    assert statistic is not None
+        # In the shape of a batch, so that it needs no more compiling.
+        size = len(batch.x)
+        statistic = distances(np.tile(result._x, (size, 1)), [data] * size)[0]
     null = np.array(found[:replicates])
     return GofResult(
         statistic=float(statistic),

@@ -122,7 +122,7 @@ def _of_copula(
         return math.prod(shape[: len(shape) - parameters[name].constraint.event_dim]) > 1
 
     values = {n: np.asarray(given.get(n, p.value), float) for n, p in parameters.items()}
-    for name in [name for name in values if name not in fixed and per_row(name)]:
+    if name := next((n for n in values if n not in fixed and per_row(n)), ""):
         raise ValueError(
             f"{name} has shape {values[name].shape}, and one row cannot identify a parameter of "
             "its own. List it in fixed, or fit a function that computes it from coefficients."

@@ -61,10 +61,8 @@ def refits(
         for first in range(0, count, size):
             data = [draw(i) for i in range(first, min(first + size, count))]
             data, fresh = data + data[-1:] * (size - len(data)), len(data)
-            values, weights = (
-                np.stack([d.values for d in data]),
-                np.stack([d.weights for d in data]),
-            )
+            values = np.stack([d.values for d in data])
+            weights = np.stack([d.weights for d in data])
             x = np.tile(_start(result), (size, 1))
             converged = np.full(size, bool(climbs) or not x.size)
             for likelihood, basis in climbs:
@@ -87,8 +85,6 @@ def _start(result: FitResult) -> np.ndarray:
 
 def _from(recipe: Recipe, result: FitResult, data: Observations) -> Recipe:
     problem = recipe.problem
-    if recipe.method == "itau":  # which reads only the first start
-        return recipe._replace(data=data)
     starts = [[_start(result), *problem.starts[0]], *problem.starts[1:]]
     return recipe._replace(problem=problem._replace(starts=starts), data=data)
 
@@ -122,9 +118,9 @@ def _climb_all(
 ) -> tuple[Array, Array]:
     def one(replicate: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         start, rows, counts = replicate
-        own = dataclasses.replace(likelihood, u=rows, shares=counts)
+        own = dataclasses.replace(likelihood, u=rows)
         # A standard error is 1 / √n along each axis.
-        x, end = climb(own, start, basis, 2 / len(counts) ** 0.5, _EVALUATIONS)
+        x, end = climb(own, counts, start, basis, 2 / len(counts) ** 0.5, _EVALUATIONS)
         return x, end.converged
 
     # A CPU gains nothing from lockstep, in which every replicate waits for the slowest.

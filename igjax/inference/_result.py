@@ -70,10 +70,12 @@ class FitResult:
 
     @property
     def aic(self) -> float:
+        """2p − 2 `loglik`, for p fitted parameters. Lower is better."""
         return 2 * len(self._x) - 2 * self.loglik
 
     @property
     def bic(self) -> float:
+        """p log(`nobs`) − 2 `loglik`."""
         return len(self._x) * math.log(self.nobs) - 2 * self.loglik
 
     def confint(self, level: float = 0.95) -> Any:
@@ -121,10 +123,8 @@ class FitResult:
         return self._natural(self._x), np.sqrt(np.diag(self.cov)), *self._interval(level)
 
     def _interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        quantile, ends = (
-            NormalDist().inv_cdf((1 + check_level(level)) / 2),
-            np.zeros((2, len(self._x))),
-        )
+        quantile = NormalDist().inv_cdf((1 + check_level(level)) / 2)
+        ends = np.zeros((2, len(self._x)))
         values, errors = self._natural(self._x), np.sqrt(np.diag(self.cov))
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             for i, (_, slot) in enumerate(self._space.coordinates):

@@ -28,6 +28,7 @@ class FitStatus(enum.IntEnum):
     """How a `traceable_fit` ended."""
 
     CONVERGED = 0
+    """At a maximum, with standard errors."""
     BOUNDARY = 1
     """The likelihood levels off as a parameter nears an end of its range, or is flat in one."""
     NOT_CONVERGED = 2
@@ -44,6 +45,7 @@ class TraceableFit(NamedTuple):
     stderr: Any
     """From the Hessian. NaN for a fixed parameter, and unless the status is `CONVERGED`."""
     loglik: Array
+    """The log-likelihood at `params`."""
     status: Array
     """A `FitStatus`, as an integer."""
     steps: Array
@@ -107,23 +109,24 @@ def traceable_fit(
     )
     # A row of weight 0 may be padding, and NaN in it would reach the gradient.
     rows = jnp.where(counts[:, None] == 0, rows[jnp.argmax(counts)][None], rows)
-    return _fit_each(Likelihood(problem.space, problem.build, rows, counts), starts, max_steps)
+    likelihood = Likelihood(problem.space, problem.build, rows, counts / counts.sum())
+    return _fit_each(likelihood, counts, starts, max_steps)
 
 
-@jax.jit(static_argnums=2)
-def _fit_each(likelihood: Likelihood, starts: Array, most: int) -> TraceableFit:
-    def solve(likelihood: Likelihood, starts: Array) -> TraceableFit:
-        return _fit(likelihood, starts, most)
+@jax.jit(static_argnums=3)
+def _fit_each(likelihood: Likelihood, counts: Array, starts: Array, most: int) -> TraceableFit:
+    def solve(likelihood: Likelihood, counts: Array, starts: Array) -> TraceableFit:
+        return _fit(likelihood, counts, starts, most)
 
     # A CPU gains nothing from lockstep, in which every data set waits for the slowest.
-    return (sequential_vmap(solve) if jax.default_backend() == "cpu" else solve)(likelihood, starts)
+    mapped = sequential_vmap(solve) if jax.default_backend() == "cpu" else solve
+    return mapped(likelihood, counts, starts)
 
 
 def climb(
-    likelihood: Likelihood, start: Array, basis: Array, radius: Any, most: int
+    likelihood: Likelihood, counts: Array, start: Array, basis: Array, radius: Any, most: int
 ) -> tuple[Array, Climb]:
-    """Along the columns of `basis`. The likelihood holds weights in place of its shares."""
-    counts = likelihood.shares
+    """Along the columns of `basis`. Each row stands as many times as `counts` says."""
     size, scaled = jnp.maximum(counts.sum(), len(counts)), likelihood.with_weights(counts)
     # Stop within a thousandth of a standard error, or at the rounding of the gradient.
     tolerance = jnp.maximum(1e-6 / size, (100 * jnp.finfo(start.dtype).eps) ** 2)
@@ -132,17 +135,17 @@ def climb(
     return start + basis @ end.z, end
 
 
-def _fit(likelihood: Likelihood, starts: Array, most: int) -> TraceableFit:
-    space, counts = likelihood.space, likelihood.shares
+def _fit(likelihood: Likelihood, counts: Array, starts: Array, most: int) -> TraceableFit:
+    space = likelihood.space
     likelihood = jax.tree.map(
         lambda x: x.astype(starts.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, likelihood
     )
-    mean, eye = likelihood.with_weights(counts), jnp.eye(starts.shape[-1], dtype=starts.dtype)
+    eye = jnp.eye(starts.shape[-1], dtype=starts.dtype)
 
     def improve(at: _Round) -> _Round:
-        x, end = climb(likelihood, at.x, at.basis, 0.5, most)
+        x, end = climb(likelihood, counts, at.x, at.basis, 0.5, most)
         slopes, gradient = jax.jacfwd(
-            lambda x: (mean.differentiate(x).gradient,) * 2, has_aux=True
+            lambda x: (likelihood.differentiate(x).gradient,) * 2, has_aux=True
         )(x)
         # BFGS can stop early on a coefficient in large units. The Hessian shows it, and mends it.
         units = 1 / jnp.sqrt(jnp.maximum(abs(jnp.diag(slopes)), jnp.finfo(x.dtype).tiny))
@@ -156,7 +159,7 @@ def _fit(likelihood: Likelihood, starts: Array, most: int) -> TraceableFit:
         )
 
     def ascend(basin: Array) -> _Round:
-        values = lax.map(mean, basin) if len(basin) > 1 else jnp.zeros(1)
+        values = lax.map(likelihood, basin) if len(basin) > 1 else jnp.zeros(1)
         start = basin[jnp.argmax(jnp.where(jnp.isfinite(values), values, -jnp.inf))]
         first = _Round(
             start, eye, start[0], eye, jnp.asarray(False), jnp.int32(0), jnp.int32(_ROUNDS)

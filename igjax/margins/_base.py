@@ -1,6 +1,5 @@
 """A scalar distribution that keeps the digits of both tails."""
 
-import copy
 import math
 from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -13,16 +12,14 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from igjax._parameters import (
-    Parameter,
-    all_in_range,
     as_numbers,
     as_shape,
-    brief,
     check_broadcast,
     checked,
     in_range,
 )
-from igjax.copulas._distribution import Model, nan_unless
+from igjax.copulas._distribution import nan_unless
+from igjax.copulas._parametric import Constructed
 from igjax.special._arrays import common_dtype, common_shape, in_common_dtype, to_rank
 from igjax.special._draws import open_uniform
 from igjax.special._logspace import HUGE, Tails, from_logit, least_tail, logit
@@ -44,7 +41,7 @@ class Reading(NamedTuple):
     upper tail, and negative for the lower."""
 
 
-class Margin(Model):
+class Margin(Constructed):
     """A scalar NumPyro distribution with `cdf`, `survival` and `icdf`."""
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
@@ -103,10 +100,6 @@ class Margin(Model):
         """Draws of shape `sample_shape + batch_shape`."""
         return _sample(self, key, self.shape(as_shape(sample_shape)))
 
-    def __repr__(self) -> str:
-        listed = ", ".join(f"{name}={brief(value)}" for name, value in self._arguments().items())
-        return f"{type(self).__name__}({listed})"
-
     def _values(self, value: ArrayLike) -> Any:
         values = as_numbers(value, "The values")
         shapes = {"parameters": self.batch_shape, "values": np.shape(values)}
@@ -149,20 +142,6 @@ class Margin(Model):
     def _original(self) -> Distribution:
         """The distribution as the user knows it."""
         return self
-
-    def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.arg_constraints}
-
-    def _parameters(self) -> dict[str, Parameter]:
-        return {n: Parameter(getattr(self, n), c) for n, c in self.arg_constraints.items()}
-
-    def _replace(self, values: dict[str, Any]) -> Self:
-        other: Any = copy.copy(self)
-        vars(other).update(values)
-        return other
-
-    def _valid(self) -> Array:
-        return all_in_range(self._parameters())
 
     def _ranked(self, rank: int) -> Self:
         return to_rank(self, rank) if self._stacks else self

@@ -23,7 +23,7 @@ class Empirical(Margin):
         data: A vector of finite numbers, with at least two distinct values.
     """
 
-    pytree_data_fields = ("knots", "counts")
+    pytree_data_fields = ("_knots", "_counts")
     support = constraints.real
     _stacks = False
 
@@ -38,46 +38,46 @@ class Empirical(Margin):
                 f"shape {values.shape}, with {np.sum(~np.isfinite(values))} NaN or infinite. "
                 "Leave out missing cells."
             )
-        self.knots, counts = np.unique(values, return_counts=True)
-        self.counts = counts.astype(float)
+        self._knots, counts = np.unique(values, return_counts=True)
+        self._counts = counts.astype(float)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return ()
 
     def __repr__(self) -> str:
-        return f"Empirical(<{np.shape(self.knots)[-1]} distinct values>)"
+        return f"Empirical(<{np.shape(self._knots)[-1]} distinct values>)"
 
     def _event_rank(self, field: str) -> int:
         return 1
 
     def _arguments(self) -> dict[str, Any]:
-        return {"data": np.repeat(self.knots, np.asarray(self.counts).astype(int))}
+        return {"data": np.repeat(self._knots, np.asarray(self._counts).astype(int))}
 
     def _replace(self, values: dict[str, Any]) -> Self:
         return self
 
     def _is_from(self, column: np.ndarray) -> bool:
-        return np.array_equal(self.knots, np.unique(column[~np.isnan(column)]))
+        return np.array_equal(self._knots, np.unique(column[~np.isnan(column)]))
 
     def _resampled(self, column: np.ndarray) -> Self:
         """That column's quantiles at this margin's levels. One shape is compiled only once."""
         other = type(self)(column)
         own, theirs = self._levels().lower, other._levels().lower
-        return self.tree_unflatten((), (self.counts, np.interp(own, theirs, other.knots)))
+        return self.tree_unflatten((), (self._counts, np.interp(own, theirs, other._knots)))
 
     def _levels(self) -> Tails:
-        counts: Any = self.counts
+        counts: Any = self._counts
         ranks, size = counts.cumsum() - (counts - 1) / 2, counts.sum() + 1
         return Tails(ranks / size, (size - ranks) / size)
 
     def _scales(self) -> tuple[Array, Array]:
-        count, knots = int(len(self.knots) ** 0.5), self.knots
+        count, knots = int(len(self._knots) ** 0.5), self._knots
         return (knots[count] - knots[:count]).mean(), (knots[-count:] - knots[-count - 1]).mean()
 
     def _locate(self, x: Array) -> tuple[Tails, Array]:
         """The cdf and the log density."""
-        knots, levels, (left, right) = self.knots, self._levels(), self._scales()
+        knots, levels, (left, right) = self._knots, self._levels(), self._scales()
         i = jnp.clip(jnp.searchsorted(knots, x, side="right") - 1, 0, len(knots) - 2)
         width = knots[i + 1] - knots[i]
         # Rounding to float32 can merge two observations.
@@ -103,4 +103,4 @@ class Empirical(Margin):
         levels, (left, right) = self._levels(), self._scales()
         below, above = p.lower / levels.lower[0], p.upper / levels.upper[-1]
         beyond = left * jnp.log(jnp.minimum(below, 1)) - right * jnp.log(jnp.minimum(above, 1))
-        return jnp.interp(p.lower, levels.lower, self.knots) + beyond
+        return jnp.interp(p.lower, levels.lower, self._knots) + beyond

@@ -16,7 +16,7 @@ from igjax.generators._numpyro_radial import free_arguments
 from igjax.margins import _continuous, _discrete
 from igjax.margins._base import Margin
 from igjax.special._logspace import Tails
-from igjax.special._roots import as_root, newton_root
+from igjax.special._roots import costly_root
 
 STAND_INS: dict[type, type[Margin]] = {
     getattr(dist, name): kind
@@ -140,11 +140,7 @@ class Foreign(Margin):
         def excess(z: Array, law: Distribution, q: Array) -> Array:
             return (law.cdf(_onto(law)(z)) - q) / jnp.minimum(q, 1 - q)
 
-        def with_slope(z: Array, *args: Any) -> tuple[Array, Array]:
-            return jax.jvp(lambda z: excess(z, *args), (z,), (jnp.ones_like(z),))
-
-        root = newton_root(with_slope, jnp.zeros_like(q), (self.law, q))
-        return _onto(self.law)(as_root(excess, root, (self.law, q)))
+        return _onto(self.law)(costly_root(excess, jnp.zeros_like(q), (self.law, q)))
 
 
 def _onto(law: Distribution) -> Callable[[Array], Array]:

@@ -17,7 +17,7 @@ from igjax.copulas._base import Copula
 from igjax.copulas._distribution import any_column
 from igjax.models._cells import Cells, Kind
 from igjax.special._arrays import leading, to_rank
-from igjax.special._logspace import HUGE, Tails
+from igjax.special._logspace import HUGE, Tails, log_of_positive
 from igjax.special._quadrature import tanh_sinh
 
 MOST_DIFFERENCES = 10
@@ -50,7 +50,7 @@ def choose_route(copula: Copula, options: np.ndarray) -> Route:
         options[:, j, sides] = options[:, j, sides[::-1]]
     if not options[..., 1:].any():
         return Patterns(((Kind.EXACT,) * core.dim,))
-    if core._route() == "box":
+    if core._cell_hook() == "box":
         return Box()
     count = int(options[..., [Kind.ABOVE, Kind.BETWEEN]].any(-1).sum(-1).max())
     if count > MOST_DIFFERENCES:
@@ -61,7 +61,7 @@ def choose_route(copula: Copula, options: np.ndarray) -> Route:
             "cells, their Reflected forms right-censored ones, and Gaussian and StudentT all kinds."
         )
     # A pair's own formulas keep the digits of both tails, which a difference would lose.
-    if core._route() == "partial" and (core.dim > 2 or not count):
+    if core._cell_hook() == "partial" and (core.dim > 2 or not count):
         return Partials(count)
     every = (itertools.product(*(np.flatnonzero(c).tolist() for c in row)) for row in options)
     patterns: set[Pattern] = set()
@@ -109,7 +109,7 @@ def _by_midpoint(core: Copula, cells: Cells, rows: Array) -> Array:
     widths = jnp.where(cells.exact, 0, cells.widths)
     point = Tails(cells.low.lower + widths / 2, cells.high.upper + widths / 2)
     density = core._log_prob(point.where(rows[..., None], Tails.of(0.5)))
-    return density + _log(jnp.where(cells.exact, 1, widths)).sum(-1)
+    return density + log_of_positive(jnp.where(cells.exact, 1, widths)).sum(-1)
 
 
 def _by_quadrature(core: Copula, cells: Cells, rows: Array, route: Route) -> Array:
@@ -128,11 +128,7 @@ def _by_quadrature(core: Copula, cells: Cells, rows: Array, route: Route) -> Arr
     logs = jnp.maximum(jax.vmap(at)(nodes, nodes[::-1]), -HUGE)
     total = logsumexp(logs + leading(np.log(rule[1]), logs[0]), 0)
     width = jnp.where(chosen, widths, 1).prod(-1)
-    return jnp.where(total < -HUGE / 2, -jnp.inf, total) + _log(width)
-
-
-def _log(x: Array) -> Array:
-    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1, x)))
+    return jnp.where(total < -HUGE / 2, -jnp.inf, total) + log_of_positive(width)
 
 
 def _has_cancelled(share: Array) -> Array:
@@ -169,7 +165,9 @@ class Partials(Route):
         known = jnp.isfinite(logs[0])
         gaps = jnp.where(known[None], logs - jnp.where(known, logs[0], 0)[None], 0)
         share = (signs * jnp.exp(gaps)).sum(0)
-        return jnp.where(known, logs[0] + _log(share), logs[0]), known & _has_cancelled(share)
+        return jnp.where(known, logs[0] + log_of_positive(share), logs[0]), known & _has_cancelled(
+            share
+        )
 
     def mender(self) -> Route | None:
         return self if 0 < self.differences <= _MOST_MENDED else None
@@ -212,7 +210,7 @@ def _one_pattern(core: Copula, low: Tails, high: Tails, pattern: Pattern) -> tup
     kinds = [pattern[j] for j in present]
     if len(present) < 2:
         bounded = present and kinds != [Kind.EXACT]
-        return _log(low.up_to(high)[..., present[0]]) if bounded else 0, False
+        return log_of_positive(low.up_to(high)[..., present[0]]) if bounded else 0, False
     core, low, high = core.marginal(present), low.columns(present), high.columns(present)
     given = tuple(j for j, kind in enumerate(kinds) if kind == Kind.EXACT)
     rest = tuple(j for j, kind in enumerate(kinds) if kind != Kind.EXACT)
@@ -228,7 +226,7 @@ def _one_pattern(core: Copula, low: Tails, high: Tails, pattern: Pattern) -> tup
         cdfs = jax.vmap(lambda u: core._rosenblatt(u, given, rest).column(0))(points)
         top, bottom = (Tails(cdfs.lower[i], cdfs.upper[i]) for i in (0, -1))
         sides = {Kind.BELOW: top.lower, Kind.ABOVE: top.upper, Kind.BETWEEN: bottom.up_to(top)}
-        return density + _log(sides[Kind(kinds[rest[0]])]), False
+        return density + log_of_positive(sides[Kind(kinds[rest[0]])]), False
 
     above = tuple(kind == Kind.ABOVE for kind in kinds)
     masses = jax.vmap(lambda u: core._orthant(u, above, given))(points)
@@ -238,4 +236,4 @@ def _one_pattern(core: Copula, low: Tails, high: Tails, pattern: Pattern) -> tup
     zero = any_column((points.lower == 0) & to_rank(below, points.lower.ndim))
     mass = (leading(signs, masses[0]) * jnp.where(zero, 0, masses)).sum(0)
     cancelled = _is_rectangle(pattern) and _has_cancelled(mass / masses[0])
-    return density + _log(mass), cancelled
+    return density + log_of_positive(mass), cancelled

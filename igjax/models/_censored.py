@@ -1,7 +1,7 @@
 """The likelihood of censored and incomplete rows."""
 
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -95,6 +95,12 @@ class Censored(Wrapping):
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of the true values, one for each row of the masks. Nothing is censored."""
         return self.model.expand(self.batch_shape).sample(key, as_shape(sample_shape))
+
+    def cdf(self, value: ArrayLike) -> NoReturn:
+        """Not offered: the masks bear only on the likelihood."""
+        raise NotImplementedError(
+            "Censored is a likelihood, and has no cdf. Use that of the model inside it, .model."
+        )
 
     def __repr__(self) -> str:
         if is_traced(self._kinds):

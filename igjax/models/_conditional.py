@@ -18,7 +18,7 @@ from igjax.models._likelihood import log_likelihood
 from igjax.special._arrays import common_dtype, to_rank
 from igjax.special._draws import open_uniform
 from igjax.special._logspace import Tails, from_logit, logit
-from igjax.special._roots import as_root, newton_root
+from igjax.special._roots import costly_root
 from igjax.special._shards import with_any_sharding
 
 if TYPE_CHECKING:
@@ -150,8 +150,5 @@ def _conditional_quantile(
         below, above = jax.vmap(lambda k: log_mass(copula, Cells.of(low, high, k), route))(sides)
         return below - above - goal
 
-    def with_slope(odds: Array, *args: Any) -> tuple[Array, Array]:
-        return jax.jvp(lambda odds: excess(odds, *args), (odds,), (jnp.ones_like(odds),))
-
-    args = copula, before, through, logit(through.column(j))
-    return from_logit(as_root(excess, newton_root(with_slope, args[-1], args), args))
+    goal = logit(through.column(j))
+    return from_logit(costly_root(excess, goal, (copula, before, through, goal)))

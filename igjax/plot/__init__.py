@@ -1,7 +1,8 @@
 """Pictures of copulas, data and fits. They need Matplotlib, which is in the `plot` extra.
 
-Each function draws on the axes that it is given, or on new ones, and returns them. Data are arrays
-or frames with one observation a row, and are ranked unless the model has margins of its own.
+Each function takes the model first and the data second. It draws on the axes that it is given, or
+on new ones, and returns them. Data are arrays or frames with one observation a row, and are ranked,
+except by `quantiles` of a `Joint`.
 """
 
 from igjax.plot._checks import kendall, profile, tail_concentration

@@ -7,37 +7,31 @@ import jax
 import numpy as np
 
 from igjax.copulas._independence import Independence
+from igjax.inference._estimate import SIGNIFICANT_GAIN
 from igjax.inference._profile import profile_likelihood
-from igjax.inference._ranks import pseudo_obs
 from igjax.inference._result import FitResult
-from igjax.plot._common import DOTS, copula_of, new_axes, read
+from igjax.plot._common import DOTS, copula_and_ranks, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DRAWS = 20_000
-# Half the 95% point of χ² with one degree of freedom.
-_DROP = 1.92
 
 
-def tail_concentration(data: Any, model: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+def tail_concentration(model: Any = None, data: Any = None, *, ax: "Axes | None" = None) -> "Axes":
     """The chance that both columns are beyond their q-quantile, given that one is.
 
     Beyond is below for q < 1/2, and above from there. The two ends tend to the lower and upper
-    tail dependence. Call it again on the same axes, with `data=None`, to add a model.
+    tail dependence. Call it again on the same axes, without the data, to add a model.
 
     Args:
-        data: Two columns, or None.
         model: A copula, a `Joint` or a `FitResult`.
+        data: Two columns.
         ax: Where to draw.
     """
-    copula, values = (
-        None if model is None else copula_of("tail_concentration", model),
-        read(data)[0],
-    )
+    copula, u, _ = copula_and_ranks("tail_concentration", model, data)
     ax, q = ax or new_axes(), np.linspace(0.005, 0.995, 199)
-    if values is not None:
-        u = pseudo_obs(values)
+    if u is not None:
         both = np.searchsorted(np.sort(u.max(1)), q, "right"), (u.min(1) > q[:, None]).sum(1)
         ax.plot(q, np.where(q < 0.5, both[0] / q, both[1] / (1 - q)) / len(u), "0.4", label="data")
     if copula is not None:
@@ -49,23 +43,22 @@ def tail_concentration(data: Any, model: Any = None, *, ax: "Axes | None" = None
     return ax
 
 
-def kendall(data: Any, model: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+def kendall(model: Any = None, data: Any = None, *, ax: "Axes | None" = None) -> "Axes":
     """A Kendall plot: the quantiles of C(U) in the data, against those under a model.
 
     The points follow the diagonal if the model is right, and lie above it where the data are more
     dependent. The model's quantiles come from 20,000 seeded draws.
 
     Args:
-        data: Two or more columns.
         model: A copula, a `Joint` or a `FitResult`. Independence by default.
+        data: Two or more columns. This picture needs them.
         ax: Where to draw.
     """
-    values, names = read(data, None)
-    if values is None:
-        raise ValueError("plot.kendall needs data, and then the model.")
-    copula = copula_of("kendall", Independence(len(names)) if model is None else model, len(names))
-    rows = len(values)
-    below = np.sort([(values <= row).all(1).sum() - 1 for row in values]) / (rows - 1)
+    copula, u, names = copula_and_ranks("kendall", model, data, None)
+    if u is None:
+        raise ValueError("plot.kendall sets a model against data. Pass them after the model.")
+    copula, rows = Independence(len(names)) if copula is None else copula, len(u)
+    below = np.sort([(u <= row).all(1).sum() - 1 for row in u]) / (rows - 1)
     levels = np.asarray(copula.cdf(copula.sample(jax.random.key(0), (_DRAWS,))))
     ax = ax or new_axes()
     ax.scatter(np.quantile(levels, (np.arange(rows) + 0.5) / rows), below, **DOTS)
@@ -93,6 +86,6 @@ def profile(
     ax.plot(grid, logliks)
     ax.plot(grid[~converged], logliks[~converged], "x", color="C3")
     if not result.ranks:
-        ax.axhline(result.loglik - _DROP, color="0.4", linestyle="--", linewidth=1)
+        ax.axhline(result.loglik - SIGNIFICANT_GAIN, color="0.4", linestyle="--", linewidth=1)
     ax.set(xlabel=name, ylabel=f"profile {'pseudo-' * result.ranks}log-likelihood")
     return ax

@@ -6,6 +6,7 @@ import numpy as np
 
 from igjax.copulas._base import Copula
 from igjax.inference._data import read_table
+from igjax.inference._ranks import pseudo_obs
 from igjax.inference._result import FitResult
 from igjax.models._censored import Censored
 from igjax.models._joint import Joint
@@ -28,7 +29,7 @@ def model_of(owner: str, model: Any, dim: int | None = 2) -> Any:
     if not isinstance(model, Copula | Joint):
         raise ValueError(
             f"plot.{owner} needs a copula with its parameters, a Joint or a FitResult; received "
-            f"{type(model).__name__}."
+            f"{type(model).__name__}. The model comes first, and the data second or as data=."
         )
     if dim is not None and model.dim != dim:
         raise ValueError(
@@ -56,3 +57,14 @@ def read(data: Any, dim: int | None = 2) -> tuple[np.ndarray | None, list[str]]:
     table.check_columns(dim or table.values.shape[1])
     table.check_values()
     return table.values, [str(name) for name in getattr(data, "columns", table.labels)]
+
+
+def copula_and_ranks(
+    owner: str, model: Any, data: Any, dim: int | None = 2
+) -> tuple[Copula | None, np.ndarray | None, list[str]]:
+    """With the names of the columns, for a picture that needs only one of the two."""
+    if model is None and data is None:
+        raise ValueError(f"plot.{owner} has nothing to draw. Pass a model, data=, or both.")
+    copula = None if model is None else copula_of(owner, model, dim)
+    values, names = read(data, dim if copula is None else copula.dim)
+    return copula, None if values is None else pseudo_obs(values), names

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from igjax.copulas._base import check_columns
 from igjax.inference._ranks import pseudo_obs
 from igjax.models._joint import Joint
-from igjax.plot._common import DOTS, copula_of, model_of, new_axes, read
+from igjax.plot._common import DOTS, copula_and_ranks, model_of, new_axes, read
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +21,7 @@ _REACH = 3.7
 
 
 def contour(
-    model: Any,
+    model: Any = None,
     data: Any = None,
     *,
     scale: Scale = "normal",
@@ -37,25 +37,27 @@ def contour(
         levels: Of the density on that scale.
         ax: Where to draw.
     """
-    copula, (values, names) = copula_of("contour", model), read(data)
+    copula, u, names = copula_and_ranks("contour", model, data)
     _check_scale(scale)
     ax = ax or new_axes()
-    _panel(ax, copula, None if values is None else pseudo_obs(values), scale, levels)
+    _panel(ax, copula, u, scale, levels)
     ax.set(xlabel=_title(names[0], scale), ylabel=_title(names[1], scale))
     return ax
 
 
-def pairs(data: Any, model: Any = None, *, scale: Scale = "normal", axes: Any = None) -> np.ndarray:
+def pairs(
+    model: Any = None, data: Any = None, *, scale: Scale = "normal", axes: Any = None
+) -> np.ndarray:
     """The ranks of every pair of columns, under the contours of the model's margin for that pair.
 
     Args:
-        data: Two or more columns.
         model: A copula, a `Joint` or a `FitResult`.
+        data: Two or more columns.
         scale: As for `contour`.
         axes: An array of shape `(dim − 1, dim − 1)`. Those above the diagonal are hidden.
     """
-    values, names = read(data, None)
-    copula, size = None if model is None else copula_of("pairs", model, len(names)), len(names) - 1
+    copula, u, names = copula_and_ranks("pairs", model, data, None)
+    size = len(names) - 1
     _check_scale(scale)
     if size < 1 or (axes is not None and np.shape(axes) != (size, size)):
         raise ValueError(
@@ -64,13 +66,14 @@ def pairs(data: Any, model: Any = None, *, scale: Scale = "normal", axes: Any = 
         )
     if axes is None:
         axes = new_axes(size, size, squeeze=False, figsize=(1.9 * size + 1,) * 2)
-    u, axes = pseudo_obs(values), np.asarray(axes)
+    axes = np.asarray(axes)
     for i, j in itertools.product(range(size), repeat=2):
         ax, columns = axes[i, j], [j, i + 1]
         if j > i:
             ax.set_visible(False)
             continue
-        _panel(ax, None if copula is None else copula.marginal(columns), u[:, columns], scale, None)
+        pair = None if copula is None else copula.marginal(columns)
+        _panel(ax, pair, None if u is None else u[:, columns], scale, None)
         ax.set(xlabel=names[j] * (i == size - 1), ylabel=names[i + 1] * (j == 0))
         ax.tick_params(labelbottom=i == size - 1, labelleft=j == 0)
     return axes
@@ -130,10 +133,8 @@ def _panel(ax: "Axes", copula: Any, u: np.ndarray | None, scale: str, levels: An
         grid = np.stack(np.meshgrid(scores, scores), -1)
         density = np.exp(np.asarray(copula.log_prob(ndtr(grid))))
         density = density * np.exp(-(grid**2).sum(-1) / 2) / (2 * np.pi) if normal else density
-        axis, levels = (
-            scores if normal else ndtr(scores),
-            _LEVELS[scale] if levels is None else levels,
-        )
+        axis = scores if normal else ndtr(scores)
+        levels = _LEVELS[scale] if levels is None else levels
         lines = ax.contour(axis, axis, density, levels, colors="C0", linewidths=1)
         if not normal:  # where the curves do not nest, so their order does not show
             ax.clabel(lines, fontsize=8)

@@ -32,19 +32,16 @@ def save(item: Parametric | FitResult, path: str | os.PathLike[str]) -> None:
             f"received {type(item).__name__} first."
         )
     with in_float64():
-        is_fit = isinstance(item, FitResult)
-        body = (
-            {"fit": encode_result(item)}
-            if isinstance(item, FitResult)
-            else {"model": encode_model(item)}
-        )
+        if isinstance(item, FitResult):
+            body, remedy = {"fit": encode_result(item)}, " Fit again, or save the numbers yourself."
+        else:
+            body, remedy = {"model": encode_model(item)}, ""
         text = json.dumps(
             {"format": "igjax", "version": VERSION, **body}, indent=1, allow_nan=False
         )
         try:
             _decode(json.loads(text))
         except ValueError as error:
-            remedy = " Fit again, or save the numbers yourself." if is_fit else ""
             raise ValueError(
                 f"This cannot be saved, since it would not load. {error}{remedy}"
             ) from None

@@ -73,8 +73,8 @@ def encode_model(model: Any) -> dict[str, Any]:
     else:
         name, arguments = f"numpyro.{kind.__name__}", _numpyro_arguments(model)
     item = {"type": name, "arguments": {k: encode(v, encode_model) for k, v in arguments.items()}}
-    if isinstance(model, Liouville) and model.columns != tuple(range(np.shape(model.alpha)[-1])):
-        item["marginal"] = list(model.columns)
+    if isinstance(model, Liouville) and model._columns != tuple(range(np.shape(model.alpha)[-1])):
+        item["marginal"] = list(model._columns)
     return item
 
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from igjax.special._implicit import tied
+
 T = TypeVar("T")
 
 
@@ -30,6 +32,17 @@ def restrict(f: Callable[..., Any], args: Sequence[Array], free: list[int]) -> C
         return f(*(replaced.get(i, arg) for i, arg in enumerate(args)))
 
     return restricted
+
+
+def with_partials(f: Callable[..., Any], args: Sequence[Array], free: list[int]) -> tuple[Any, Any]:
+    """An elementwise `f`, and along a new first axis its slope in each argument at `free`."""
+    point = [args[i] for i in free]
+
+    def along(direction: Array) -> tuple[Any, Any]:
+        seeds = [jnp.full_like(x, direction[k]) for k, x in enumerate(point)]
+        return jax.jvp(restrict(f, args, free), point, seeds)
+
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(free), dtype=point[0].dtype))
 
 
 @jax.custom_jvp
@@ -65,20 +78,16 @@ def elementwise(f: Callable[..., T]) -> Callable[..., T]:
 
 
 def _by_partials(f: Callable[..., Any]) -> Callable[..., Any]:
-    function = jax.custom_jvp(f)
+    @jax.custom_jvp
+    def function(*args: Array) -> Any:
+        # The rule makes each result depend on every argument, and `vmap` needs the same here.
+        return jax.tree.map(lambda result: tied(result, args), f(*args))
 
     def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
         free = moving(tangents)
 
         def value_and_partials(*args: Array) -> tuple[Any, Any]:
-            point = [args[i] for i in free]
-
-            def along(direction: Array) -> tuple[Any, Any]:
-                seeds = [jnp.full_like(x, direction[k]) for k, x in enumerate(point)]
-                return jax.jvp(restrict(f, args, free), point, seeds)
-
-            basis = jnp.eye(len(free), dtype=point[0].dtype)
-            value, stacked = jax.vmap(along, out_axes=(None, 0))(basis)
+            value, stacked = with_partials(f, args, free)
             stacked = jax.tree.map(compute_once, stacked)
             return value, [jax.tree.map(lambda p, k=k: p[k], stacked) for k in range(len(free))]
 

@@ -127,6 +127,11 @@ def _finite_log(p: Array, complement: Array, at_zero: float) -> Array:
     return jnp.where(p == 0, at_zero, log_probability(jnp.where(p == 0, 1, p), complement))
 
 
+def log_of_positive(x: Array) -> Array:
+    """log x, and −inf with no NaN in the gradient where rounding has left x at or below 0."""
+    return jnp.where(x <= 0, -jnp.inf, log(jnp.where(x <= 0, 1, x)))
+
+
 def log1mexp(x: Array) -> Array:
     """log(1 − eˣ) for x ≤ 0."""
     return log_probability(-expm1(x), jnp.exp(x))

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from igjax.special._arrays import common_shape, promote
 from igjax.special._autodiff import moving, restrict
+from igjax.special._implicit import with_derivative
 
 _MAX_STEPS = 200
 
@@ -95,25 +96,35 @@ def newton_root(
     return _iterate(expansion, _Start(guess, *bounds, sure=jnp.asarray(True)))
 
 
+def costly_root(f: Callable[..., Array], guess: Array, args: tuple[Any, ...]) -> Array:
+    """`newton_root` and `as_root` in one, for an `f` that has no cheaper way to its slope."""
+
+    def with_slope(x: Array, *args: Any) -> tuple[Array, Array]:
+        return _with_slope(lambda x: f(x, *args))(x)
+
+    return as_root(f, newton_root(with_slope, guess, args), args)
+
+
 def as_root(f: Callable[..., Array], root: Array, args: tuple[Any, ...]) -> Array:
     """`root`, with the derivatives that keep `f(root, *args)` at its present value."""
-    return _flat_root(f, _Start(root), args)
+    flat, leaves = _flattened(f, args)
+    return with_derivative(functools.partial(_change, flat), root, leaves)
+
+
+def _flattened(f: Callable[..., Array], args: Any) -> tuple[Callable[..., Array], list[Array]]:
+    leaves, tree = jax.tree.flatten(args)
+    return lambda x, *leaves: f(x, *jax.tree.unflatten(tree, leaves)), leaves
 
 
 def _flat_root(f: Callable[..., Array], start: "_Start", args: tuple[Any, ...]) -> Array:
-    leaves, tree = jax.tree.flatten(args)
-
-    def flat(x: Array, *leaves: Array) -> Array:
-        return f(x, *jax.tree.unflatten(tree, leaves))
-
+    flat, leaves = _flattened(f, args)
     return _root(flat, lax.stop_gradient(start), *leaves)
 
 
 class _Start(NamedTuple):
     guess: Array
-    lower: Array | None = None
-    """None if the guess is the root."""
-    upper: Array | None = None
+    lower: Array
+    upper: Array
     exact: Array | None = None
     sure: Array | None = None
 
@@ -139,8 +150,6 @@ def _root(f: Callable[..., Array], start: _Start, *args: Array) -> Array:
         (value, slope), (_, curvature) = _with_slope(_with_slope(lambda x: f(x, *args)))(x)
         return _Expansion(value, slope, curvature)
 
-    if start.lower is None:
-        return start.guess
     if start.exact is None:
         return _iterate(expansion, start)
     return lax.cond(start.exact.all(), lambda: start.guess, lambda: _iterate(expansion, start))
@@ -166,14 +175,17 @@ def _implicit_rule(
     f: Callable[..., Array], primals: Sequence[Any], tangents: Sequence[Any]
 ) -> tuple[Array, Array]:
     root = _root(f, *primals)
-    args, free = primals[1:], moving(tangents[1:])
+    return root, _change(f, root, primals[1:], {i: tangents[1 + i] for i in moving(tangents[1:])})
+
+
+def _change(
+    f: Callable[..., Array], root: Array, args: Sequence[Array], changes: dict[int, Array]
+) -> Array:
+    """In the root, by the implicit function theorem."""
     _, slope = _with_slope(lambda x: f(x, *args))(root)
-    _, change = jax.jvp(
-        restrict(functools.partial(f, root), args, free),
-        [args[i] for i in free],
-        [tangents[1 + i] for i in free],
-    )
-    return root, -change / slope
+    at_root = restrict(functools.partial(f, root), args, list(changes))
+    _, drift = jax.jvp(at_root, [args[i] for i in changes], list(changes.values()))
+    return -drift / slope
 
 
 _root.defjvp(_implicit_rule, symbolic_zeros=True)

@@ -5,10 +5,10 @@ from typing import Any
 from igjax.copulas._archimedean_families import classical_family
 from igjax.copulas._nested import Nested
 from igjax.copulas._tree_shape import MOST_COLUMNS
-from igjax.inference._clustering import Cluster, cluster
 from igjax.inference._data import read_table, read_weights
 from igjax.inference._fit import fit
 from igjax.inference._result import FitResult
+from igjax.selection._clustering import Cluster, cluster
 
 
 def learn_tree(

@@ -6,15 +6,14 @@ import itertools
 import math
 import textwrap
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from igjax.copulas._base import Copula, measure
-from igjax.copulas._catalogue import usual_candidates
-from igjax.inference._data import read_table, read_weights
+from igjax.inference._data import Table
 from igjax.inference._fit import result_of, write_recipe
 from igjax.inference._orientation import oriented
 from igjax.inference._progress import progress_bar
@@ -45,9 +44,11 @@ class Comparison:
     failures: dict[str, str]
     """The reason for each candidate that is not in `rows`."""
     criterion: str
+    """`"aic"` or `"bic"`."""
 
     @property
     def best(self) -> FitResult:
+        """The first of `results`."""
         if not self.rows:
             raise ValueError(f"No candidate could be fitted.\n{self}")
         return self[0]
@@ -68,9 +69,8 @@ class Comparison:
     def to_pandas(self) -> Any:
         """`rows` as a frame indexed by name, then the others with their reason in `failure`."""
         failed = [{"name": name, "failure": reason} for name, reason in self.failures.items()]
-        return data_frame(self.rows + failed, columns=["name", *_COLUMNS, "failure"]).set_index(
-            "name"
-        )
+        frame = data_frame(self.rows + failed, columns=["name", *_COLUMNS, "failure"])
+        return frame.set_index("name")
 
     def __repr__(self) -> str:
         rows, notes = self._table()
@@ -87,46 +87,23 @@ class Comparison:
         return rows, [line for n in notes for line in textwrap.wrap(n, 80, subsequent_indent="  ")]
 
 
-def compare(
-    data: Any,
-    candidates: Sequence[Any] | Mapping[str, Any] | None = None,
+def fit_and_rank(
+    named: Mapping[str, Any],
+    table: Table,
     *,
-    ranks: bool = True,
-    weights: Any = None,
-    criterion: str = "aic",
-    progress: bool = True,
+    weights: Any,
+    ranks: bool,
+    own_starts: bool,
+    criterion: str,
+    progress: bool,
 ) -> Comparison:
-    """Fit several models by maximum likelihood, and rank them.
-
-    Args:
-        data: As for `fit`.
-        candidates: A list of classes or instances, as for `fit`, or a dict that names them. By
-            default: Independence, Gaussian, StudentT, Frank, Clayton, Gumbel and Joe, and for two
-            columns IG and IGL, each in every orientation that has the sign of the dependence.
-        ranks: As for `fit`, but on by default. Turn it off to compare `Joint` models.
-        weights: As for `fit`.
-        criterion: `"aic"` or `"bic"`.
-        progress: Show a progress line on a terminal.
-    """
-    if criterion not in ("aic", "bic"):
-        raise ValueError(f'criterion = {criterion!r} is unknown. Use "aic" or "bic".')
-    table = read_table(data)
-    counts = read_weights(weights, len(table.values))
-    if candidates is None:
-        table.check_values()
-        if table.values.shape[1] < 2:
-            raise ValueError("compare needs two or more columns, with one observation a row.")
-        if not ranks:
-            table.check_uniform()
-        named: dict[str, Any] = usual_candidates(table.values, counts)
-    else:
-        named = _named(candidates)
+    """Without `own_starts`, an instance stands for its class."""
 
     def attempt(names: list[str]) -> None:
         with in_float64():
             for name in itertools.takewhile(lambda _: not stopped.is_set(), names):
                 try:
-                    results[name] = _fit(named[name], table, weights, ranks, candidates is not None)
+                    results[name] = _fit(named[name], table, weights, ranks, own_starts)
                     if results[name].converged:
                         measured[name] = _row(name, results[name])
                 except (ValueError, NotImplementedError) as error:
@@ -151,31 +128,12 @@ def compare(
     return Comparison(results=results, rows=rows, failures=failures, criterion=criterion)
 
 
-def _named(candidates: Any) -> dict[str, Any]:
-    if not isinstance(candidates, Mapping | list | tuple) or not candidates:
-        raise ValueError(
-            "candidates must be a list such as [igjax.IG, igjax.Gumbel], or a dict of them by "
-            f"name; received {candidates!r}."
-        )
-    if isinstance(candidates, Mapping):
-        return {str(name): candidate for name, candidate in candidates.items()}
-    named: dict[str, Any] = {}
-    for position, candidate in enumerate(candidates):
-        name = candidate.__name__ if isinstance(candidate, type) else _label(candidate)
-        named[f"{name} #{position}" if name in named else name] = candidate
-    return named
-
-
-def _label(model: Any) -> str:
-    return model._label() if hasattr(model, "_label") else type(model).__name__
-
-
 def _family(candidate: Any) -> type:
     candidate = candidate._core()[0] if isinstance(candidate, Copula) else candidate
     return candidate if isinstance(candidate, type) else type(candidate)
 
 
-def _fit(candidate: Any, table: Any, weights: Any, ranks: bool, own_start: bool) -> FitResult:
+def _fit(candidate: Any, table: Table, weights: Any, ranks: bool, own_start: bool) -> FitResult:
     recipe = write_recipe(candidate, table, weights=weights, ranks=ranks, own_start=own_start)
     example = recipe.problem.example
     if not isinstance(example, Copula):

@@ -1,4 +1,7 @@
-"""The copulas that are worth trying on any data."""
+"""The models to compare: the user's, or those that are worth trying on any data."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -8,11 +11,12 @@ from igjax.copulas._dj import IG, IGL
 from igjax.copulas._elliptical import Gaussian, StudentT
 from igjax.copulas._independence import Independence
 from igjax.copulas._wrappers import Permuted, Reflected
+from igjax.inference._ranks import weighted_pseudo_obs
 
 
 def usual_candidates(data: np.ndarray, weights: np.ndarray) -> dict[str, Copula]:
     """By name, in each orientation whose dependence has the sign of the data's."""
-    dim, ranks = data.shape[1], np.column_stack([_ranks(column) for column in data.T])
+    dim, ranks = data.shape[1], weighted_pseudo_obs(data, weights)
     # Columns that load against the first on the leading component depend negatively on it.
     loadings = np.linalg.eigh(np.cov(ranks.T, aweights=weights, ddof=0))[1][:, -1]
     against = (loadings * loadings[0] < 0).tolist()
@@ -30,7 +34,21 @@ def usual_candidates(data: np.ndarray, weights: np.ndarray) -> dict[str, Copula]
     return {copula._label(): copula for copula in found}
 
 
-def _ranks(column: np.ndarray) -> np.ndarray:
-    """Twice the average ranks."""
-    ordered = np.sort(column)
-    return np.searchsorted(ordered, column, "left") + np.searchsorted(ordered, column, "right")
+def named_candidates(candidates: Any) -> dict[str, Any]:
+    """The user's, with a distinct name for each."""
+    if not isinstance(candidates, Mapping | list | tuple) or not candidates:
+        raise ValueError(
+            "candidates must be a list such as [igjax.IG, igjax.Gumbel], or a dict of them by "
+            f"name; received {candidates!r}."
+        )
+    if isinstance(candidates, Mapping):
+        return {str(name): candidate for name, candidate in candidates.items()}
+    named: dict[str, Any] = {}
+    for position, candidate in enumerate(candidates):
+        name = candidate.__name__ if isinstance(candidate, type) else _label(candidate)
+        named[f"{name} #{position}" if name in named else name] = candidate
+    return named
+
+
+def _label(model: Any) -> str:
+    return model._label() if hasattr(model, "_label") else type(model).__name__

@@ -1,0 +1,53 @@
+"""Comparing the user's candidates, or the usual ones."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from igjax.inference._comparison import Comparison, fit_and_rank
+from igjax.inference._data import read_table, read_weights
+from igjax.selection._candidates import named_candidates, usual_candidates
+
+
+def compare(
+    data: Any,
+    candidates: Sequence[Any] | Mapping[str, Any] | None = None,
+    *,
+    ranks: bool = True,
+    weights: Any = None,
+    criterion: str = "aic",
+    progress: bool = True,
+) -> Comparison:
+    """Fit several models by maximum likelihood, and rank them.
+
+    Args:
+        data: As for `fit`.
+        candidates: A list of classes or instances, as for `fit`, or a dict that names them. By
+            default: Independence, Gaussian, StudentT, Frank, Clayton, Gumbel and Joe, and for two
+            columns IG and IGL, each in every orientation that has the sign of the dependence.
+        ranks: As for `fit`, but on by default. Turn it off to compare `Joint` models.
+        weights: As for `fit`.
+        criterion: `"aic"` or `"bic"`.
+        progress: Show a progress line on a terminal.
+    """
+    if criterion not in ("aic", "bic"):
+        raise ValueError(f'criterion = {criterion!r} is unknown. Use "aic" or "bic".')
+    table = read_table(data)
+    counts = read_weights(weights, len(table.values))
+    if candidates is None:
+        table.check_values()
+        if table.values.shape[1] < 2:
+            raise ValueError("compare needs two or more columns, with one observation a row.")
+        if not ranks:
+            table.check_uniform()
+        named: dict[str, Any] = usual_candidates(table.values, counts)
+    else:
+        named = named_candidates(candidates)
+    return fit_and_rank(
+        named,
+        table,
+        weights=weights,
+        ranks=ranks,
+        own_starts=candidates is not None,
+        criterion=criterion,
+        progress=progress,
+    )
