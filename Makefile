@@ -1,35 +1,50 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-slow lint bench studies
+.PHONY: demo test test-slow test-contract lint notebooks docs images bench studies
 
-demo: .venv/.demo
+demo: $(VENV)/.demo
 	$(BIN)/python notebooks/demo.py
 
-test: .venv/.dev
+test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"
 
-test-slow: .venv/.dev
+test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
 
-lint: .venv/.dev
+test-contract: $(VENV)/.dev
+	$(PYTEST) tests/test_contract.py
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.dev
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python -m nbconvert --execute --inplace --ExecutePreprocessor.record_timing=False \
+		notebooks/*.ipynb
+
+# Material's notice is about MkDocs 2, which pyproject.toml rules out.
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
+
+images: $(VENV)/.demo
+	$(BIN)/python docs/images/draw.py
+
+bench: $(VENV)/.dev
 	for script in benchmarks/speed_*.py; do $(BIN)/python $$script || exit; done
 
-studies: .venv/.dev
+studies: $(VENV)/.dev
 	$(BIN)/python benchmarks/model_choice.py
 	$(BIN)/python benchmarks/float32_errors.py
 	$(BIN)/python benchmarks/interval_coverage.py
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
 # One stamp for each extra, renewed when the dependencies change.
-.venv/.demo .venv/.dev: .venv/.%: pyproject.toml | $(BIN)/python
+$(addprefix $(VENV)/.,demo dev notebooks docs): $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -219,8 +219,8 @@ def test_an_unfinished_fit_says_so():
 
 def test_a_non_finite_likelihood_is_not_converged():
     u = sample().copy()
-    u[0] = 0.5, 1 - 1e-16
-    result = fit(IGL(1e300), u, fixed=["alpha"])
+    u[0] = 0.1, 0.1  # outside the support, which needs √u + √v > 1
+    result = fit(igjax.Clayton(-0.5), u, fixed=["theta"])
     assert not np.isfinite(result.loglik)
     assert not result.converged
     assert "not finite" in result.message

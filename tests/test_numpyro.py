@@ -52,7 +52,7 @@ def test_a_latent_site():
     def latent():
         numpyro.sample("u", IGL(0.5))
 
-    mcmc = MCMC(NUTS(latent), num_warmup=300, num_samples=3000, progress_bar=False)
+    mcmc = MCMC(NUTS(latent), num_warmup=300, num_samples=30_000, progress_bar=False)
     mcmc.run(KEY)
     u = np.asarray(mcmc.get_samples()["u"])
     assert_allclose(u.mean(0), 0.5, atol=0.04)

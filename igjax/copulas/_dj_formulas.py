@@ -57,8 +57,11 @@ def _orthant(u_above: bool, v_above: bool, curve: Curve, hu: Array, hv: Array) -
     beyond = jnp.exp(-hu) * side(y - inner.log_psi)
     if u_above:
         return beyond
-    trapezoid = -jnp.expm1(-hu) * (side(y - inner.log_kappa) + side(y - outer.log_kappa)) / 2
-    sliver = _is_sliver(hu, inner.kappa_drop.log() - outer.kappa_drop.log())
+    first, last = side(y - outer.log_kappa), side(y - inner.log_kappa)
+    trapezoid = -jnp.expm1(-hu) * (first + last) / 2
+    # A steep κ does no harm while it is too small a part of the integrand to move it.
+    change = abs(inner.kappa_drop.log() - outer.kappa_drop.log())
+    sliver = _is_sliver(hu, jnp.fmin(change, jnp.sqrt(change * abs(last - first) / first)))
     difference = side(hv) - beyond
     if v_above:
         # Once κ has fallen the two sides are all but equal, and only their ratio keeps its digits.

@@ -1,0 +1,78 @@
+site_name: igjax
+site_description: Differentiable copulas in JAX
+strict: true
+use_directory_urls: false # so that the site also opens from disk
+exclude_docs: |
+  *.py
+  __pycache__/
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            extensions: [docs/api/fields.py]
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            docstring_section_style: list
+            members: false
+            members_order: source
+            filters: ["!^_"]
+
+nav:
+  - Home: index.md
+  - getting-started.md
+  - Families:
+      - choosing.md
+      - copulas.md
+      - ig.md
+      - archimedean.md
+      - liouville.md
+      - trees.md
+      - elliptical.md
+      - generators.md
+  - Inference:
+      - fitting.md
+      - models.md
+      - numpyro.md
+  - Tools:
+      - plots.md
+      - saving.md
+      - scale.md
+      - special.md
+  - Reference:
+      - accuracy.md
+      - performance.md
+      - from-r.md
+  - API:
+      - api/copulas.md
+      - api/inference.md
+      - api/models.md
+      - api/generators.md
+      - api/tools.md
+  - Development:
+      - architecture.md
+      - contributing.md

@@ -1,0 +1,55 @@
+"""The README, the docs and the notebooks."""
+
+import json
+import pathlib
+import re
+
+import jax
+import pytest
+from matplotlib import pyplot
+from public_api import exported
+
+import igjax
+
+ROOT = pathlib.Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_examples_run(page):
+    namespace = {"__name__": page.stem}
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        exec("\n".join(examples(page)), namespace)
+    pyplot.close("all")
+    results = [value for value in namespace.values() if isinstance(value, igjax.FitResult)]
+    assert all(result.converged for result in results)
+
+
+def test_the_readme_links_to_every_page_and_to_nothing_missing():
+    targets = {ROOT / link for link in re.findall(r"\]\((.*?)\)", PAGES[0].read_text())}
+    assert all(target.exists() for target in targets)
+    assert set(ROOT.glob("docs/*.md")) - targets == {ROOT / "docs/index.md"}
+
+
+def test_the_api_pages_have_every_public_name():
+    text = "".join(page.read_text() for page in ROOT.glob("docs/api/*.md"))
+    listed = set(re.findall(r"^::: (\S+)", text, re.MULTILINE))
+    for path, item in exported():
+        assert {path, path.rpartition(".")[0]} & listed, path
+        assert item.__doc__, path
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_small_with_figures_and_no_warnings(path):
+    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [o for o in outputs if o["output_type"] == "error" or o.get("name") == "stderr"]
+    assert path.stat().st_size < 450_000
+    assert f"`{path.stem}`" in (ROOT / "docs/getting-started.md").read_text()
