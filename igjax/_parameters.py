@@ -64,7 +64,13 @@ def as_numbers(value: Any, name: str) -> Any:
     return array
 
 
-def as_shape(sample_shape: int | Iterable[int]) -> tuple[int, ...]:
+def draw_shape(key: Any, sample_shape: int | Iterable[int]) -> tuple[int, ...]:
+    """Check both arguments of a `sample` method."""
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise ValueError(
+            "sample takes a JAX key first, as in sample(jax.random.key(0), (1000,)); "
+            f"received {key!r}."
+        )
     sizes = sample_shape if isinstance(sample_shape, Iterable) else (sample_shape,)
     try:
         shape = tuple(operator.index(size) for size in sizes)
@@ -79,8 +85,9 @@ def as_shape(sample_shape: int | Iterable[int]) -> tuple[int, ...]:
 
 def check_dim(owner: str, dim: Any, largest: float = math.inf) -> int:
     if not isinstance(dim, int | np.integer) or not 2 <= dim <= largest:
-        allowed = "of 2 or more" if largest == math.inf else f"from 2 to {largest}"
-        raise ValueError(f"{owner}: dim = {dim!r} is out of range. Use an integer {allowed}.")
+        allowed = {2: "2", math.inf: "an integer of 2 or more"}
+        remedy = allowed.get(largest, f"an integer from 2 to {largest}")
+        raise ValueError(f"{owner}: dim = {dim!r} is out of range. Use {remedy}.")
     return int(dim)
 
 
@@ -141,6 +148,13 @@ def brief(value: Any, digits: int = 6) -> str:
             return f"[{', '.join(brief(x, digits) for x in np.asarray(value))}]"
         return f"{float(value):.{digits}g}"
     return repr(value)
+
+
+def kind_of(argument: Any) -> str:
+    """What was received in place of a model."""
+    if isinstance(argument, type):
+        return f"the class {argument.__name__}"
+    return f"a {type(argument).__name__}"
 
 
 def all_in_range(parameters: dict[str, Parameter]) -> Array:

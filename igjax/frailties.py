@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._parameters import AboveLower, all_in_range, as_shape, checked
+from igjax._parameters import AboveLower, all_in_range, checked, draw_shape
 from igjax.generators._amh import AMHForm
 from igjax.generators._archimedean import ArchimedeanGenerator
 from igjax.generators._clayton import ClaytonForm
@@ -36,7 +36,7 @@ class Frailty(ArchimedeanGenerator):
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Exact draws of W, as floats, of shape `sample_shape` followed by the parameter's."""
-        return _sample(self, key, as_shape(sample_shape))
+        return _sample(self, key, draw_shape(key, sample_shape))
 
 
 class _Count(Frailty):

@@ -259,6 +259,8 @@ def test_bad_shapes_and_columns(family):
         copula.condition({0: 1.5})
     with pytest.raises(NotImplementedError, match=r"no quantile function.*condition"):
         copula.icdf(0.5)
+    with pytest.raises(ValueError, match="JAX key first"):
+        copula.sample(1000)
     with pytest.raises(ValueError, match="sample_shape"):
         copula.sample(KEY, (1e3,))
 

@@ -145,3 +145,12 @@ def test_bad_input():
         with pytest.raises(ValueError, match=message):
             Gaussian(corr)
     assert np.isnan(jax.jit(lambda c: Gaussian(c).log_prob(U))(1.9 * np.eye(3) - 0.9)).all()
+
+
+def test_gaussian_from_tau(dtype):
+    assert Gaussian.from_tau(1 / 3).corr == pytest.approx(0.5)
+    taus = np.array([[-0.9, 0.0], [0.2, 0.7]], dtype)
+    assert_allclose(Gaussian.from_tau(taus).kendall_tau(), taus, atol=1e-6)
+    assert np.isnan(jax.jit(lambda tau: Gaussian.from_tau(tau).kendall_tau())(1.5))
+    with pytest.raises(ValueError, match=r"tau = 1.5 .*\(-1, 1\)"):
+        Gaussian.from_tau(1.5)

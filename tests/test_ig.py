@@ -275,3 +275,13 @@ def test_bad_parameters(params, message):
 def test_concrete_parameters_are_checked_inside_jit():
     with pytest.raises(ValueError, match="alpha"):
         jax.jit(lambda theta: IG(theta, -1.0).theta)(1.0)
+
+
+def test_igl_from_tau(dtype):
+    assert_allclose(IGL.from_tau(4 / np.pi - 1).alpha, 0.5, 1e-8)
+    taus = np.array([1e-3, 0.5, 0.95])
+    assert_allclose(IGL.from_tau(taus).kendall_tau(), taus, 1e-8 if dtype is np.float64 else 1e-3)
+    with pytest.raises(ValueError, match=r"tau = -0.1 .*\(0, 1\)"):
+        IGL.from_tau(-0.1)
+    with pytest.raises(ValueError, match=r"dim = 3 .* Use 2"):
+        IGL.from_tau(4 / np.pi - 1, 3)

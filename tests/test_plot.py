@@ -51,9 +51,18 @@ def test_a_model_or_its_data_can_be_left_out(frame):
     assert plot.kendall(data=frame).get_xlabel() == "C(U) under Independence"
 
 
+def test_a_second_model_is_told_from_the_first(frame):
+    ax = plot.contour(Clayton(3.0), ax=plot.pairs(Clayton(2.0), frame, axes=Figure().gca())[0, 0])
+    _, first, second = ax.collections
+    assert (first.get_edgecolor() != second.get_edgecolor()).any()
+    assert ax.get_ylabel() == "flow"
+    lines = plot.tail_concentration(Clayton(3.0), ax=plot.tail_concentration(Clayton(2.0))).lines
+    assert [line.get_label() for line in lines] == ["Clayton", "Clayton(theta=3, dim=2)"]
+
+
 def test_quantile_curves_are_regression_lines():
     joint = Joint(Gaussian(0.6), [dist.Normal(0.0, 2.0), dist.Normal(5.0, 1.0)])
-    x, y = plot.quantiles(joint, given=1, levels=[0.9]).lines[0].get_data()
+    x, y = plot.quantiles(joint, given=1, levels=0.9).lines[0].get_data()
     assert_allclose(y, 1.2 * (x - 5) + 1.6 * stats.norm.ppf(0.9), atol=1e-9)
 
 
@@ -103,9 +112,16 @@ def test_results_as_html_and_frames(frame):
 
 
 def test_bad_input(frame):
+    censored = igjax.Censored(Clayton(1.0), right=frame.to_numpy() > 0.9)
     for call, message in [
         (lambda: plot.pairs(frame), "needs a copula.*data="),
         (plot.contour, "nothing to draw"),
+        (lambda: plot.contour(Clayton, frame), "the class Clayton"),
+        (lambda: plot.contour(Clayton(1.0), ax=Figure().subplots(2)), r"axes\[0\]"),
+        (lambda: plot.contour(censored, frame), "as if they were observed"),
+        (lambda: plot.quantiles(censored, frame), "as if they were observed"),
+        (lambda: plot.profile(fit(Clayton, frame), frame), "got a DataFrame"),
+        (lambda: plot.profile(fit(Clayton, frame), "theta", 20), "a list of values"),
         (lambda: plot.kendall(Clayton(1.0)), "against data"),
         (lambda: plot.pairs(Clayton(1.0, 3), frame), r"shape \(n, 3\)"),
         (lambda: plot.contour(Clayton(1.0, 3)), r"marginal\(\[i, j\]\)"),

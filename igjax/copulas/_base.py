@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._parameters import as_shape
+from igjax._parameters import draw_shape
 from igjax.copulas._blocks import in_blocks
 from igjax.copulas._conditional import Conditional
 from igjax.copulas._distribution import any_column, clamp, nan_unless, strictly_inside
@@ -60,7 +60,7 @@ class Copula(Parametric):
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws strictly inside the cube, of shape `sample_shape + batch_shape + (dim,)`."""
-        return _sample(self, key, as_shape(sample_shape))
+        return _sample(self, key, draw_shape(key, sample_shape))
 
     def rosenblatt(self, u: ArrayLike) -> Array:
         """Each column's cdf given the columns before it. Draws become independent uniforms."""

@@ -15,8 +15,8 @@ _FRAILTIES = (frailties.Geometric, frailties.Logarithmic, frailties.Gamma, frail
 class Compound(Tree):
     """A hierarchical copula in which each frailty is a random sum.
 
-    A node's frailty has one draw of its own law for each unit of its parent's frailty. Every mix
-    of frailties and parameters is valid.
+    A node's frailty has one draw of its own law for each unit of its parent's frailty. There is no
+    nesting condition on the parameters.
 
     Args:
         frailty: From `igjax.frailties`. A node with sub-trees needs one that counts: `Geometric`

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._parameters import as_numbers, as_shape, check_broadcast, checked, in_range
+from igjax._parameters import as_numbers, check_broadcast, checked, draw_shape, in_range
 from igjax.copulas._distribution import Model, any_column, nan_unless, strictly_inside
 from igjax.special._arrays import common_dtype, common_shape
 from igjax.special._draws import open_uniform
@@ -70,7 +70,7 @@ class Remaining(Model):
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + event_shape`."""
-        return self._sample(key, as_shape(sample_shape))
+        return self._sample(key, draw_shape(key, sample_shape))
 
     def __repr__(self) -> str:
         return f"{self.model!r} given columns {list(self.given)}"

@@ -10,12 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._parameters import Parameter, check_broadcast, checked
+from igjax._parameters import Parameter, check_broadcast, check_dim, checked
 from igjax.copulas import _dj_formulas as formulas
 from igjax.copulas import _dj_measures as measures
 from igjax.copulas._base import Columns, Copula, Corner
 from igjax.copulas._dj_curve import FAR, Curve, negligible
-from igjax.copulas._families import COMONOTONE
+from igjax.copulas._families import COMONOTONE, OneParameter
 from igjax.copulas._wrappers import Permuted
 from igjax.generators import DJGenerator, IntegratedGamma
 from igjax.special._arrays import common_dtype, promote
@@ -210,7 +210,7 @@ class IG(_Gamma, InterpolatedDJ):
         ]
 
 
-class IGL(_Gamma, DJ):
+class IGL(_Gamma, OneParameter, DJ):
     """The integrated gamma limit copula: `IG` as θ → ∞. It has upper tail dependence.
 
     Args:
@@ -225,6 +225,14 @@ class IGL(_Gamma, DJ):
     @classmethod
     def _example(cls, dim: int) -> Copula:
         return cls(1.0)
+
+    @classmethod
+    def _member(cls, value: ArrayLike, dim: int) -> Self:
+        check_dim("IGL", dim, 2)
+        return cls(value)
+
+    def _taus(self) -> constraints.Constraint:
+        return constraints.open_interval(0.0, 1.0)
 
     def _starts(self) -> list[list[dict[str, float]]]:
         return [[{"alpha": alpha} for alpha in (0.1, 0.5, 2.0, 8.0, 30.0)]]

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from scipy.special import ndtri
 
-from igjax._parameters import as_numbers, check_broadcast, checked, in_range
+from igjax._parameters import as_numbers, check_broadcast, check_dim, checked, in_range
 from igjax.copulas import _elliptical_laws as laws
 from igjax.copulas._base import Columns, Copula, Corner
 from igjax.copulas._distribution import any_column, keep_faces
@@ -177,6 +177,17 @@ class Gaussian(_Elliptical):
         corr: A correlation matrix, of shape `(..., dim, dim)`. For two columns it can also be the
             one correlation, or a vector with one for each row.
     """
+
+    @classmethod
+    def from_tau(cls, tau: ArrayLike, dim: int = 2) -> Self:
+        """The pair whose `kendall_tau()` is `tau`. More columns need a matrix, so `dim` is 2."""
+        check_dim("Gaussian.from_tau", dim, 2)
+        tau = checked("Gaussian.from_tau", "tau", tau, _PAIR)
+        xp = jnp if isinstance(tau, Array) else np
+        rho = xp.where(in_range(tau, _PAIR), xp.sin(math.pi / 2 * tau), np.nan)
+        if rho.ndim > 1:  # which the constructor would take for a matrix
+            return cls(xp.where(np.eye(2, dtype=bool)[(None,) * rho.ndim], 1, rho[..., None, None]))
+        return cls(float(rho) if type(tau) is float else rho)
 
     def _law(self) -> laws.Law:
         return laws.Normal()

@@ -19,7 +19,7 @@ COMONOTONE = "The columns are close to comonotone, where no copula has a density
 
 
 class OneParameter(Copula):
-    """A family built from one number and `dim`, in which tau is monotone."""
+    """A family with one parameter, in which tau is monotone."""
 
     _tau_rises = True
 
@@ -30,13 +30,18 @@ class OneParameter(Copula):
         example = family._example(dim)
         tau = checked(f"{cls.__name__}.from_tau", "tau", tau, example._taus(), f" when dim = {dim}")
         if is_traced(tau) or isinstance(tau, jax.Array):
-            return family(_parameter_for(example, tau), dim)
+            return cls._member(_parameter_for(example, tau), dim)
         # Close to 1, tau needs more digits than float32 has.
         with in_float64():
             value = _parameter_for(example, tau)
         if is_traced(value):
-            return family(value.astype(common_dtype(tau)), dim)
-        return family(np.asarray(value) if value.ndim else float(value), dim)
+            return cls._member(value.astype(common_dtype(tau)), dim)
+        return cls._member(np.asarray(value) if value.ndim else float(value), dim)
+
+    @classmethod
+    def _member(cls, value: ArrayLike, dim: int) -> Self:
+        family: Any = cls
+        return family(value, dim)
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:

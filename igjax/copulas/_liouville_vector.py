@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._parameters import as_shape
+from igjax._parameters import draw_shape
 from igjax.copulas._base import check_columns
 from igjax.copulas._distribution import Model, any_column, nan_unless
 from igjax.copulas._liouville_orthants import ABSENT
@@ -49,7 +49,7 @@ class LiouvilleVector(Model):
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + (dim,)`."""
-        return _sample_vector(self.copula, key, as_shape(sample_shape) + self.batch_shape)
+        return _sample_vector(self.copula, key, draw_shape(key, sample_shape) + self.batch_shape)
 
     def margin(self, column: int) -> SumLaw:
         """The law of one column, with `log_prob`, `cdf`, `survival`, `icdf` and `sample`."""

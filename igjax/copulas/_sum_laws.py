@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._parameters import all_in_range, as_numbers, as_shape, checked
+from igjax._parameters import all_in_range, as_numbers, checked, draw_shape
 from igjax.copulas._distribution import Model, clamp, nan_unless
 from igjax.generators import ArchimedeanGenerator
 from igjax.generators._clayton import ClaytonForm
@@ -54,7 +54,7 @@ class SumLaw(Model):
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape`."""
-        shape = as_shape(sample_shape) + self.batch_shape
+        shape = draw_shape(key, sample_shape) + self.batch_shape
         return self.icdf(open_uniform(key, shape, common_dtype(self)).lower)
 
     def _parts(self, like: Array) -> tuple[Sums, Array, Array | float, Array]:

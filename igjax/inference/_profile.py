@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from igjax._parameters import kind_of
 from igjax.inference._problem import Problem, pose
 from igjax.inference._replicates import recipe_of
 from igjax.inference._result import FitResult
@@ -18,8 +19,11 @@ def profile_likelihood(
     """The values, the log-likelihood at each, and whether its fit converged."""
     recipe = recipe_of(result, "profile")
     scalars = [slot.name for slot in result._space.slots if slot.free and not slot.shape]
-    if name not in scalars:
-        raise ValueError(f"profile takes a fitted scalar parameter, among {scalars}; got {name!r}.")
+    if not isinstance(name, str) or name not in scalars:
+        given = repr(name) if isinstance(name, str) else kind_of(name)
+        raise ValueError(f"profile takes a fitted scalar parameter, among {scalars}; got {given}.")
+    if values is not None and (np.ndim(values) != 1 or not len(values)):
+        raise ValueError(f"values must be a list of values of {name}; received {values!r}.")
     if values is None:
         ends = np.array(result._interval(_THREE_ERRORS))[:, result.names.index(name)]
         if not np.isfinite(ends).all():

@@ -40,7 +40,7 @@ def recipe_of(result: Any, owner: str, replicates: Any = 2, seed: Any = 0) -> Re
     if result._recipe is None:
         raise ValueError(
             f"{owner} needs the data, which a loaded or unpickled result does not hold. "
-            "Fit again, with fit(result.model, data)."
+            f"Fit again, with fit(result.model, data{', ranks=True' * result.ranks})."
         )
     if not result.converged:
         raise ValueError(f"{owner} needs a fit that converged. This one says: {result.message}")

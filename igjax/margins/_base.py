@@ -13,9 +13,9 @@ from numpyro.distributions import Distribution, constraints
 
 from igjax._parameters import (
     as_numbers,
-    as_shape,
     check_broadcast,
     checked,
+    draw_shape,
     in_range,
 )
 from igjax.copulas._distribution import nan_unless
@@ -98,7 +98,7 @@ class Margin(Constructed):
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape`."""
-        return _sample(self, key, self.shape(as_shape(sample_shape)))
+        return _sample(self, key, self.shape(draw_shape(key, sample_shape)))
 
     def _values(self, value: ArrayLike) -> Any:
         values = as_numbers(value, "The values")

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._parameters import as_numbers, as_shape, check_broadcast, is_traced
+from igjax._parameters import as_numbers, check_broadcast, draw_shape, is_traced
 from igjax.copulas._base import Copula
 from igjax.copulas._blocks import in_blocks
 from igjax.copulas._parametric import Wrapping
@@ -94,7 +94,7 @@ class Censored(Wrapping):
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of the true values, one for each row of the masks. Nothing is censored."""
-        return self.model.expand(self.batch_shape).sample(key, as_shape(sample_shape))
+        return self.model.expand(self.batch_shape).sample(key, draw_shape(key, sample_shape))
 
     def cdf(self, value: ArrayLike) -> NoReturn:
         """Not offered: the masks bear only on the likelihood."""

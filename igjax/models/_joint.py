@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from igjax._parameters import Parameter, as_shape, check_broadcast
+from igjax._parameters import Parameter, check_broadcast, draw_shape, kind_of
 from igjax.copulas._base import Copula, check_columns, check_given, probability
 from igjax.copulas._blocks import in_blocks
 from igjax.copulas._distribution import any_column, nan_unless
@@ -45,8 +45,8 @@ class Joint(Wrapping):
     def __init__(self, copula: Copula, margins: Sequence[Distribution]) -> None:
         if not isinstance(copula, Copula):
             raise ValueError(
-                "Joint takes a copula with its parameters, such as IG(5.0, 2.5), and then the "
-                f"margins; received {copula!r} first."
+                "Joint takes a copula with its parameters, such as IG(5.0, 2.5) or result.model, "
+                f"and then the margins; received {kind_of(copula)} first."
             )
         laws = list(margins) if isinstance(margins, list | tuple) else None
         if laws is None or len(laws) != copula.dim:
@@ -93,7 +93,7 @@ class Joint(Wrapping):
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + (dim,)`. Counts are floats."""
-        return _sample(self, key, as_shape(sample_shape))
+        return _sample(self, key, draw_shape(key, sample_shape))
 
     def condition(self, given: Mapping[int, ArrayLike]) -> JointConditional:
         """The distribution of the other columns, given `{column: value}` on the data's scale."""

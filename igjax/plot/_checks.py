@@ -10,7 +10,7 @@ from igjax.copulas._independence import Independence
 from igjax.inference._estimate import SIGNIFICANT_GAIN
 from igjax.inference._profile import profile_likelihood
 from igjax.inference._result import FitResult
-from igjax.plot._common import DOTS, copula_and_ranks, new_axes
+from igjax.plot._common import DOTS, copula_and_ranks, one_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,14 +30,16 @@ def tail_concentration(model: Any = None, data: Any = None, *, ax: "Axes | None"
         ax: Where to draw.
     """
     copula, u, _ = copula_and_ranks("tail_concentration", model, data)
-    ax, q = ax or new_axes(), np.linspace(0.005, 0.995, 199)
+    ax, q = one_axes(ax), np.linspace(0.005, 0.995, 199)
     if u is not None:
         both = np.searchsorted(np.sort(u.max(1)), q, "right"), (u.min(1) > q[:, None]).sum(1)
         ax.plot(q, np.where(q < 0.5, both[0] / q, both[1] / (1 - q)) / len(u), "0.4", label="data")
     if copula is not None:
         diagonal = np.column_stack([q, q])
         lower, upper = np.asarray(copula.cdf(diagonal)), np.asarray(copula.survival(diagonal))
-        ax.plot(q, np.where(q < 0.5, lower / q, upper / (1 - q)), label=copula._label())
+        is_repeat = copula._label() in (line.get_label() for line in ax.lines)
+        label = repr(copula) if is_repeat else copula._label()
+        ax.plot(q, np.where(q < 0.5, lower / q, upper / (1 - q)), label=label)
     ax.set(xlabel="q", ylabel="tail concentration", xlim=(0, 1), ylim=(0, 1))
     ax.legend(loc="best")
     return ax
@@ -60,7 +62,7 @@ def kendall(model: Any = None, data: Any = None, *, ax: "Axes | None" = None) ->
     copula, rows = Independence(len(names)) if copula is None else copula, len(u)
     below = np.sort([(u <= row).all(1).sum() - 1 for row in u]) / (rows - 1)
     levels = np.asarray(copula.cdf(copula.sample(jax.random.key(0), (_DRAWS,))))
-    ax = ax or new_axes()
+    ax = one_axes(ax)
     ax.scatter(np.quantile(levels, (np.arange(rows) + 0.5) / rows), below, **DOTS)
     ax.plot([0, 1], [0, 1], linewidth=1)
     ax.set(xlabel=f"C(U) under {copula._label()}", ylabel="C(U) in the data", aspect="equal")
@@ -82,7 +84,7 @@ def profile(
         ax: Where to draw.
     """
     grid, logliks, converged = profile_likelihood(result, name, values)
-    ax = ax or new_axes()
+    ax = one_axes(ax)
     ax.plot(grid, logliks)
     ax.plot(grid[~converged], logliks[~converged], "x", color="C3")
     if not result.ranks:

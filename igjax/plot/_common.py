@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from igjax._parameters import kind_of
 from igjax.copulas._base import Copula
 from igjax.inference._data import read_table
 from igjax.inference._ranks import pseudo_obs
@@ -22,14 +23,26 @@ def new_axes(*grid: int, **options: Any) -> Any:
     return pyplot.subplots(*grid, layout="constrained", **options)[1]
 
 
-def model_of(owner: str, model: Any, dim: int | None = 2) -> Any:
-    """The copula or `Joint` in a model or a result."""
+def one_axes(ax: Any, **options: Any) -> Any:
+    """The user's, or new ones."""
+    if ax is not None and not hasattr(ax, "plot"):
+        raise ValueError(f"ax must be one Matplotlib Axes, such as axes[0]; got {kind_of(ax)}.")
+    return new_axes(**options) if ax is None else ax
+
+
+def model_of(owner: str, model: Any, dim: int | None = 2, data: Any = None) -> Any:
+    """The copula or `Joint` in a model or a result, to be drawn over `data`."""
     model = model.model if isinstance(model, FitResult) else model
+    if isinstance(model, Censored) and data is not None and model._masks():
+        raise ValueError(
+            f"plot.{owner} would draw censored and missing cells as if they were observed. Leave "
+            "out the data, or pass rows that are complete with the model inside Censored, .model."
+        )
     model = model.model if isinstance(model, Censored) else model
     if not isinstance(model, Copula | Joint):
         raise ValueError(
             f"plot.{owner} needs a copula with its parameters, a Joint or a FitResult; received "
-            f"{type(model).__name__}. The model comes first, and the data second or as data=."
+            f"{kind_of(model)}. The model comes first, and the data second or as data=."
         )
     if dim is not None and model.dim != dim:
         raise ValueError(
@@ -44,8 +57,8 @@ def model_of(owner: str, model: Any, dim: int | None = 2) -> Any:
     return model
 
 
-def copula_of(owner: str, model: Any, dim: int | None = 2) -> Copula:
-    model = model_of(owner, model, dim)
+def copula_of(owner: str, model: Any, dim: int | None = 2, data: Any = None) -> Copula:
+    model = model_of(owner, model, dim, data)
     return model.copula if isinstance(model, Joint) else model
 
 
@@ -65,6 +78,6 @@ def copula_and_ranks(
     """With the names of the columns, for a picture that needs only one of the two."""
     if model is None and data is None:
         raise ValueError(f"plot.{owner} has nothing to draw. Pass a model, data=, or both.")
-    copula = None if model is None else copula_of(owner, model, dim)
+    copula = None if model is None else copula_of(owner, model, dim, data)
     values, names = read(data, dim if copula is None else copula.dim)
     return copula, None if values is None else pseudo_obs(values), names

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from igjax.copulas._base import check_columns
 from igjax.inference._ranks import pseudo_obs
 from igjax.models._joint import Joint
-from igjax.plot._common import DOTS, copula_and_ranks, model_of, new_axes, read
+from igjax.plot._common import DOTS, copula_and_ranks, model_of, new_axes, one_axes, read
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +30,8 @@ def contour(
 ) -> "Axes":
     """Contours of the density of a pair's copula, over the ranks of the data.
 
+    Call it again on the same axes, without the data, to add a model in the next colour.
+
     Args:
         model: A copula, a `Joint` or a `FitResult`.
         data: Two columns.
@@ -39,9 +41,10 @@ def contour(
     """
     copula, u, names = copula_and_ranks("contour", model, data)
     _check_scale(scale)
-    ax = ax or new_axes()
+    ax = one_axes(ax)
     _panel(ax, copula, u, scale, levels)
-    ax.set(xlabel=_title(names[0], scale), ylabel=_title(names[1], scale))
+    if u is not None or not ax.get_xlabel():
+        ax.set(xlabel=_title(names[0], scale), ylabel=_title(names[1], scale))
     return ax
 
 
@@ -59,14 +62,14 @@ def pairs(
     copula, u, names = copula_and_ranks("pairs", model, data, None)
     size = len(names) - 1
     _check_scale(scale)
+    axes = None if axes is None else np.atleast_2d(axes)
     if size < 1 or (axes is not None and np.shape(axes) != (size, size)):
         raise ValueError(
-            f"plot.pairs needs two or more columns, and axes of shape (columns − 1,) * 2; received "
+            f"plot.pairs needs two or more columns, and for d of them d − 1 by d − 1 axes; got "
             f"{size + 1} columns{'' if axes is None else f' and axes of shape {np.shape(axes)}'}."
         )
     if axes is None:
         axes = new_axes(size, size, squeeze=False, figsize=(1.9 * size + 1,) * 2)
-    axes = np.asarray(axes)
     for i, j in itertools.product(range(size), repeat=2):
         ax, columns = axes[i, j], [j, i + 1]
         if j > i:
@@ -96,20 +99,22 @@ def quantiles(
         levels: The probability of each curve.
         ax: Where to draw.
     """
-    model, (values, names) = model_of("quantiles", model), read(data)
+    model, (values, names) = model_of("quantiles", model, 2, data), read(data)
     (given,), x = check_columns([given], 2, "plot.quantiles"), ndtr(np.linspace(-3, 3, 200))
     if isinstance(model, Joint):
         x = np.unique(model._margins[given].icdf(x))
     else:
         values = None if values is None else pseudo_obs(values)
         names = [_title(name, "uniform") for name in names]
-    curves = model.condition({given: x}).icdf(np.array(levels, float)[:, None])
-    ax = ax or new_axes()
+    probabilities = -np.sort(-np.array(levels, float), None)  # in the order of the curves
+    curves = model.condition({given: x}).icdf(probabilities[:, None])
+    ax = one_axes(ax)
     if values is not None:
         ax.scatter(values[:, given], values[:, 1 - given], **DOTS)
-    for level, curve in sorted(zip(levels, np.asarray(curves), strict=True), key=lambda c: -c[0]):
+    for level, curve in zip(probabilities, np.asarray(curves), strict=True):
         ax.plot(x, curve, label=f"{100 * level:g}%")
-    ax.set(xlabel=names[given], ylabel=names[1 - given])
+    if values is not None or not ax.get_xlabel():
+        ax.set(xlabel=names[given], ylabel=names[1 - given])
     ax.legend(title="quantile", loc="best")
     return ax
 
@@ -135,7 +140,8 @@ def _panel(ax: "Axes", copula: Any, u: np.ndarray | None, scale: str, levels: An
         density = density * np.exp(-(grid**2).sum(-1) / 2) / (2 * np.pi) if normal else density
         axis = scores if normal else ndtr(scores)
         levels = _LEVELS[scale] if levels is None else levels
-        lines = ax.contour(axis, axis, density, levels, colors="C0", linewidths=1)
+        colour = f"C{sum(hasattr(drawn, 'levels') for drawn in ax.collections)}"
+        lines = ax.contour(axis, axis, density, np.sort(levels, None), colors=colour, linewidths=1)
         if not normal:  # where the curves do not nest, so their order does not show
             ax.clabel(lines, fontsize=8)
     ends = (-reach, reach) if normal else (0, 1)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from igjax.copulas._tree import Tree, caption
 from igjax.copulas._tree_shape import Shape
-from igjax.plot._common import copula_of, new_axes
+from igjax.plot._common import copula_of, one_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +29,7 @@ def tree(model: Any, names: Sequence[str] | None = None, *, ax: "Axes | None" = 
     if len(labels) != copula.dim:
         raise ValueError(f"plot.tree needs {copula.dim} names, one a column; got {len(labels)}.")
     depth = 1 + max(len(node.path) for node in copula._nodes)
-    axes = ax or new_axes(figsize=(1.9 * depth + 1, 0.32 * copula.dim + 0.8))
+    axes = one_axes(ax, figsize=(1.9 * depth + 1, 0.32 * copula.dim + 0.8))
 
     def draw(shape: Shape, level: int, laws: Iterator[Any], rows: Iterator[int]) -> float:
         """Returns the height of the node."""
