@@ -146,7 +146,7 @@ def brief(value: Any, digits: int = 6) -> str:
             return f"<array of shape {np.shape(value)}>"
         if np.ndim(value):
             return f"[{', '.join(brief(x, digits) for x in np.asarray(value))}]"
-        return f"{float(value):.{digits}g}"
+        return f"{float(np.asarray(value)):.{digits}g}"
     return repr(value)
 
 

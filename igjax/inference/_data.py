@@ -72,6 +72,7 @@ def read_table(data: Any, vector_ok: bool = False) -> Table:
     """An array, nested lists, or a pandas or polars frame, as float64."""
     if is_traced([data]):
         raise ValueError("The data are traced. Call this outside jax.jit, vmap and grad.")
+    shape: tuple[int, ...]
     if hasattr(data, "columns"):
         names = list(data.columns)
         columns = [
