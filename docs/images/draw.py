@@ -59,7 +59,7 @@ GALLERIES = {
 
 
 def save(figure: Figure, name: str) -> None:
-    """In 32 colours, which makes the file a third of the size."""
+    """In 32 colours, to keep the file small."""
     full = io.BytesIO()
     figure.savefig(full, dpi=100)
     small = Image.open(full).convert("RGB").quantize(32, Image.Quantize.FASTOCTREE)

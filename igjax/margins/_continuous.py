@@ -49,8 +49,18 @@ def _hazard(p: Tails) -> Array:
     return -p.flip().logs()[0]
 
 
-def _odds_of_hazard(hazard: Array) -> Array:
-    return hazard + log1mexp(-hazard - jnp.finfo(hazard.dtype).tiny ** 0.5)
+class _ByHazard(Margin):
+    """Both tails follow from the cumulative hazard."""
+
+    def _hazard(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _tails(self, x: Array) -> Tails:
+        return Tails.from_hazard(self._hazard(x))
+
+    def _odds(self, x: Array) -> Array:
+        hazard = self._hazard(x)
+        return hazard + log1mexp(-hazard - jnp.finfo(hazard.dtype).tiny ** 0.5)
 
 
 class _Located(StandIn):
@@ -164,7 +174,7 @@ class LogNormal(_Positive):
         return self._normal()._guess(np.log(x))
 
 
-class Weibull(_Positive):
+class Weibull(_ByHazard, _Positive):
     arg_constraints: ClassVar = {"scale": POSITIVE, "concentration": POSITIVE}
 
     def _log_hazard(self, x: Array) -> Array:
@@ -173,11 +183,8 @@ class Weibull(_Positive):
     def _log_density(self, x: Array) -> Array:
         return self._log_hazard(x) - jnp.exp(self._log_hazard(x)) + log(self.concentration / x)
 
-    def _tails(self, x: Array) -> Tails:
-        return Tails.from_hazard(bounded_exp(self._log_hazard(x)))
-
-    def _odds(self, x: Array) -> Array:
-        return _odds_of_hazard(bounded_exp(self._log_hazard(x)))
+    def _hazard(self, x: Array) -> Array:
+        return bounded_exp(self._log_hazard(x))
 
     def _quantile(self, p: Tails) -> Array:
         return self.scale * jnp.exp(p.flip().log_hazard() / self.concentration)
@@ -228,7 +235,7 @@ class Beta(StandIn):
         return {"concentration1": size * x.mean(), "concentration0": size * (1 - x.mean())}
 
 
-class _FromThreshold(Margin):
+class _FromThreshold(_ByHazard):
     """The density is finite at the lower end, which belongs to the support."""
 
     def _contains(self, x: Any) -> Any:
@@ -246,11 +253,8 @@ class Exponential(_FromThreshold, _Positive):
     def _log_density(self, x: Array) -> Array:
         return log(self.rate) - self.rate * x
 
-    def _tails(self, x: Array) -> Tails:
-        return Tails.from_hazard(self.rate * x)
-
-    def _odds(self, x: Array) -> Array:
-        return _odds_of_hazard(self.rate * x)
+    def _hazard(self, x: Array) -> Array:
+        return self.rate * x
 
     def _quantile(self, p: Tails) -> Array:
         return _hazard(p) / self.rate
@@ -271,12 +275,6 @@ class Pareto(_FromThreshold, StandIn):
 
     def _log_density(self, x: Array) -> Array:
         return log(self.alpha / x) - self._hazard(x)
-
-    def _tails(self, x: Array) -> Tails:
-        return Tails.from_hazard(self._hazard(x))
-
-    def _odds(self, x: Array) -> Array:
-        return _odds_of_hazard(self._hazard(x))
 
     def _quantile(self, p: Tails) -> Array:
         return self.scale * jnp.exp(_hazard(p) / self.alpha)
@@ -317,12 +315,6 @@ class GeneralizedPareto(_FromThreshold):
 
     def _log_density(self, x: Array) -> Array:
         return -(1 + self.xi) * self._hazard(x) - log(self.scale)
-
-    def _tails(self, x: Array) -> Tails:
-        return Tails.from_hazard(self._hazard(x))
-
-    def _odds(self, x: Array) -> Array:
-        return _odds_of_hazard(self._hazard(x))
 
     def _quantile(self, p: Tails) -> Array:
         return self.loc + self.scale * _hazard(p) * exprel(self.xi * _hazard(p))

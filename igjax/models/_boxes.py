@@ -165,9 +165,8 @@ class Partials(Route):
         known = jnp.isfinite(logs[0])
         gaps = jnp.where(known[None], logs - jnp.where(known, logs[0], 0)[None], 0)
         share = (signs * jnp.exp(gaps)).sum(0)
-        return jnp.where(known, logs[0] + log_of_positive(share), logs[0]), known & _has_cancelled(
-            share
-        )
+        value = jnp.where(known, logs[0] + log_of_positive(share), logs[0])
+        return value, known & _has_cancelled(share)
 
     def mender(self) -> Route | None:
         return self if 0 < self.differences <= _MOST_MENDED else None

@@ -100,7 +100,8 @@ class JointConditional(Remaining):
         """The remaining columns, by a margin's method `at`, from conditional probabilities."""
         joint, x, valid, reading = self._prepare(w)
         is_given = to_rank(np.isin(np.arange(joint.dim), list(self.given)), x.ndim)
-        before, through = (end.where(is_given, Tails.of(x)) for end in reading[2:4])
+        before = reading.before.where(is_given, Tails.of(x))
+        through = reading.through.where(is_given, Tails.of(x))
         if self._is_exact:
             u = joint.copula._inverse_rosenblatt(through, tuple(self.given), self._rest)
         else:
