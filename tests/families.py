@@ -71,6 +71,8 @@ SLOW = {
     "ClaytonLiouville 3",
     "GammaLiouville 2",
     "Compound",
+    "StudentT",
+    "own generator",
 }
 FAMILIES = [
     Family(
