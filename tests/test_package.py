@@ -14,6 +14,7 @@ PACKAGE = pathlib.Path(igjax.__file__).parent
 # A module may import from its own layer and from those before it.
 LAYERS = [
     "_jax",
+    "_programs",
     "_numerics",
     "special",
     "core",

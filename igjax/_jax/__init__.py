@@ -1,4 +1,4 @@
-"""What igjax adds to JAX itself: derivative rules, loops, blocks, sharding and tuning."""
+"""What igjax adds to JAX itself: derivative rules, loops, sharding and tuning."""
 
 from igjax._jax import _loops as loops, _tuning as tuning
 from igjax._jax._arrays import (
@@ -20,23 +20,26 @@ from igjax._jax._autodiff import (
     moved_by,
     moving,
     restrict,
+    with_partials,
     with_slope,
 )
-from igjax._jax._blocks import in_blocks
-from igjax._jax._captured import CapturedFunction
-from igjax._jax._chunks import Totals, add_up
 from igjax._jax._implicit import with_derivative
 from igjax._jax._logarithm import repays_own_log, vectorised_log
-from igjax._jax._programs import ByProgram, forget_if_changed
-from igjax._jax._settings import current_settings, in_float64, platform, with_rank_promotion
-from igjax._jax._shards import automatic, gathered, is_spread, with_any_sharding
+from igjax._jax._settings import (
+    current_settings,
+    default_device,
+    in_float64,
+    platform,
+    with_rank_promotion,
+)
+from igjax._jax._shards import automatic, gathered, is_spread, may_be_spread, with_any_sharding
 from igjax._jax._stacked import Stacked, by_kind, take
 from igjax._jax._workarounds import (
     any_column,
     compute_once,
     largest,
+    materialised,
     pick_columns,
-    quick_to_compile,
     total,
     unfolded,
 )

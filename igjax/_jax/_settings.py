@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from typing import Any
 
 import jax
 
@@ -47,3 +48,8 @@ def platform() -> str:
 def in_float64() -> AbstractContextManager[None]:
     """Enable float64 in a `with` block, if the device supports it."""
     return jax.enable_x64(platform() in ("cpu", "gpu"))
+
+
+def default_device() -> Any:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]

@@ -5,6 +5,31 @@ JAX 0.10.2, in float64. Times leave out compiling unless they say otherwise. Eac
 routes at one size, and so does not locate the point at which they cross.
 """
 
+# These keep the number of compiled programs small.
+
+BLOCK_ROWS = (16, 500, 10_000, 100_000)
+"""The sizes of block on which programs run. They are round, as users' sizes often are."""
+
+FEW_ROWS = 128
+"""The most rows that run on the least of those blocks. A fit never does, so that it has one program
+for every data set of a usual size."""
+
+MOST_PADDING = 1.34
+"""A large block is used only if the padded rows are at most this many times the real ones."""
+
+DRAW_ROWS = (16, 200, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000)
+"""The numbers of rows that are drawn. A larger one is rounded up to one significant digit."""
+
+KERNELS_IN_MEMORY = 4000
+"""The most kernels of igjax's own programs that a process keeps. Each holds about four memory
+mappings, and past Linux's limit of 65,530 XLA crashes."""
+
+LEAST_KERNELS = 25
+"""A smaller program counts as this many kernels, for the memory that any program holds."""
+
+STORE_BYTES = 2**29
+"""The size of the store on disk. A program takes up to a few MiB."""
+
 # These bound the memory of large batches.
 
 BLOCK_CELLS = 2**19
@@ -19,11 +44,6 @@ CHUNK_CELLS = 2**18
 """The cells in a chunk of a fit. Frank on 2e6 rows needs 92 MiB in place of 726, and half the
 time."""
 
-REPLICATES_A_BATCH = 25
-"""The bootstrap replicates that are fitted at once: 2.2 times as fast as singly, on 200 rows."""
-
-REPLICATE_CELLS = 2**22
-"""The most cells in such a batch. On 4e5 rows it needs 214 MiB in place of 481."""
 
 CONDITIONING_BLOCK_ENTRIES = 2**9
 """The matrix entries in a block of incomplete elliptical rows. Against one block for 2,000 × 10
@@ -77,7 +97,3 @@ NODES_A_STEP = 16
 SHARED_STIRLING_UP_TO = 24
 """Nodes with up to this many columns below them share one table of Stirling numbers. The first
 call of a tree of 20 columns is a tenth quicker."""
-
-EXACT_HESSIAN_UP_TO = 10
-"""Above this dimension, a Gaussian fit differences its gradient. At 2,000 × 20 that needs 8 MiB in
-place of 130, and takes three times as long."""

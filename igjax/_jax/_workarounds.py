@@ -81,17 +81,3 @@ def pick_columns(x: Array, order: Sequence[int] | np.ndarray | Array) -> Array:
     if isinstance(order, Array):
         return jnp.where(to_rank(order, x.ndim)[..., :1] == 0, x, x[..., ::-1])
     return jnp.stack([x[..., j] for j in order], -1)
-
-
-@functools.cache
-def quick_to_compile(f: Callable[..., object]) -> jax.stages.Wrapped:
-    """Compile `f` with XLA's older CPU emitters if it has them, for code that seldom runs.
-
-    They compile 35% sooner, and their code runs 50% slower.
-    """
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(jnp.negative, compiler_options=options).lower(0.0).compile()
-    except jax.errors.JaxRuntimeError:
-        options = {}
-    return jax.jit(f, compiler_options=options)

@@ -3,13 +3,13 @@
 The note writes H and φ in terms of eʸ where igjax uses y, and Ψ(y) for ψ(1 / y).
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from igjax._jax import elementwise, promote
+from igjax._programs import Program
 from igjax.copulas.dj import IG, Curve, IntegratedGamma
 from igjax.core import checked
 
@@ -54,8 +54,8 @@ def _alpha(k: ArrayLike) -> ArrayLike:
     return checked("copsupp", "k", k, constraints.greater_than(1.0)) - 1
 
 
-@jax.jit(static_argnames="of_kappa")
-def _invert(copula: IG, p: Array, of_kappa: bool) -> Array:
+@Program
+def _invert(copula: IG, p: Array, *, of_kappa: bool) -> Array:
     def root(curve: Curve, p: Array) -> Array:
         t = jnp.exp(curve.y(curve.solve(jnp.log(-jnp.log(p)), of_kappa)))
         return jnp.select([p == 0, p == 1], [jnp.inf, 1], t)

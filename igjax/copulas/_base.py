@@ -11,8 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from numpyro.distributions import constraints
 
-from igjax._jax import common_dtype, common_shape, gathered, in_blocks, is_traced
+from igjax._jax import common_dtype, common_shape, gathered, is_traced
 from igjax._numerics import Tails
+from igjax._programs import in_blocks
 from igjax.copulas._conditional import Conditional
 from igjax.copulas._evaluate import (
     cdf_or_survival,
@@ -45,7 +46,7 @@ class Copula(CopulaInterface):
     """A distribution on the unit cube with uniform margins.
 
     Every copula is a NumPyro distribution and a pytree. Points have shape `(..., dim)`, and their
-    leading axes broadcast against the parameters. Each method is compiled once per shape.
+    leading axes broadcast against the parameters. The methods compile themselves.
 
     For a family of your own in any dimension, subclass this, name the parameters in `ranges`, and
     define `conditional_formula` or `cdf_formula`. For two columns, see `BivariateCopula`.
@@ -121,7 +122,7 @@ class Copula(CopulaInterface):
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws strictly inside the cube, of shape `sample_shape + batch_shape + (dim,)`."""
         self._check_call()
-        return draw(self, key, draw_shape(key, sample_shape))
+        return draw(self, key, sample_shape=draw_shape(key, sample_shape))
 
     def rosenblatt(self, u: ArrayLike) -> Array:
         """Each column's cdf given the columns before it. Draws become independent uniforms."""

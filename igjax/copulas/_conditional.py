@@ -12,6 +12,7 @@ from numpyro.distributions import constraints
 
 from igjax._jax import any_column, common_dtype, common_shape, pick_columns, with_any_sharding
 from igjax._numerics import Tails, open_uniform
+from igjax._programs import DrawProgram, RowProgram
 from igjax.copulas._interface import CopulaInterface
 from igjax.core import (
     Model,
@@ -76,7 +77,7 @@ class ConditionalLaw(Model):
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + event_shape`."""
         self._check_call()
-        return self._sample(key, draw_shape(key, sample_shape))
+        return self._sample(key, sample_shape=draw_shape(key, sample_shape))
 
     def _check_model(self, dtype: np.dtype) -> None:
         self.model._check_model(dtype)
@@ -128,7 +129,7 @@ class Conditional(ConditionalLaw):
         return copula, point, valid & ~jnp.broadcast_to(outside, valid.shape)
 
     @with_any_sharding
-    @jax.jit
+    @RowProgram
     def _log_prob(self, value: Array) -> Array:
         copula, point, valid = self._prepare(value)
         if len(self.given) == 1:
@@ -145,8 +146,8 @@ class Conditional(ConditionalLaw):
         return nan_unless(valid, jnp.where(impossible, -jnp.inf, joint - margin))
 
     @with_any_sharding
-    @jax.jit(static_argnames="above")
-    def _probability(self, value: Array, above: bool) -> Array:
+    @RowProgram
+    def _probability(self, value: Array, *, above: bool) -> Array:
         copula, point, valid = self._prepare(value)
         if self.event_shape:
             return nan_unless(
@@ -156,7 +157,7 @@ class Conditional(ConditionalLaw):
         return nan_unless(valid, tails.upper if above else tails.lower)
 
     @with_any_sharding
-    @jax.jit
+    @RowProgram
     def _quantile(self, q: Array) -> Array:
         copula, point, valid = self._prepare(q)
         valid &= jnp.broadcast_to(in_range(q, constraints.unit_interval), valid.shape)
@@ -164,8 +165,8 @@ class Conditional(ConditionalLaw):
         return nan_unless(valid, quantile.lower)
 
     @with_any_sharding
-    @jax.jit(static_argnums=2)
-    def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+    @DrawProgram
+    def _sample(self, key: Array, *, sample_shape: tuple[int, ...]) -> Array:
         uniforms = open_uniform(key, self.shape(sample_shape), common_dtype(self)).lower
         copula, point, valid = self._prepare(uniforms)
         draws = copula._inverse_rosenblatt(point, tuple(self.given), self._rest).lower

@@ -4,19 +4,19 @@ They deal with shapes, dtypes, points outside the cube, NaN and invalid paramete
 hooks of a family need not.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from igjax._jax import any_column, to_rank, with_any_sharding
 from igjax._numerics import Tails
+from igjax._programs import DrawProgram, Program, RowProgram
 from igjax.copulas._interface import CopulaInterface
 from igjax.core import Corner, nan_unless, strictly_inside
 
 
 @with_any_sharding
-@jax.jit
+@RowProgram
 def log_density(copula: CopulaInterface, u: Array) -> Array:
     outside = any_column((u < 0) | (u > 1))
     # A harmless point stands in, so that a masked row cannot spoil a gradient.
@@ -25,8 +25,8 @@ def log_density(copula: CopulaInterface, u: Array) -> Array:
 
 
 @with_any_sharding
-@jax.jit(static_argnames="above")
-def cdf_or_survival(copula: CopulaInterface, u: Array, above: bool) -> Array:
+@RowProgram
+def cdf_or_survival(copula: CopulaInterface, u: Array, *, above: bool) -> Array:
     copula, point, valid = copula._prepare(u)
     return nan_unless(valid, orthant_probability(copula, point, above))
 
@@ -43,16 +43,16 @@ def orthant_probability(copula: CopulaInterface, point: Tails, above: bool) -> A
 
 
 @with_any_sharding
-@jax.jit(static_argnums=2)
-def draw(copula: CopulaInterface, key: Array, sample_shape: tuple[int, ...]) -> Array:
+@DrawProgram
+def draw(copula: CopulaInterface, key: Array, *, sample_shape: tuple[int, ...]) -> Array:
     copula, point, valid = copula._prepare(jnp.full(copula.dim, 0.5))
     draws = copula._sample(key, sample_shape + copula.batch_shape, point.lower.dtype).lower
     return nan_unless(jnp.broadcast_to(valid[..., None], draws.shape), strictly_inside(draws))
 
 
 @with_any_sharding
-@jax.jit(static_argnames="inverse")
-def transform(copula: CopulaInterface, u: Array, inverse: bool) -> Array:
+@RowProgram
+def transform(copula: CopulaInterface, u: Array, *, inverse: bool) -> Array:
     copula, point, valid = copula._prepare(u)
     # Outside the cube there is nothing to condition on, and no probability to invert.
     outside = (u < 0) | (u > 1)
@@ -60,7 +60,7 @@ def transform(copula: CopulaInterface, u: Array, inverse: bool) -> Array:
     return nan_unless(valid[..., None], copula._chain(point, inverse).lower)
 
 
-@jax.jit
+@Program
 def tau_matrix(copula: CopulaInterface) -> Array:
     copula, point, valid = copula._prepare(jnp.full(copula.dim, 0.5))
     taus = jnp.broadcast_to(copula._tau_matrix(), (*valid.shape, copula.dim, copula.dim))
@@ -70,11 +70,11 @@ def tau_matrix(copula: CopulaInterface) -> Array:
 
 def measure(copula: CopulaInterface, hook: str, corner: Corner | None = None) -> Array:
     copula._check_call()
-    return _measure(copula, hook, corner)
+    return _measure(copula, hook=hook, corner=corner)
 
 
-@jax.jit(static_argnums=(1, 2))
-def _measure(copula: CopulaInterface, hook: str, corner: Corner | None) -> Array:
+@Program
+def _measure(copula: CopulaInterface, *, hook: str, corner: Corner | None) -> Array:
     copula, point, valid = copula._prepare(jnp.full(copula.dim, 0.5))
     value = getattr(copula, hook)(*(() if corner is None else (corner,)))
     return nan_unless(valid, jnp.broadcast_to(value, valid.shape).astype(point.lower.dtype))

@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 
 from igjax._jax import common_dtype, in_float64, is_traced, with_slope
 from igjax._numerics import solve
+from igjax._programs import Program
 from igjax.copulas._base import Copula, TwoTailedCopula
 from igjax.core import bounds, checked, includes_bounds, nan_unless
 
@@ -50,10 +51,10 @@ def parameter_for_tau(
     """
     limits = _Limits(*bounds(taus), includes_bounds(taus)[0], rises)
     if isinstance(tau, jax.Array):
-        return _invert_tau(example, tau, limits)
+        return _invert_tau(example, tau, limits=limits)
     # Close to 1, tau needs more digits than float32 has.
     with in_float64():
-        value = _invert_tau(example, tau, limits)
+        value = _invert_tau(example, tau, limits=limits)
     if is_traced(value):
         return value.astype(common_dtype(tau))
     return np.asarray(value) if value.ndim else float(value)
@@ -66,8 +67,8 @@ class _Limits(NamedTuple):
     rises: bool | None
 
 
-@jax.jit(static_argnums=2)
-def _invert_tau(example: Copula, tau: Array, limits: _Limits) -> Array:
+@Program
+def _invert_tau(example: Copula, tau: Array, *, limits: _Limits) -> Array:
     ((name, (start, constraint)),) = example._parameters().items()
     (lower, upper), (least, most, reaches_least, rises) = bounds(constraint), limits
     tau = jnp.asarray(tau, common_dtype(tau))

@@ -53,6 +53,21 @@ def _product(factor: ArrayT, xp: ModuleType) -> ArrayT:
     return factor @ factor.T if xp is np else xp.matmul(factor, factor.T, precision="highest")
 
 
+def through_partials(partials: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Turn a gradient in the correlations into one in xᵢⱼ = 2 artanh pᵢⱼ, below the diagonal.
+
+    `slopes` is symmetric, with a diagonal of 0. The gradient in the factor L is G = `slopes` L,
+    and with cᵢⱼ = Lᵢⱼ / pᵢⱼ that in xᵢⱼ is [Gᵢⱼ cᵢⱼ (1 − pᵢⱼ²) − pᵢⱼ Σ Gᵢₖ Lᵢₖ] / 2, over k > j.
+    """
+    below = np.tril(partials, -1)
+    rest = (1 - below) * (1 + below)
+    scales = np.cumprod(np.sqrt(np.column_stack([np.ones(len(rest)), rest[:, :-1]])), 1)
+    factor = (below + np.eye(len(below))) * scales
+    by_factor = slopes @ factor
+    later = np.cumsum((by_factor * factor)[:, :0:-1], 1)[:, ::-1]
+    return (by_factor * scales * rest - below * np.column_stack([later, 0 * later[:, 0]])) / 2
+
+
 def to_partials(matrix: np.ndarray) -> np.ndarray:
     """Compute the partial correlations. This is the inverse of `from_partials`."""
     factor = np.linalg.cholesky(matrix)

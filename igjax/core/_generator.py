@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpyro.distributions import constraints
 
-from igjax._jax import forget_if_changed
+from igjax._programs import forget_if_changed
 from igjax.core._arguments import check_broadcast
 from igjax.core._hints import Values
 from igjax.core._parameters import Parameter, checked

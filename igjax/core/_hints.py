@@ -48,6 +48,9 @@ class DataHints(NamedTuple):
         )
 
 
+ClosedForm = Any
+
+
 class FitHints(NamedTuple):
     """All that `fit` knows of a model, beyond its parameters and its density.
 
@@ -67,8 +70,7 @@ class FitHints(NamedTuple):
     """For each parameter, what to tell the user if its estimate is on a boundary."""
     remedy: str = ""
     """What else to try if the search does not converge."""
-    slow_hessian: bool = False
-    """Whether it is quicker to difference the gradient than to compile the Hessian."""
+    closed_form: Any = None
     singular_at_independence: bool = False
     """Whether the likelihood is too far from quadratic near independence for Wald errors."""
     edge_power: Callable[[], float] = lambda: math.inf

@@ -10,6 +10,7 @@ and as x times a unit with neither. A correlation matrix is mapped by its partia
 """
 
 import dataclasses
+import functools
 import graphlib
 import math
 from collections.abc import Collection, Mapping
@@ -26,7 +27,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 
 from igjax._jax import ArrayT, Numeric, PyTree
-from igjax.core._correlation import from_partials, to_partials
+from igjax.core._correlation import from_partials, through_partials, to_partials
 from igjax.core._parameters import Parameter, bounds, includes_bounds
 
 T = TypeVar("T")
@@ -83,6 +84,11 @@ class Slot:
     def indices(self) -> list[tuple[int, ...]]:
         """The indices of the elements that have a coordinate in x."""
         return [i for i in np.ndindex(self.shape) if not self.correlation or i[0] < i[1]]
+
+    @property
+    def size(self) -> int:
+        """The number of those elements."""
+        return math.comb(self.shape[0], 2) if self.correlation else math.prod(self.shape)
 
     def pack(self, value: np.ndarray) -> np.ndarray:
         return value[np.triu_indices(len(value), 1)] if self.correlation else value.ravel()
@@ -176,16 +182,7 @@ class Space(eqx.Module):
     @property
     def coordinates(self) -> list[tuple[str, Slot]]:
         """The name and slot of each element of the vector."""
-        return [
-            (
-                slot.name
-                + (f"[{slot.labels[index[0]]}]" if slot.labels else str(list(index)) * bool(index)),
-                slot,
-            )
-            for slot in self.slots
-            if slot.free
-            for index in slot.indices
-        ]
+        return _coordinates(self.slots)
 
     def vector(self, replaced: dict[str, ArrayLike]) -> np.ndarray:
         """Compute the x that stands for `values`, after replacing some of them by name."""
@@ -201,7 +198,7 @@ class Space(eqx.Module):
         """Make one array a slot, from its part of `vector` if it is free and else from `fixed`."""
         leaves, start = [], 0
         for slot, value in zip(self.slots, fixed, strict=True):
-            stop = start + (len(slot.indices) if slot.free else 0)
+            stop = start + (slot.size if slot.free else 0)
             leaves.append(slot.unpack(vector[start:stop], diagonal) if slot.free else value)
             start = stop
         return leaves
@@ -251,6 +248,22 @@ class Space(eqx.Module):
                     matrix[i] += share * matrix[owners == floor].sum(0)
         return matrix
 
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Compute `gradient @ jacobian(x)`, without the matrix for a correlation's part."""
+        free = [slot for slot in self.slots if slot.free]
+        if any(slot.floors or slot.caps or slot.has_unit for slot in free):
+            return gradient @ self.jacobian(x)
+        parts, ends = [], np.cumsum([slot.size for slot in free])
+        for slot, own in ((s, slice(e - s.size, e)) for s, e in zip(free, ends, strict=True)):
+            values = slot.natural(x[own])
+            slopes = gradient[own]
+            if slot.correlation:
+                by_partial = through_partials(slot.unpack(values, 0), slot.unpack(slopes, 0))
+                parts.append(slot.pack(by_partial.T))
+            else:
+                parts.append(slopes * [slot.slopes(value)[0] for value in values])
+        return np.concatenate(parts)
+
     def unflatten(self, leaves: list[Any]) -> PyTree:
         # Named parameters keep the order of the constructor, which a pytree would sort away.
         return self._by_name(leaves) if self.tree is None else jax.tree.unflatten(self.tree, leaves)
@@ -275,6 +288,14 @@ class Space(eqx.Module):
                     from_partials(value, xp) if slot.correlation else value
                 )
         return leaves
+
+
+@functools.lru_cache(64)
+def _coordinates(slots: tuple[Slot, ...]) -> list[tuple[str, Slot]]:
+    def suffix(slot: Slot, index: tuple[int, ...]) -> str:
+        return f"[{slot.labels[index[0]]}]" if slot.labels else str(list(index)) * bool(index)
+
+    return [(s.name + suffix(s, index), s) for s in slots if s.free for index in s.indices]
 
 
 def _correlation_jacobian(slot: Slot, x: np.ndarray) -> np.ndarray:

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from numpyro.distributions import Distribution, constraints
 
-from igjax._jax import Numeric, forget_if_changed, is_traced, with_rank_promotion
+from igjax._jax import Numeric, is_traced, with_rank_promotion
+from igjax._programs import forget_if_changed
 from igjax.core import Parameter, Values, brief, is_interval
 from igjax.foreign import _plan as plans
 from igjax.foreign._support import as_constraint, support_ends

@@ -40,6 +40,7 @@ def fit(
     weights: npt.ArrayLike | None = None,
     ranks: bool = False,
     method: Literal["ml", "two-stage", "itau"] = "ml",
+    stderr: bool = True,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = _MAX_STEPS,
     progress: bool = True,
@@ -61,6 +62,8 @@ def fit(
         method: `"ml"` maximises the likelihood. `"two-stage"` fits the margins of a `Joint` by
             themselves, and then the copula. `"itau"` matches Kendall's tau, averaged over the
             pairs of columns, and needs a copula with one free parameter.
+        stderr: Whether to compute standard errors. Without them they are NaN, and a `Gaussian` or
+            `StudentT` of many columns is fitted much sooner.
         optimizer: Any optax optimiser; L-BFGS by default. It sees the mean negative log density,
             with bounded parameters on a log or logit scale.
         max_steps: The most steps that the optimiser may take.
@@ -82,7 +85,9 @@ def fit(
         spec = specify_fit(
             model, read_data(data), init=init, fixed=fixed, weights=weights, ranks=ranks
         )
-        spec = spec._replace(method=method, optimizer=optimizer, max_steps=max_steps)
+        spec = spec._replace(
+            method=method, optimizer=optimizer, max_steps=max_steps, stderr=bool(stderr)
+        )
         return result_of(spec, estimate(spec, bar))
 
 
@@ -130,7 +135,9 @@ def _check_data(
 
 def result_of(spec: Specification, found: Estimate) -> FitResult:
     model, notices = spec.problem.model(found.x), spec.notices
-    rows = model._fit_hints().approximated(place(spec.data.values, spec.data.sharding))
+    values, _, _, sharding, _ = spec.data
+    values = values if sharding is None else place(values, sharding)
+    rows = model._fit_hints().approximated(values)
     if len(rows) and len(rows := rows[gathered(spec.data.weights)[rows] > 0]):
         notices += (midpoint_notice(rows),)
     return FitResult(

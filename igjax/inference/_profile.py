@@ -32,7 +32,7 @@ def profile_likelihood(
 
     with in_float64():
         problems = (_holding(spec.problem, result, name, value) for value in values)
-        fits = [estimate(spec._replace(problem=p, method="ml", differenced=True)) for p in problems]
+        fits = [estimate(spec._replace(problem=p, method="ml", stderr=False)) for p in problems]
     logliks, converged = np.array([f.loglik for f in fits]), np.array([f.converged for f in fits])
     return np.array(values, float), logliks, converged
 

@@ -12,7 +12,7 @@ import numpy as np
 from igjax._jax import PyTree
 from igjax.core import Space, on_host
 from igjax.inference._tables import aligned, as_html, data_frame, number
-from igjax.inference.likelihood import Specification
+from igjax.inference.likelihood import Specification, unknown_covariance
 
 if TYPE_CHECKING:
     import pandas
@@ -47,7 +47,14 @@ class FitResult:
 
     def __getstate__(self) -> dict[str, object]:
         # As in a saved file, leave out the data and the user's function, which may not pickle.
-        return vars(self) | {"_spec": None}
+        state = vars(self) | {"_spec": None}
+        return state if self._has_errors() else state | {"_x_cov": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        blank = (
+            {} if state["_x_cov"] is not None else {"_x_cov": unknown_covariance(len(state["_x"]))}
+        )
+        vars(self).update(state | blank)
 
     @property
     def params(self) -> PyTree:
@@ -58,7 +65,8 @@ class FitResult:
     def stderr(self) -> PyTree:
         """The standard errors, shaped like `params`.
 
-        They are NaN where a parameter is fixed, at a boundary or not identified.
+        They are NaN where a parameter is fixed, at a boundary or not identified, and after
+        `stderr=False`.
         """
         return self._shaped(np.sqrt(np.diag(self.cov)), self._blanks(), diagonal=0)
 
@@ -70,6 +78,8 @@ class FitResult:
     @property
     def cov(self) -> np.ndarray:
         """The covariance matrix of the fitted parameters, in the order of `names`."""
+        if not self._has_errors():
+            return unknown_covariance(len(self._x))
         known = np.flatnonzero(~np.isnan(np.diag(self._x_cov)))
         block, cov = np.ix_(known, known), np.full_like(self._x_cov, np.nan)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -108,6 +118,9 @@ class FitResult:
 
     def _repr_html_(self) -> str:
         return as_html(*self._table())
+
+    def _has_errors(self) -> bool:
+        return not np.isnan(np.diag(self._x_cov)).all()
 
     def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
         rows = [["", "estimate", "std. error", "2.5%", "97.5%"]]

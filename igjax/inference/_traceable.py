@@ -12,15 +12,15 @@ from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
 from igjax._jax import PyTree, common_dtype, is_traced, loops, platform
+from igjax._programs import Program
 from igjax.core import Labels, Parametric, as_numbers, index_of
 from igjax.inference.likelihood import Fixed, Likelihood, define_problem
-from igjax.inference.optimise import disagree, maximise_along, short_steps
+from igjax.inference.optimise import ACCEPTED_WHEN_TRACED, disagree, maximise_along, short_steps
 
 # On a log or logit scale, a variance above this shows a plateau at the end of the range.
 _PLATEAU = 1e3
-# A fit has converged within this squared distance of the maximum, in standard errors. BFGS is run
-# at most `_ROUNDS` times to get there.
-_NEAR, _ROUNDS = 1e-3, 4
+# BFGS is run at most this many times from each start.
+_ROUNDS = 4
 
 
 class FitStatus(enum.IntEnum):
@@ -110,11 +110,11 @@ def traceable_fit(
     # A row of weight 0 may be padding, and NaN in it would reach the gradient.
     rows = jnp.where(counts[:, None] == 0, rows[jnp.argmax(counts)][None], rows)
     likelihood = Likelihood(problem.space, problem.build, rows, counts / counts.sum())
-    return _fit_each(likelihood, counts, starts, max_steps)
+    return _fit_each(likelihood, counts, starts, most=max_steps)
 
 
-@jax.jit(static_argnums=3)
-def _fit_each(likelihood: Likelihood, counts: Array, starts: Array, most: int) -> TraceableFit:
+@Program
+def _fit_each(likelihood: Likelihood, counts: Array, starts: Array, *, most: int) -> TraceableFit:
     def solve(likelihood: Likelihood, counts: Array, starts: Array) -> TraceableFit:
         with jax.default_matmul_precision("highest"):
             return _fit(likelihood, counts, starts, most)
@@ -143,7 +143,10 @@ def _fit(likelihood: Likelihood, counts: Array, starts: Array, most: int) -> Tra
         basis = units[:, None] * axes / jnp.sqrt(abs(curvatures))[None]
         shortfall = counts.sum() * jnp.sum((gradient @ basis) ** 2)
         x_cov = (basis * jnp.sign(curvatures)[None]) @ basis.T / counts.sum()
-        done, steps = end.converged & ~(shortfall > _NEAR), at.steps + end.evaluations
+        done, steps = (
+            end.converged & ~(shortfall > ACCEPTED_WHEN_TRACED),
+            at.steps + end.evaluations,
+        )
         return _Round(
             x, basis, end.value, x_cov, done, steps, jnp.where(end.converged, at.left - 1, 0)
         )

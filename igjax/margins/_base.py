@@ -13,6 +13,7 @@ from numpyro.distributions import Distribution, constraints
 
 from igjax._jax import Numeric, common_dtype, common_shape, in_common_dtype, to_rank
 from igjax._numerics import Tails, from_logit, least_tail, logit, open_uniform
+from igjax._programs import DrawProgram, RowProgram
 from igjax.core import (
     Constructed,
     Values,
@@ -85,15 +86,15 @@ class Margin(Constructed):
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density, or for counts the log probability."""
-        return _evaluate(self, self._values(value), "log_prob")
+        return _evaluate(self, self._values(value), method="log_prob")
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(X ≤ value)."""
-        return _evaluate(self, self._values(value), "cdf")
+        return _evaluate(self, self._values(value), method="cdf")
 
     def survival(self, value: ArrayLike) -> Array:
         """P(X > value), accurate where it is tiny."""
-        return _evaluate(self, self._values(value), "survival")
+        return _evaluate(self, self._values(value), method="survival")
 
     def icdf(self, q: ArrayLike) -> Array:
         """The least value at which the cdf reaches `q`."""
@@ -103,7 +104,7 @@ class Margin(Constructed):
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape`."""
         self._check_call()
-        return _sample(self, key, self.shape(draw_shape(key, sample_shape)))
+        return _sample(self, key, sample_shape=draw_shape(key, sample_shape))
 
     def _values(self, value: ArrayLike) -> Numeric:
         values = as_numbers(value, "The values")
@@ -211,8 +212,8 @@ def _prepare(margin: Margin, x: Array) -> tuple[Margin, Array, Array]:
     return margin._ranked(x.ndim), x, to_rank(margin._valid(), x.ndim) & ~jnp.isnan(x)
 
 
-@jax.jit(static_argnums=2)
-def _evaluate(margin: Margin, x: Array, method: str) -> Array:
+@RowProgram
+def _evaluate(margin: Margin, x: Array, *, method: str) -> Array:
     margin, x, valid = _prepare(margin, x)
     inside, log_density, before, through, raised = margin._read(x)
     if method != "log_prob":
@@ -225,7 +226,7 @@ def _evaluate(margin: Margin, x: Array, method: str) -> Array:
     return nan_unless(valid, jnp.where(inside, log_density, -jnp.inf))
 
 
-@jax.jit
+@RowProgram
 def _icdf(margin: Margin, q: Array) -> Array:
     margin, q, valid = _prepare(margin, q)
     # Near 1 the cdf of a count has been rounded, and must still map back to that count.
@@ -234,7 +235,8 @@ def _icdf(margin: Margin, q: Array) -> Array:
     return nan_unless(valid, margin._value_at(Tails(q, 1 - q + slack)))
 
 
-@jax.jit(static_argnums=2)
-def _sample(margin: Margin, key: Array, shape: tuple[int, ...]) -> Array:
+@DrawProgram
+def _sample(margin: Margin, key: Array, *, sample_shape: tuple[int, ...]) -> Array:
+    shape = margin.shape(sample_shape)
     margin, p, valid = _prepare(margin, open_uniform(key, shape, common_dtype(margin)).lower)
     return nan_unless(valid, margin._draw_at(Tails.of(p)))

@@ -178,9 +178,7 @@ class Censored(Wrapping):
             return approximated_rows(self._joint(), rows, self._kinds, self._route)
 
         hints = self.model._fit_hints()
-        return hints._replace(
-            slow_hessian=True, singular_at_independence=False, approximated=approximated
-        )
+        return hints._replace(singular_at_independence=False, approximated=approximated)
 
 
 class _Labelled(NamedTuple):

@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 
 from igjax._jax import any_column, common_dtype, is_traced, to_rank, with_any_sharding
 from igjax._numerics import Tails, from_logit, keep_faces, logit, open_uniform, solve
+from igjax._programs import DrawProgram, RowProgram
 from igjax.copulas import ConditionalLaw, Copula
 from igjax.core import in_range, nan_unless
 from igjax.margins import Margin, Reading, each_column, row_support
@@ -67,7 +68,7 @@ class JointConditional(ConditionalLaw):
         valid &= reading.inside[..., list(self.given)].all(-1) & ~any_column(jnp.isnan(x))
         return joint, x, valid, reading
 
-    @jax.jit
+    @RowProgram
     def _row(self, value: Array) -> tuple[Array, Array]:
         return self._prepare(value)[1:3]
 
@@ -79,19 +80,19 @@ class JointConditional(ConditionalLaw):
         whole, known = (
             self._likelihood(x, k) for k in (self.model._kinds(), self._kinds(Kind.ABSENT))
         )
-        return nan_unless(valid, jnp.where(whole == -jnp.inf, whole, whole - known))
+        return _ratio(whole, known, valid, in_logs=True)
 
     @with_any_sharding
-    def _probability(self, value: Array, above: bool) -> Array:
+    def _probability(self, value: Array, *, above: bool) -> Array:
         if self._is_exact:
-            return self._at_a_point(value, above)
+            return self._at_a_point(value, above=above)
         x, valid = self._row(value)
         side = self._likelihood(x, self._kinds(Kind.ABOVE if above else Kind.BELOW))
         known = self._likelihood(x, self._kinds(Kind.ABSENT))
-        return nan_unless(valid, jnp.minimum(jnp.exp(side - known), 1))
+        return _ratio(side, known, valid, in_logs=False)
 
-    @jax.jit(static_argnums=2)
-    def _at_a_point(self, value: Array, above: bool) -> Array:
+    @RowProgram
+    def _at_a_point(self, value: Array, *, above: bool) -> Array:
         joint, _, valid, reading = self._prepare(value)
         given = tuple(self.given)
         if self.event_shape:
@@ -126,15 +127,23 @@ class JointConditional(ConditionalLaw):
         return keep_faces(goals, through.columns(self._rest))
 
     @with_any_sharding
-    @jax.jit
+    @RowProgram
     def _quantile(self, q: Array) -> Array:
         return self._invert(q, "_value_at")
 
     @with_any_sharding
-    @jax.jit(static_argnums=2)
-    def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+    @DrawProgram
+    def _sample(self, key: Array, *, sample_shape: tuple[int, ...]) -> Array:
         w = open_uniform(key, self.shape(sample_shape), common_dtype(self))
         return self._invert(w.lower, "_draw_at")
+
+
+@RowProgram
+def _ratio(log_part: Array, log_known: Array, valid: Array, *, in_logs: bool) -> Array:
+    """Divide a likelihood by that of the given cells, to give a log density or a probability."""
+    if in_logs:
+        return nan_unless(valid, jnp.where(log_part == -jnp.inf, log_part, log_part - log_known))
+    return nan_unless(valid, jnp.minimum(jnp.exp(log_part - log_known), 1))
 
 
 def _with_column(u: Tails, j: int, value: Tails) -> Tails:

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from igjax._jax import any_column, to_rank, with_any_sharding
+from igjax._programs import DrawProgram, RowProgram
 from igjax.copulas import Copula, Independence, orthant_probability
 from igjax.core import (
     FitHints,
@@ -90,7 +90,7 @@ class Joint(RowReader):
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + (dim,)`. Counts are floats."""
         self._check_call()
-        return _sample(self, key, draw_shape(key, sample_shape))
+        return _sample(self, key, sample_shape=draw_shape(key, sample_shape))
 
     def condition(self, given: Mapping[int, ArrayLike]) -> JointConditional:
         """The distribution of the other columns, given `{column: value}` on the data's scale."""
@@ -142,23 +142,22 @@ class Joint(RowReader):
         return hints._replace(
             held=lambda: hints.held() | with_margin_names(m._held() for m in self._margins),
             data=joint_data_hints(hints.data, self._margins, bool(self.batch_shape)),
-            slow_hessian=True,
             singular_at_independence=False,
             approximated=lambda rows: approximated_rows(self, rows, self._kinds(), self._route()),
         )
 
 
 @with_any_sharding
-@jax.jit(static_argnames="above")
-def _probability(joint: Joint, x: Array, above: bool) -> Array:
+@RowProgram
+def _probability(joint: Joint, x: Array, *, above: bool) -> Array:
     joint, x, valid = joint._prepare(x)
     value = orthant_probability(joint.copula, joint._read(x).through, above)
     return nan_unless(valid & ~any_column(jnp.isnan(x)), value)
 
 
 @with_any_sharding
-@jax.jit(static_argnums=2)
-def _sample(joint: Joint, key: Array, sample_shape: tuple[int, ...]) -> Array:
+@DrawProgram
+def _sample(joint: Joint, key: Array, *, sample_shape: tuple[int, ...]) -> Array:
     joint, x, valid = joint._prepare(jnp.full(joint.dim, 0.5))
     u = joint.copula._sample(key, sample_shape + joint.batch_shape, x.dtype)
     draws = each_column(lambda margin, p: margin._draw_at(p), joint._margins, u)

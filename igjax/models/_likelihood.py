@@ -2,13 +2,13 @@
 
 import warnings
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from igjax._jax import any_column, gathered, in_blocks, is_traced, with_any_sharding
+from igjax._jax import any_column, gathered, is_traced, with_any_sharding
 from igjax._numerics import Tails
+from igjax._programs import RowProgram, in_blocks
 from igjax.core import nan_unless
 from igjax.models._boxes import Route, log_mass
 from igjax.models._cells import Cells, Kind, at_atoms
@@ -25,7 +25,7 @@ def checked_log_likelihood(
         return _in_blocks(joint, x, kinds, route, _PLAIN)
     marked = None if is_traced((joint, x, kinds)) else _in_blocks(joint, x, kinds, route, _MARKED)
     if marked is not None and not is_traced(marked):
-        if not (marked == jnp.inf).any():
+        if not (gathered(marked) == np.inf).any():
             return marked
         if len(rows := approximated_rows(joint, x, kinds, route)):
             warnings.warn(midpoint_notice(rows), RuntimeWarning, stacklevel=3)
@@ -57,12 +57,14 @@ def _in_blocks(
     route: Route,
     marked: np.ndarray,
 ) -> Array:
-    return in_blocks(log_likelihood, joint, x, kinds, marked, static=(route,))
+    return in_blocks(log_likelihood, joint, x, kinds, marked, route=route)
 
 
 @with_any_sharding
-@jax.jit(static_argnums=4)
-def log_likelihood(joint: RowReader, x: Array, kinds: Array, marked: Array, route: Route) -> Array:
+@RowProgram
+def log_likelihood(
+    joint: RowReader, x: Array, kinds: Array, marked: Array, *, route: Route
+) -> Array:
     """Compute the log-likelihood of rows whose cells are of the given kinds.
 
     It is the copula's term from `log_mass`, plus the margins' log densities in the exact cells. If

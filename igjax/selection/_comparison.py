@@ -29,7 +29,6 @@ from igjax.inference import (
 from igjax.inference.data import Table
 from igjax.inference.likelihood import ModelLike
 from igjax.inference.methods import estimate
-from igjax.selection._orientation import oriented
 
 if TYPE_CHECKING:
     import pandas
@@ -160,11 +159,7 @@ def _fit(
     candidate: ModelLike, table: Table, weights: npt.ArrayLike | None, ranks: bool, own_start: bool
 ) -> FitResult:
     spec = specify_fit(candidate, table, weights=weights, ranks=ranks, own_start=own_start)
-    example = spec.problem.example
-    if not isinstance(example, Copula):
-        return result_of(spec, estimate(spec))
-    shared = spec._replace(problem=spec.problem._replace(build=oriented(example)), differenced=True)
-    return result_of(spec, estimate(shared))
+    return result_of(spec, estimate(spec))
 
 
 def _rank(result: FitResult, criterion: str) -> float:

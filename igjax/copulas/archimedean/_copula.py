@@ -38,6 +38,7 @@ from igjax._numerics import (
     lowest_column,
     sum_columns,
 )
+from igjax._programs import RowProgram
 from igjax.copulas import Copula, TwoTailedCopula, by_differences
 from igjax.copulas.archimedean import _measures as measures, _radius as radius
 from igjax.copulas.archimedean._generator import ArchimedeanGenerator, Order
@@ -83,7 +84,9 @@ class Archimedean(TwoTailedCopula):
         w = as_numbers(w, "w")
         check_broadcast("kendall_cdf", {"parameters": self.batch_shape, "w": np.shape(w)})
         self._check_call(numbers=w)
-        return _kendall_cdf(self, w)
+        return _kendall_cdf(
+            self, (w if isinstance(w, jax.core.Tracer) else np.asarray(w))[..., None]
+        )
 
     # In what follows, an array of log x or of probabilities has its columns on the first axis.
 
@@ -253,7 +256,6 @@ class Archimedean(TwoTailedCopula):
         return FitHints(
             starts=[[{"theta": theta} for theta in thetas]] if thetas else (),
             held=generator._held,
-            slow_hessian=generator._slow_hessian,
             edge_power=lambda: generator._edge_power(self.dim),
             fault=lambda: monotone_fault(generator, self.dim),
         )
@@ -283,10 +285,10 @@ def _pick(values: Array, columns: list[int]) -> Array:
     return values if columns == list(range(len(values))) else values[np.array(columns, int)]
 
 
-@jax.jit
+@RowProgram
 def _kendall_cdf(copula: Archimedean, w: Array) -> Array:
     """Evaluate P(C(U) ≤ w) as P(R ≥ ψ⁻¹(w)), since C(U) = ψ(R)."""
-    copula, point, valid = copula._prepare(jnp.asarray(w)[..., None])
+    copula, point, valid = copula._prepare(w)
     level = point.column(0)
     generator = copula._for(level.lower)
     log_r = generator._log_inverse(level.off_faces())

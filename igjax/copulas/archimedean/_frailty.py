@@ -8,13 +8,13 @@ Marshall and Olkin (1988), Journal of the American Statistical Association 83, 8
 
 from collections.abc import Iterable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from igjax._jax import common_dtype, common_shape, promote
+from igjax._programs import Program, RowProgram
 from igjax.copulas.archimedean._generator import ArchimedeanGenerator
 from igjax.core import all_in_range, checked, draw_shape
 
@@ -31,7 +31,7 @@ class Frailty(ArchimedeanGenerator):
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Exact draws of W, as floats, of shape `sample_shape` followed by the parameter's."""
-        return _sample(self, key, draw_shape(key, sample_shape))
+        return _sample(self, key, sample_shape=draw_shape(key, sample_shape))
 
 
 class CountFrailty(Frailty):
@@ -48,14 +48,14 @@ class CountFrailty(Frailty):
     def pgf_derivative(self, t: ArrayLike, k: int = 1) -> Array:
         """The k-th derivative of the pgf."""
         t = checked("pgf", "t", t, constraints.unit_interval)
-        return _pgf_derivative(self, t, self._checked_order(k))
+        return _pgf_derivative(self, t, k=self._checked_order(k))
 
     def _pgf_derivative(self, t: Array, k: int) -> Array:
         raise NotImplementedError
 
 
-@jax.jit(static_argnums=2)
-def _sample(frailty: Frailty, key: Array, sample_shape: tuple[int, ...]) -> Array:
+@Program
+def _sample(frailty: Frailty, key: Array, *, sample_shape: tuple[int, ...]) -> Array:
     shape = sample_shape + common_shape(frailty)
     frailty, _ = promote((frailty, jnp.zeros((1,) * len(shape), common_dtype(frailty))))
     draws = jnp.exp(frailty._log_frailty(key, shape) + frailty._log_unit())
@@ -63,8 +63,8 @@ def _sample(frailty: Frailty, key: Array, sample_shape: tuple[int, ...]) -> Arra
     return jnp.where(all_in_range(frailty._parameters()), draws, jnp.nan)
 
 
-@jax.jit(static_argnums=2)
-def _pgf_derivative(frailty: CountFrailty, t: Array, k: int) -> Array:
+@RowProgram
+def _pgf_derivative(frailty: CountFrailty, t: Array, *, k: int) -> Array:
     frailty, t = promote((frailty, t))
     valid = all_in_range(frailty._parameters()) & (t >= 0) & (t <= 1)
     return jnp.where(valid, frailty._pgf_derivative(t, k), jnp.nan)

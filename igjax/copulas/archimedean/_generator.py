@@ -31,6 +31,7 @@ from igjax._numerics import (
     softplus,
     solve,
 )
+from igjax._programs import RowProgram
 from igjax.core import Generator, Parameter, all_in_range, as_numbers, checked
 
 
@@ -62,7 +63,6 @@ class ArchimedeanGenerator(Generator):
     """
 
     _largest_dim: ClassVar[int] = 100
-    _slow_hessian: ClassVar[bool] = False
 
     def psi(self, x: ArrayLike) -> Array:
         """ψ(x), for x ≥ 0."""
@@ -83,7 +83,7 @@ class ArchimedeanGenerator(Generator):
         self._refresh()
         for name, (value, constraint) in self._parameters_in(max(k, 2)).items():
             checked(type(self).__name__, name, value, constraint, f" for order {k}")
-        return _log_derivative(self, _checked_argument(x), k)
+        return _log_derivative(self, _checked_argument(x), k=k)
 
     def __check_init__(self) -> None:
         if self._is_derived() and type(self).psi is ArchimedeanGenerator.psi:
@@ -309,8 +309,8 @@ def _taylor_to(top: int) -> Callable[[ArchimedeanGenerator, Array], Array]:
     return elementwise(logs)
 
 
-@jax.jit(static_argnums=2)
-def _log_derivative(generator: ArchimedeanGenerator, x: Array, k: int) -> Array:
+@RowProgram
+def _log_derivative(generator: ArchimedeanGenerator, x: Array, *, k: int) -> Array:
     generator, x = promote((generator, x))
     zero, infinite = x == 0, x == jnp.inf
     unit = generator._log_unit()
@@ -324,7 +324,7 @@ def _log_derivative(generator: ArchimedeanGenerator, x: Array, k: int) -> Array:
     return jnp.where(all_in_range(generator._parameters_in(max(k, 2))), value, jnp.nan)
 
 
-@jax.jit
+@RowProgram
 def _inverse(generator: ArchimedeanGenerator, u: Array) -> Array:
     generator, u = promote((generator, u))
     log_x = generator._log_inverse(Tails.of(u))

@@ -14,6 +14,7 @@ from jax import Array
 
 from igjax._jax import in_float64, is_traced, leading, promote
 from igjax._numerics import Tails, tanh_sinh
+from igjax._programs import Program
 from igjax.copulas.archimedean import _radius as radius
 from igjax.copulas.archimedean._generator import ArchimedeanGenerator, log_taylor_sum
 from igjax.core import check_dim, checked
@@ -49,7 +50,7 @@ def monotone_fault(generator: Any, dim: int) -> str:
     if not generator._is_derived() or is_traced(generator):
         return ""
     with in_float64():
-        found = _examine(generator, dim)
+        found = _examine(generator, dim=dim)
     if is_traced(found):
         return ""
     ends, signs, mass, smooth_end = jax.tree.map(np.asarray, found)
@@ -74,8 +75,8 @@ def monotone_fault(generator: Any, dim: int) -> str:
     return ""
 
 
-@jax.jit(static_argnums=1)
-def _examine(generator: ArchimedeanGenerator, dim: int) -> tuple[Array, ...]:
+@Program
+def _examine(generator: ArchimedeanGenerator, *, dim: int) -> tuple[Array, ...]:
     """Return whether ψ has the right limits, the right signs, no atom and a smooth end."""
     generator, like = promote((generator, jnp.asarray(0.0)))
     generator = jax.tree.map(lambda leaf: leaf[None], generator)

@@ -18,14 +18,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from igjax._jax import (
-    current_settings,
-    forget_if_changed,
-    gathered,
-    in_common_dtype,
-    in_float64,
-    is_traced,
-)
+from igjax._jax import current_settings, gathered, in_common_dtype, in_float64, is_traced
+from igjax._programs import Program, forget_if_changed
 from igjax.copulas.derived._declaration import FORMULAS, PAIR_FORMULAS, check_attributes, is_defined
 from igjax.copulas.derived._point import (
     cdf_derivative,
@@ -167,7 +161,7 @@ def _points(dim: int) -> tuple[np.ndarray, np.ndarray]:
     return even, np.concatenate([even[: _POINTS // 2], crowded[: _POINTS // 2]])
 
 
-@jax.jit
+@Program
 def _examine(member: Any, even: Array, spread: Array) -> tuple[dict[str, Array], Array]:
     member, even, spread = in_common_dtype((member, even, spread))
     faults = jax.vmap(functools.partial(_faults_at, member))(spread)

@@ -1,11 +1,11 @@
 """The base class of generators for Durante–Jaworski copulas."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from igjax._jax import common_shape, elementwise, is_traced, promote
+from igjax._programs import Program, RowProgram
 from igjax.copulas.dj._terms import DerivedTerms, Landmarks, Terms
 from igjax.core import Generator, as_numbers
 
@@ -28,12 +28,12 @@ class DJGenerator(Generator):
     def psi(self, x: ArrayLike) -> Array:
         """ψ(x) = (1/x) ∫₀ˣ κ(t) dt."""
         self._refresh()
-        return _evaluate(self, as_numbers(x, "x"), "log_psi")
+        return _evaluate(self, as_numbers(x, "x"), name="log_psi")
 
     def kappa(self, x: ArrayLike) -> Array:
         """κ(x) = ψ(x) + x ψ′(x)."""
         self._refresh()
-        return _evaluate(self, as_numbers(x, "x"), "log_kappa")
+        return _evaluate(self, as_numbers(x, "x"), name="log_kappa")
 
     def __check_init__(self) -> None:
         if type(self)._terms is not DJGenerator._terms:
@@ -69,14 +69,14 @@ class DJGenerator(Generator):
         return DerivedTerms(psi, kappa, jnp.zeros(shape, like.dtype))
 
 
-@jax.jit
+@Program
 def _faults(generator: DJGenerator) -> dict[str, Array]:
     generator, like = promote((generator, jnp.asarray(0.0)))
     return generator._derived(like).faults()
 
 
-@jax.jit(static_argnums=2)
-def _evaluate(generator: DJGenerator, x: Array, name: str) -> Array:
+@RowProgram
+def _evaluate(generator: DJGenerator, x: Array, *, name: str) -> Array:
     def function(generator: DJGenerator, x: Array) -> Array:
         value = jnp.exp(getattr(generator._terms(jnp.log(x)), name))
         return jnp.select([x == 0, x == jnp.inf], [1, 0], value)

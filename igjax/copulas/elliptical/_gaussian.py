@@ -17,10 +17,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from igjax._jax import tuning
 from igjax.copulas.elliptical import _laws as laws
 from igjax.copulas.elliptical._copula import CORRELATION, Elliptical
-from igjax.core import Corner, FitHints, check_dim, checked, in_range, register
+from igjax.core import Corner, check_dim, checked, in_range, register
 
 
 @register(usual=1)
@@ -51,10 +50,6 @@ class Gaussian(Elliptical):
 
     def _corner(self, above: Corner) -> Array:
         return jnp.zeros(())
-
-    def _fit_hints(self) -> FitHints:
-        # The memory for an exact Hessian grows with the number of correlations.
-        return super()._fit_hints()._replace(slow_hessian=self.dim > tuning.EXACT_HESSIAN_UP_TO)
 
     @classmethod
     def _example(cls, dim: int) -> Self:

@@ -87,9 +87,7 @@ class StudentT(Elliptical):
     def _fit_hints(self) -> FitHints:
         hints, starts = super()._fit_hints(), [{"df": df} for df in (3.0, 8.0, 30.0)]
         limit = Advice(upper="In that limit the model is Gaussian: fit Gaussian instead.")
-        return hints._replace(
-            starts=[starts], advice={**hints.advice, "df": limit}, slow_hessian=True
-        )
+        return hints._replace(starts=[starts], advice={**hints.advice, "df": limit})
 
     @classmethod
     def _example(cls, dim: int) -> Self:

@@ -12,6 +12,7 @@ from scipy.special import expit, gammaln
 
 from igjax._jax import elementwise, in_float64, is_traced, leading, loops, promote
 from igjax._numerics import HUGE, Scaled, Tails
+from igjax._programs import Program
 from igjax.copulas.archimedean import ArchimedeanGenerator
 from igjax.copulas.hierarchical._links import Link, Local
 from igjax.copulas.hierarchical.polynomials import coefficient, times_exp, zero_unless
@@ -89,12 +90,12 @@ def wrong_order(parent: ArchimedeanGenerator, child: ArchimedeanGenerator, order
     if is_traced((parent, child)):
         return 0
     with in_float64():
-        wrong = _examine(DerivedLink(child, parent), order)
+        wrong = _examine(DerivedLink(child, parent), order=order)
     return 0 if is_traced(wrong) else int(np.argmax(np.asarray(wrong)))
 
 
-@jax.jit(static_argnums=1)
-def _examine(link: DerivedLink, order: int) -> Array:
+@Program
+def _examine(link: DerivedLink, *, order: int) -> Array:
     link, like = promote((link, jnp.asarray(0.0)))
     link = jax.tree.map(lambda leaf: leaf[None], link)
     odds = np.append(

@@ -21,6 +21,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from igjax._jax import Stacked, common_dtype, elementwise, in_common_dtype, is_traced, total
 from igjax._numerics import HUGE, Tails, keep_faces
+from igjax._programs import Program
 from igjax.copulas import Copula, TwoTailedCopula
 from igjax.copulas.archimedean import ArchimedeanGenerator, inverse_and_slope, measures
 from igjax.copulas.derived import EVERYTHING
@@ -232,7 +233,7 @@ class Tree(TwoTailedCopula):
         return {}
 
     def _fit_hints(self) -> FitHints:
-        return FitHints(floors=self._floors(), held=self._held, slow_hessian=True)
+        return FitHints(floors=self._floors(), held=self._held)
 
     def _marginal(self, columns: Columns) -> Copula:
         other = copy.copy(self)
@@ -365,7 +366,7 @@ def _pair_tau(generator: ArchimedeanGenerator, like: Array) -> Array:
     return measures.kendall_tau(generator, like, 2)
 
 
-@jax.jit
+@Program
 def _constrain(space: Space, x: Array) -> dict[str, Array]:
     rows = jax.vmap(space.params)(in_common_dtype(x).reshape(-1, x.shape[-1]))
     return {name: value.reshape(x.shape[:-1]) for name, value in rows.items()}

@@ -204,7 +204,6 @@ class Liouville(TwoTailedCopula):
     def _fit_hints(self) -> FitHints:
         return FitHints(
             held=self._held,
-            slow_hessian=isinstance(self._source, Radial) or self._real is not None,
             edge_power=self._edge_power,
             fault=self._fault,
         )

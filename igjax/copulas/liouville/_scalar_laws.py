@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from numpyro.distributions import constraints
 
 from igjax._jax import common_dtype, common_shape, in_common_dtype, to_rank
 from igjax._numerics import HUGE, Tails, from_logit, log, logit, open_uniform
+from igjax._programs import DrawProgram, RowProgram
 from igjax.copulas.archimedean import ArchimedeanGenerator, check_generator
 from igjax.copulas.archimedean.families import ClaytonForm
 from igjax.copulas.liouville.sums import (
@@ -36,24 +36,23 @@ class SumLaw(Model):
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density."""
-        return _evaluate(self, as_numbers(value, "The values"), "log_prob")
+        return _evaluate(self, as_numbers(value, "The values"), method="log_prob")
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(X ≤ value)."""
-        return _evaluate(self, as_numbers(value, "The values"), "cdf")
+        return _evaluate(self, as_numbers(value, "The values"), method="cdf")
 
     def survival(self, value: ArrayLike) -> Array:
         """P(X > value), accurate where it is tiny."""
-        return _evaluate(self, as_numbers(value, "The values"), "survival")
+        return _evaluate(self, as_numbers(value, "The values"), method="survival")
 
     def icdf(self, q: ArrayLike) -> Array:
         """The quantile at probability `q`."""
-        return _evaluate(self, checked("icdf", "q", q, constraints.unit_interval), "icdf")
+        return _evaluate(self, checked("icdf", "q", q, constraints.unit_interval), method="icdf")
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape`."""
-        shape = draw_shape(key, sample_shape) + self.batch_shape
-        return self.icdf(open_uniform(key, shape, common_dtype(self)).lower)
+        return self.icdf(_uniforms(self, key, sample_shape=draw_shape(key, sample_shape)))
 
     def _parts(self, like: Array) -> tuple[ColumnSums, Array, Array | float, Array]:
         """Return the laws of sums, the shape, `log_unit_of`, and a mask of valid parameters."""
@@ -106,8 +105,8 @@ def log_inside(x: Array) -> tuple[Array, Array]:
     return inside, log(jnp.where(inside, x, 1))
 
 
-@jax.jit(static_argnums=2)
-def _evaluate(law: SumLaw, x: Array, method: str) -> Array:
+@RowProgram
+def _evaluate(law: SumLaw, x: Array, *, method: str) -> Array:
     law, x = in_common_dtype((law, x))
     x = jnp.broadcast_to(x, np.broadcast_shapes(law.batch_shape, x.shape))
     sums, a, unit, valid = law._parts(x)
@@ -125,3 +124,8 @@ def _evaluate(law: SumLaw, x: Array, method: str) -> Array:
         )
         value = tails.lower if method == "cdf" else tails.upper
     return nan_unless(valid & ~jnp.isnan(x), value)
+
+
+@DrawProgram
+def _uniforms(law: SumLaw, key: Array, *, sample_shape: tuple[int, ...]) -> Array:
+    return open_uniform(key, law.shape(sample_shape), common_dtype(law)).lower

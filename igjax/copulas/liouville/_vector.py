@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import Any, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from numpyro.distributions import constraints
 
 from igjax._jax import any_column, in_common_dtype, to_rank
 from igjax._numerics import HUGE, Tails
+from igjax._programs import DrawProgram, RowProgram
 from igjax.copulas.liouville._scalar_laws import SumLaw, log_inside, log_unit_of
 from igjax.copulas.liouville.sums import ColumnSums
 from igjax.core import Corner, Model, check_columns, draw_shape, nan_unless
@@ -64,7 +64,7 @@ class LiouvilleVector(Model):
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + (dim,)`."""
-        return _sample_vector(self.copula, key, draw_shape(key, sample_shape) + self.batch_shape)
+        return _sample_vector(self.copula, key, sample_shape=draw_shape(key, sample_shape))
 
     def margin(self, column: int) -> SumLaw:
         """The law of one column, with `log_prob`, `cdf`, `survival`, `icdf` and `sample`."""
@@ -74,8 +74,8 @@ class LiouvilleVector(Model):
         return f"{self.copula!r}.vector()"
 
 
-@jax.jit(static_argnames="survival")
-def _evaluate_vector(copula: LiouvilleParts, x: Array, survival: bool) -> Array:
+@RowProgram
+def _evaluate_vector(copula: LiouvilleParts, x: Array, *, survival: bool) -> Array:
     copula, x = in_common_dtype((copula, x))
     x = jnp.broadcast_to(x, np.broadcast_shapes((*copula.batch_shape, copula.dim), x.shape))
     unit, valid = VectorMargin(copula, 0)._parts(x[..., 0])[2:]
@@ -94,10 +94,10 @@ def _evaluate_vector(copula: LiouvilleParts, x: Array, survival: bool) -> Array:
     return nan_unless(valid & ~any_column(jnp.isnan(x)), value)
 
 
-@jax.jit(static_argnums=2)
-def _sample_vector(copula: LiouvilleParts, key: Array, shape: tuple[int, ...]) -> Array:
+@DrawProgram
+def _sample_vector(copula: LiouvilleParts, key: Array, *, sample_shape: tuple[int, ...]) -> Array:
     copula, like = in_common_dtype((copula, jnp.asarray(0.0)))
-    z = copula._log_draws(key, shape, like.dtype)
+    z = copula._log_draws(key, sample_shape + copula.batch_shape, like.dtype)
     unit, valid = VectorMargin(copula, 0)._parts(z[0])[2:]
     draws = nan_unless(valid[None], jnp.exp(z - to_rank(jnp.asarray(unit, z.dtype), z.ndim)))
     return jnp.moveaxis(draws, 0, -1)

@@ -57,7 +57,6 @@ class Williamson(ArchimedeanGenerator):
         dim: From 2 to 200. The generator serves in this many dimensions, or fewer.
     """
 
-    _slow_hessian = True
     radial: Any
     dim: int = eqx.field(static=True, default=2)
 

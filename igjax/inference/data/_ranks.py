@@ -1,11 +1,14 @@
 """Ranks in place of unknown margins."""
 
+import functools
+
 import numpy as np
 import numpy.typing as npt
 
 from igjax.inference.data._table import read_table
 
 _TIES = ("average", "min", "max", "ordinal", "random")
+_BITS = 1024
 
 
 def pseudo_obs(data: npt.ArrayLike, ties: str = "average", *, seed: int = 0) -> np.ndarray:
@@ -17,27 +20,47 @@ def pseudo_obs(data: npt.ArrayLike, ties: str = "average", *, seed: int = 0) -> 
             ranks in row order (`"ordinal"`) or in `"random"` order.
         seed: For `ties="random"`.
     """
-    from scipy.stats import rankdata  # slow to import
-
     if ties not in _TIES:
         raise ValueError(f"ties = {ties!r} is unknown. Use one of {', '.join(map(repr, _TIES))}.")
     table = read_table(data, vector_ok=True)
     table.check_values()
     values = table.values
-    if ties == "random":
-        shuffle = np.random.default_rng(seed).random(values.shape)
-        ranks = np.lexsort((shuffle, values), axis=0).argsort(axis=0) + 1
-    else:
-        ranks = rankdata(values, method=ties, axis=0)
+    if ties in ("min", "average", "max"):
+        share = {"min": 0.0, "average": 0.5, "max": 1.0}[ties]
+        return weighted_pseudo_obs(values, np.ones(len(values)), share).reshape(np.shape(data))
+    keys = [np.random.default_rng(seed).random(values.shape)] * (ties == "random")
+    ranks = np.lexsort((*keys, values), axis=0).argsort(axis=0) + 1
     return (ranks / (len(values) + 1)).reshape(np.shape(data))
 
 
 def sum_below(column: np.ndarray, amounts: np.ndarray, ties: float = 0.5) -> np.ndarray:
     """For each row, sum `amounts` over smaller values, plus `ties` times that over equal ones."""
-    levels, level = np.unique(column, return_inverse=True)
-    totals = np.zeros((len(levels), *amounts.shape[1:]))
-    np.add.at(totals, level, amounts)
+    order = np.argsort(column)
+    ordered = column[order]
+    is_new = np.concatenate([[True], ordered[1:] != ordered[:-1]])[: len(column)]
+    level = np.empty(len(column), int)
+    level[order] = is_new.cumsum() - 1
+    totals = amounts[order].astype(float, copy=False)
+    totals = totals if is_new.all() else np.add.reduceat(totals, np.flatnonzero(is_new))
     return (np.cumsum(totals, axis=0) - totals * (1 - ties))[level]
+
+
+def empirical_cdf(values: np.ndarray) -> np.ndarray:
+    """For each row, find the share of the rows that are at or below it in every column.
+
+    In each column, the rows at or below a value are a set of bits. The sets of a row's values are
+    intersected 64 rows at a time, for `_BITS` rows in a pass.
+    """
+    rows, orders = len(values), values.argsort(0).T
+    tops = [np.searchsorted(x[o], x, "right") - 1 for x, o in zip(values.T, orders, strict=True)]
+    counts = np.zeros(rows)
+    for first in range(0, rows, _BITS):
+        bits = np.arange(min(_BITS, rows - first), dtype=np.uint64)
+        alone = np.zeros((rows, -(-len(bits) // 64)), np.uint64)
+        alone[first + bits, bits // 64] = 1 << bits % 64
+        sets = (np.bitwise_or.accumulate(alone[o])[t] for o, t in zip(orders, tops, strict=True))
+        counts += np.bitwise_count(functools.reduce(np.bitwise_and, sets)).sum(1)
+    return counts / rows
 
 
 def weighted_pseudo_obs(values: np.ndarray, weights: np.ndarray, ties: float = 0.5) -> np.ndarray:

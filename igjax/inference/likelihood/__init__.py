@@ -1,12 +1,8 @@
 """The likelihood of a model on data, its derivatives, and the covariance that they give."""
 
-from igjax.inference.likelihood._covariance import covariance, stage_covariance
-from igjax.inference.likelihood._expansion import (
-    Expansion,
-    expand_by_differences,
-    expand_exactly,
-    with_atoms,
-)
+from igjax.inference.likelihood._covariance import covariance, stage_covariance, with_atoms
+from igjax.inference.likelihood._expansion import Expansion
 from igjax.inference.likelihood._likelihood import Likelihood
+from igjax.inference.likelihood._objective import Objective
 from igjax.inference.likelihood._problem import Fixed, ModelLike, Problem, define_problem
-from igjax.inference.likelihood._specification import Estimate, Specification
+from igjax.inference.likelihood._specification import Estimate, Specification, unknown_covariance

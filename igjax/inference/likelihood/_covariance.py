@@ -13,22 +13,23 @@ import numpy as np
 
 from igjax.inference.data import Observations, sum_below
 from igjax.inference.likelihood._expansion import Expansion
+from igjax.inference.likelihood._objective import Objective
 
 
 def covariance(local: Expansion, data: Observations, among: list[int]) -> np.ndarray:
     """Estimate the covariance of the coordinates `among`. The rest count as known, and get NaN."""
     block = np.ix_(among, among)
     result = np.full_like(local.information, np.nan)
-    if among and data.ranked:
+    if data.ranked:
         result[block] = _sandwich(local.information[block], _scores(local, data)[:, among], data)
-    elif among:
+    else:
         result[block] = np.linalg.inv(local.information[block]) / data.total
     return result
 
 
 def stage_covariance(
     margins: Expansion,
-    whole: Expansion | None,
+    whole: Expansion,
     data: Observations,
     first: np.ndarray,
     known: np.ndarray,
@@ -39,13 +40,31 @@ def stage_covariance(
     of the whole model. The sandwich stacks both sets, so H is block triangular (Joe, 2005).
     """
     block, result = np.ix_(known, known), np.full((len(first), len(first)), np.nan)
-    if whole is not None:
-        slopes, scores = whole.information.copy(), _scores(whole, data).copy()
-        if first.any():
-            slopes[first] = 0
-            slopes[np.ix_(first, first)], scores[:, first] = margins.information, margins.scores
-        result[block] = _sandwich(slopes[block], scores[:, known], data)
+    slopes, scores = whole.information.copy(), _scores(whole, data).copy()
+    if first.any():
+        slopes[first] = 0
+        slopes[np.ix_(first, first)], scores[:, first] = margins.information, margins.scores
+    result[block] = _sandwich(slopes[block], scores[:, known], data)
     return result
+
+
+def with_atoms(objective: Objective, x: np.ndarray, local: Expansion) -> Expansion:
+    """Add to `local` the influence on the gradient of a row at each atom of a margin.
+
+    It is n times the derivative in the atom's count, by a central difference of 0.1 rows.
+    """
+    margins = objective.likelihood.margins
+
+    def influence(j: int, knot: int) -> np.ndarray:
+        margin = margins[j]
+        step = 0.1 * (np.arange(len(margin._counts)) == knot)
+        moved = (margin._with_counts(margin._counts + side * step) for side in (1, -1))
+        others = (objective.replace(margins=margins | {j: m}) for m in moved)
+        up, down = (other.with_gradient(x)[1] for other in others)
+        return margin._counts.sum() * (up - down) / 0.2
+
+    found = {j: np.array([influence(j, k) for k in m._atom_knots()]) for j, m in margins.items()}
+    return local._replace(atoms=found)
 
 
 def _scores(local: Expansion, data: Observations) -> np.ndarray:
@@ -60,7 +79,7 @@ def _scores(local: Expansion, data: Observations) -> np.ndarray:
     """
     scores, shares = local.scores, data.weights / data.weights.sum()
     for j, margin in data.ranked.items():
-        column, drifts = data.values[:, j], local.drifts[:, j]
+        column, drifts = data.values[:, j], local.drifts(j)
         seen, moved = ~np.isnan(column), np.zeros_like(scores)
         atoms = (
             [] if j not in data.jumping else data.jumping[j]._knots[data.jumping[j]._atom_knots()]
@@ -76,7 +95,7 @@ def _scores(local: Expansion, data: Observations) -> np.ndarray:
             # The other rows all change the atoms alike, by whatever makes the mean influence 0.
             moved[plain] -= shares @ moved / shares[plain].sum()
         scores = scores + moved
-    return scores
+    return scores if local.to_x is None else scores @ local.to_x
 
 
 def _sandwich(slopes: np.ndarray, scores: np.ndarray, data: Observations) -> np.ndarray:

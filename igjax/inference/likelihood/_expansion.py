@@ -1,15 +1,16 @@
 """The log-likelihood to second order around a point, with what a sandwich estimate needs."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from igjax._jax import Totals, gathered
-from igjax.core import Slot
-from igjax.inference.likelihood._likelihood import Likelihood, first_order
+from igjax._jax import gathered
+from igjax._programs import Program
+from igjax.core import Slot, Space
+from igjax.inference.likelihood._likelihood import Likelihood, Totals
 
 _STEP, _TRIES = 1e-4, 4
 
@@ -22,30 +23,33 @@ class Expansion(NamedTuple):
     information: Any
     """Minus the Hessian."""
     scores: Any = None
-    """Each row's gradient, of shape (n, p). It is None unless the likelihood is `with_scores`."""
+    """Each row's gradient, of shape (n, p). It is None unless the objective is `with_scores`."""
     drifts: Any = None
-    """The derivative in u of each row's weighted gradient, (n, dim, p). It comes with `scores`."""
+    """Maps a column j to the derivative in uⱼ of each row's weighted gradient, of shape (n, p)."""
     atoms: Any = None
     """By column: the influence on the gradient of a row at each atom of an estimated margin."""
+    to_x: Any = None
+    """A Jacobian, if `scores` and `drifts` are derivatives in the parameters and not yet in x."""
 
 
-def expand_exactly(likelihood: Likelihood, x: Array) -> Expansion:
+def expand_exactly(likelihood: Likelihood, x: np.ndarray, with_scores: bool) -> Expansion:
     """Expand the likelihood at x, by automatic differentiation of its gradient."""
-
-    def twice(x: Array) -> tuple[Totals, Totals]:
-        return (likelihood.differentiate(x, likelihood.with_scores),) * 2
-
-    return _assemble(*jax.jacfwd(twice, has_aux=True)(x))
+    found = _second_order(likelihood, x, with_scores=with_scores)
+    return _assemble(*jax.tree.map(lambda part: gathered(part).astype(float), found))
 
 
-def expand_by_differences(likelihood: Likelihood, x: np.ndarray) -> Expansion:
-    """Expand the likelihood at x, by central differences of its exact gradient."""
+@Program
+def _second_order(likelihood: Likelihood, x: Array, *, with_scores: bool) -> tuple[Totals, Totals]:
+    return jax.jacfwd(lambda x: (likelihood.differentiate(x, with_scores),) * 2, has_aux=True)(x)
 
-    def at(x: np.ndarray) -> Totals:
-        return jax.tree.map(gathered, first_order(likelihood, x, likelihood.with_scores))
+
+def expand_by_differences(
+    at: Callable[[np.ndarray], Totals], space: Space, x: np.ndarray
+) -> Expansion:
+    """Expand a likelihood at x, by central differences of the exact gradient that `at` gives."""
 
     def slope(i: int, step: float) -> Totals:
-        ends = (at(x + side * step * np.eye(len(x))[i]) for side in (1, -1))
+        ends = (at(x + side * step * (np.arange(len(x)) == i)) for side in (1, -1))
         with np.errstate(invalid="ignore"):
             return jax.tree.map(lambda a, b: (a - b) / (2 * step), *ends)
 
@@ -64,33 +68,11 @@ def expand_by_differences(likelihood: Likelihood, x: np.ndarray) -> Expansion:
         return found
 
     centre = at(x)
-    slopes = [best_slope(i, slot) for i, (_, slot) in enumerate(likelihood.space.coordinates)]
+    slopes = [best_slope(i, slot) for i, (_, slot) in enumerate(space.coordinates)]
     return _assemble(jax.tree.map(lambda *s: np.stack(s, -1), *slopes), centre)
 
 
 def _assemble(slopes: Totals, at: Totals) -> Expansion:
     information = -(slopes.gradient + slopes.gradient.T) / 2
-    return Expansion(at.value, at.gradient, information, slopes.rows, slopes.by_data)
-
-
-def with_atoms(likelihood: Likelihood, x: np.ndarray, local: Expansion) -> Expansion:
-    """Add to `local` the influence on the gradient of a row at each atom of a margin.
-
-    It is n times the derivative in the atom's count, by a central difference of 0.1 rows.
-    """
-
-    def influence(j: int, knot: int) -> np.ndarray:
-        margin = likelihood.margins[j]
-        step = 0.1 * (np.arange(len(margin._counts)) == knot)
-        moved = (margin._with_counts(margin._counts + side * step) for side in (1, -1))
-        others = (
-            dataclasses.replace(likelihood, margins=likelihood.margins | {j: m}) for m in moved
-        )
-        up, down = (other.with_gradient(x)[1] for other in others)
-        return margin._counts.sum() * (up - down) / 0.2
-
-    found = {
-        j: np.array([influence(j, k) for k in m._atom_knots()])
-        for j, m in likelihood.margins.items()
-    }
-    return local._replace(atoms=found)
+    drifts = None if slopes.by_data is None else lambda j: slopes.by_data[:, j]
+    return Expansion(at.value, at.gradient, information, slopes.rows, drifts)

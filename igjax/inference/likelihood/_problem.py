@@ -11,7 +11,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._jax import CapturedFunction, PyTree, gathered
+from igjax._jax import PyTree, gathered
+from igjax._programs import CapturedFunction
 from igjax.core import (
     Labels,
     Parametric,
@@ -86,11 +87,13 @@ class Problem(NamedTuple):
         return self._replace(space=self.space.holding(held, x), starts=starts, fallbacks=fallbacks)
 
 
-class _WithParameters(eqx.Module):
-    copula: Parametric
+class WithParameters(eqx.Module):
+    """Builds a model from its parameters by name."""
+
+    model: Parametric
 
     def __call__(self, params: Values) -> Parametric:
-        return self.copula._replace(params)
+        return self.model._replace(params)
 
 
 def define_problem(
@@ -175,7 +178,7 @@ def _of_copula(
             )
     example = copula._replace(values)
 
-    return Problem(space, _WithParameters(example), example, given, [], [])
+    return Problem(space, WithParameters(example), example, given, [], [])
 
 
 def _vectors(space: Space, basins: list[list[Values]]) -> Starts:

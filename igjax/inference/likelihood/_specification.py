@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import optax
 
-from igjax._jax import common_dtype
+from igjax._programs import is_laid_out_by_row, on_host_terms
+from igjax.copulas import Copula, Turned
 from igjax.inference.data import Observations, count_shards, place
+from igjax.inference.likelihood._closed_form import InClosedForm
 from igjax.inference.likelihood._likelihood import Likelihood
-from igjax.inference.likelihood._problem import Problem
+from igjax.inference.likelihood._objective import ByCovariates, InBlocks, Objective
+from igjax.inference.likelihood._problem import Problem, WithParameters
 
 
 class Estimate(NamedTuple):
@@ -22,6 +25,11 @@ class Estimate(NamedTuple):
     steps: int
 
 
+def unknown_covariance(size: int) -> np.ndarray:
+    """Make a matrix of NaN that takes no memory, since there may be thousands of parameters."""
+    return np.broadcast_to(np.nan, (size, size))
+
+
 class Specification(NamedTuple):
     """Everything that is needed to run a fit, or to repeat it on other data."""
 
@@ -30,21 +38,30 @@ class Specification(NamedTuple):
     method: str
     optimizer: optax.GradientTransformation | None
     max_steps: int
-    differenced: bool = False
-    """Whether to difference the gradient for any model, to avoid compiling the Hessian."""
+    stderr: bool = True
+    """Whether to estimate the covariance."""
     notices: tuple[str, ...] = ()
 
-    def likelihood(self, with_scores: bool = False) -> Likelihood:
-        problem, data = self.problem, self.data
-        # Finite differences are accurate enough only in float64.
-        slow = self.differenced or problem.example._fit_hints().slow_hessian
-        return Likelihood(
-            problem.space,
-            problem.build,
-            place(data.values, data.sharding),
-            place(data.shares(), data.sharding),
-            margins=data.jumping,
-            with_scores=with_scores or bool(data.ranked),
-            differenced=slow and common_dtype(()) == np.float64,
-            shards=count_shards(data.sharding, len(data.values)),
-        )
+    def objective(self, with_scores: bool = False) -> Objective:
+        """Choose the quickest way to evaluate the likelihood."""
+        (space, build, example, given, *_), data = self.problem, self.data
+        core = example._core()[0] if isinstance(example, Copula) and given is not None else None
+        # A subclass that replaces `log_prob` has a density that only that method knows.
+        if is_plain := core is not None and type(core).log_prob is Copula.log_prob:
+            build = WithParameters(Turned.of(example))
+        rows = [data.values, data.shares()]
+        if data.sharding is not None:
+            rows = [place(part, data.sharding) for part in rows]
+        shards = count_shards(data.sharding, len(data.values))
+        likelihood = Likelihood(space, build, *rows, margins=data.jumping, shards=shards)
+
+        by_row = any(p.batch_shape for p in example._parameters().values())
+        if not (on_host_terms(likelihood) and is_laid_out_by_row(example)):
+            kind = Objective
+        elif given is None or by_row:
+            kind = ByCovariates
+        elif is_plain and space.coordinates and example._fit_hints().closed_form:
+            kind = InClosedForm
+        else:
+            kind = InBlocks
+        return kind(likelihood, self.stderr and (with_scores or bool(data.ranked)))

@@ -7,11 +7,11 @@ columns. By the delta method, its variance is Var(t) / τ′(x)².
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from igjax._jax import PyTree, with_slope
+from igjax._programs import Program
 from igjax.copulas import Copula
 from igjax.core import Space
 from igjax.inference.data import mean_tau
@@ -32,10 +32,11 @@ def by_kendalls_tau(spec: Specification) -> Estimate:
     loglik = float(weights @ np.where(weights > 0, model.log_prob(values), 0))
     text = fit_message(diagnosis, spec.problem.space.coordinates, model._fit_hints(), False)
     text += " Some rows are outside the support of this copula." if loglik == -np.inf else ""
-    return Estimate(x, np.array([[variance]]), loglik, diagnosis.converged, text, 0)
+    x_cov = np.array([[variance if spec.stderr else np.nan]])
+    return Estimate(x, x_cov, loglik, diagnosis.converged, text, 0)
 
 
-@jax.jit
+@Program
 def _tau(space: Space, build: Callable[[PyTree], Copula], x: Array) -> tuple[Array, Array]:
     """Find the model's mean tau over its pairs of columns, and the slope of that."""
 

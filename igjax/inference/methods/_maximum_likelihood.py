@@ -4,7 +4,13 @@ import dataclasses
 
 from tqdm import tqdm
 
-from igjax.inference.likelihood import Estimate, Specification, covariance, with_atoms
+from igjax.inference.likelihood import (
+    Estimate,
+    Specification,
+    covariance,
+    unknown_covariance,
+    with_atoms,
+)
 from igjax.inference.optimise import Diagnosis, Optimum, Search, fit_message
 
 # Half the 95% point of χ² with one degree of freedom.
@@ -16,8 +22,7 @@ def maximise_likelihood(
 ) -> tuple[Estimate, Optimum]:
     """Find the maximum, judge whether it is a regular one, and estimate the covariance."""
     problem, total, rows = spec.problem, spec.data.total, spec.data.weighted_rows
-    likelihood, may_kink = spec.likelihood(with_scores), problem.example._may_kink()
-    search = Search(likelihood, rows, spec.optimizer, spec.max_steps, bar, may_kink)
+    search = Search(spec, spec.objective(with_scores), bar)
     optimum, note = search.run(problem.starts), ""
     if problem.fallbacks and not optimum.diagnosis.ordinary and search.steps < spec.max_steps:
         other = search.run(problem.fallbacks)
@@ -41,9 +46,9 @@ def maximise_likelihood(
         diagnosis = dataclasses.replace(diagnosis, edge="irregular")
     if fault := hints.fault():
         diagnosis, ordinary = Diagnosis(fault=fault), []
-    x_cov = covariance(
-        with_atoms(search.likelihood, x, local), spec.data, [] if diagnosis.edge else ordinary
-    )
+    x_cov = unknown_covariance(len(x))
+    if spec.stderr and ordinary and not diagnosis.edge:
+        x_cov = covariance(with_atoms(search.objective, x, local), spec.data, ordinary)
     text = fit_message(diagnosis, problem.space.coordinates, hints, search.steps >= spec.max_steps)
     loglik = float(local.value * total)
     return Estimate(x, x_cov, loglik, diagnosis.converged, text + note, search.steps), optimum

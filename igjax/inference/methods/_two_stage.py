@@ -12,15 +12,14 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from igjax._jax import PyTree, gathered, quick_to_compile
+from igjax._jax import PyTree
 from igjax.core import Parametric
 from igjax.inference.likelihood import (
     Estimate,
     Problem,
     Specification,
-    expand_by_differences,
-    expand_exactly,
     stage_covariance,
+    unknown_covariance,
     with_atoms,
 )
 from igjax.inference.methods._maximum_likelihood import maximise_likelihood
@@ -90,12 +89,11 @@ def in_two_stages(spec: Specification, bar: tqdm | None) -> Estimate:
 
     x = stages.join(first.x, second.x)
     known = ~np.isnan(stages.join(np.diag(first.x_cov), np.diag(second.x_cov)))
-    whole, local = spec.likelihood(with_scores=True), None
+    x_cov = unknown_covariance(len(x))
     if known.any():
-        expand = expand_by_differences if whole.differenced else quick_to_compile(expand_exactly)
-        local = jax.tree.map(lambda a: gathered(a).astype(float), expand(whole, x))
-        local = with_atoms(whole, x, local)
-    x_cov = stage_covariance(optimum.local, local, spec.data.on_host(), stages.in_margins, known)
+        whole = spec.objective(with_scores=True)
+        local, data = with_atoms(whole, x, whole.expand(x)), spec.data.on_host()
+        x_cov = stage_covariance(optimum.local, local, data, stages.in_margins, known)
     parts = ("Margins", first.message), ("Copula", second.message)
     text = " ".join(f"{stage}: {text}" for stage, text in parts if text != "Converged.")
     converged, steps = first.converged and second.converged, first.steps + second.steps

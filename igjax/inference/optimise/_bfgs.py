@@ -1,4 +1,4 @@
-"""A BFGS maximiser that runs under `jit` and `vmap`.
+"""The optimiser of `traceable_fit`: BFGS that runs under `jit` and `vmap`.
 
 After a step s over which the gradient falls by y, the estimate B of the inverse of minus the
 Hessian becomes
@@ -19,6 +19,7 @@ from jax import Array
 
 from igjax._jax import loops
 from igjax.inference.likelihood import Likelihood
+from igjax.inference.optimise._optimiser import SOUGHT
 
 
 class Iterate(NamedTuple):
@@ -84,8 +85,8 @@ def maximise_along(
 ) -> tuple[Array, Iterate]:
     """Maximise over `start + basis @ z`, with the rows weighted by `counts`."""
     size, scaled = jnp.maximum(counts.sum(), len(counts)), likelihood.with_weights(counts)
-    # Stop within a thousandth of a standard error, or at the rounding of the gradient.
-    tolerance = jnp.maximum(1e-6 / size, (100 * jnp.finfo(start.dtype).eps) ** 2)
+    # In float32, the rounding of the gradient may end the search sooner.
+    tolerance = jnp.maximum(SOUGHT / size, (100 * jnp.finfo(start.dtype).eps) ** 2)
     origin, radius = jnp.zeros_like(basis[0]), jnp.asarray(radius, start.dtype)
     # A GPU multiplies matrices with 10 bits by default, and steps would be lost to rounding.
     with jax.default_matmul_precision("highest"):

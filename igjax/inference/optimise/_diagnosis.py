@@ -8,6 +8,7 @@ import numpy as np
 
 from igjax.core import Slot
 from igjax.inference.likelihood import Expansion
+from igjax.inference.optimise._optimiser import ACCEPTED
 
 Status = Literal["lower", "upper", "unidentified"]
 
@@ -55,7 +56,10 @@ class ConvergenceCheck:
                 statuses=statuses, fault="the log-likelihood or its derivatives are not finite"
             )
         result = Diagnosis()
-        if self.shortfall(local, list(range(len(x)))) > 1e-4 and abs(local.gradient).max() > 1e-4:
+        if (
+            self.shortfall(local, list(range(len(x)))) > ACCEPTED
+            and abs(local.gradient).max() > 1e-4
+        ):
             return Diagnosis(statuses=statuses, fault=_steep(local.gradient))
 
         if (moved := self._to_ends(x, local.value)) is not x:
@@ -64,7 +68,8 @@ class ConvergenceCheck:
             if np.isinf(x[i]):
                 result.statuses[i] = "upper" if x[i] > 0 else "lower"
                 continue
-            self._probe(np.eye(len(x))[i], x, local, start, result)
+            if not self._is_curved(local.information[i, i]):
+                self._probe(1.0 * (np.arange(len(x)) == i), x, local, start, result)
 
         rest = [i for i in range(len(x)) if i not in result.statuses]
         if len(rest) > 1:  # a ridge need not follow an axis
@@ -74,7 +79,7 @@ class ConvergenceCheck:
             rest = [i for i in rest if i not in result.statuses]
 
         shortfall = self.shortfall(local, rest)
-        result.converged = result.better is None and shortfall <= 1e-4
+        result.converged = result.better is None and shortfall <= ACCEPTED
         if np.isinf(shortfall):
             result.fault = "the Hessian is not that of a maximum"
         elif not result.converged:
@@ -91,10 +96,7 @@ class ConvergenceCheck:
         return x
 
     def shortfall(self, local: Expansion, among: list[int]) -> float:
-        """Compute the squared distance to the maximum in standard errors, n gᵀ H⁻¹ g.
-
-        Here g is the mean gradient and H the information. It is inf unless H is positive definite.
-        """
+        """Compute the shortfall in these coordinates. It is inf unless they have a maximum."""
         information, gradient = local.information[np.ix_(among, among)], local.gradient[among]
         try:
             whitened = np.linalg.solve(np.linalg.cholesky(information), gradient)
@@ -102,12 +104,15 @@ class ConvergenceCheck:
             return np.inf
         return float(self.rows * whitened @ whitened)
 
+    def _is_curved(self, curvature: float) -> bool:
+        return curvature > max(1 / self.rows, 1e-4)
+
     def _probe(
         self, way: np.ndarray, x: np.ndarray, local: Expansion, start: np.ndarray, into: Diagnosis
     ) -> None:
         """Walk both ways from x, and record a better point or a side on which nothing is worse."""
         curvature = way @ local.information @ way
-        if into.better is not None or curvature > max(1 / self.rows, 1e-4):
+        if into.better is not None or self._is_curved(curvature):
             return
         involved = np.flatnonzero(abs(way) > 0.1 * abs(way).max())
         bounded = [i for i in involved if self.slots[i].bounded]

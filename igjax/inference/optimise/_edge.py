@@ -1,12 +1,11 @@
 """A maximum at which a row sits on the edge of a support that moves with the parameters."""
 
-import dataclasses
 import itertools
 
 import numpy as np
 
-from igjax.inference.likelihood import Likelihood
-from igjax.inference.optimise._optax import Optimiser
+from igjax.inference.likelihood import Objective
+from igjax.inference.optimise._lbfgs import LBFGS
 
 # A row this close to the edge has stopped the optimiser.
 _TOUCHING = np.log(1e-4)
@@ -14,19 +13,19 @@ _BARRIERS = 10.0 ** -np.arange(1, 7)
 _STEPS_A_LEVEL = 200
 
 
-def touches_edge(likelihood: Likelihood, x: np.ndarray) -> bool:
-    return bool(likelihood.least_edge_distance(x) < _TOUCHING)
+def touches_edge(objective: Objective, x: np.ndarray) -> bool:
+    return bool(objective.least_edge_distance(x) < _TOUCHING)
 
 
-def is_cornered(likelihood: Likelihood, x: np.ndarray, gradient: np.ndarray) -> bool:
+def is_cornered(objective: Objective, x: np.ndarray, gradient: np.ndarray) -> bool:
     """Whether there is one parameter, and leaving the edge would lower the likelihood."""
     downhill = x - 1e-3 * np.sign(gradient)
     return len(x) == 1 and bool(
-        likelihood.least_edge_distance(downhill) > likelihood.least_edge_distance(x)
+        objective.least_edge_distance(downhill) > objective.least_edge_distance(x)
     )
 
 
-def along_edge(likelihood: Likelihood, start: np.ndarray, max_steps: int) -> tuple[np.ndarray, int]:
+def along_edge(objective: Objective, start: np.ndarray, max_steps: int) -> tuple[np.ndarray, int]:
     """Find the maximum by a barrier method, and return it with the number of steps.
 
     A line search stops at the first edge that it meets. So this maximises the mean over the rows of
@@ -36,8 +35,8 @@ def along_edge(likelihood: Likelihood, start: np.ndarray, max_steps: int) -> tup
     """
     x, steps = start, 0
     for barrier in _BARRIERS:
-        fenced = dataclasses.replace(likelihood, barrier=np.asarray(barrier))
-        path = Optimiser(None, fenced, len(x)).steps_from(x, None, 1.0)
+        fenced = objective.replace(barrier=np.asarray(barrier))
+        path = LBFGS().steps(fenced, x, np.eye(len(x)))
         for best, _ in itertools.islice(path, min(max_steps - steps, _STEPS_A_LEVEL)):
             x, steps = best, steps + 1
     return x, steps

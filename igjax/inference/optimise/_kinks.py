@@ -12,7 +12,7 @@ from jax import Array
 
 from igjax._jax import ArrayT
 from igjax.core import Space
-from igjax.inference.likelihood import Expansion, Likelihood
+from igjax.inference.likelihood import Expansion, Objective
 
 # The gradient is differenced over `_SPAN` standard errors each way, refined `_ROUNDS` times.
 _SPAN, _ROUNDS = 3.0, 6
@@ -34,7 +34,7 @@ def disagree(curvatures: ArrayT, secants: ArrayT) -> ArrayT:
 
 
 def across_kinks(
-    likelihood: Likelihood, x: np.ndarray, local: Expansion, rows: int
+    objective: Objective, x: np.ndarray, local: Expansion, rows: int
 ) -> Expansion | None:
     """Replace the information by a wide difference in each coordinate that has kinks.
 
@@ -43,12 +43,12 @@ def across_kinks(
 
     def secant(i: int, step: float) -> np.ndarray:
         up, down = (
-            likelihood.with_gradient(x + side * step * np.eye(len(x))[i])[1] for side in (1, -1)
+            objective.with_gradient(x + side * step * np.eye(len(x))[i])[1] for side in (1, -1)
         )
         return (down - up) / (2 * step)
 
     information, curvatures = local.information.copy(), np.diag(local.information)
-    steps, kinked = short_steps(curvatures, rows, likelihood.space), False
+    steps, kinked = short_steps(curvatures, rows, objective.space), False
     for i in np.flatnonzero(np.isfinite(x)).tolist():
         row = secant(i, steps[i])
         if not (np.isfinite(row).all() and row[i] > 0 and disagree(curvatures[i], row[i])):

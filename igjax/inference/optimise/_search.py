@@ -2,21 +2,18 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import jax
 import numpy as np
-import optax
 from tqdm import tqdm
 
-from igjax._jax import gathered, quick_to_compile
-from igjax.inference.likelihood import Expansion, Likelihood, expand_by_differences, expand_exactly
+from igjax.inference.likelihood import Expansion, Objective, Specification
 from igjax.inference.optimise._diagnosis import ConvergenceCheck, Diagnosis
 from igjax.inference.optimise._edge import along_edge, is_cornered, touches_edge
 from igjax.inference.optimise._kinks import across_kinks
-from igjax.inference.optimise._optax import Optimiser
+from igjax.inference.optimise._lbfgs import LBFGS
+from igjax.inference.optimise._optax import WithOptax
+from igjax.inference.optimise._optimiser import ACCEPTED_ON_A_KINK, SOUGHT, Optimiser
 
 _ROUNDS = 6
 
@@ -36,36 +33,18 @@ class Optimum(NamedTuple):
 class Search:
     """The search for the maximum of one likelihood, with one budget of steps for all starts."""
 
-    def __init__(
-        self,
-        likelihood: Likelihood,
-        rows: int,
-        optimizer: optax.GradientTransformation | None,
-        max_steps: int,
-        bar: tqdm | None,
-        may_kink: bool,
-    ) -> None:
-        self.likelihood, self.max_steps, self.bar, self.steps = likelihood, max_steps, bar, 0
-        self.may_kink = may_kink
-        slots = [slot for _, slot in likelihood.space.coordinates]
-        self.convergence = ConvergenceCheck(self.value, slots, rows)
-        self.optimiser = Optimiser(optimizer, likelihood, len(slots))
-        self._expand: Callable[[Likelihood, np.ndarray], Expansion] = expand_by_differences
-        if slots and not likelihood.differenced:
-            # Compiling is most of a first fit, so do the Hessian and the gradient side by side.
-            with ThreadPoolExecutor(1) as pool:
-                x = np.zeros(len(slots))
-                expansion = pool.submit(
-                    quick_to_compile(expand_exactly).lower(likelihood, x).compile
-                )
-                self.value(x)
-                self._expand = expansion.result()
+    def __init__(self, spec: Specification, objective: Objective, bar: tqdm | None) -> None:
+        self.objective, self.expand, self.bar, self.steps = objective, objective.expand, bar, 0
+        self.max_steps, self.needs_hessian = spec.max_steps, spec.stderr
+        self.may_kink, self.is_default = spec.problem.example._may_kink(), spec.optimizer is None
+        slots = [slot for _, slot in objective.space.coordinates]
+        self.convergence = ConvergenceCheck(self.value, slots, spec.data.weighted_rows)
+        self.optimiser: Optimiser = (
+            LBFGS() if self.is_default else WithOptax(spec.optimizer, len(slots))
+        )
 
     def value(self, x: np.ndarray) -> float:
-        return float(self.likelihood.with_gradient(x)[0])
-
-    def expand(self, x: np.ndarray) -> Expansion:
-        return jax.tree.map(lambda a: gathered(a).astype(float), self._expand(self.likelihood, x))
+        return self.objective.with_gradient(x)[0]
 
     def run(self, basins: list[list[np.ndarray]]) -> Optimum:
         """Optimise from the likeliest start in each group, and return the best result."""
@@ -84,11 +63,10 @@ class Search:
             or not np.isfinite(local.information).all()
         ):
             return optimum
-        if (wide := across_kinks(self.likelihood, x, local, self.convergence.rows)) is None:
+        if (wide := across_kinks(self.objective, x, local, self.convergence.rows)) is None:
             return optimum
-        # On a kink the gradient does not vanish, so ask only for a third of a standard error.
         rest = [i for i in range(len(x)) if i not in diagnosis.statuses]
-        if self.convergence.shortfall(wide, rest) < 0.1:
+        if self.convergence.shortfall(wide, rest) < ACCEPTED_ON_A_KINK:
             return Optimum(x, wide, Diagnosis(True, diagnosis.statuses))
         return Optimum(
             x, wide, Diagnosis(fault="the likelihood has kinks, and the optimiser stuck on one")
@@ -96,13 +74,13 @@ class Search:
 
     def _stopped_by_edge(self, x: np.ndarray, local: Expansion) -> bool:
         feasible = np.isfinite(local.value) and np.isfinite(x).all()
-        return bool(feasible and self.optimiser.is_default and touches_edge(self.likelihood, x))
+        return bool(feasible and self.is_default and touches_edge(self.objective, x))
 
     def _follow_edge(self, x: np.ndarray, local: Expansion, start: np.ndarray) -> Optimum:
-        if not is_cornered(self.likelihood, x, local.gradient):
-            x, steps = along_edge(self.likelihood, start, self.max_steps - self.steps)
+        if not is_cornered(self.objective, x, local.gradient):
+            x, steps = along_edge(self.objective, start, self.max_steps - self.steps)
             self.steps, local = self.steps + steps, self.expand(x)
-        if self.steps >= self.max_steps or not touches_edge(self.likelihood, x):
+        if self.steps >= self.max_steps or not touches_edge(self.objective, x):
             return Optimum(x, local, self.convergence.examine(x, local, start))
         return Optimum(x, local, Diagnosis(converged=True, edge="maximum"))
 
@@ -115,12 +93,21 @@ class Search:
             )
             return Optimum(x, Expansion(values[0], x, np.zeros((0, 0))), diagnosis)
 
+        shortfall = np.inf
+        if self.is_default:
+            x, steps, shortfall = self.objective.head_start(x, self.max_steps - self.steps)
+            self.steps += steps
+        arrived = shortfall * self.convergence.rows < SOUGHT
+        if arrived and not self.needs_hessian:
+            return Optimum(x, Expansion(*self.objective.with_gradient(x), None), Diagnosis(True))
+
         # A bounded parameter has a natural scale, its log; a coefficient may be in any units.
         local = None if all(slot.bounded for slot in self.convergence.slots) else self.expand(x)
         for attempt in range(_ROUNDS):
             # In the first round, curvature may only shorten steps, since a long one could land on a
             # plateau.
-            path, before = self.optimiser.steps_from(x, local, 1e-4 if attempt else 1.0), self.steps
+            basis, before = _axes(local, len(x), 1e-4 if attempt else 1.0), self.steps
+            path = () if arrived and not attempt else self.optimiser.steps(self.objective, x, basis)
             for best, value in itertools.islice(path, self.max_steps - self.steps):
                 x, self.steps = best, self.steps + 1
                 if self.bar is not None:
@@ -133,9 +120,17 @@ class Search:
                 return self._follow_edge(x, local, start)
             if diagnosis.better is not None and attempt < _ROUNDS - 1:
                 x, local = diagnosis.better, self.expand(diagnosis.better)
-            elif diagnosis.converged or not self.optimiser.is_default or (attempt and not moved):
+            elif diagnosis.converged or not self.is_default or (attempt and not moved):
                 break
         assert local is not None
         fault = diagnosis.fault or "a likelier point lies nearby"
         optimum = Optimum(x, local, dataclasses.replace(diagnosis, fault=fault))
         return self._across_kinks(optimum) if self.may_kink else optimum
+
+
+def _axes(local: Expansion | None, size: int, floor: float) -> np.ndarray:
+    """Find axes along which the curvature is 1, taking it to be at least `floor`."""
+    if local is None or not np.isfinite(local.information).all():
+        return np.eye(size)
+    curvatures, axes = np.linalg.eigh(local.information)
+    return axes / np.sqrt(np.maximum(abs(curvatures), floor))

@@ -122,10 +122,10 @@ def bootstrap(
     converged: list[bool] = []
     with in_float64():
         estimate = measure(result._x)
-        for batch in refits(result, spec, draw, replicates, progress):
-            found += map(measure, batch.x, batch.data)
-            converged += list(batch.converged)
-    stacked = _each(lambda *leaves: np.stack(leaves), *found[:replicates])
+        for refit in refits(result, spec, draw, replicates, progress):
+            found.append(measure(refit.x, refit.data))
+            converged.append(refit.converged)
+    stacked = _each(lambda *leaves: np.stack(leaves), *found)
     hidden = {slot.name for slot in problem.space.slots if not slot.free}
     for slot in (slot for slot in problem.space.slots if slot.correlation):
         hidden |= {f"{slot.name}{[i, j]}" for i, j in np.ndindex(slot.shape) if i >= j}
@@ -134,7 +134,7 @@ def bootstrap(
         _notices=result._notices,
         estimate=estimate,
         replicates=stacked,
-        converged=np.array(converged[:replicates]),
+        converged=np.array(converged),
     )
 
 

@@ -9,18 +9,17 @@ of the N replicates have a statistic of at least S, the p-value is (k + 1) / (N 
 """
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from igjax._jax import PyTree, in_float64
+from igjax._jax import in_float64
+from igjax._programs import Program
 from igjax.copulas import Copula
-from igjax.core import Parametric, Space
+from igjax.core import Parametric
 from igjax.inference import FitResult, paragraphs, specification_of
-from igjax.inference.data import Observations, weighted_pseudo_obs
+from igjax.inference.data import Observations, empirical_cdf, weighted_pseudo_obs
 from igjax.inference.likelihood import Specification
 from igjax.inference.resampling._replicates import check_replicates, refits
 from igjax.margins import Unit
@@ -71,34 +70,32 @@ def gof(
     rows = len(data.values)
     # Only the order of an estimated column is used, and an atom would tie its draws.
     model = model._with_margins(dict.fromkeys(data.jumping, Unit())) if data.jumping else model
-    ordered, ones, key = np.sort(data.values, 0), np.ones(rows), jax.random.key(seed)
+    ordered, ones = np.sort(data.values, 0), np.ones(rows)
 
     def draw(i: int) -> Observations:
-        values = np.array(_draw(model, key, i, rows), float)
+        values = np.array(model.sample(_key(seed, i), (rows,)), float)
         for j in data.ranked:
             values[values[:, j].argsort(), j] = ordered[:, j]
         return data._replace(values=values)
 
-    def distances(x: np.ndarray, sets: list[Observations]) -> np.ndarray:
+    def distance(x: np.ndarray, data: Observations) -> float:
         # The empirical copula counts a whole tie, so use its top rank (Kojadinovic, 2017).
-        u = [weighted_pseudo_obs(s.values, ones, ties=1.0) for s in sets]
-        return np.asarray(_distances(problem.space, problem.build, x, np.stack(u)))
+        u, fitted = weighted_pseudo_obs(data.values, ones, ties=1.0), problem.model(x)
+        cdf = (fitted.copula if isinstance(fitted, Joint) else fitted).cdf(u)
+        return float(np.sum((empirical_cdf(u) - np.asarray(cdf)) ** 2))
 
     with in_float64():
-        found, converged = [], []
-        for batch in refits(result, spec, draw, replicates, progress):
-            found += list(distances(batch.x, batch.data))
-            converged += list(batch.converged)
-        # The data are repeated to the size of a batch, which reuses the compiled program.
-        size = len(batch.x)
-        statistic = distances(np.tile(result._x, (size, 1)), [data] * size)[0]
-    null = np.array(found[:replicates])
+        statistic, found, converged = distance(result._x, data), [], []
+        for refit in refits(result, spec, draw, replicates, progress):
+            found.append(distance(refit.x, refit.data))
+            converged.append(refit.converged)
+    null = np.array(found)
     return GofResult(
-        statistic=float(statistic),
+        statistic=statistic,
         pvalue=float(1 + np.sum(~(null < statistic))) / (replicates + 1),
         _notices=result._notices,
         replicates=null,
-        converged=np.array(converged[:replicates]),
+        converged=np.array(converged),
     )
 
 
@@ -123,21 +120,6 @@ def _row_by_row(spec: Specification, model: Parametric) -> Specification:
     return spec._replace(data=spec.data._replace(values=values, weights=np.ones(len(values))))
 
 
-@jax.jit(static_argnums=3)
-def _draw(model: Copula | Joint, key: Array, index: Array, rows: int) -> Array:
-    return model.sample(jax.random.fold_in(key, index), (rows,))
-
-
-@jax.jit
-def _distances(space: Space, build: Callable[[PyTree], Parametric], x: Array, u: Array) -> Array:
-    def one(replicate: tuple[Array, Array]) -> Array:
-        model, points = build(space.params(replicate[0])), replicate[1]
-        fitted = (model.copula if isinstance(model, Joint) else model).cdf(points)
-
-        def share_below(point: Array) -> Array:
-            below = jnp.stack([points[:, j] <= point[j] for j in range(len(point))]).all(0)
-            return below.mean(dtype=points.dtype)
-
-        return jnp.sum((lax.map(share_below, points, batch_size=128) - fitted) ** 2)
-
-    return lax.map(one, (x, u))
+@Program
+def _key(seed: Array, replicate: Array) -> Array:
+    return jax.random.fold_in(jax.random.key(seed), replicate)

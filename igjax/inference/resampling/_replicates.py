@@ -1,28 +1,24 @@
 """Fitting one model to many data sets, as `bootstrap` and `gof` do."""
 
-import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array, lax
 
-from igjax._jax import platform, tuning
 from igjax.inference import FitResult, progress_bar
 from igjax.inference.data import Observations
-from igjax.inference.likelihood import Likelihood, Specification
+from igjax.inference.likelihood import Objective, Specification
 from igjax.inference.methods import Stages, estimate
-from igjax.inference.optimise import maximise_along
-from igjax.margins import Empirical
+from igjax.inference.optimise import LBFGS, SOUGHT
 
-_EVALUATIONS = 150
+_MOST_STEPS = 100
 
 
-class Batch(NamedTuple):
-    data: list[Observations]
+class Refit(NamedTuple):
+    data: Observations
     x: np.ndarray
-    converged: np.ndarray
+    converged: bool
 
 
 def check_replicates(replicates: object, seed: object) -> None:
@@ -42,34 +38,36 @@ def refits(
     draw: Callable[[int], Observations],
     count: int,
     progress: bool,
-) -> Iterator[Batch]:
-    """Fit the model to `draw(0)`, `draw(1)` and so on, and yield the results in batches.
+) -> Iterator[Refit]:
+    """Fit the model to `draw(0)`, `draw(1)` and so on.
 
-    Each replicate is refitted by a fast optimiser. If that fails, the full `fit` is used. The last
-    batch is padded with repeats, so that all batches share one compiled program.
+    Each replicate takes a few steps from the original estimate, with none of the checks of `fit`.
+    If those do not reach a maximum, the full `fit` is used.
     """
-    size = max(1, min(tuning.REPLICATES_A_BATCH, tuning.REPLICATE_CELLS // spec.data.values.size))
-    stages = _stages(result, spec)
+    stages, start = _stages(result, spec), _start(result)
     with progress_bar("replicates", progress, count) as bar:
-        for first in range(0, count, size):
-            data = [draw(i) for i in range(first, min(first + size, count))]
-            data, fresh = data + data[-1:] * (size - len(data)), len(data)
-            values = np.stack([d.values for d in data])
-            weights = np.stack([d.weights for d in data])
-            margins = jax.tree.map(lambda *leaves: np.stack(leaves), *(d.jumping for d in data))
-            x = np.tile(_start(result), (size, 1))
-            converged = np.full(size, bool(stages) or not x.size)
-            for likelihood, basis in stages:
-                x, done = map(
-                    np.array, _maximise_all(likelihood, basis, x, values, weights, margins)
-                )
-                converged &= done
-            # Where the fast optimiser has failed, the full `fit` is used.
-            for i in np.flatnonzero(~converged[:fresh]):
-                found = estimate(_from(spec, result, data[i]))
-                x[i], converged[i] = found.x, found.converged
-            bar.update(fresh)
-            yield Batch(data, x, converged)
+        for data in map(draw, range(count)):
+            x, converged = start, bool(stages) or not start.size
+            for objective, basis in stages:
+                own = objective.replace(u=data.values, shares=data.shares(), margins=data.jumping)
+                x, arrived = _climb(own, x, basis, max(data.total, len(data.values)))
+                converged &= arrived
+            if not converged:
+                found = estimate(_from(spec, result, data))
+                x, converged = found.x, found.converged
+            bar.update()
+            yield Refit(data, x, bool(converged))
+
+
+def _climb(
+    objective: Objective, x: np.ndarray, basis: np.ndarray, rows: float
+) -> tuple[np.ndarray, bool]:
+    x, _, shortfall = objective.head_start(x, _MOST_STEPS)
+    if shortfall * rows < SOUGHT:
+        return x, True
+    optimiser = LBFGS(enough=SOUGHT / rows)
+    steps = list(itertools.islice(optimiser.steps(objective, x, basis), _MOST_STEPS))
+    return steps[-1].x if steps else x, optimiser.arrived
 
 
 def _start(result: FitResult) -> np.ndarray:
@@ -85,8 +83,8 @@ def _from(spec: Specification, result: FitResult, data: Observations) -> Specifi
     return spec._replace(problem=problem._replace(starts=starts), data=data)
 
 
-def _stages(result: FitResult, spec: Specification) -> list[tuple[Likelihood, np.ndarray]]:
-    """Give the likelihood of each stage, and the axes along which to maximise it.
+def _stages(result: FitResult, spec: Specification) -> list[tuple[Objective, np.ndarray]]:
+    """Give the objective of each stage, and the axes along which to maximise it.
 
     The axes come from the fit's covariance, so the curvature along each is close to 1.
     """
@@ -107,26 +105,5 @@ def _stages(result: FitResult, spec: Specification) -> list[tuple[Likelihood, np
         variances, axes = np.linalg.eigh(spread[np.ix_(free, free)])
         basis = np.zeros((len(free), free.sum()))
         basis[free] = axes * np.sqrt(abs(variances))
-        found.append((spec._replace(problem=problem).likelihood(), basis))
+        found.append((spec._replace(problem=problem).objective(), basis))
     return found
-
-
-@jax.jit
-def _maximise_all(
-    likelihood: Likelihood,
-    basis: Array,
-    starts: Array,
-    values: Array,
-    weights: Array,
-    margins: dict[int, Empirical],
-) -> tuple[Array, Array]:
-    def one(replicate: tuple[Array, Array, Array, dict[int, Empirical]]) -> tuple[Array, Array]:
-        start, rows, counts, fresh = replicate
-        own = dataclasses.replace(likelihood, u=rows, margins=fresh)
-        # A standard error is 1 / √n along each axis.
-        x, end = maximise_along(own, counts, start, basis, 2 / len(counts) ** 0.5, _EVALUATIONS)
-        return x, end.converged
-
-    # On a CPU the replicates run in turn, since in a batch each would wait for the slowest.
-    together = None if platform() == "cpu" else len(starts)
-    return lax.map(one, (starts, values, weights, margins), batch_size=together)

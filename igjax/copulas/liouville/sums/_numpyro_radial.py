@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution
 
 from igjax._jax import is_traced, with_rank_promotion, with_slope
 from igjax._numerics import HUGE, log
+from igjax._programs import Program
 from igjax.copulas.liouville.sums._radial import Bulk, DerivedRadial
 from igjax.core import Parameter
 from igjax.foreign import Blueprint, Object, fitting, masked_log_prob, users_classes
@@ -143,7 +144,7 @@ def _checked(law: Distribution) -> Blueprint:
     return blueprint
 
 
-@jax.jit
+@Program
 def _survey(blueprint: Blueprint) -> Bulk:
     """Estimate the `Bulk` from a fixed set of draws. It only places the nodes of the integrals."""
     law = lax.stop_gradient(blueprint).build()

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from igjax._jax._arrays import PyTree
+from igjax._jax import PyTree
+from igjax._programs._program import forget_programs
 
 _seen: weakref.WeakKeyDictionary[type, dict[Hashable, Hashable]] = weakref.WeakKeyDictionary()
 
@@ -38,7 +39,7 @@ def fingerprint(f: Callable[..., object], *args: PyTree) -> Hashable:
 
 
 def forget_if_changed(owner: type, variant: Hashable, f: Callable[[jax.Array], object]) -> None:
-    """Clear JAX's caches if a user's function of one number no longer computes what it did.
+    """Drop compiled code if a user's function of one number no longer computes what it did.
 
     JAX traces a function once, and would keep the old value of a global that it reads.
     """
@@ -55,6 +56,7 @@ def forget_if_changed(owner: type, variant: Hashable, f: Callable[[jax.Array], o
     known = _seen.setdefault(owner, {})
     if isinstance(now, tuple) and known.setdefault(variant, now) != now:
         jax.clear_caches()
+        forget_programs(users_only=True)
         known[variant] = now
 
 

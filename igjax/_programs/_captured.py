@@ -11,8 +11,8 @@ import jax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.tree_util import PyTreeDef
 
-from igjax._jax._arrays import PyTree
-from igjax._jax._programs import ByProgram
+from igjax._jax import PyTree
+from igjax._programs._fingerprints import ByProgram
 
 
 class CapturedFunction(eqx.Module):

@@ -1,19 +1,18 @@
 """Fitting every orientation of a family with one compiled program."""
 
-from collections.abc import Callable
+from typing import Self
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
 from igjax._jax import pick_columns, to_rank
 from igjax._numerics import Tails
-from igjax.copulas import Copula, TwoTailedCopula
-from igjax.core import Columns, Values, Wrapping
+from igjax.copulas._base import Copula, TwoTailedCopula
+from igjax.core import Columns, Wrapping
 
 
-class _Turned(Wrapping, TwoTailedCopula):
+class Turned(Wrapping, TwoTailedCopula):
     """A reflected and permuted copula whose orientation is data, so it needs no new program.
 
     It offers only a density.
@@ -23,6 +22,16 @@ class _Turned(Wrapping, TwoTailedCopula):
     copula: Copula
     sources: Array
     mirrored: Array
+
+    @classmethod
+    def of(cls, copula: Copula) -> Self:
+        core, order, mirrored = copula._core()
+        return cls.tree_unflatten((), (core, np.array(mirrored, float), np.array(order, float)))
+
+    def inner_rows(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give concrete rows as the copula inside sees them, with 1 minus each."""
+        u, mirrored = u[:, np.asarray(self.sources, int)], np.asarray(self.mirrored) > 0
+        return np.where(mirrored, 1 - u, u), np.where(mirrored, u, 1 - u)
 
     def _event_rank(self, field: str) -> int:
         return 1
@@ -39,18 +48,3 @@ class _Turned(Wrapping, TwoTailedCopula):
 
     def _log_edge_distance(self, u: Tails) -> Array | None:
         return self.copula._log_edge_distance(self._turn(u))
-
-
-class _Oriented(eqx.Module):
-    core: Copula
-    sources: np.ndarray
-    mirrored: np.ndarray
-
-    def __call__(self, params: Values) -> Copula:
-        return _Turned.tree_unflatten((), (self.core._replace(params), self.mirrored, self.sources))
-
-
-def oriented(copula: Copula) -> Callable[[Values], Copula]:
-    """Return a map from parameters to this copula, with one structure for all orientations."""
-    core, order, mirrored = copula._core()
-    return _Oriented(core, np.array(order, float), np.array(mirrored, float))

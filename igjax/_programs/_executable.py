@@ -1,0 +1,91 @@
+"""One compiled program: making it, and turning it into bytes and back."""
+
+import contextlib
+import functools
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.tree_util import PyTreeDef
+
+from igjax._jax import PyTree
+from igjax._programs._store import Store
+
+_SECONDS_BEFORE_NOTICE = 1.0
+_noticed = threading.Lock()
+
+
+class Executable(NamedTuple):
+    """Compiled code that takes the leaves of a function's arguments."""
+
+    run: jax.stages.Compiled
+    kernels: int
+    """How many loops XLA made. Each holds a few of the process's memory mappings."""
+    needs_lapack: bool
+
+    @classmethod
+    def compile(
+        cls, f: Callable[..., PyTree], tree: PyTreeDef, leaves: Sequence[Any]
+    ) -> "Executable":
+        # JAX keeps code for as long as its function lives, so this one is made only for the call.
+        def flat(*leaves: jax.Array) -> PyTree:
+            return f(*jax.tree.unflatten(tree, leaves))
+
+        flat.__name__ = getattr(f, "func", f).__name__
+        with _notice_if_slow():
+            compiled = jax.jit(flat).lower(*leaves).compile()
+        text = compiled.as_text() or ""
+        return cls(compiled, text.count(" fusion("), "lapack_" in text)
+
+    def to_bytes(self) -> bytes | None:
+        try:
+            code = serialize_executable.serialize(self.run)
+            return pickle.dumps((code, self.kernels, self.needs_lapack))
+        except Exception:  # Not every device can do it, and the program then is not stored.
+            return None
+
+    @classmethod
+    def from_bytes(cls, content: bytes, device: Any) -> "Executable | None":
+        try:
+            code, kernels, needs_lapack = pickle.loads(content)
+            if needs_lapack:
+                _connect_lapack()
+            run = serialize_executable.deserialize_and_load(*code, device.client, [device])
+        except Exception:  # Whatever is wrong with an entry, compiling again mends it.
+            return None
+        return cls(run, kernels, needs_lapack)
+
+
+@functools.cache
+def _connect_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call to it. Loaded code would crash before that."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(3, dtype=np.float32))
+
+
+@contextlib.contextmanager
+def _notice_if_slow() -> Iterator[None]:
+    """Explain a long wait on a terminal, once in a process."""
+    if _noticed.locked() or not getattr(sys.stderr, "isatty", bool)():
+        yield
+        return
+    timer = threading.Timer(_SECONDS_BEFORE_NOTICE, _notice)
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+def _notice() -> None:
+    from tqdm import tqdm  # It writes above any progress line.
+
+    if _noticed.acquire(blocking=False):
+        store = Store.current()
+        fault = "IGJAX_CACHE_DIR is empty" if store is None else store.fault()
+        later = f"cannot reuse the code: {fault}" if fault else "load its own families' code"
+        tqdm.write(f"igjax is compiling. Later runs {later}.", sys.stderr)

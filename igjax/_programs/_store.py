@@ -1,0 +1,104 @@
+"""The folder in which compiled programs outlast a process.
+
+Loading an entry runs code, so only what the user alone can write is ever read. Nothing here raises
+an error for a missing, damaged or unwritable entry: the program is then compiled again.
+"""
+
+import contextlib
+import hashlib
+import os
+import re
+import stat
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+from igjax._jax import tuning
+
+# The folder may hold the user's own files too, and only these names are ever removed.
+_OURS = re.compile(r"[0-9a-f]{64}\.(program|\w+\.partial)")
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+class Store(NamedTuple):
+    """Entries of bytes, each under a key that is a SHA-256 digest in hexadecimal."""
+
+    folder: Path
+
+    @classmethod
+    def current(cls) -> "Store | None":
+        """Find the store that `IGJAX_CACHE_DIR` names, or else the one in the user's cache."""
+        folder = os.environ.get("IGJAX_CACHE_DIR")
+        if folder is None:
+            import platformdirs  # slow to import
+
+            folder = platformdirs.user_cache_dir("igjax", appauthor=False)
+        return cls(Path(os.path.expanduser(folder))) if folder else None
+
+    def fault(self) -> str:
+        """Make the folder if it is missing, and say why it cannot take entries, or give ""."""
+        try:
+            self.folder.mkdir(0o700, parents=True, exist_ok=True)
+            if not _is_private(self.folder.stat()):
+                return f"other users can write to {self.folder}"
+        except OSError as error:
+            return f"{self.folder} cannot be made ({error.strerror})"
+        return "" if os.access(self.folder, os.W_OK) else f"{self.folder} is read-only"
+
+    def read(self, key: str) -> bytes | None:
+        path = self._path(key)
+        try:
+            if not _is_private(self.folder.stat()) or not stat.S_ISREG(path.lstat().st_mode):
+                return None
+            with path.open("rb") as file:
+                # The open file is what is checked, so it cannot be swapped after the check.
+                if not _is_private(os.fstat(file.fileno())):
+                    return None
+                checksum, content = file.read(_CHECKSUM_BYTES), file.read()
+        except OSError:
+            return None
+        with contextlib.suppress(OSError):
+            os.utime(path)  # The entries that have gone unused for longest are removed first.
+        return content if checksum == _checksum(key, content) else None
+
+    def write(self, key: str, content: bytes) -> None:
+        if self.fault():
+            return
+        with contextlib.suppress(OSError):
+            handle, partial = tempfile.mkstemp(".partial", f"{key}.", self.folder)
+            try:
+                with os.fdopen(handle, "wb") as file:
+                    file.write(_checksum(key, content) + content)
+                # A rename is atomic, so another process sees the whole entry or none.
+                os.replace(partial, self._path(key))
+            finally:
+                Path(partial).unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            self.trim(tuning.STORE_BYTES)
+
+    def trim(self, most_bytes: int) -> None:
+        """Keep the entries that were used last, up to this size in all."""
+        found = []
+        for path in self.folder.iterdir() if self.folder.is_dir() else ():
+            with contextlib.suppress(FileNotFoundError):  # Another process has removed it.
+                if _OURS.fullmatch(path.name):
+                    found.append((path.lstat(), path))
+        total = 0
+        for status, path in sorted(found, key=lambda entry: -entry[0].st_mtime_ns):
+            total += max(status.st_size, 1)
+            if total > most_bytes:
+                path.unlink(missing_ok=True)
+
+    def _path(self, key: str) -> Path:
+        return self.folder / f"{key}.program"
+
+
+def _checksum(key: str, content: bytes) -> bytes:
+    # With the key in it, an entry cannot pass for another under a new name.
+    return hashlib.sha256(key.encode() + content).digest()
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if not hasattr(os, "geteuid"):  # Windows has access lists in place of these bits.
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)

@@ -1,0 +1,57 @@
+"""The objective of a family whose likelihood has derivatives in closed form."""
+
+import functools
+
+import numpy as np
+
+from igjax.core import ClosedForm
+from igjax.inference.likelihood._expansion import Expansion
+from igjax.inference.likelihood._objective import Objective
+
+# Below this gradient, the curvature of the map from x to the parameters adds nothing that counts.
+_FLAT, _STEP = 1e-9, 1e-5
+
+
+class InClosedForm(Objective):
+    """It compiles nothing. The family works in its own parameters, and this maps those to x."""
+
+    @functools.cached_property
+    def _form(self) -> ClosedForm:
+        turned, u = self.likelihood.build.model, self.likelihood.u  # type: ignore[attr-defined]
+        shares = np.broadcast_to(self.likelihood.shares, len(u))
+        return turned.copula._fit_hints().closed_form(*turned.inner_rows(u), shares)
+
+    @functools.cached_property
+    def _free(self) -> list[str]:
+        return [slot.name for slot in self.space.slots if slot.free]
+
+    def with_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        with np.errstate(all="ignore"):
+            value, gradient = self._form.with_gradient(self.space.params(x), self._free)
+            return float(value), self.space.pull_back(x, gradient)
+
+    def head_start(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, float]:
+        params, steps, shortfall = self._form.maximise(self.space.params(x), self._free, most_steps)
+        return self.space.vector(params) if steps else x, steps, shortfall
+
+    def least_edge_distance(self, x: np.ndarray) -> float:
+        return 0.0
+
+    def expand(self, x: np.ndarray) -> Expansion:
+        with np.errstate(all="ignore"):
+            found = self._form.expand(self.space.params(x), self._free, self.with_scores)
+            (value, slopes, information, scores, drifts), jacobian = found, self.space.jacobian(x)
+            gradient, information = slopes @ jacobian, jacobian.T @ information @ jacobian
+            if abs(gradient).max() > _FLAT:
+                information -= self._bend(x, slopes)
+            if not self.with_scores:
+                return Expansion(value, gradient, information)
+
+            # The chain rule is applied last, to save a product with the Jacobian for each column.
+            return Expansion(value, gradient, information, scores, drifts, to_x=jacobian)
+
+    def _bend(self, x: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Compute Σ gₖ ∇²θₖ(x), the chain rule's second term, for the gradient g in θ."""
+        pull, steps = self.space.pull_back, _STEP * np.eye(len(x))
+        rows = np.array([pull(x + h, slopes) - pull(x - h, slopes) for h in steps]) / (2 * _STEP)
+        return (rows + rows.T) / 2

@@ -1,0 +1,147 @@
+"""A likelihood as the optimisers see it: on the host, in NumPy.
+
+A model's program runs on blocks of a fixed size, in which padding has weight 0. So one program
+serves a family for any number of rows, and for every resample of them.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from igjax._jax import PyTree, common_dtype, gathered, platform, tuning
+from igjax._programs import Blocks, Program, block_rows, event_ranks, row_axes
+from igjax.copulas import Copula
+from igjax.core import Parametric
+from igjax.inference.likelihood._expansion import Expansion, expand_by_differences, expand_exactly
+from igjax.inference.likelihood._likelihood import (
+    Likelihood,
+    Totals,
+    first_order,
+    leaf_terms,
+    log_edge_distances,
+)
+
+
+class Objective:
+    """The mean log-likelihood and its derivatives, on all rows at once, as sharded data need.
+
+    With `with_scores`, an expansion has what a sandwich estimate needs.
+    """
+
+    def __init__(self, likelihood: Likelihood, with_scores: bool) -> None:
+        self.likelihood, self.with_scores, self.space = likelihood, with_scores, likelihood.space
+
+    def replace(self, **fields: Any) -> Self:
+        """Change the data, or another field of the `Likelihood`."""
+        return type(self)(dataclasses.replace(self.likelihood, **fields), self.with_scores)
+
+    def with_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient, *_ = self._totals(x, with_scores=False)
+        return float(value), gradient
+
+    def expand(self, x: np.ndarray) -> Expansion:
+        # Finite differences are accurate enough only in float64.
+        if common_dtype(()) != np.float64:
+            return expand_exactly(self.likelihood, x, self.with_scores)
+        return expand_by_differences(lambda x: self._totals(x, self.with_scores), self.space, x)
+
+    def head_start(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, float]:
+        """Climb by the family's own method. Give the point, the steps, and the shortfall a row."""
+        return x, 0, np.inf
+
+    def least_edge_distance(self, x: np.ndarray) -> float:
+        """Find the log of the least distance from a row to the edge of a support that moves."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            distances = log_edge_distances(self.likelihood.model(x), self.likelihood.u)
+        return float(np.where(gathered(self.likelihood.shares) > 0, gathered(distances), 0).min())
+
+    def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
+        own = self.likelihood
+        found = first_order(x, own.without_rows(), own.u, own.shares, with_scores=with_scores)
+        return jax.tree.map(lambda part: gathered(part).astype(float), found)
+
+
+class InBlocks(Objective):
+    """The objective of a model whose parameters are shared by all rows."""
+
+    @functools.cached_property
+    def _bound(self) -> tuple[Callable[..., Totals], list[list[Any]]]:
+        """The compiled gradient, and for each block its arguments after x."""
+        x, own = np.zeros(len(self.space.coordinates)), self.likelihood
+        tree, blocks = _cut(own, (x, own.without_rows()))
+        arguments = [block if platform() == "cpu" else jax.device_put(block) for block in blocks]
+        # On the usual block a copula always gives the scores, so that one program serves with and
+        # without ranks.
+        is_copula = isinstance(getattr(own.build, "model", None), Copula)
+        with_scores = self.with_scores or (is_copula and blocks.size <= tuning.BLOCK_ROWS[1])
+        run = first_order.compiled(tree, arguments[0], with_scores=with_scores)
+        return run, [block[1:] for block in arguments]
+
+    def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
+        run, blocks = self._bound
+        wanted = 4 if with_scores else 2
+        parts = [run(x, *block)[:wanted] for block in blocks]
+        values, gradients, *by_row = zip(*parts, strict=True)
+        rows = len(self.likelihood.u)
+        return Totals(_sum(values), _sum(gradients), *(_stack(part, rows) for part in by_row))
+
+
+class ByCovariates(Objective):
+    """The objective of a model that is built for all rows at once, as a user's function builds it.
+
+    Only the step from x to the model depends on the number of rows, and it is quick to compile.
+    """
+
+    @functools.cached_property
+    def _moving(self) -> tuple[int, ...]:
+        return self.likelihood.moving(np.zeros(len(self.space.coordinates)))
+
+    def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
+        own, bare = self.likelihood, self.likelihood.without_rows()
+        tree, blocks = _cut(own, (own.barrier, _model_at(bare, x)))
+        options = {"moving": self._moving, "with_scores": self.with_scores}
+        run = leaf_terms.compiled(tree, next(iter(blocks)), **options)
+        values, gradients, *by_row = zip(*(run(*block) for block in blocks), strict=True)
+        axes = blocks.axes[own.barrier is not None :]
+        by_leaf = [
+            _sum(parts) if axes[i] is None else _stack(parts, blocks.rows)
+            for i, parts in zip(self._moving, zip(*gradients, strict=True), strict=True)
+        ]
+        gradient = np.asarray(_pulled_back(bare, x, by_leaf, moving=self._moving), float)
+        scores = [_stack(part, blocks.rows) for part in by_row] if with_scores else []
+        return Totals(_sum(values), gradient, *scores)
+
+
+@Program
+def _model_at(likelihood: Likelihood, x: Array) -> Parametric:
+    return likelihood.model(x)
+
+
+@Program
+def _pulled_back(
+    likelihood: Likelihood, x: Array, by_leaf: list[Array], *, moving: tuple[int, ...]
+) -> Array:
+    return likelihood.linearised(x, moving)[1](by_leaf)
+
+
+def _cut(likelihood: Likelihood, head: tuple[PyTree, ...]) -> tuple[Any, Blocks]:
+    """Cut `(*head, u, shares)` into blocks of rows, and give its structure too."""
+    (rows, dim), shares = likelihood.u.shape, likelihood.shares
+    size = block_rows(rows, 2 * tuning.CHUNK_CELLS // dim, may_be_few=False)
+    leaves, tree = jax.tree.flatten((*head, likelihood.u, np.broadcast_to(shares, rows)))
+    axes = row_axes(leaves, [*event_ranks(head), 1, 0], (rows,), 0)
+    return tree, Blocks(leaves, axes, rows, size, weighted=True)
+
+
+def _sum(parts: Iterable[Array]) -> Any:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return functools.reduce(np.add, map(np.asarray, parts))
+
+
+def _stack(parts: Sequence[Array], rows: int) -> np.ndarray:
+    return np.concatenate([np.asarray(part) for part in parts])[:rows]
