@@ -17,7 +17,6 @@ from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -154,13 +153,15 @@ class Slot:
         return (value - lower) * share, share
 
 
-class Space(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Space:
     """The parameters of a model: the free ones map to x, and the rest keep their `values`."""
 
     values: list[np.ndarray]
-    slots: tuple[Slot, ...] = eqx.field(static=True)
-    tree: PyTreeDef | None = eqx.field(static=True)
-    units: dict[str, float] = eqx.field(default_factory=dict)
+    slots: tuple[Slot, ...] = dataclasses.field(metadata={"static": True})
+    tree: PyTreeDef | None = dataclasses.field(metadata={"static": True})
+    units: dict[str, float] = dataclasses.field(default_factory=dict)
     """For an unbounded parameter, the change in it that a change of 1 in x stands for."""
 
     @classmethod

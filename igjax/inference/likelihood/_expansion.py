@@ -44,7 +44,7 @@ def _second_order(likelihood: Likelihood, x: Array, *, with_scores: bool) -> tup
 
 
 def expand_by_differences(
-    at: Callable[[np.ndarray], Totals], space: Space, x: np.ndarray
+    at: Callable[[np.ndarray], Totals], space: Space, x: np.ndarray, centre: Totals
 ) -> Expansion:
     """Expand a likelihood at x, by central differences of the exact gradient that `at` gives."""
 
@@ -67,7 +67,6 @@ def expand_by_differences(
             step = better
         return found
 
-    centre = at(x)
     slopes = [best_slope(i, slot) for i, (_, slot) in enumerate(space.coordinates)]
     return _assemble(jax.tree.map(lambda *s: np.stack(s, -1), *slopes), centre)
 

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +26,9 @@ class Totals(NamedTuple):
     """The gradient in the data."""
 
 
-class Likelihood(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Likelihood:
     """The weighted mean log density, as a function of the unconstrained vector."""
 
     space: Space
@@ -37,9 +38,9 @@ class Likelihood(eqx.Module):
     """The weights, scaled to sum to 1. Equal ones may be a single number."""
     barrier: np.ndarray | None = None
     """The weight of a term that keeps every row off the edge of a moving support."""
-    margins: dict[int, Empirical] = eqx.field(default_factory=dict)
+    margins: dict[int, Empirical] = dataclasses.field(default_factory=dict)
     """Estimated margins that have atoms, by column. They replace the model's own."""
-    shards: int = eqx.field(static=True, default=1)
+    shards: int = dataclasses.field(default=1, metadata={"static": True})
 
     def model(self, x: Array) -> Parametric:
         model: Parametric = self.build(self.space.params(x))

@@ -35,20 +35,31 @@ class Objective:
 
     def __init__(self, likelihood: Likelihood, with_scores: bool) -> None:
         self.likelihood, self.with_scores, self.space = likelihood, with_scores, likelihood.space
+        self._last: tuple[bytes, tuple[float, np.ndarray]] | None = None
 
     def replace(self, **fields: Any) -> Self:
         """Change the data, or another field of the `Likelihood`."""
         return type(self)(dataclasses.replace(self.likelihood, **fields), self.with_scores)
 
     def with_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient, *_ = self._totals(x, with_scores=False)
-        return float(value), gradient
+        if self._last is None or self._last[0] != x.tobytes():
+            value, gradient, *_ = self._totals(x, with_scores=False)
+            self._last = x.tobytes(), (float(value), gradient)
+        return self._last[1]
+
+    def likeliest(self, starts: list[np.ndarray]) -> np.ndarray:
+        """Choose among start vectors."""
+        values = np.array([self.with_gradient(x)[0] for x in starts] if len(starts) > 1 else [0])
+        return starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
 
     def expand(self, x: np.ndarray) -> Expansion:
         # Finite differences are accurate enough only in float64.
         if common_dtype(()) != np.float64:
             return expand_exactly(self.likelihood, x, self.with_scores)
-        return expand_by_differences(lambda x: self._totals(x, self.with_scores), self.space, x)
+        centre = Totals(*self.with_gradient(x))
+        return expand_by_differences(
+            lambda x: self._totals(x, self.with_scores), self.space, x, centre
+        )
 
     def head_start(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, float]:
         """Climb by the family's own method. Give the point, the steps, and the shortfall a row."""
@@ -69,6 +80,10 @@ class Objective:
 class InBlocks(Objective):
     """The objective of a model whose parameters are shared by all rows."""
 
+    @property
+    def _is_copula(self) -> bool:
+        return isinstance(getattr(self.likelihood.build, "model", None), Copula)
+
     @functools.cached_property
     def _bound(self) -> tuple[Callable[..., Totals], list[list[Any]]]:
         """The compiled gradient, and for each block its arguments after x."""
@@ -77,10 +92,21 @@ class InBlocks(Objective):
         arguments = [block if platform() == "cpu" else jax.device_put(block) for block in blocks]
         # On the usual block a copula always gives the scores, so that one program serves with and
         # without ranks.
-        is_copula = isinstance(getattr(own.build, "model", None), Copula)
-        with_scores = self.with_scores or (is_copula and blocks.size <= tuning.BLOCK_ROWS[1])
+        with_scores = self.with_scores or (self._is_copula and blocks.size <= tuning.BLOCK_ROWS[1])
         run = first_order.compiled(tree, arguments[0], with_scores=with_scores)
         return run, [block[1:] for block in arguments]
+
+    def likeliest(self, starts: list[np.ndarray]) -> np.ndarray:
+        """Choose by one block of evenly spaced rows, which is enough to tell rough starts apart."""
+        run, (block, *others) = self._bound
+        u, shares = self.likelihood.u, self.likelihood.shares
+        if len(others) < 2 or len(starts) < 2 or np.ndim(shares) or not self._is_copula:
+            return super().likeliest(starts)
+        spaced = u[np.linspace(0, len(u) - 1, len(block[-1])).astype(int)]
+        values = np.array([run(x, *block[:-2], spaced, block[-1]).value for x in starts])
+        best = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
+        # A row that was passed over may lie outside the support.
+        return best if np.isfinite(self.with_gradient(best)[0]) else super().likeliest(starts)
 
     def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
         run, blocks = self._bound

@@ -23,6 +23,14 @@ class Optimum(NamedTuple):
     local: Expansion
     diagnosis: Diagnosis
 
+    def is_beside(self, x: np.ndarray, value: float, rows: int) -> bool:
+        """Whether x is a lower point within a standard error of this regular maximum."""
+        if not self.diagnosis.ordinary or self.diagnosis.edge or self.local.information is None:
+            return False
+        gap = x - self.x
+        near = np.isfinite(gap).all() and rows * gap @ self.local.information @ gap < 1
+        return bool(near and value <= self.local.value)
+
     def beats(self, other: "Optimum") -> bool:
         """Whether this is the better result. Convergence counts first, and then the likelihood."""
         if self.diagnosis.converged != other.diagnosis.converged:
@@ -50,8 +58,9 @@ class Search:
         """Optimise from the likeliest start in each group, and return the best result."""
         best = self._maximise_from(basins[0])
         for starts in basins[1:]:
-            if self.steps < self.max_steps and (other := self._maximise_from(starts)).beats(best):
-                best = other
+            if self.steps < self.max_steps:
+                other = self._maximise_from(starts, known=best)
+                best = other if other.beats(best) else best
         return best
 
     def _across_kinks(self, optimum: Optimum) -> Optimum:
@@ -84,14 +93,13 @@ class Search:
             return Optimum(x, local, self.convergence.examine(x, local, start))
         return Optimum(x, local, Diagnosis(converged=True, edge="maximum"))
 
-    def _maximise_from(self, starts: list[np.ndarray]) -> Optimum:
-        values = np.array([self.value(start) for start in starts])
-        x = start = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
+    def _maximise_from(self, starts: list[np.ndarray], known: Optimum | None = None) -> Optimum:
+        """Climb from the likeliest start. A path that comes to the `known` maximum ends there."""
+        x = start = self.objective.likeliest(starts)
         if not len(x):
-            diagnosis = Diagnosis(
-                bool(np.isfinite(values[0])), fault="the likelihood is not finite"
-            )
-            return Optimum(x, Expansion(values[0], x, np.zeros((0, 0))), diagnosis)
+            value = self.value(x)
+            diagnosis = Diagnosis(bool(np.isfinite(value)), fault="the likelihood is not finite")
+            return Optimum(x, Expansion(value, x, np.zeros((0, 0))), diagnosis)
 
         shortfall = np.inf
         if self.is_default:
@@ -113,6 +121,8 @@ class Search:
                 if self.bar is not None:
                     self.bar.set_postfix_str(f"mean log-likelihood {value:.6f}", refresh=False)
                     self.bar.update()
+                if known is not None and known.is_beside(x, value, self.convergence.rows):
+                    return known
             moved = self.steps > before
             local = self.expand(x) if moved or local is None else local
             diagnosis = self.convergence.examine(x, local, start)
