@@ -13,6 +13,8 @@ from hypothesis import settings
 os.environ["XLA_FLAGS"] = " ".join(f"--{name}={str(off).lower()}" for name, off, _ in OPTIONS)
 # The workers already fill the cores, so splitting a program among threads only adds work.
 os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
+# The workers and later runs share compiled programs, but leave the user's own store alone.
+os.environ["IGJAX_CACHE_DIR"] = str(pathlib.Path(__file__).parents[1] / ".pytest_cache/programs")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes millions of small objects, and the collector would keep walking them.

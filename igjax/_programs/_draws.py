@@ -30,8 +30,9 @@ class DrawProgram(Program):
         if not (by_row and may_pad(shape)):
             return self.compiled(tree, leaves, **static)(*leaves)
 
+        padded: tuple[int, ...] = ()
         if count == 1 and batch:  # There is one draw for each row of the parameters.
-            rows, padded = batch[0], ()
+            rows = batch[0]
             axes = [*row_axes(leaves[:-1], event_ranks(model), batch, 0), None]
             (leaves,) = Blocks(leaves, axes, rows, _padded(rows, math.prod(batch[1:])))
         else:

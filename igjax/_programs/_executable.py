@@ -52,10 +52,12 @@ class Executable(NamedTuple):
     @classmethod
     def from_bytes(cls, content: bytes, device: Any) -> "Executable | None":
         try:
-            code, kernels, needs_lapack = pickle.loads(content)
+            (code, inputs, outputs), kernels, needs_lapack = pickle.loads(content)
             if needs_lapack:
                 _connect_lapack()
-            run = serialize_executable.deserialize_and_load(*code, device.client, [device])
+            run = serialize_executable.deserialize_and_load(
+                code, inputs, outputs, device.client, [device]
+            )
         except Exception:  # Whatever is wrong with an entry, compiling again mends it.
             return None
         return cls(run, kernels, needs_lapack)

@@ -20,7 +20,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from igjax._jax import tuning
+from igjax._jax import PyTree, tuning
 
 _PACKAGE, _IMPORTED = Path(__file__).parents[1], time.time()
 _LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "numpyro", "equinox"
@@ -57,6 +57,15 @@ def stored_key(signature: Hashable, device: Any) -> str | None:
     except _UsersOwn:
         return None
     return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def is_storable(model: PyTree) -> bool:
+    """Whether a model is made of igjax's own classes, and so can have its programs stored."""
+    try:
+        _describe(jax.tree.structure(model))
+    except _UsersOwn:
+        return False
+    return True
 
 
 @functools.cache

@@ -79,15 +79,16 @@ class Store(NamedTuple):
     def trim(self, most_bytes: int) -> None:
         """Keep the entries that were used last, up to this size in all."""
         found = []
-        for path in self.folder.iterdir() if self.folder.is_dir() else ():
+        for name in filter(
+            _OURS.fullmatch, os.listdir(self.folder) if self.folder.is_dir() else ()
+        ):
             with contextlib.suppress(FileNotFoundError):  # Another process has removed it.
-                if _OURS.fullmatch(path.name):
-                    found.append((path.lstat(), path))
+                found.append((os.lstat(os.path.join(self.folder, name)), name))
         total = 0
-        for status, path in sorted(found, key=lambda entry: -entry[0].st_mtime_ns):
+        for status, name in sorted(found, key=lambda entry: -entry[0].st_mtime_ns):
             total += max(status.st_size, 1)
             if total > most_bytes:
-                path.unlink(missing_ok=True)
+                (self.folder / name).unlink(missing_ok=True)
 
     def _path(self, key: str) -> Path:
         return self.folder / f"{key}.program"

@@ -3,7 +3,7 @@
 from igjax.copulas._base import Copula, TwoTailedCopula
 from igjax.copulas._bivariate import BivariateCopula
 from igjax.copulas._conditional import ConditionalLaw
-from igjax.copulas._evaluate import measure, orthant_probability
+from igjax.copulas._evaluate import opposite_tails, orthant_probability
 from igjax.copulas._independence import Independence
 from igjax.copulas._interface import joe_tau, symmetric_matrix
 from igjax.copulas._one_parameter import OneParameter

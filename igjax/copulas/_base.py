@@ -20,6 +20,7 @@ from igjax.copulas._evaluate import (
     draw,
     log_density,
     measure,
+    opposite_tails,
     tau_matrix,
     transform,
 )
@@ -161,8 +162,7 @@ class Copula(CopulaInterface):
 
     def tail_dependence(self) -> tuple[Array, Array]:
         """(lower, upper) tail dependence; above two dimensions, the mean over all pairs."""
-        lower, upper = (measure(self, "_corner", (side,) * self.dim) for side in (False, True))
-        return lower, upper
+        return opposite_tails(self, (False,) * self.dim)
 
     @abstractmethod
     @placeholder

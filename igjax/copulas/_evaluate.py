@@ -68,13 +68,24 @@ def tau_matrix(copula: CopulaInterface) -> Array:
     return nan_unless(valid[..., None, None], taus.astype(point.lower.dtype))
 
 
-def measure(copula: CopulaInterface, hook: str, corner: Corner | None = None) -> Array:
+def measure(copula: CopulaInterface, hook: str) -> Array:
     copula._check_call()
-    return _measure(copula, hook=hook, corner=corner)
+    return _measures(copula, hook=hook, arguments=((),))[0]
+
+
+def opposite_tails(copula: CopulaInterface, corner: Corner) -> tuple[Array, Array]:
+    """Find the tail dependence in a corner and in the opposite one."""
+    copula._check_call()
+    # Either of the two can be asked for first, and one program serves both ways.
+    both = sorted([(corner,), (tuple(not side for side in corner),)])
+    found = _measures(copula, hook="_corner", arguments=tuple(both))
+    return found[::-1] if corner[0] else found
 
 
 @Program
-def _measure(copula: CopulaInterface, *, hook: str, corner: Corner | None) -> Array:
+def _measures(
+    copula: CopulaInterface, *, hook: str, arguments: tuple[tuple[Corner, ...], ...]
+) -> tuple[Array, ...]:
     copula, point, valid = copula._prepare(jnp.full(copula.dim, 0.5))
-    value = getattr(copula, hook)(*(() if corner is None else (corner,)))
-    return nan_unless(valid, jnp.broadcast_to(value, valid.shape).astype(point.lower.dtype))
+    values = (jnp.broadcast_to(getattr(copula, hook)(*each), valid.shape) for each in arguments)
+    return tuple(nan_unless(valid, value.astype(point.lower.dtype)) for value in values)

@@ -9,6 +9,7 @@ import numpy as np
 
 from igjax.core import Slot, Space
 from igjax.inference import FitResult
+from igjax.inference.likelihood import unknown_covariance
 from igjax.saving._models import decode_model, encode_model
 from igjax.saving._values import decode, encode
 
@@ -31,7 +32,7 @@ def encode_result(result: FitResult) -> dict[str, object]:
     fields = {key: getattr(result, key) for key in _SUMMARY} | {
         "layout": None if space.tree is None else jax.tree.unflatten(space.tree, places),
         "unconstrained": result._x,
-        "unconstrained_cov": result._x_cov,
+        "unconstrained_cov": result._x_cov if result._has_errors() else None,
     }
     return {
         "printed": str(result).splitlines(),  # for people only
@@ -82,6 +83,7 @@ def decode_result(item: dict[str, Any]) -> FitResult:
         {p["name"]: p["unit"] for p in parameters if p["unit"] is not None},
     )
     x, x_cov = read(item["unconstrained"]), read(item["unconstrained_cov"])
+    x_cov = unknown_covariance(len(x)) if x_cov is None else x_cov
     if x.shape * 2 != x_cov.shape or x.shape != (len(space.coordinates),):
         raise ValueError("its estimate does not match its parameters")
     summary = {key: read(item[key]) for key in _SUMMARY}

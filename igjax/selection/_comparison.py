@@ -1,19 +1,18 @@
 """Fitting several models to one data set, and ranking them."""
 
 import dataclasses
-import itertools
+import functools
 import math
 import textwrap
-import threading
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import numpy.typing as npt
 
-from igjax._jax import by_kind, current_settings, in_float64
-from igjax.copulas import Copula, measure
+from igjax._jax import by_kind, in_float64
+from igjax._programs import side_by_side
+from igjax.copulas import Copula, opposite_tails
 from igjax.core import Parametric
 from igjax.inference import (
     FitResult,
@@ -120,28 +119,23 @@ def fit_and_rank(
     If `own_starts` is false, an instance's parameters are not used as start values.
     """
 
-    def attempt(names: list[str]) -> None:
-        with settings(), in_float64():
-            for name in itertools.takewhile(lambda _: not stopped.is_set(), names):
-                try:
-                    results[name] = _fit(named[name], table, weights, ranks, own_starts)
-                    if results[name].converged:
-                        measured[name] = _row(name, results[name])
-                except (ValueError, NotImplementedError) as error:
-                    errors[name] = str(error)
-                bar.update()
+    def attempt(name: str) -> None:
+        try:
+            with in_float64():
+                results[name] = _fit(named[name], table, weights, ranks, own_starts)
+                if results[name].converged:
+                    measured[name] = _row(name, results[name])
+        except (ValueError, NotImplementedError) as error:
+            errors[name] = str(error)
+        bar.update()
 
     results: dict[str, FitResult] = {}
     measured: dict[str, dict[str, Any]] = {}
     errors: dict[str, str] = {}
-    settings = current_settings()
-    # Compiling is most of the work, so two families are fitted at a time.
-    families, stopped = by_kind(named, lambda name: _family(named[name])), threading.Event()
-    with progress_bar("compare", progress, len(named)) as bar, ThreadPoolExecutor(2) as pool:
-        try:
-            list(pool.map(attempt, families))
-        finally:
-            stopped.set()
+    # The usual families end with those that are slowest to compile, and so those start first.
+    families = by_kind(named, lambda name: _family(named[name]))[::-1]
+    with progress_bar("compare", progress, len(named)) as bar:
+        side_by_side([[functools.partial(attempt, name) for name in names] for names in families])
     order = sorted(filter(results.__contains__, named), key=lambda n: _rank(results[n], criterion))
     results = {name: results[name] for name in order}
     rows = [measured[name] for name in order if name in measured]
@@ -177,7 +171,6 @@ def _row(name: str, result: FitResult) -> dict[str, Any]:
     if "kendall_tau_matrix" in copula.offers:
         taus = np.asarray(core.kendall_tau_matrix())[(..., *pairs)] * np.outer(signs, signs)[pairs]
     if "tail_dependence" in copula.offers:
-        corners = (tuple(side != flag for flag in mirrored) for side in (False, True))
-        tails = [float(measure(core, "_corner", corner).mean()) for corner in corners]
+        tails = [float(np.asarray(tail).mean()) for tail in opposite_tails(core, mirrored)]
     numbers = result.loglik, result.aic, result.bic, float(taus.mean()), *tails
     return {"name": name, **dict(zip(_COLUMNS, numbers, strict=True))}

@@ -36,7 +36,7 @@ def test_a_grid_in_blocks_is_the_grid(name, monkeypatch):
     expected = model.log_prob(u)
     monkeypatch.setattr(_tuning, "BLOCK_CELLS", 220)
     assert "name=_loop" in str(jax.make_jaxpr(lambda u: model.log_prob(u))(u))
-    assert_allclose(model.log_prob(u), expected, 1e-12, 1e-13)
+    assert_allclose(jax.jit(lambda u: model.log_prob(u))(u), expected, 1e-12, 1e-13)
 
 
 @pytest.mark.slow
@@ -84,9 +84,7 @@ def test_a_fit_in_chunks_is_the_fit(monkeypatch):
 
     expected = results()
     monkeypatch.setattr(_tuning, "CHUNK_CELLS", 300)
-    jax.clear_caches()
     found = results()
-    jax.clear_caches()
     for one, other in zip(found, expected, strict=True):
         assert one.converged
         assert_allclose(one.loglik, other.loglik, 1e-12)

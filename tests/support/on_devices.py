@@ -61,9 +61,8 @@ def fits(share):
     _observations.read_table = lambda rows: read(rows) if len(rows) < 10 else refuse(rows)
     result = igjax.fit(igjax.IG, u, weights=weights)
     assert_same(result, expected[0])
-    assert_no_gather(
-        _likelihood.first_order.lower(result._spec.likelihood(), result._x, False).compile()
-    )
+    gradient = jax.jit(_likelihood.Likelihood.differentiate)
+    assert_no_gather(gradient.lower(result._spec.objective().likelihood, result._x).compile())
     assert_same(igjax.fit(trend(design), u, init=init, weights=weights), expected[1])
     assert_same(igjax.fit(joint, x, weights=weights, method="two-stage"), expected[2])
     _observations.read_table = read

@@ -42,7 +42,7 @@ class Likelihood:
     """Estimated margins that have atoms, by column. They replace the model's own."""
     shards: int = dataclasses.field(default=1, metadata={"static": True})
 
-    def model(self, x: Array) -> Parametric:
+    def model(self, x: Any) -> Parametric:
         model: Parametric = self.build(self.space.params(x))
         return model._with_margins(self.margins) if self.margins else model
 
@@ -57,7 +57,7 @@ class Likelihood:
         value, gradient, *_ = self.differentiate(jax.lax.stop_gradient(x))
         return _with_slope(value, gradient, x)
 
-    def moving(self, x: Array | np.ndarray) -> tuple[int, ...]:
+    def moving(self, x: Any) -> tuple[int, ...]:
         """List the model's leaves that depend on x. The others cost no derivative."""
         return tuple(np.flatnonzero(jax.tree.leaves(moved_by(self.model, x))).tolist())
 

@@ -49,11 +49,11 @@ class Specification(NamedTuple):
         # A subclass that replaces `log_prob` has a density that only that method knows.
         if is_plain := core is not None and type(core).log_prob is Copula.log_prob:
             build = WithParameters(Turned.of(example))
-        rows = [data.values, data.shares()]
+        u, shares = data.values, data.shares()
         if data.sharding is not None:
-            rows = [place(part, data.sharding) for part in rows]
+            u, shares = place(u, data.sharding), place(shares, data.sharding)
         shards = count_shards(data.sharding, len(data.values))
-        likelihood = Likelihood(space, build, *rows, margins=data.jumping, shards=shards)
+        likelihood = Likelihood(space, build, u, shares, margins=data.jumping, shards=shards)
 
         by_row = any(p.batch_shape for p in example._parameters().values())
         if not (on_host_terms(likelihood) and is_laid_out_by_row(example)):
