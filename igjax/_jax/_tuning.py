@@ -20,6 +20,9 @@ MOST_PADDING = 1.34
 DRAW_ROWS = (16, 200, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000)
 """The numbers of rows that are drawn. A larger one is rounded up to one significant digit."""
 
+TABLE_LENGTHS = (256, 4096, 65_536)
+"""The lengths to which an empirical margin's table is padded. A longer one goes to a power of 2."""
+
 KERNELS_IN_MEMORY = 4000
 """The most kernels of igjax's own programs that a process keeps. Each holds about four memory
 mappings, and past Linux's limit of 65,530 XLA crashes."""
@@ -43,7 +46,6 @@ That is 2.6 times as fast on 2e4 × 1,000 cells of Gumbel."""
 CHUNK_CELLS = 2**18
 """The cells in a chunk of a fit. Frank on 2e6 rows needs 92 MiB in place of 726, and half the
 time."""
-
 
 CONDITIONING_BLOCK_ENTRIES = 2**9
 """The matrix entries in a block of incomplete elliptical rows. Against one block for 2,000 × 10

@@ -25,6 +25,11 @@ def log_exponential(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Arr
     return log(-log(open_uniform(key, shape, dtype).lower))
 
 
+def log_exponentials(key: Array, count: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Stack `count` samples. Each has its own key, so a longer one begins with a shorter."""
+    return jax.vmap(lambda key: log_exponential(key, shape, dtype))(jax.random.split(key, count))
+
+
 def log_stable(key: Array, alpha: Array, shape: tuple[int, ...]) -> Array:
     """Draw log S, where S is positive stable with Laplace transform exp(−t^α).
 

@@ -2,7 +2,8 @@
 
 The bits of JAX's default generator depend on the key and on an element's place in the array, but
 not on the array's length. A longer sample therefore begins with the shorter one, and a key gives
-the same draws here as inside a trace, where nothing is padded.
+the same draws here as inside a trace, where nothing is padded. For that, the rows must come first
+in every array of random bits, so a sampler that puts columns first gives each its own key.
 """
 
 import math
@@ -26,8 +27,7 @@ class DrawProgram(Program):
         leaves, batch = [*in_one_dtype(leaves[:-1]), key], model.batch_shape
         sample_shape: Any = static["sample_shape"]
         count, shape = math.prod(sample_shape), sample_shape + batch
-        by_row = _is_by_place(key) and model._draws_row_by_row() and is_laid_out_by_row(model)
-        if not (by_row and may_pad(shape)):
+        if not (_is_by_place(key) and is_laid_out_by_row(model) and may_pad(shape)):
             return self.compiled(tree, leaves, **static)(*leaves)
 
         padded: tuple[int, ...] = ()

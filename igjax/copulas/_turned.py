@@ -33,6 +33,11 @@ class Turned(Wrapping, TwoTailedCopula):
         u, mirrored = u[:, np.asarray(self.sources, int)], np.asarray(self.mirrored) > 0
         return np.where(mirrored, 1 - u, u), np.where(mirrored, u, 1 - u)
 
+    def inner_column(self, column: int) -> tuple[int, int]:
+        """Give a column's place in the copula inside, and −1 if it is mirrored or else 1."""
+        place = np.asarray(self.sources).tolist().index(column)
+        return place, -1 if self.mirrored[place] else 1
+
     def _event_rank(self, field: str) -> int:
         return 1
 

@@ -13,15 +13,17 @@ from igjax.core._arguments import (
     kind_of,
     unmasked,
 )
+from igjax.core._closed_form import ClosedForm, Expansion
 from igjax.core._distribution import Model
 from igjax.core._edges import clamp, nan_unless, strictly_inside
 from igjax.core._generator import Generator
-from igjax.core._hints import COMONOTONE, Advice, ClosedForm, DataHints, FitHints, Values
+from igjax.core._hints import COMONOTONE, Advice, DataHints, FitHints
 from igjax.core._labels import Labels, captured_indexes, index_of
 from igjax.core._parameters import (
     AboveLower,
     BelowUpper,
     Parameter,
+    Values,
     all_in_range,
     bounds,
     check_rounding,

@@ -74,9 +74,6 @@ class Model(Distribution, metaclass=_Finishing):
         data = tuple(map(visit, self._fields("pytree_data_fields")))
         return self.tree_unflatten(self.tree_flatten()[1], data)
 
-    def _draws_row_by_row(self) -> bool:
-        return True
-
     def _batch_ranks(self) -> set[int]:
         ranks = set()
         self._map_leaves(lambda leaf, event: ranks.add(np.ndim(leaf) - event))

@@ -10,8 +10,7 @@ from numpyro.distributions import constraints
 
 from igjax._programs import forget_if_changed
 from igjax.core._arguments import check_broadcast
-from igjax.core._hints import Values
-from igjax.core._parameters import Parameter, checked
+from igjax.core._parameters import Parameter, Values, checked
 
 
 class Generator(eqx.Module):

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from igjax.core._closed_form import ClosedForm
+from igjax.core._parameters import Values
 from igjax.core._space import Floors
-
-Values = dict[str, Any]
-"""Values of some parameters, by name."""
 
 COMONOTONE = "The columns are close to comonotone, where no copula has a density."
 
@@ -48,9 +47,6 @@ class DataHints(NamedTuple):
         )
 
 
-ClosedForm = Any
-
-
 class FitHints(NamedTuple):
     """All that `fit` knows of a model, beyond its parameters and its density.
 
@@ -70,7 +66,8 @@ class FitHints(NamedTuple):
     """For each parameter, what to tell the user if its estimate is on a boundary."""
     remedy: str = ""
     """What else to try if the search does not converge."""
-    closed_form: Any = None
+    closed_form: Callable[[np.ndarray, np.ndarray, np.ndarray], ClosedForm] | None = None
+    """Maps the rows, 1 minus the rows, and their shares to a likelihood that needs no compiling."""
     singular_at_independence: bool = False
     """Whether the likelihood is too far from quadratic near independence for Wald errors."""
     edge_power: Callable[[], float] = lambda: math.inf

@@ -17,6 +17,10 @@ from igjax.core._correlation import check_correlation, is_singular_in_float32
 _FLOAT32_MAX, _FLOAT32_TINY = float(np.finfo(np.float32).max), float(np.finfo(np.float32).tiny)
 
 
+Values = dict[str, Any]
+"""Values of some parameters, by name."""
+
+
 class Parameter(NamedTuple):
     value: Any
     constraint: Constraint

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 from igjax.core._arguments import as_numbers, brief, check_broadcast
 from igjax.core._distribution import Model
 from igjax.core._generator import Generator
-from igjax.core._hints import FitHints, Values
-from igjax.core._parameters import Parameter, all_in_range, check_rounding
+from igjax.core._hints import FitHints
+from igjax.core._parameters import Parameter, Values, all_in_range, check_rounding
 
 
 def _is_part(node: object) -> bool:

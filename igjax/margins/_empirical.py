@@ -17,6 +17,7 @@ from igjax.core import Values, as_numbers, register
 from igjax.foreign import Ends, as_constraint
 from igjax.margins import _repeats as repeats
 from igjax.margins._base import Margin, Reading, excess
+from igjax.margins._table import tabulate
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -48,7 +49,7 @@ class Empirical(Margin):
             distinct values, and otherwise makes an atom of a heavily repeated least or greatest.
     """
 
-    pytree_data_fields = ("_knots", "_counts", "_bounds")
+    pytree_data_fields = ("_table", "_bounds")
     pytree_aux_fields = ("_form",)
     _stacks = False
 
@@ -70,18 +71,19 @@ class Empirical(Margin):
             low = knots[0]
         if discrete or (kind == "auto" and repeats.starts_with_atom(counts[::-1])):
             high = knots[-1]
-        self._knots, self._counts, self._bounds = knots, counts.astype(float), np.array([low, high])
+        self._bounds = np.array([low, high])
         atoms = (bool(low == knots[0]) and not discrete, bool(high == knots[-1]) and not discrete)
         self._form = _Form(discrete, atoms, (math.isfinite(low), math.isfinite(high)))
+        self._table = tabulate(knots, counts, discrete, atoms)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.shape(self._knots)[:-1]
+        return np.shape(self._bounds)[:-1]
 
     @property
     def support(self) -> constraints.Constraint:
         if self._discrete:
-            return _Among(self._knots)
+            return _Among(self._table.knots)
         (low, high), bounded = self._ends(), self._form.bounded
         if any(self._atoms) and not all(bounded):
             return (
@@ -94,7 +96,8 @@ class Empirical(Margin):
             side for side, atom in zip(("least", "greatest"), self._atoms, strict=True) if atom
         )
         notes = ", discrete" * self._discrete + "".join(f", an atom at the {s}" for s in sides)
-        return f"Empirical(<{np.shape(self._knots)[-1]} distinct values{notes}>)"
+        count = "traced" if is_traced(self) else f"{np.max(self._table.size):.0f} distinct"
+        return f"Empirical(<{count} values{notes}>)"
 
     @property
     def _discrete(self) -> bool:  # type: ignore[override]
@@ -118,6 +121,15 @@ class Empirical(Margin):
 
     # These methods serve a fit that treats the margin as estimated from the data.
 
+    @property
+    def _knots(self) -> np.ndarray:
+        """The distinct values."""
+        return np.asarray(self._table.knots)[-int(self._table.size[0]) :]
+
+    @property
+    def _counts(self) -> np.ndarray:
+        return np.asarray(self._table.counts)[-int(self._table.size[0]) :]
+
     def _is_from(self, column: np.ndarray) -> bool:
         """Whether this margin has exactly the distinct values of `column`."""
         return np.array_equal(self._knots, np.unique(column[~np.isnan(column)]))
@@ -127,8 +139,10 @@ class Empirical(Margin):
         size = len(self._knots)
         return np.arange(size) if self._discrete else np.array([0, size - 1])[list(self._atoms)]
 
-    def _with_counts(self, counts: np.ndarray) -> Self:
-        return self.tree_unflatten((self._form,), (self._bounds, counts, self._knots))
+    def _with_counts(self, counts: np.ndarray, knots: np.ndarray | None = None) -> Self:
+        knots = self._knots if knots is None else knots
+        table = tabulate(knots, counts, self._discrete, self._atoms)
+        return self.tree_unflatten((self._form,), (self._bounds, table))
 
     def _reweighted(self, column: np.ndarray, weights: np.ndarray) -> Self:
         """Keep the distinct values, and count them again from a weighted column."""
@@ -136,13 +150,10 @@ class Empirical(Margin):
         return self._with_counts(np.bincount(places, weights, len(self._knots)))
 
     def _resampled(self, column: np.ndarray) -> Self:
-        """Move the distinct values to the quantiles of `column` at this margin's levels.
-
-        The arrays keep their shapes, so a bootstrap replicate needs no new compilation.
-        """
-        other = type(self)(column, -np.inf, np.inf, "continuous")
-        knots = np.interp(self._levels().lower, other._levels().lower, other._knots)
-        return self.tree_unflatten((self._form,), (self._bounds, self._counts, knots))
+        """Move the distinct values to the quantiles of `column` at this margin's levels."""
+        other = type(self)(column, -np.inf, np.inf, "continuous")._table
+        knots = np.interp(self._table.levels.lower, other.levels.lower, other.knots)
+        return self._with_counts(self._counts, knots[-len(self._knots) :])
 
     # The distribution.
 
@@ -155,7 +166,7 @@ class Empirical(Margin):
         Data and margin can pass through different types, and an atom at 0.1 must still be met.
         """
         xp = np if isinstance(x, np.ndarray) and not is_traced(self) else jnp
-        knots = xp.asarray(self._knots)
+        knots = xp.asarray(self._table.knots)
         i = xp.clip(xp.searchsorted(knots, x), 1, len(knots) - 1)
         near = xp.where(x - knots[i - 1] < knots[i] - x, knots[i - 1], knots[i])
         return xp.where((x == _single(near)) | (_single(x) == near), near, x)
@@ -163,9 +174,11 @@ class Empirical(Margin):
     def _contains(self, x: Array | np.ndarray) -> Any:
         x = self._snapped(x) if self._jumps and not self.batch_shape else x
         if self._discrete:
-            return (np if isinstance(x, np.ndarray) and not is_traced(self) else jnp).isin(
-                x, self._knots
-            )
+            xp = np if isinstance(x, np.ndarray) and not is_traced(self) else jnp
+            knots = xp.asarray(self._table.knots).ravel()
+            if self.batch_shape:
+                return xp.isin(x, knots)
+            return knots[xp.searchsorted(knots[:-1], x)] == x
         (low, high), (first, last) = self._ends(), self._atoms
         return (x >= low if first else x > low) & (x <= high if last else x < high)
 
@@ -189,57 +202,39 @@ class Empirical(Margin):
         mapped = jax.vmap(lambda margin, p: margin._mapped(f, p), (0, -len(shape)), -len(shape))
         return mapped(self, points)
 
-    def _shares(self) -> Tails:
-        """The share of the rows below each distinct value, followed by a final 1."""
-        through = jnp.concatenate([jnp.zeros_like(self._counts[:1]), self._counts.cumsum()])
-        return Tails(through / through[-1], (through[-1] - through) / through[-1])
-
     def _steps(self, x: Array) -> Reading:
-        shares, zero, x = self._shares(), jnp.zeros_like(x), self._snapped(x)
-        first, last = (jnp.searchsorted(self._knots, x, side) for side in ("left", "right"))
+        shares, zero, x = self._table.levels, jnp.zeros_like(x), self._snapped(x)
+        first, last = (jnp.searchsorted(self._table.knots, x, side) for side in ("left", "right"))
         before, through = (Tails(shares.lower[i], shares.upper[i]) for i in (first, last))
         return Reading(last > first, zero, before, through, zero)
 
     def _step_at(self, p: Tails) -> Array:
         # The slack stops rounding from sending a value of the cdf to the next step.
         level = p.lower * (1 - 4 * float(jnp.finfo(p.lower.dtype).eps))
-        place = jnp.searchsorted(self._shares().lower[1:-1], lax.stop_gradient(level))
-        return self._knots[place]
-
-    def _levels(self) -> Tails:
-        """The cdf at each distinct value, and at an atom its limit from inside."""
-        counts: Any = self._counts
-        xp, size = jnp if isinstance(counts, Array) else np, counts.sum()
-        ranks = counts.cumsum() - (counts - 1) / 2
-        least, most = counts[0] * self._atoms[0], size - counts[-1] * self._atoms[1]
-        lower, upper = ranks / (size + 1), (size + 1 - ranks) / (size + 1)
-        return Tails(
-            xp.clip(lower, least / size, most / size),
-            xp.clip(upper, (size - most) / size, (size - least) / size),
-        )
+        place = jnp.searchsorted(self._table.levels.lower[1:-1], lax.stop_gradient(level))
+        return self._table.knots[place]
 
     def _outer(self) -> tuple["_Tail", "_Tail"]:
-        count, knots, levels = int(len(self._knots) ** 0.5), self._knots, self._levels()
-        left, right = knots[count] - knots[:count], knots[-count:] - knots[-count - 1]
+        knots, _, levels, scales, _ = self._table
         (low, high), (has_low, has_high) = self._ends(), self._form.bounded
         return (
-            _Tail(knots[0], low if has_low else None, left.mean(), levels.lower[0]),
-            _Tail(-knots[-1], -high if has_high else None, right.mean(), levels.upper[-1]),
+            _Tail(knots[0], low if has_low else None, scales[0], levels.lower[0]),
+            _Tail(-knots[-1], -high if has_high else None, scales[1], levels.upper[-1]),
         )
 
     def _curve(self, x: Array) -> Reading:
-        knots, levels, (low, high) = self._knots, self._levels(), self._ends()
+        knots, levels, (low, high) = self._table.knots, self._table.levels, self._ends()
         if any(self._atoms):
             snapped = self._snapped(x)
             x = jnp.where((snapped == low) | (snapped == high), snapped, x)
         inside, between = self._contains(x), (x > low) & (x < high)
         i = jnp.clip(jnp.searchsorted(knots, x, side="right") - 1, 0, len(knots) - 2)
         width = knots[i + 1] - knots[i]
-        # Rounding to float32 can merge two observations.
+        # Padding repeats the least value, and rounding to float32 can merge two observations.
         slope = (levels.lower[i + 1] - levels.lower[i]) / jnp.where(width > 0, width, 1)
         rise = slope * jnp.where(between, x - knots[i], 0)
-        tails, log_density = Tails(levels.lower[i] + rise, levels.upper[i] - rise), jnp.log(slope)
-        odds = jnp.zeros_like(x)
+        tails = Tails(levels.lower[i] + rise, levels.upper[i] - rise)
+        log_density, odds = jnp.log(jnp.where(x < knots[0], 1, slope)), jnp.zeros_like(x)
         for sign, tail, is_atom in zip((1, -1), self._outer(), self._atoms, strict=True):
             if not is_atom:
                 here = between & (sign * x < tail.start)
@@ -257,7 +252,7 @@ class Empirical(Margin):
         )
 
     def _curve_at(self, p: Tails) -> Array:
-        x = jnp.interp(p.lower, self._levels().lower, self._knots)
+        x = jnp.interp(p.lower, self._table.levels.lower, self._table.knots)
         for sign, tail, is_atom, share in zip((1, -1), self._outer(), self._atoms, p, strict=True):
             if not is_atom:
                 beyond = sign * tail.quantile(jnp.minimum(share, tail.mass))

@@ -86,6 +86,12 @@ def methods_compile_once(case: Case) -> None:
     require(not compiled, f"Other parameters or points compiled again: {compiled}")
 
 
+@check()
+def a_key_gives_the_same_draws_traced_or_not(case: Case) -> None:
+    copula, key = case.member(), jax.random.key(0)
+    close(jax.jit(lambda key: copula.sample(key, 7))(key), draws_of(copula)[:7], 1e-8, 1e-10)
+
+
 @check("log_prob")
 def survives_jit_pickle_and_copy(case: Case) -> None:
     copula = case.member()

@@ -32,7 +32,7 @@ from igjax._numerics import (
     Tails,
     keep_faces,
     log,
-    log_exponential,
+    log_exponentials,
     log_sum,
     logaddexp,
     lowest_column,
@@ -211,7 +211,7 @@ class Archimedean(TwoTailedCopula):
         if sampler == "steps":
             return super()._sample(key, shape, dtype)
         first, second = jax.random.split(key)
-        log_e = log_exponential(first, (self.dim, *shape), dtype)
+        log_e = log_exponentials(first, self.dim, shape, dtype)
         log_total = log_sum(log_e)
         generator = self._for(log_total)
         if sampler == "radius":

@@ -19,7 +19,8 @@ from jax.typing import ArrayLike
 
 from igjax.copulas.elliptical import _laws as laws
 from igjax.copulas.elliptical._copula import CORRELATION, Elliptical
-from igjax.core import Corner, check_dim, checked, in_range, register
+from igjax.copulas.elliptical._likelihood import NormalLikelihood
+from igjax.core import Corner, FitHints, check_dim, checked, in_range, register
 
 
 @register(usual=1)
@@ -50,6 +51,9 @@ class Gaussian(Elliptical):
 
     def _corner(self, above: Corner) -> Array:
         return jnp.zeros(())
+
+    def _fit_hints(self) -> FitHints:
+        return super()._fit_hints()._replace(closed_form=NormalLikelihood)
 
     @classmethod
     def _example(cls, dim: int) -> Self:

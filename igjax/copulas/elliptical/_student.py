@@ -25,6 +25,7 @@ from igjax._jax import to_rank
 from igjax._numerics import from_logit
 from igjax.copulas.elliptical import _laws as laws
 from igjax.copulas.elliptical._copula import Elliptical
+from igjax.copulas.elliptical._student_likelihood import StudentLikelihood
 from igjax.core import Advice, Corner, FitHints, check_broadcast, checked, in_range, register
 from igjax.special import student_odds
 
@@ -87,7 +88,8 @@ class StudentT(Elliptical):
     def _fit_hints(self) -> FitHints:
         hints, starts = super()._fit_hints(), [{"df": df} for df in (3.0, 8.0, 30.0)]
         limit = Advice(upper="In that limit the model is Gaussian: fit Gaussian instead.")
-        return hints._replace(starts=[starts], advice={**hints.advice, "df": limit})
+        advice = {**hints.advice, "df": limit}
+        return hints._replace(starts=[starts], advice=advice, closed_form=StudentLikelihood)
 
     @classmethod
     def _example(cls, dim: int) -> Self:

@@ -69,7 +69,7 @@ from igjax._numerics import (
     bounded_exp,
     log,
     log1mexp,
-    log_exponential,
+    log_exponentials,
     log_hazard,
     log_standard_gamma,
     logaddexp,
@@ -190,7 +190,7 @@ def _first_clock(key: Array, known: _Known, met: Array, is_count: Array) -> tupl
 
     `met` units are left out, because the next node on the path accounts for them.
     """
-    old, new = log_exponential(key, (2, *met.shape), met.dtype)
+    old, new = log_exponentials(key, 2, met.shape, met.dtype)
     old = jnp.where(known.rung > met, old - log(known.rung - met), HUGE)
     share = new - known.log_mass
     # A Poisson number of units can be 0, and then none ever rings.

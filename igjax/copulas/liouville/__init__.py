@@ -7,4 +7,6 @@ from igjax.copulas.liouville._named import (
     ThetaLiouville,
     ThetaSimplex,
 )
+from igjax.copulas.liouville._scalar_laws import RadialLaw
+from igjax.copulas.liouville._simplex import Simplex
 from igjax.copulas.liouville._williamson import LowerBound, Williamson

@@ -1,7 +1,6 @@
 """The likelihood of a model on data, its derivatives, and the covariance that they give."""
 
 from igjax.inference.likelihood._covariance import covariance, stage_covariance, with_atoms
-from igjax.inference.likelihood._expansion import Expansion
 from igjax.inference.likelihood._likelihood import Likelihood
 from igjax.inference.likelihood._objective import Objective
 from igjax.inference.likelihood._problem import Fixed, ModelLike, Problem, define_problem

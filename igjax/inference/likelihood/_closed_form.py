@@ -1,11 +1,11 @@
 """The objective of a family whose likelihood has derivatives in closed form."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
-from igjax.core import ClosedForm
-from igjax.inference.likelihood._expansion import Expansion
+from igjax.core import ClosedForm, Expansion
 from igjax.inference.likelihood._objective import Objective
 
 # Below this gradient, the curvature of the map from x to the parameters adds nothing that counts.
@@ -15,9 +15,13 @@ _FLAT, _STEP = 1e-9, 1e-5
 class InClosedForm(Objective):
     """It compiles nothing. The family works in its own parameters, and this maps those to x."""
 
+    @property
+    def _turned(self) -> Any:
+        return self.likelihood.build.model  # type: ignore[attr-defined]
+
     @functools.cached_property
     def _form(self) -> ClosedForm:
-        turned, u = self.likelihood.build.model, self.likelihood.u  # type: ignore[attr-defined]
+        turned, u = self._turned, self.likelihood.u
         shares = np.broadcast_to(self.likelihood.shares, len(u))
         return turned.copula._fit_hints().closed_form(*turned.inner_rows(u), shares)
 
@@ -31,8 +35,9 @@ class InClosedForm(Objective):
             return float(value), self.space.pull_back(x, gradient)
 
     def head_start(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, float]:
-        params, steps, shortfall = self._form.maximise(self.space.params(x), self._free, most_steps)
-        return self.space.vector(params) if steps else x, steps, shortfall
+        with np.errstate(all="ignore"):
+            found, steps, left = self._form.maximise(self.space.params(x), self._free, most_steps)
+            return self.space.vector(found) if steps else x, steps, left
 
     def least_edge_distance(self, x: np.ndarray) -> float:
         return 0.0
@@ -40,15 +45,18 @@ class InClosedForm(Objective):
     def expand(self, x: np.ndarray) -> Expansion:
         with np.errstate(all="ignore"):
             found = self._form.expand(self.space.params(x), self._free, self.with_scores)
-            (value, slopes, information, scores, drifts), jacobian = found, self.space.jacobian(x)
-            gradient, information = slopes @ jacobian, jacobian.T @ information @ jacobian
+            jacobian = self.space.jacobian(x)
+            gradient = found.gradient @ jacobian
+            information = jacobian.T @ found.information @ jacobian
             if abs(gradient).max() > _FLAT:
-                information -= self._bend(x, slopes)
-            if not self.with_scores:
-                return Expansion(value, gradient, information)
+                information -= self._bend(x, found.gradient)
 
-            # The chain rule is applied last, to save a product with the Jacobian for each column.
-            return Expansion(value, gradient, information, scores, drifts, to_x=jacobian)
+        def drifts(column: int) -> np.ndarray:
+            place, sign = self._turned.inner_column(column)
+            return sign * found.drifts(place)
+
+        # The rows' terms get the chain rule last, which saves a product for each column.
+        return Expansion(found.value, gradient, information, found.scores, drifts, to_x=jacobian)
 
     def _bend(self, x: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Compute Σ gₖ ∇²θₖ(x), the chain rule's second term, for the gradient g in θ."""

@@ -11,8 +11,8 @@ where V is the covariance of the rows' scores.
 
 import numpy as np
 
+from igjax.core import Expansion
 from igjax.inference.data import Observations, sum_below
-from igjax.inference.likelihood._expansion import Expansion
 from igjax.inference.likelihood._objective import Objective
 
 

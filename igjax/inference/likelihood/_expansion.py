@@ -1,7 +1,6 @@
 """The log-likelihood to second order around a point, with what a sandwich estimate needs."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,27 +8,10 @@ from jax import Array
 
 from igjax._jax import gathered
 from igjax._programs import Program
-from igjax.core import Slot, Space
+from igjax.core import Expansion, Slot, Space
 from igjax.inference.likelihood._likelihood import Likelihood, Totals
 
 _STEP, _TRIES = 1e-4, 4
-
-
-class Expansion(NamedTuple):
-    """The mean log-likelihood to second order around a point."""
-
-    value: Any
-    gradient: Any
-    information: Any
-    """Minus the Hessian."""
-    scores: Any = None
-    """Each row's gradient, of shape (n, p). It is None unless the objective is `with_scores`."""
-    drifts: Any = None
-    """Maps a column j to the derivative in uⱼ of each row's weighted gradient, of shape (n, p)."""
-    atoms: Any = None
-    """By column: the influence on the gradient of a row at each atom of an estimated margin."""
-    to_x: Any = None
-    """A Jacobian, if `scores` and `drifts` are derivatives in the parameters and not yet in x."""
 
 
 def expand_exactly(likelihood: Likelihood, x: np.ndarray, with_scores: bool) -> Expansion:

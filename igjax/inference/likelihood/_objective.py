@@ -16,8 +16,8 @@ from jax import Array
 from igjax._jax import PyTree, common_dtype, gathered, platform, tuning
 from igjax._programs import Blocks, Program, block_rows, event_ranks, row_axes
 from igjax.copulas import Copula
-from igjax.core import Parametric
-from igjax.inference.likelihood._expansion import Expansion, expand_by_differences, expand_exactly
+from igjax.core import Expansion, Parametric
+from igjax.inference.likelihood._expansion import expand_by_differences, expand_exactly
 from igjax.inference.likelihood._likelihood import (
     Likelihood,
     Totals,

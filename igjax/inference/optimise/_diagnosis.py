@@ -6,8 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from igjax.core import Slot
-from igjax.inference.likelihood import Expansion
+from igjax.core import Expansion, Slot
 from igjax.inference.optimise._optimiser import ACCEPTED
 
 Status = Literal["lower", "upper", "unidentified"]

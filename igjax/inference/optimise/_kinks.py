@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from igjax._jax import ArrayT
-from igjax.core import Space
-from igjax.inference.likelihood import Expansion, Objective
+from igjax.core import Expansion, Space
+from igjax.inference.likelihood import Objective
 
 # The gradient is differenced over `_SPAN` standard errors each way, refined `_ROUNDS` times.
 _SPAN, _ROUNDS = 3.0, 6

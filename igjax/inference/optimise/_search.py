@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from igjax.inference.likelihood import Expansion, Objective, Specification
+from igjax.core import Expansion
+from igjax.inference.likelihood import Objective, Specification
 from igjax.inference.optimise._diagnosis import ConvergenceCheck, Diagnosis
 from igjax.inference.optimise._edge import along_edge, is_cornered, touches_edge
 from igjax.inference.optimise._kinks import across_kinks

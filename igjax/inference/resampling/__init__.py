@@ -1,1 +1,4 @@
 """Inference by refitting: the bootstrap, and the test of goodness of fit."""
+
+from igjax.inference.resampling._bootstrap import BootstrapResult, bootstrap
+from igjax.inference.resampling._gof import GofResult, gof

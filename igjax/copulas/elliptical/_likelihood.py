@@ -1,0 +1,81 @@
+"""The likelihood of the Gaussian copula with its derivatives, in NumPy, so a fit compiles nothing.
+
+With P = R⁻¹ and a = P z for the normal scores z, a row's derivative in the correlation rᵢⱼ is
+aᵢ aⱼ − Pᵢⱼ.
+"""
+
+import functools
+import math
+from collections.abc import Collection
+
+import numpy as np
+from scipy.special import ndtri
+
+from igjax.copulas.elliptical._scoring import best_correlation, inverse_and_log_root
+from igjax.core import Expansion, Values
+
+
+class ScoredRows:
+    """Weighted rows, each cell of which is given by both of its tails."""
+
+    def __init__(self, lower: np.ndarray, upper: np.ndarray, shares: np.ndarray) -> None:
+        self.z = np.where(lower < upper, 1, -1) * ndtri(np.minimum(lower, upper))
+        self.z[shares == 0] = 0
+        self.shares, self.dim = shares, lower.shape[1]
+        self.pairs = np.triu_indices(self.dim, 1)
+
+    def _matrix(self, params: Values) -> np.ndarray:
+        return np.where(np.eye(self.dim), 1.0, params["corr"])
+
+    def _with_matrix(self, params: Values, corr: np.ndarray) -> Values:
+        return params | {"corr": corr if np.ndim(params["corr"]) else corr[0, 1]}
+
+    def _moments(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return (a.T * self.shares) @ b
+
+    def _products(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Give aᵢ bⱼ for each pair i < j, along the last axis."""
+        return a.take(self.pairs[0], -1) * b.take(self.pairs[1], -1)
+
+    def _information(self, precision: np.ndarray, outer: np.ndarray) -> np.ndarray:
+        """Compute minus the Hessian in the correlations, from the mean of the rows' a aᵀ."""
+        (i, j), other = self.pairs, outer - precision / 2
+        half = precision[i][:, i] * other[j][:, j] + precision[i][:, j] * other[j][:, i]
+        return half + other[i][:, i] * precision[j][:, j] + other[i][:, j] * precision[j][:, i]
+
+
+class NormalLikelihood(ScoredRows):
+    """The value, gradient and information depend on the rows through one d × d matrix."""
+
+    @functools.cached_property
+    def _second(self) -> np.ndarray:
+        return self._moments(self.z, self.z)
+
+    def _at(self, precision: np.ndarray) -> tuple[float, np.ndarray]:
+        return np.sum((np.eye(self.dim) - precision) * self._second) / 2, self._second
+
+    def with_gradient(self, params: Values, free: Collection[str]) -> tuple[float, np.ndarray]:
+        precision, log_root = inverse_and_log_root(self._matrix(params))
+        gradient = precision @ self._second @ precision - precision
+        return self._at(precision)[0] - log_root, gradient[self.pairs]
+
+    def expand(self, params: Values, free: Collection[str], with_scores: bool) -> Expansion:
+        precision = inverse_and_log_root(self._matrix(params))[0]
+        information = self._information(precision, precision @ self._second @ precision)
+        found = Expansion(*self.with_gradient(params, free), information)
+        if not with_scores:
+            return found
+        a = self.z @ precision
+
+        def drifts(j: int) -> np.ndarray:
+            stretch = self.shares * math.sqrt(2 * math.pi) * np.exp(self.z[:, j] ** 2 / 2)
+            moved = self._products(precision[j], a) + self._products(a, precision[j])
+            return moved * stretch[:, None]
+
+        return found._replace(scores=self._products(a, a) - precision[self.pairs], drifts=drifts)
+
+    def maximise(
+        self, params: Values, free: Collection[str], most_steps: int
+    ) -> tuple[Values, int, float]:
+        corr, steps, shortfall = best_correlation(self._at, self._matrix(params), most_steps)
+        return self._with_matrix(params, corr), steps, shortfall

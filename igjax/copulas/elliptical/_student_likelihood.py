@@ -1,0 +1,194 @@
+"""The likelihood of Student's copula with its derivatives, in NumPy.
+
+With P = R⁻¹ and y = sinh s for the scores s of `_laws`, a row's derivative in rᵢⱼ is
+
+    (ν + d) aᵢ aⱼ − Pᵢⱼ,   where a = P y / √(1 + yᵀP y).
+
+A change in ν also moves every score. Here a slope is a derivative in log ν that allows for that.
+"""
+
+import functools
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from igjax.copulas.elliptical import _quantiles as quantiles
+from igjax.copulas.elliptical._likelihood import ScoredRows
+from igjax.copulas.elliptical._scoring import CLOSE_ENOUGH, best_correlation, inverse_and_log_root
+from igjax.core import Expansion, Values
+
+# Outside this range of ν the estimate may be on a boundary, which the general search can tell.
+_USUAL_DF = 1e-2, 1e3
+
+
+class _Cells(NamedTuple):
+    """What each cell gives at one ν."""
+
+    df: float
+    slope: np.ndarray
+    bend: np.ndarray
+    """The first and second derivatives of the score s."""
+    sinh: np.ndarray
+    cosh: np.ndarray
+    """Both are divided by a scale for each row, which keeps their squares from overflowing."""
+    log_scale: np.ndarray
+    tanh: np.ndarray
+    log_cosh: np.ndarray
+    constant: np.ndarray
+    """The K of `_laws`, and its two derivatives."""
+
+
+class _Point(NamedTuple):
+    """The likelihood at one ν and R, and its first two derivatives in log ν."""
+
+    value: float
+    precision: np.ndarray
+    a: np.ndarray
+    a_slope: np.ndarray
+    c: np.ndarray
+    """cosh s / √(1 + yᵀP y)."""
+    by_score: np.ndarray
+    by_score_slope: np.ndarray
+    """A row's derivative in each s, and the slope of that."""
+    slopes: np.ndarray
+    """The slope of each row's log density."""
+    curvature: float
+    """Minus the second derivative of their mean."""
+
+
+class StudentLikelihood(ScoredRows):
+    def __init__(self, lower: np.ndarray, upper: np.ndarray, shares: np.ndarray) -> None:
+        super().__init__(lower, upper, shares)
+        self._scores = quantiles.StudentScores(self.z)
+        self._last: _Cells | None = None
+
+    def _cells(self, df: float) -> _Cells:
+        if self._last is None or not math.isclose(self._last.df, df, rel_tol=1e-15):
+            s, slope, bend = self._scores.at(df)
+            log_scale = np.maximum(functools.reduce(np.maximum, abs(s).T) - 20, 0)
+            grown, fall = np.exp(abs(s) - log_scale[:, None]) / 2, np.expm1(-2 * abs(s))
+            half, shifts = quantiles.around(df) / 2, np.arange(self.dim) / 2
+            terms = quantiles.log_gamma_ratio(half + shifts) - quantiles.log_gamma_ratio(half)
+            constant = quantiles.with_slopes((terms + np.log1p(shifts / half) / 2).sum(1))
+            hyperbolic = np.copysign(grown * fall, s), grown * (2 + fall)
+            self._last = _Cells(
+                df, slope, bend, *hyperbolic, log_scale, np.tanh(s), quantiles.log_cosh(s), constant
+            )
+        return self._last
+
+    def _radii(self, cells: _Cells, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give log √(1 + yᵀP y) for each row, and the scale over that root."""
+        squares = _dot(cells.sinh @ precision, cells.sinh)
+        scaled = np.log1p(squares + np.expm1(-2 * cells.log_scale)) / 2
+        return scaled + cells.log_scale, np.exp(-scaled)[:, None]
+
+    def _at(self, cells: _Cells, precision: np.ndarray) -> tuple[float, np.ndarray]:
+        (radii, shrink), k = self._radii(cells, precision), cells.df + self.dim
+        v = cells.sinh * shrink
+        return -k * self.shares @ radii, k * self._moments(v, v)
+
+    def _point(self, corr: np.ndarray, df: float) -> _Point:
+        cells, k, (precision, log_root) = self._cells(df), df + self.dim, inverse_and_log_root(corr)
+        radii, shrink = self._radii(cells, precision)
+        v, c, tanh = cells.sinh * shrink, cells.cosh * shrink, cells.tanh
+        a, margins = v @ precision, cells.log_cosh @ np.ones(self.dim)
+        value = cells.constant[0] - log_root + self.shares @ ((df + 1) * margins - k * radii)
+
+        radius_slope = _dot(a, c * cells.slope)[:, None]
+        a_slope = (c * cells.slope) @ precision - radius_slope * a
+        c_slope = v * cells.slope - radius_slope * c
+        by_score, direct = (df + 1) * tanh - k * a * c, df * (tanh - a * c)
+        by_score_slope = direct - k * (a_slope * c + a * c_slope)
+        by_score_slope += (df + 1) * (1 - tanh * tanh) * cells.slope
+        slopes = cells.constant[1] + df * (margins - radii) + _dot(by_score, cells.slope)
+        bends = df * (margins - radii) + _dot(direct + by_score_slope, cells.slope)
+        curvature = -cells.constant[2] - self.shares @ (bends + _dot(by_score, cells.bend))
+        return _Point(value, precision, a, a_slope, c, by_score, by_score_slope, slopes, curvature)
+
+    def _among(self, free: Collection[str]) -> np.ndarray:
+        return np.append(np.full(len(self.pairs[0]), "corr" in free), "df" in free)
+
+    def _gradient(self, at: _Point, df: float) -> np.ndarray:
+        by_corr = (df + self.dim) * self._moments(at.a, at.a) - at.precision
+        return np.append(by_corr[self.pairs], self.shares @ at.slopes / df)
+
+    def with_gradient(self, params: Values, free: Collection[str]) -> tuple[float, np.ndarray]:
+        at = self._point(self._matrix(params), df := np.float64(params["df"]))
+        return at.value, self._gradient(at, df)[self._among(free)]
+
+    def expand(self, params: Values, free: Collection[str], with_scores: bool) -> Expansion:
+        at = self._point(self._matrix(params), df := np.float64(params["df"]))
+        a, k, among, gradient = at.a, df + self.dim, self._among(free), self._gradient(at, df)
+        outer, mixed, products = (
+            self._moments(a, a),
+            self._moments(a, at.a_slope),
+            self._products(a, a),
+        )
+        in_corr = self._information(at.precision, k * outer)
+        in_corr -= 2 * k * self._moments(products, products)
+        across = -(outer + k / df * (mixed + mixed.T))[self.pairs]
+        in_df = (at.curvature / df + gradient[-1]) / df
+        information = np.block([[in_corr, across[:, None]], [across, in_df]])
+        found = Expansion(at.value, gradient[among], information[np.ix_(among, among)])
+        if not with_scores:
+            return found
+
+        cells, log_beta = (
+            self._cells(df),
+            quantiles.with_slopes(quantiles.log_beta(quantiles.around(df))),
+        )
+
+        def drifts(j: int) -> np.ndarray:
+            row, powered = at.precision[j], df * cells.log_cosh[:, j]
+            moved = self._products(row, a) + self._products(a, row) - 2 * a[:, [j]] * products
+            # A score changes with its cell as 1 over its density, which depends on ν too.
+            stretch = self.shares * np.exp(powered + log_beta[0])
+            stretch_slope = powered + df * cells.tanh[:, j] * cells.slope[:, j] + log_beta[1]
+            by_df = (at.by_score_slope[:, j] + at.by_score[:, j] * stretch_slope) / df
+            return (np.column_stack([k * at.c[:, [j]] * moved, by_df]) * stretch[:, None])[:, among]
+
+        scores = np.column_stack([k * products - at.precision[self.pairs], at.slopes / df])
+        return found._replace(scores=scores[:, among], drifts=drifts)
+
+    def maximise(
+        self, params: Values, free: Collection[str], most_steps: int
+    ) -> tuple[Values, int, float]:
+        """Find the best R for each ν, and move log ν by Newton's method and then by secants."""
+        corr, df, steps = self._matrix(params), np.float64(params["df"]), 0
+        best, last, enough = params, None, 1e-6 if "df" in free else CLOSE_ENOUGH
+        while _USUAL_DF[0] < df < _USUAL_DF[1]:
+            in_corr = 0.0
+            if "corr" in free:
+                moments = functools.partial(self._at, self._cells(df))
+                corr, taken, in_corr = best_correlation(moments, corr, most_steps - steps, enough)
+                steps += taken
+            at = self._point(corr, df)
+            if not np.isfinite(at.value) or (last and at.value < last.value - 1e-12):
+                break
+            best = self._with_matrix(params, corr) | {"df": df}
+            slope, curvature = self.shares @ at.slopes * ("df" in free), abs(at.curvature)
+            secant = (last.slope - slope) / last.move if last and last.move else 0
+            # R follows ν, which flattens the likelihood. A short secant sees how much.
+            if last and abs(last.move) < 0.1 and 0.2 * curvature < secant < 1.2 * curvature:
+                curvature = secant
+            in_df = slope**2 / curvature
+            if in_corr + in_df < 2 * CLOSE_ENOUGH and (at.curvature > 0 or "df" not in free):
+                return best, steps, in_corr + in_df
+            if steps >= most_steps or not np.isfinite(in_corr + in_df) or in_corr + in_df == 0:
+                break
+            last = _Move(at.value, slope, np.clip(slope / curvature, -1, 1))
+            df, steps, enough = df * np.exp(last.move), steps + 1, max(1e-4 * in_df, CLOSE_ENOUGH)
+        return best, steps, np.inf
+
+
+class _Move(NamedTuple):
+    value: float
+    slope: float
+    move: float
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    # A product with ones is many times quicker than NumPy's sum along a short axis.
+    return (a * b) @ np.ones(a.shape[1])

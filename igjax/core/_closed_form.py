@@ -1,0 +1,44 @@
+"""What a family supplies if it can differentiate its own likelihood."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from igjax.core._parameters import Values
+
+
+class Expansion(NamedTuple):
+    """The mean log-likelihood to second order around a point."""
+
+    value: Any
+    gradient: Any
+    information: Any
+    """Minus the Hessian."""
+    scores: Any = None
+    """Each row's gradient, of shape (n, p). It is None unless the objective is `with_scores`."""
+    drifts: Any = None
+    """Maps a column j to the derivative in uⱼ of each row's weighted gradient, of shape (n, p)."""
+    atoms: Any = None
+    """By column: the influence on the gradient of a row at each atom of an estimated margin."""
+    to_x: Any = None
+    """A Jacobian, if `scores` and `drifts` are derivatives in the parameters and not yet in x."""
+
+
+class ClosedForm(Protocol):
+    """The mean log-likelihood of given rows, in NumPy.
+
+    Derivatives are in the `free` parameters, with a correlation matrix as its upper triangle.
+    """
+
+    def with_gradient(self, params: Values, free: Collection[str]) -> tuple[float, np.ndarray]: ...
+
+    def expand(self, params: Values, free: Collection[str], with_scores: bool) -> Expansion: ...
+
+    def maximise(
+        self, params: Values, free: Collection[str], most_steps: int
+    ) -> tuple[Values, int, float]:
+        """Climb, and give the point, the number of steps, and the shortfall a row.
+
+        A shortfall of inf leaves the rest of the search to the general optimiser.
+        """
