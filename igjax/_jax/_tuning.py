@@ -7,7 +7,7 @@ routes at one size, and so does not locate the point at which they cross.
 
 # These keep the number of compiled programs small.
 
-BLOCK_ROWS = (16, 500, 10_000, 100_000)
+BLOCK_ROWS = (16, 1000, 10_000, 100_000)
 """The sizes of block on which programs run. They are round, as users' sizes often are."""
 
 FEW_ROWS = 128
@@ -22,6 +22,9 @@ DRAW_ROWS = (16, 200, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000)
 
 TABLE_LENGTHS = (256, 4096, 65_536)
 """The lengths to which an empirical margin's table is padded. A longer one goes to a power of 2."""
+
+QUICK_COMPILE_UP_TO = 2**13
+"""The largest array of a program that is compiled for a short wait, and not for speed."""
 
 KERNELS_IN_MEMORY = 4000
 """The most kernels of igjax's own programs that a process keeps. Each holds about four memory

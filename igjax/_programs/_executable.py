@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import pickle
 import sys
 import threading
@@ -13,7 +14,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.tree_util import PyTreeDef
 
-from igjax._jax import PyTree
+from igjax._jax import PyTree, platform, tuning
 from igjax._programs._store import Store
 
 _SECONDS_BEFORE_NOTICE = 1.0
@@ -38,7 +39,8 @@ class Executable(NamedTuple):
 
         flat.__name__ = getattr(f, "func", f).__name__
         with _notice_if_slow():
-            compiled = jax.jit(flat).lower(*leaves).compile()
+            lowered = jax.jit(flat).lower(*leaves)
+            compiled = lowered.compile(_quick_options() if _is_brief(lowered) else None)
         text = compiled.as_text() or ""
         return cls(compiled, text.count(" fusion("), "lapack_" in text)
 
@@ -61,6 +63,27 @@ class Executable(NamedTuple):
         except Exception:  # Whatever is wrong with an entry, compiling again mends it.
             return None
         return cls(run, kernels, needs_lapack)
+
+
+def _is_brief(lowered: jax.stages.Lowered) -> bool:
+    """Whether a program will spend far less time running than compiling."""
+    arrays = jax.tree.leaves((lowered.args_info, lowered.out_info))
+    size = max((math.prod(array.shape) for array in arrays), default=0)
+    if platform() != "cpu" or size > tuning.QUICK_COMPILE_UP_TO:
+        return False
+    # More loops mean integrals inside a root search, which the quick code runs three times slower.
+    return size <= tuning.FEW_ROWS or lowered.as_text().count("stablehlo.while") <= 2
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any] | None:
+    """Ask for XLA's older code generator, which takes half the time, if this version has it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
 
 
 @functools.cache

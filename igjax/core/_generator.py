@@ -1,7 +1,7 @@
 """What all generators share: named parameters with ranges."""
 
 import dataclasses
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -18,6 +18,13 @@ class Generator(eqx.Module):
 
     ranges: ClassVar[dict[str, constraints.Constraint]] = {}
     """A NumPyro constraint for each parameter. One that is left out may be any real number."""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> object:
+            # Equinox makes each bound method a pytree, which takes longer than most private calls.
+            owner = object if name.startswith("_") else eqx.Module
+            return owner.__getattribute__(self, name)
 
     def __post_init__(self) -> None:
         owner, parameters = type(self).__name__, self._parameters()

@@ -100,10 +100,12 @@ def specify_fit(
     init: PyTree = None,
     fixed: Fixed = None,
     own_start: bool = True,
+    shared: dict[int, tuple[Observations, tuple[str, ...]]] | None = None,
 ) -> Specification:
     """Check the arguments of `fit`, and specify a fit by maximum likelihood.
 
-    If `own_start` is false, an instance's parameters are not used as start values.
+    If `own_start` is false, an instance's parameters are not used as start values. Fits of
+    the same data can pass one dict as `shared`, and their copulas then share one set of ranks.
     """
     dim = (table.values if isinstance(table, Table) else table).shape[1]
     frame, labels = (
@@ -114,13 +116,17 @@ def specify_fit(
     problem = define_problem(model, init, fixed, dim, frame, own_start)
     example = problem.example
     example._check_model(common_dtype(()))
-    data = observe(example, table, weights, bool(ranks))
+    if shared is None or not isinstance(example, Copula) or example.batch_shape:
+        shared = {}
+    if example.dim not in shared:
+        data = observe(example, table, weights, bool(ranks))
+        is_copula = isinstance(example.model if isinstance(example, Censored) else example, Copula)
+        shared[example.dim] = data, data_notices(data, is_copula, labels)
+    data, notices = shared[example.dim]
     free = [slot.name for slot in problem.space.slots if slot.free and problem.given is not None]
     rows = data.sample()[0]
     if hints := example._fit_hints().data:
         _check_data(hints, rows, data, labels, free)
-    is_copula = isinstance(example.model if isinstance(example, Censored) else example, Copula)
-    notices = data_notices(data, is_copula, labels)
     return Specification(problem.with_starts(rows), data, "ml", None, _MAX_STEPS, notices=notices)
 
 

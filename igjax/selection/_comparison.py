@@ -122,13 +122,17 @@ def fit_and_rank(
     def attempt(name: str) -> None:
         try:
             with in_float64():
-                results[name] = _fit(named[name], table, weights, ranks, own_starts)
+                spec = specify(named[name], table)
+                results[name] = result_of(spec, estimate(spec))
                 if results[name].converged:
                     measured[name] = _row(name, results[name])
         except (ValueError, NotImplementedError) as error:
             errors[name] = str(error)
         bar.update()
 
+    specify = functools.partial(
+        specify_fit, weights=weights, ranks=ranks, own_start=own_starts, shared={}
+    )
     results: dict[str, FitResult] = {}
     measured: dict[str, dict[str, Any]] = {}
     errors: dict[str, str] = {}
@@ -147,13 +151,6 @@ def fit_and_rank(
 def _family(candidate: ModelLike) -> type:
     candidate = candidate._core()[0] if isinstance(candidate, Copula) else candidate
     return candidate if isinstance(candidate, type) else type(candidate)
-
-
-def _fit(
-    candidate: ModelLike, table: Table, weights: npt.ArrayLike | None, ranks: bool, own_start: bool
-) -> FitResult:
-    spec = specify_fit(candidate, table, weights=weights, ranks=ranks, own_start=own_start)
-    return result_of(spec, estimate(spec))
 
 
 def _rank(result: FitResult, criterion: str) -> float:

@@ -251,8 +251,10 @@ class Archimedean(TwoTailedCopula):
         return {"generator": self.generator, "dim": self.dim}
 
     def _fit_hints(self) -> FitHints:
-        generator, known = self.generator, self._parameters()
-        thetas = [x for x in generator._starts if in_range(x, known["theta"].constraint)]
+        generator, thetas = self.generator, list(self.generator._starts)
+        if thetas:
+            allowed = in_range(np.array(thetas), self._parameters()["theta"].constraint)
+            thetas = np.array(thetas)[allowed].tolist()
         return FitHints(
             starts=[[{"theta": theta} for theta in thetas]] if thetas else (),
             held=generator._held,

@@ -17,6 +17,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
@@ -78,7 +79,16 @@ class IG(_Gamma, InterpolatedDJ):
             [{"theta": a * strength, "alpha": a} for a in shapes for strength in strengths]
             for shapes, strengths in (((2.0, 8.0), (0.4, 2.5, 40)), ((0.3,), (0.4, 5, 60)))
         ]
-        return super()._fit_hints()._replace(starts=starts)
+        return super()._fit_hints()._replace(starts=starts, fault=self._spike)
+
+    def _spike(self) -> str:
+        # As α grows, a ridge of density about √α high and 1 / √α wide can pass through one row.
+        if np.all(self.alpha < 1e10) or np.all(self.theta == 0):
+            return ""
+        return (
+            "alpha has run towards infinity, where a ridge of density through a few rows makes "
+            "the likelihood unbounded. Hold alpha with fixed=, or fit another family"
+        )
 
 
 @register(usual=8)

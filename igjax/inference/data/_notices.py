@@ -52,8 +52,11 @@ def same_order(values: np.ndarray) -> list[list[int]]:
     """The groups of columns whose rows stand in one order, or in its reverse."""
 
     def order(j: int) -> bytes:
-        ranks = (np.unique(sign * values[:, j], return_inverse=True)[1] for sign in (1, -1))
-        return min(rank.tobytes() for rank in ranks)
+        ranks = np.unique(values[:, j], return_inverse=True)[1]
+        # A missing cell comes last in both orders.
+        seen = ~np.isnan(values[:, j])
+        reverse = np.where(seen, ranks[seen].max(initial=0) - ranks, ranks)
+        return min(ranks.tobytes(), reverse.tobytes())
 
     varying = np.flatnonzero((values != values[0]).any(0)).tolist()
     return [group for group in by_kind(varying, order) if len(group) > 1]

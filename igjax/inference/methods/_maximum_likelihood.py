@@ -44,8 +44,6 @@ def maximise_likelihood(
         diagnosis = Diagnosis(edge="unbounded")
     elif ordinary and not diagnosis.edge and hints.edge_power() <= 1:
         diagnosis = dataclasses.replace(diagnosis, edge="irregular")
-    if fault := hints.fault():
-        diagnosis, ordinary = Diagnosis(fault=fault), []
     x_cov = unknown_covariance(len(x))
     if spec.stderr and ordinary and not diagnosis.edge:
         x_cov = covariance(with_atoms(search.objective, x, local), spec.data, ordinary)

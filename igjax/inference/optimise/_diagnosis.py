@@ -116,7 +116,8 @@ class ConvergenceCheck:
         involved = np.flatnonzero(abs(way) > 0.1 * abs(way).max())
         bounded = [i for i in involved if self.slots[i].bounded]
         rungs = _RUNGS
-        if curvature > 0 and not bounded:  # a coefficient may simply be in tiny units
+        # A coefficient may simply be in tiny units, unless the curvature is only rounding error.
+        if not bounded and curvature > 1e-14 * way**2 @ abs(local.information.diagonal()):
             rungs = np.append(rungs, 3 / np.sqrt(self.rows * curvature))
         # The way back to the start finds a maximum that the optimiser jumped over.
         back = way[involved] @ (start - x)[involved] * np.linspace(0.25, 1, 4)

@@ -44,7 +44,7 @@ class Search:
 
     def __init__(self, spec: Specification, objective: Objective, bar: tqdm | None) -> None:
         self.objective, self.expand, self.bar, self.steps = objective, objective.expand, bar, 0
-        self.max_steps, self.needs_hessian = spec.max_steps, spec.stderr
+        self.problem, self.max_steps, self.needs_hessian = spec.problem, spec.max_steps, spec.stderr
         self.may_kink, self.is_default = spec.problem.example._may_kink(), spec.optimizer is None
         slots = [slot for _, slot in objective.space.coordinates]
         self.convergence = ConvergenceCheck(self.value, slots, spec.data.weighted_rows)
@@ -57,12 +57,17 @@ class Search:
 
     def run(self, basins: list[list[np.ndarray]]) -> Optimum:
         """Optimise from the likeliest start in each group, and return the best result."""
-        best = self._maximise_from(basins[0])
+        best = self._judged(self._maximise_from(basins[0]))
         for starts in basins[1:]:
             if self.steps < self.max_steps:
-                other = self._maximise_from(starts, known=best)
+                other = self._judged(self._maximise_from(starts, known=best))
                 best = other if other.beats(best) else best
         return best
+
+    def _judged(self, optimum: Optimum) -> Optimum:
+        """Let the family refuse a point whose parameters are in range."""
+        fault = self.problem.model(optimum.x)._fit_hints().fault()
+        return optimum._replace(diagnosis=Diagnosis(fault=fault)) if fault else optimum
 
     def _across_kinks(self, optimum: Optimum) -> Optimum:
         """Judge the optimum again, with a curvature that allows for kinks in the likelihood."""
