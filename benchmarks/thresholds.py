@@ -31,14 +31,6 @@ def fit(model: igjax.Copula | type[igjax.Copula], rows: int, dim: int = 2) -> Wo
     return lambda: igjax.fit(model, np.sqrt(points(rows, dim) * points(rows, 1))).loglik
 
 
-def bootstrap(rows: int, replicates: int) -> Work:
-    def work() -> object:
-        result = igjax.fit(igjax.Frank, points(rows, 2))
-        return igjax.bootstrap(result, replicates=replicates, progress=False)
-
-    return work
-
-
 def tree(groups: int, width: int) -> igjax.Copula:
     children = [range(i * width, (i + 1) * width) for i in range(groups)]
     nodes = [igjax.Nested(Gumbel(2.0 + i), list(child)) for i, child in enumerate(children)]
@@ -59,8 +51,6 @@ TRIALS: dict[str, tuple[int, Work]] = {
     "BLOCK_CELLS": (NEVER, call(igjax.Gumbel(2.0, 10), 2 * 10**6)),
     "WIDEST_COUNTED_ROW": (NEVER, call(igjax.Gumbel(2.0, 1000), 20_000)),
     "CHUNK_CELLS": (NEVER, fit(igjax.Frank, 2 * 10**6)),
-    "REPLICATES_A_BATCH": (1, bootstrap(200, 200)),
-    "REPLICATE_CELLS": (NEVER, bootstrap(400_000, 25)),
     "OWN_LOG_FROM": (NEVER, call(igjax.Gumbel(2.0), 10**5)),
     "ROW_BY_ROW_FROM": (NEVER, call(tree(4, 5), 20_000)),
     "UNROLLED_TERMS": (0, call(tree(4, 5), 20_000)),
@@ -68,18 +58,19 @@ TRIALS: dict[str, tuple[int, Work]] = {
     "UNROLLED_COLUMNS": (0, call(igjax.Clayton(2.0), 10**5)),
     "GAMMA_POLYNOMIAL_FROM": (NEVER, call(IG, 20_000)),
     "DJ_HEAD_START_FROM": (NEVER, call(IG, 400_000)),
-    "QUANTILE_TABLE_FROM": (NEVER, call(LIOUVILLE, 8192)),
+    "QUANTILE_TABLE_FROM": (NEVER, call(LIOUVILLE, 1000)),
     "SINGLE_NODES_FROM": (NEVER, call(LIOUVILLE, 8192)),
     "NODES_A_STEP": (1, call(LIOUVILLE, 16)),
     "SHARED_STIRLING_UP_TO": (2, call(tree(4, 5), 1000)),
     "CONDITIONING_BLOCK_ENTRIES": (2**19, censored(10, 0.01)),
     "INTEGRATION_BLOCK_POINTS": (2**22, censored(3, 0.1)),
-    "EXACT_HESSIAN_UP_TO": (NEVER, fit(igjax.Gaussian, 2000, 20)),
+    "QUICK_COMPILE_UP_TO": (0, fit(igjax.IG, 3000)),
 }
 
 
 def with_value(name: str, value: int, work: Work) -> Timing:
     jax.clear_caches()
+    igjax.clear_cache()
     with mock.patch.object(tuning, name, value):
         return timed(work, seconds=0.7)
 

@@ -15,6 +15,8 @@ import numpy as np
 from scipy.special import gammainc
 
 jax.config.update("jax_enable_x64", True)
+# A first call must compile, whatever an earlier run has stored.
+os.environ["IGJAX_CACHE_DIR"] = ""
 
 
 class Timing(NamedTuple):

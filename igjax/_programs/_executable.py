@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import os
 import pickle
 import sys
 import threading
@@ -31,13 +32,16 @@ class Executable(NamedTuple):
 
     @classmethod
     def compile(
-        cls, f: Callable[..., PyTree], tree: PyTreeDef, leaves: Sequence[Any]
+        cls, f: Callable[..., PyTree], tree: PyTreeDef, leaves: Sequence[Any], to_store: bool
     ) -> "Executable":
         # JAX keeps code for as long as its function lives, so this one is made only for the call.
         def flat(*leaves: jax.Array) -> PyTree:
             return f(*jax.tree.unflatten(tree, leaves))
 
         flat.__name__ = getattr(f, "func", f).__name__
+        # Code that comes from JAX's own disk cache cannot be saved again, and a new name avoids it.
+        if to_store and jax.config.values["jax_compilation_cache_dir"]:
+            flat.__name__ += f"_{os.urandom(8).hex()}"
         with _notice_if_slow():
             lowered = jax.jit(flat).lower(*leaves)
             compiled = lowered.compile(_quick_options() if _is_brief(lowered) else None)

@@ -96,7 +96,7 @@ def _load_or_compile(
     content = store.read(key) if store and key else None
     found = Executable.from_bytes(content, device) if content else None
     if found is None:
-        found = Executable.compile(f, tree, leaves)
+        found = Executable.compile(f, tree, leaves, to_store=bool(store and key))
         if store and key and (content := found.to_bytes()):
             store.write(key, content)
     with _lock:

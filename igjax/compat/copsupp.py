@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from igjax._jax import elementwise, promote
-from igjax._programs import Program
+from igjax._programs import RowProgram
 from igjax.copulas.dj import IG, Curve, IntegratedGamma
 from igjax.core import checked
 
@@ -54,7 +54,7 @@ def _alpha(k: ArrayLike) -> ArrayLike:
     return checked("copsupp", "k", k, constraints.greater_than(1.0)) - 1
 
 
-@Program
+@RowProgram
 def _invert(copula: IG, p: Array, *, of_kappa: bool) -> Array:
     def root(curve: Curve, p: Array) -> Array:
         t = jnp.exp(curve.y(curve.solve(jnp.log(-jnp.log(p)), of_kappa)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from igjax._programs import RowProgram
 from igjax.copulas.dj import IG, IGL
 from igjax.core import as_numbers
 
@@ -35,7 +36,17 @@ __all__ = [
 
 
 def _pair(u: ArrayLike, v: ArrayLike) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(as_numbers(u, "u"), as_numbers(v, "v")), axis=-1)
+    return _stacked(as_numbers(u, "u"), as_numbers(v, "v"))
+
+
+@RowProgram
+def _stacked(u: Array, v: Array) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(u, v), axis=-1)
+
+
+@RowProgram
+def _exp(x: Array) -> Array:
+    return jnp.exp(x)
 
 
 def _draw(copula: IG | IGL, key: Array, n: int) -> Array:
@@ -46,7 +57,7 @@ def _draw(copula: IG | IGL, key: Array, n: int) -> Array:
 
 def dig(u: ArrayLike, v: ArrayLike, theta: ArrayLike, alpha: ArrayLike) -> Array:
     """The IG density."""
-    return jnp.exp(logdig(u, v, theta, alpha))
+    return _exp(logdig(u, v, theta, alpha))
 
 
 def logdig(u: ArrayLike, v: ArrayLike, theta: ArrayLike, alpha: ArrayLike) -> Array:
@@ -90,7 +101,7 @@ qcondig = qcondig21
 
 def digl(u: ArrayLike, v: ArrayLike, alpha: ArrayLike) -> Array:
     """The IGL density."""
-    return jnp.exp(logdigl(u, v, alpha))
+    return _exp(logdigl(u, v, alpha))
 
 
 def logdigl(u: ArrayLike, v: ArrayLike, alpha: ArrayLike) -> Array:

@@ -53,6 +53,10 @@ def _guess_margin(margin: Margin, column: np.ndarray) -> Values:
 
 def _ranks(data: np.ndarray) -> np.ndarray:
     """Scale the ranks to (0, 1). They do not depend on how good the margins are."""
-    from scipy.stats import rankdata  # slow to import
 
-    return rankdata(data, axis=0, nan_policy="omit") / (np.sum(~np.isnan(data), 0) + 1)
+    def mid_ranks(column: np.ndarray) -> np.ndarray:
+        ordered = np.sort(column[~np.isnan(column)])
+        ends = sum(np.searchsorted(ordered, column, side) for side in ("left", "right"))
+        return np.where(np.isnan(column), np.nan, (ends + 1) / 2 / (len(ordered) + 1))
+
+    return np.column_stack([mid_ranks(column) for column in data.T])

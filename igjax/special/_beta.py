@@ -7,13 +7,13 @@ term backwards, and the other is its complement. The inverse uses Newton's metho
 scale.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from igjax._jax import common_shape, compute_once, elementwise, loops, promote
 from igjax._numerics import log, log1mexp, log1p, log1p_ratio, softplus, solve
+from igjax._programs import RowProgram
 from igjax.special._gamma_kernel import log_gamma, stirling_series
 
 
@@ -110,8 +110,8 @@ beta_logit = elementwise(lambda a, b, t: _at_logit(a, b, t)[0])
 """Maps a, b and the logit of x to the logit of Iₓ(a, b)."""
 
 
-@jax.jit(static_argnames="as_logit")
-def _log_cdf(a: ArrayLike, b: ArrayLike, point: ArrayLike, as_logit: bool) -> Array:
+@RowProgram
+def _log_cdf(a: ArrayLike, b: ArrayLike, point: ArrayLike, *, as_logit: bool) -> Array:
     def cdf(a: Array, b: Array, point: Array) -> Array:
         t = point if as_logit else log(point) - log1p(-point)
         value = -softplus(-_at_logit(a, b, jnp.where(jnp.isinf(t), 0, t))[0])
@@ -135,7 +135,7 @@ def beta_logit_quantile(a: Array, b: Array, odds: Array) -> Array:
 logit_at_odds = elementwise(beta_logit_quantile)
 
 
-@jax.jit
+@RowProgram
 def _logit_quantile(a: ArrayLike, b: ArrayLike, log_p: ArrayLike) -> Array:
     def quantile(a: Array, b: Array, log_p: Array) -> Array:
         odds = log_p - log1mexp(log_p)

@@ -8,13 +8,13 @@ use Halley's method in log x.
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from igjax._jax import elementwise, promote
 from igjax._numerics import as_root, log1mexp, polynomial, solve
+from igjax._programs import RowProgram
 from igjax.special._gamma_kernel import (
     log_gamma_density,
     log_normaliser,
@@ -79,8 +79,8 @@ def gamma_odds(a: Array, x: Array) -> Array:
     return jnp.subtract(*_log_tails(a, jnp.log(x), x))
 
 
-@jax.jit(static_argnames=("upper", "in_logs"))
-def _log_tail(a: ArrayLike, point: ArrayLike, upper: bool, in_logs: bool) -> Array:
+@RowProgram
+def _log_tail(a: ArrayLike, point: ArrayLike, *, upper: bool, in_logs: bool) -> Array:
     def tail(a: Array, point: Array) -> Array:
         log_x, x = (point, jnp.exp(point)) if in_logs else (jnp.log(point), point)
         at_zero, at_infinity = (0.0, -jnp.inf) if upper else (-jnp.inf, 0.0)
@@ -123,8 +123,8 @@ def rough_log_gamma2p(a: Array) -> Array:
     return (a + 1.5) * jnp.log(a + 2) - (a + 2) + math.log(2 * math.pi) / 2 + 1 / (12 * (a + 2))
 
 
-@jax.jit(static_argnames="upper")
-def _log_quantile(a: ArrayLike, log_tail: ArrayLike, upper: bool) -> Array:
+@RowProgram
+def _log_quantile(a: ArrayLike, log_tail: ArrayLike, *, upper: bool) -> Array:
     def excess(log_x: Array, a: Array, log_p: Array, log_q: Array) -> Array:
         # Match the smaller tail, on a scale on which it is close to linear in log x.
         lower_tail, upper_tail = _log_tails(a, log_x, jnp.exp(log_x))

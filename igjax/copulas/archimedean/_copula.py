@@ -38,7 +38,7 @@ from igjax._numerics import (
     lowest_column,
     sum_columns,
 )
-from igjax._programs import RowProgram
+from igjax._programs import RowProgram, on_host_terms
 from igjax.copulas import Copula, TwoTailedCopula, by_differences
 from igjax.copulas.archimedean import _measures as measures, _radius as radius
 from igjax.copulas.archimedean._generator import ArchimedeanGenerator, Order
@@ -85,7 +85,7 @@ class Archimedean(TwoTailedCopula):
         check_broadcast("kendall_cdf", {"parameters": self.batch_shape, "w": np.shape(w)})
         self._check_call(numbers=w)
         return _kendall_cdf(
-            self, (w if isinstance(w, jax.core.Tracer) else np.asarray(w))[..., None]
+            self, (np.asarray(w) if on_host_terms(w) else jnp.asarray(w))[..., None]
         )
 
     # In what follows, an array of log x or of probabilities has its columns on the first axis.

@@ -102,7 +102,8 @@ def _stages(result: FitResult, spec: Specification) -> list[tuple[Objective, np.
     spread = np.where(known[:, None] & known, result._x_cov * result.nobs, np.eye(len(known)))
     found = []
     for problem, free in (stage for stage in stages if stage[1].any()):
-        variances, axes = np.linalg.eigh(spread[np.ix_(free, free)])
+        own = spread[np.ix_(free, free)]
+        variances, axes = np.linalg.eigh(own) if known.any() else (1.0, own)
         basis = np.zeros((len(free), free.sum()))
         basis[free] = axes * np.sqrt(abs(variances))
         found.append((spec._replace(problem=problem).objective(), basis))
