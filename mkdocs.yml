@@ -65,6 +65,7 @@ nav:
   - Tools:
       - plots.md
       - saving.md
+      - compiling.md
       - scale.md
       - special.md
   - Reference:

@@ -58,7 +58,7 @@ TRIALS: dict[str, tuple[int, Work]] = {
     "UNROLLED_COLUMNS": (0, call(igjax.Clayton(2.0), 10**5)),
     "GAMMA_POLYNOMIAL_FROM": (NEVER, call(IG, 20_000)),
     "DJ_HEAD_START_FROM": (NEVER, call(IG, 400_000)),
-    "QUANTILE_TABLE_FROM": (NEVER, call(LIOUVILLE, 1000)),
+    "QUANTILE_TABLE_FROM": (NEVER, call(LIOUVILLE, 8192)),
     "SINGLE_NODES_FROM": (NEVER, call(LIOUVILLE, 8192)),
     "NODES_A_STEP": (1, call(LIOUVILLE, 16)),
     "SHARED_STIRLING_UP_TO": (2, call(tree(4, 5), 1000)),

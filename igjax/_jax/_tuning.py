@@ -88,7 +88,7 @@ DJ_HEAD_START_FROM = 2**16
 """The rows from which the root of H gets a head start. IG on 4e5 rows is 4.5 times as fast, and
 its first call takes 1.4 times as long."""
 
-QUANTILE_TABLE_FROM = 1000
+QUANTILE_TABLE_FROM = 2048
 """The values from which a table starts a Liouville margin's quantiles. GammaLiouville on 8,192
 rows is 3.4 times as fast."""
 

@@ -3,7 +3,6 @@
 from igjax._numerics._columns import lowest_column, sum_columns
 from igjax._numerics._draws import (
     log_exponential,
-    log_exponentials,
     log_geometric,
     log_logarithmic,
     log_sibuya,

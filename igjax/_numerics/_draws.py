@@ -14,20 +14,18 @@ from igjax._jax import loops
 from igjax._numerics._elementary import log, log1p
 from igjax._numerics._logspace import bounded_exp, log_failure, log_hazard, softplus
 from igjax._numerics._tails import Tails
+from igjax._programs import unpadded
 
 
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Tails:
     """Draw uniforms strictly inside (0, 1), by shifting JAX's grid half a step."""
-    return Tails.of(jax.random.uniform(key, shape, dtype) + float(jnp.finfo(dtype).eps) / 2)
+    return Tails.of(
+        unpadded(jax.random.uniform, key, shape, dtype) + float(jnp.finfo(dtype).eps) / 2
+    )
 
 
 def log_exponential(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return log(-log(open_uniform(key, shape, dtype).lower))
-
-
-def log_exponentials(key: Array, count: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Stack `count` samples. Each has its own key, so a longer one begins with a shorter."""
-    return jax.vmap(lambda key: log_exponential(key, shape, dtype))(jax.random.split(key, count))
 
 
 def log_stable(key: Array, alpha: Array, shape: tuple[int, ...]) -> Array:
@@ -92,7 +90,7 @@ def log_standard_gamma(key: Array, a: Array, shape: tuple[int, ...]) -> Array:
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         key, normal_key, uniform_key = jax.random.split(state[0], 3)
-        z = jax.random.normal(normal_key, shape, a.dtype)
+        z = unpadded(jax.random.normal, normal_key, shape, a.dtype)
         t = z / jnp.sqrt(9 * d)
         bound = z * z / 2 + d * (3 * (log1p(t) - t) - t * t * (3 + t))
         accepted = (t > -1) & (log(open_uniform(uniform_key, shape, a.dtype).lower) < bound)

@@ -3,7 +3,7 @@
 from igjax._programs._batches import event_ranks, row_axes
 from igjax._programs._blocks import in_blocks, over_blocks
 from igjax._programs._captured import CapturedFunction
-from igjax._programs._draws import DrawProgram
+from igjax._programs._draws import DrawProgram, stacked, unpadded
 from igjax._programs._fingerprints import ByProgram, forget_if_changed
 from igjax._programs._keys import is_storable
 from igjax._programs._program import Program, forget_programs, on_host_terms

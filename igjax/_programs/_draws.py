@@ -2,16 +2,19 @@
 
 The bits of JAX's default generator depend on the key and on an element's place in the array, but
 not on the array's length. A longer sample therefore begins with the shorter one, and a key gives
-the same draws here as inside a trace, where nothing is padded. For that, the rows must come first
-in every array of random bits, so a sampler that puts columns first gives each its own key.
+the same draws here as inside a trace, where nothing is padded. That needs the rows on the first
+axis. A sampler that puts the columns first marks its shape with `stacked`, and each column is then
+read from the place that it has without padding.
 """
 
+import functools
 import math
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, Self
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from igjax._jax import PyTree, tuning
 from igjax._programs._batches import event_ranks, row_axes
@@ -19,8 +22,53 @@ from igjax._programs._program import Program
 from igjax._programs._rows import Blocks, in_one_dtype, is_laid_out_by_row, may_pad
 
 
+class _Padded(tuple[int, ...]):
+    """A shape that remembers how many of its draws were asked for, as a traced number."""
+
+    wanted: jax.Array
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], wanted: jax.Array) -> Self:
+        made = cls(shape)
+        made.wanted = wanted
+        return made
+
+    def __add__(self, other: tuple[int, ...]) -> Self:  # type: ignore[override]
+        return self.of((*self, *other), self.wanted)
+
+
+class _Stacked(_Padded):
+    """Such a shape, after an axis of columns."""
+
+
+def stacked(columns: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Give `(columns, *shape)`, in a form that `unpadded` understands."""
+    whole = (columns, *shape)
+    return _Stacked.of(whole, shape.wanted) if isinstance(shape, _Padded) else whole
+
+
+def unpadded(
+    draw: Callable[..., jax.Array], key: jax.Array, shape: tuple[int, ...], dtype: DTypeLike
+) -> jax.Array:
+    """Call one of JAX's samplers, so that padding does not move the draws that were asked for."""
+    if not isinstance(shape, _Stacked):
+        return draw(key, tuple(shape), dtype)
+    stream, length = draw(key, (math.prod(shape),), dtype), math.prod(shape[1:])
+    starts = shape.wanted * np.arange(shape[0], dtype=shape.wanted.dtype)
+    columns = jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(stream, start, length))(starts)
+    return columns.reshape(tuple(shape))
+
+
 class DrawProgram(Program):
     """A `Program` of the form `f(model, key, *, sample_shape)`."""
+
+    def __init__(self, f: Callable[..., jax.Array]) -> None:
+        @functools.wraps(f)
+        def padded(model: Any, key: Any, wanted: Any, *, sample_shape: tuple[int, ...]) -> Any:
+            return f(model, key, sample_shape=_Padded.of(sample_shape, wanted))
+
+        super().__init__(f)
+        self._padded = Program(padded)
 
     def _run(self, *args: PyTree, **static: Hashable) -> Any:
         (model, key), leaves, tree = args, *jax.tree.flatten(args)
@@ -37,7 +85,8 @@ class DrawProgram(Program):
             (leaves,) = Blocks(leaves, axes, rows, _padded(rows, math.prod(batch[1:])))
         else:
             rows, padded = count, (_padded(count, math.prod(batch)),)
-        draws = self.compiled(tree, leaves, sample_shape=padded)(*leaves)
+        arguments = *jax.tree.unflatten(tree, leaves), np.int_(math.prod(shape))
+        draws = self._padded._run(*arguments, sample_shape=padded)
         wanted = shape + model.event_shape
         if draws.shape == wanted:
             return draws

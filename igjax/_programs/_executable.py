@@ -82,7 +82,7 @@ def _is_brief(lowered: jax.stages.Lowered) -> bool:
 @functools.cache
 def _quick_options() -> dict[str, Any] | None:
     """Ask for XLA's older code generator, which takes half the time, if this version has it."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:

@@ -32,13 +32,13 @@ from igjax._numerics import (
     Tails,
     keep_faces,
     log,
-    log_exponentials,
+    log_exponential,
     log_sum,
     logaddexp,
     lowest_column,
     sum_columns,
 )
-from igjax._programs import RowProgram, on_host_terms
+from igjax._programs import RowProgram, on_host_terms, stacked
 from igjax.copulas import Copula, TwoTailedCopula, by_differences
 from igjax.copulas.archimedean import _measures as measures, _radius as radius
 from igjax.copulas.archimedean._generator import ArchimedeanGenerator, Order
@@ -211,7 +211,7 @@ class Archimedean(TwoTailedCopula):
         if sampler == "steps":
             return super()._sample(key, shape, dtype)
         first, second = jax.random.split(key)
-        log_e = log_exponentials(first, self.dim, shape, dtype)
+        log_e = log_exponential(first, stacked(self.dim, shape), dtype)
         log_total = log_sum(log_e)
         generator = self._for(log_total)
         if sampler == "radius":

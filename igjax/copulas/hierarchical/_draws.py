@@ -69,11 +69,12 @@ from igjax._numerics import (
     bounded_exp,
     log,
     log1mexp,
-    log_exponentials,
+    log_exponential,
     log_hazard,
     log_standard_gamma,
     logaddexp,
 )
+from igjax._programs import stacked
 from igjax.copulas.hierarchical._links import Link
 from igjax.copulas.hierarchical._plan import Plan
 
@@ -123,9 +124,8 @@ def log_draws(key: Array, plan: Plan, shape: tuple[int, ...], dtype: DTypeLike) 
         def compete(level: Array, race: _Race) -> _Race:
             node = path[level]
             met = jnp.where(level < depth, state.met[path[level + 1]], 0)
-            step, fresh = _first_clock(
-                jax.random.fold_in(key, 2 * level), _at(state, node), met, counts[node]
-            )
+            clocks = log_exponential(jax.random.fold_in(key, 2 * level), stacked(2, shape), dtype)
+            step, fresh = _first_clock(clocks, _at(state, node), met, counts[node])
             own = _Race(step, level, fresh)
             return jax.tree.map(functools.partial(jnp.where, step < race.log_step), own, race)
 
@@ -185,12 +185,13 @@ def _log_piece(key: Array, across: Array, along: Array) -> Array:
     return jnp.where(real, log(scale) + log_standard_gamma(key, shape, shape.shape), -HUGE)
 
 
-def _first_clock(key: Array, known: _Known, met: Array, is_count: Array) -> tuple[Array, Array]:
-    """Draw the log wait until a node's revealed part rings, and say if a Poisson unit rang.
+def _first_clock(clocks: Array, known: _Known, met: Array, is_count: Array) -> tuple[Array, Array]:
+    """Find the log wait until a node's revealed part rings, and say if a Poisson unit rang.
 
-    `met` units are left out, because the next node on the path accounts for them.
+    `clocks` has the logs of two exponential draws. `met` units are left out, because the next node
+    on the path accounts for them.
     """
-    old, new = log_exponentials(key, 2, met.shape, met.dtype)
+    old, new = clocks
     old = jnp.where(known.rung > met, old - log(known.rung - met), HUGE)
     share = new - known.log_mass
     # A Poisson number of units can be 0, and then none ever rings.

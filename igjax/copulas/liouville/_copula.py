@@ -35,6 +35,7 @@ from igjax._numerics import (
     logaddexp,
     logit,
 )
+from igjax._programs import stacked
 from igjax.copulas import Copula, TwoTailedCopula, symmetric_matrix
 from igjax.copulas.archimedean import ArchimedeanGenerator, monotone_fault
 from igjax.copulas.archimedean.families import ClaytonForm
@@ -244,9 +245,7 @@ class Liouville(TwoTailedCopula):
         first, second = jax.random.split(key)
         if not self._is_complete():
             alpha = jnp.concatenate([alpha, (whole - alpha.sum(0))[None]])
-        # With a key for each column, a longer sample begins with a shorter one.
-        each = jax.vmap(lambda key, a: log_standard_gamma(key, a, shape))
-        gammas = as_gamma_draw(alpha, each(jax.random.split(first, len(alpha)), alpha))
+        gammas = as_gamma_draw(alpha, log_standard_gamma(first, alpha, stacked(len(alpha), shape)))
         return gammas[: self.dim] + (sums.log_radius(second, whole, shape) - log_sum(gammas))[None]
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Tails:

@@ -19,7 +19,8 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from igjax._jax import common_dtype, common_shape
-from igjax._numerics import Tails, log, log_exponentials, log_sum, logit, softplus
+from igjax._numerics import Tails, log, log_exponential, log_sum, logit, softplus
+from igjax._programs import stacked
 from igjax.copulas.archimedean import ArchimedeanGenerator, Order
 from igjax.copulas.archimedean.families import ClaytonForm
 from igjax.copulas.liouville import _measures as measures
@@ -124,7 +125,7 @@ class Williamson(ArchimedeanGenerator):
         log_r = self.radial._log_draw(first, shape)
         if dim == self.dim:
             return log_r
-        log_e = log_exponentials(second, self.dim, shape, like.dtype)
+        log_e = log_exponential(second, stacked(self.dim, shape), like.dtype)
         return log_r + log_sum(log_e[:dim]) - log_sum(log_e)
 
 

@@ -103,7 +103,7 @@ def _stages(result: FitResult, spec: Specification) -> list[tuple[Objective, np.
     found = []
     for problem, free in (stage for stage in stages if stage[1].any()):
         own = spread[np.ix_(free, free)]
-        variances, axes = np.linalg.eigh(own) if known.any() else (1.0, own)
+        variances, axes = np.linalg.eigh(own) if known.any() else (np.ones(len(own)), own)
         basis = np.zeros((len(free), free.sum()))
         basis[free] = axes * np.sqrt(abs(variances))
         found.append((spec._replace(problem=problem).objective(), basis))

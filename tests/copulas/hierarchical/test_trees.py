@@ -189,7 +189,7 @@ def test_the_generator_of_a_node():
 def test_draws_are_differentiable():
     def mean_product(thetas):
         tree = Nested(Clayton(thetas[0]), [0, Nested(Clayton(thetas[1]), [1, 2])])
-        return jnp.prod(tree.sample(KEY, (40_000,))[:, 1:], 1).mean()
+        return jnp.prod(tree.sample(KEY, (4000,))[:, 1:], 1).mean()
 
     # E[U V] = (ρ + 3) / 12, and the parent has no bearing on the child's pair.
     expected = differences(lambda t: igjax.Clayton(float(t[0])).spearman_rho() / 12, [2.0])[0]
