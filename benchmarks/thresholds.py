@@ -57,6 +57,7 @@ TRIALS: dict[str, tuple[int, Work]] = {
     "COLUMN_BY_COLUMN_FROM": (NEVER, call(igjax.Gumbel(2.0, 10), 50_000)),
     "UNROLLED_COLUMNS": (0, call(igjax.Clayton(2.0), 10**5)),
     "GAMMA_POLYNOMIAL_FROM": (NEVER, call(IG, 20_000)),
+    "UNROLLED_SERIES_FROM": (NEVER, lambda: igjax.special.log_gammainc(0.2, points(10**5, 1))),
     "DJ_HEAD_START_FROM": (NEVER, call(IG, 400_000)),
     "QUANTILE_TABLE_FROM": (NEVER, call(LIOUVILLE, 8192)),
     "SINGLE_NODES_FROM": (NEVER, call(LIOUVILLE, 8192)),

@@ -84,6 +84,9 @@ GAMMA_POLYNOMIAL_FROM = 128
 """The points of one shape from which a polynomial replaces the incomplete gamma integral. IG on
 2e4 rows is 1.7 times as fast."""
 
+UNROLLED_SERIES_FROM = 4096
+"""The points from which the incomplete gamma function's series is written out, and not looped."""
+
 DJ_HEAD_START_FROM = 2**16
 """The rows from which the root of H gets a head start. IG on 4e5 rows is 4.5 times as fast, and
 its first call takes 1.4 times as long."""

@@ -26,12 +26,14 @@ from igjax.special._gamma_kernel import log_gamma, log_gamma_density, on_upper_s
 from igjax.special._scores import (
     LOG_ROOT_TWO_PI,
     log_cosh,
+    log_half_ratio,
     log_normal_cdf,
     normal_score,
     normal_tails,
     scaled_asinh,
     scaled_sinh,
     student_log_density,
+    student_log_norm,
     student_odds,
     student_score,
 )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from igjax._jax import elementwise, promote
+from igjax._jax import elementwise, loops, promote, tuning
 from igjax._numerics import as_root, log1mexp, polynomial, solve
 from igjax._programs import RowProgram
 from igjax.special._gamma_kernel import (
@@ -66,11 +66,24 @@ def _log_tails(a: Array, log_x: Array, x: Array) -> tuple[Array, Array]:
         upper, jnp.log(a) + jnp.log(tail), jnp.log1p(x * tail)
     )
     # As a → 0, Q = 1 − P is O(a). This form of log P has only terms of that size.
-    series = polynomial([(-1) ** k / math.factorial(k) / (a + k) for k in range(1, 23)], x)
-    vanishing = a * log_x - log_normaliser(a) + jnp.log1p(a * x * series)
+    vanishing = a * log_x - log_normaliser(a) + jnp.log1p(a * x * _series(a, x))
     near = jnp.where(~upper & (a < 0.25), vanishing, near)
     far = log1mexp(near)
     return jnp.where(upper, far, near), jnp.where(upper, near, far)
+
+
+def _series(a: Array, x: Array) -> Array:
+    """Sum (−1)ᵏ xᵏ⁻¹ / (k! (a + k)) over k ≥ 1."""
+    terms = [(k, (-1) ** k / math.factorial(k)) for k in range(1, 23)]
+    zeros = jnp.zeros_like(a + x)
+    if zeros.size >= tuning.UNROLLED_SERIES_FROM:
+        return polynomial([factor / (a + k) for k, factor in terms], x)
+
+    # Written out, each division would be a kernel of its own to compile.
+    def add(total: Array, term: Array) -> tuple[Array, None]:
+        return total * x + term[1] / (a + term[0]), None
+
+    return loops.scan(add, zeros, jnp.asarray(terms[::-1], x.dtype))[0]
 
 
 @elementwise

@@ -5,17 +5,20 @@ overflow in a heavy tail.
 """
 
 import math
+from collections.abc import Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erfc, ndtri
 
-from igjax._jax import elementwise
-from igjax._numerics import Tails, as_root, expm1, log, log1mexp, log1p, softplus, solve
-from igjax.special._beta import beta_odds, log_beta
+from igjax._jax import ArrayT, elementwise, with_derivative
+from igjax._numerics import Tails, expm1, log, log1p, log_probability, polynomial, softplus, solve
+from igjax.special._beta import odds_by_fraction
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+_HALF_RATIO = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432, 691 / 180224, -5461 / 425984)
 
 
 def normal_tails(z: Array) -> Tails:
@@ -68,23 +71,39 @@ def scaled_asinh(y: Array, log_scale: Array) -> Array:
     return jnp.where(far, jnp.sign(y) * jnp.maximum(beyond, 0), near)
 
 
+def log_half_ratio(a: ArrayT, xp: ModuleType = jnp) -> ArrayT:
+    """log [Γ(a + ½) / (Γ(a) √a)], without the cancellation of two log gammas at a large a."""
+    # Stirling's series needs an argument of 10. A smaller one is raised by Γ(a + 1) = a Γ(a).
+    small = a < 10
+    b, inverse = xp.where(small, a, 1), 1 / xp.where(small, a + 10, a)
+    above, below = (math.prod((b + (k + shift)) / 10 for k in range(1, 10)) for shift in (0, 0.5))
+    lowered = xp.log(b * (b + 10) * (above / (below * (b + 0.5))) ** 2) / 2
+    return inverse * polynomial(_HALF_RATIO, inverse * inverse) + xp.where(small, lowered, 0)
+
+
+def student_log_norm(df: ArrayT, xp: ModuleType = jnp) -> ArrayT:
+    """log B(ν/2, ½)."""
+    return LOG_ROOT_TWO_PI - xp.log(df) / 2 - log_half_ratio(df / 2, xp)
+
+
 @elementwise
 def student_log_density(df: Array, score: Array) -> Array:
-    """The log density of the score s, which is −ν log cosh s − log B(ν/2, 1/2)."""
-    return -df * log_cosh(score) - log_beta(df / 2, jnp.full_like(df, 0.5))
+    """The log density of the score s, which is −ν log cosh s − log B(ν/2, ½)."""
+    return -df * log_cosh(score) - student_log_norm(df)
 
 
 def _odds(df: Array, score: Array) -> Array:
     """The logit of the cdf at the score s, from P(|T| > |t|) = Iₓ(ν/2, 1/2), x = 1 / cosh² s."""
     # The beta function's argument has a cusp at the centre, so a series stands in there.
-    central = score**2 * (df + 1) < 1e-4
-    a, half = jnp.where(central, score, 0), jnp.full_like(df, 0.5)
+    central, log_norm = score**2 * (df + 1) < 1e-4, student_log_norm(df)
+    a = jnp.where(central, score, 0)
     series = a * (1 - df * a**2 * (1 / 6 - a**2 * (1 / 60 + df / 40)))
-    near = 2 * jnp.arctanh(2 * series * jnp.exp(-log_beta(df / 2, half)))
+    near = 2 * jnp.arctanh(2 * series * jnp.exp(-log_norm))
 
-    size = jnp.where(central, 1, abs(score))
-    log_x = -2 * log_cosh(size)
-    both = beta_odds(df / 2, half, log_x, log1mexp(log_x))[0]
+    log_x = -2 * log_cosh(jnp.where(central, 1, abs(score)))
+    x, y = jnp.exp(log_x), -expm1(log_x)
+    log_front = (df * log_x + log_probability(y, x)) / 2 - log_norm
+    both = odds_by_fraction(df / 2, jnp.full_like(df, 2), x, y, x / 2, log_front)
     # Convert the logit of the two-sided tail probability to the logit of the cdf.
     return jnp.where(central, near, jnp.sign(score) * softplus(math.log(2) - both))
 
@@ -100,8 +119,7 @@ def student_score(df: Array, odds: Array) -> Array:
     def excess(scaled: Array, df: Array, odds: Array) -> tuple[Array, Array]:
         root = jnp.sqrt(df + 1)
         found = _odds(df, scaled / root)
-        log_slope = student_log_density(df, scaled / root) + softplus(found) + softplus(-found)
-        return found - odds, jnp.exp(log_slope) / root
+        return found - odds, jnp.exp(_log_slope(df, scaled / root, found)) / root
 
     # log cosh(score) is close to z² / (2ν − 1), where z is the normal score.
     fixed, size = jax.lax.stop_gradient((df, abs(odds)))
@@ -110,4 +128,17 @@ def student_score(df: Array, odds: Array) -> Array:
     guess = jnp.sign(odds) * (level + log1p(jnp.sqrt(-expm1(-2 * level)))) * jnp.sqrt(fixed + 1)
     still = lax.stop_gradient((df, odds))
     root = solve(excess, guess, still, method="newton", has_slope=True) / jnp.sqrt(fixed + 1)
-    return as_root(lambda score, df, odds: _odds(df, score) - odds, root, (df, odds))
+    return with_derivative(_score_change, root, [df, odds])
+
+
+def _log_slope(df: Array, score: Array, odds: Array) -> Array:
+    """The log of the derivative of `student_odds` in the score."""
+    return student_log_density(df, score) + softplus(odds) + softplus(-odds)
+
+
+def _score_change(score: Array, args: Sequence[Array], changes: dict[int, Array]) -> Array:
+    # The slope is known, so only a change in ν needs the continued fraction again.
+    (df, odds), change = args, changes.get(1, 0)
+    if 0 in changes:
+        change -= jax.jvp(lambda df: _odds(df, score), (df,), (changes[0],))[1]
+    return change * jnp.exp(-_log_slope(df, score, odds))

@@ -12,6 +12,7 @@ International Statistical Review 73, 111–129.
 """
 
 import math
+from types import ModuleType
 from typing import Self
 
 import equinox as eqx
@@ -21,12 +22,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from igjax._jax import elementwise, to_rank
+from igjax._jax import ArrayT, to_rank
 from igjax._numerics import Tails, from_logit, log, log1p, log_standard_gamma, logit
 from igjax.special import (
     as_gamma_draw,
     log_cosh,
-    log_rising,
+    log_half_ratio,
     normal_score,
     normal_tails,
     scaled_asinh,
@@ -138,12 +139,14 @@ class Student(Law):
         return from_logit(student_odds(self.df, scores))
 
     def log_density(self, factor: Array, scores: Array, front: Array | None = None) -> Array:
-        df, count = self.df[..., 0], scores.shape[-1] if front is None else front.sum(-1)
-        count = to_rank(jnp.asarray(count, df.dtype), df.ndim)
+        df, dim = self.df, scores.shape[-1]
+        counts = np.arange(1, dim + 1) if front is None else front.cumsum(-1)
+        counts = to_rank(jnp.asarray(counts, df.dtype), df.ndim)
         y, log_scale = rescaled(scores)
         radius = log_radius(_sum(whiten(factor, y) ** 2, front), log_scale[..., 0])
-        margins = _sum((self.df + 1) * log_cosh(scores) - _log_diagonal(factor), front)
-        return _student_constant(df, count) - (df + count) * radius + margins
+        shared = constant_terms(df, jnp.maximum(counts - 1, 0)) - _log_diagonal(factor)
+        margins = _sum((df + 1) * log_cosh(scores) + shared, front)
+        return margins - (df[..., 0] + counts[..., -1]) * radius
 
     def _later(self, like: Array, given: int) -> Array:
         """Return ν + j for a column j that is conditioned on all before it, and ν if given."""
@@ -174,11 +177,11 @@ class Student(Law):
         return scaled_asinh(normal, -(log_gamma + math.log(2)) / 2)
 
 
-@elementwise
-def _student_constant(df: Array, count: Array) -> Array:
-    """Return the constant K of the log density, for `count` columns."""
+def constant_terms(df: ArrayT, before: ArrayT, xp: ModuleType = jnp) -> ArrayT:
+    """Give what a column adds to the constant K, if this many columns come `before` it."""
     # The powers of ν in the ratios of gamma functions cancel, and are left out.
-    return log_rising(count / 2, 2 / df) - count * log_rising(0 * df + 0.5, 2 / df)
+    ratios = log_half_ratio(xp.stack(xp.broadcast_arrays(df + before, df)) / 2, xp)
+    return ratios[0] - ratios[1] + xp.log1p(before / df) / 2
 
 
 def rescaled(scores: Array) -> tuple[Array, Array]:

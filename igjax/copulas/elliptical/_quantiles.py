@@ -11,7 +11,9 @@ import math
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.special import gammaln, log_ndtr, stdtr
+from scipy.special import log_ndtr, stdtr
+
+from igjax.special import student_log_norm
 
 # Five values of log ν give a function's value and two derivatives, with errors of about 1e-10.
 _STEP = 1 / 128
@@ -30,18 +32,6 @@ def around(df: float) -> np.ndarray:
 def with_slopes(values: np.ndarray) -> np.ndarray:
     """Turn values at `around(df)` into the value and its first two derivatives in log ν."""
     return _STENCIL @ values
-
-
-def log_gamma_ratio(a: np.ndarray) -> np.ndarray:
-    """Compute log [Γ(a + ½) / (Γ(a) √a)]. For a large a the logs cancel, so a series is used."""
-    t = 1 / np.maximum(a, 20) ** 2
-    series = (-1 / 8 + t * (1 / 192 - t * (1 / 640 - t * (17 / 14336 - t * 31 / 18432)))) / a
-    return np.where(a < 20, gammaln(a + 0.5) - gammaln(a) - np.log(a) / 2, series)
-
-
-def log_beta(df: np.ndarray) -> np.ndarray:
-    """Compute log B(ν/2, ½). The density of the score s is cosh(s)^−ν over that beta function."""
-    return np.log(2 * math.pi / df) / 2 - log_gamma_ratio(df / 2)
 
 
 def log_cosh(s: np.ndarray) -> np.ndarray:
@@ -93,7 +83,7 @@ def _exact_ratios(df: float, z: np.ndarray) -> np.ndarray:
     The log of the tail is concave in s, so the method converges from any start.
     """
     nu, wanted = around(df), log_ndtr(-z)
-    level, constant = z * z / (2 * nu), log_beta(nu)
+    level, constant = z * z / (2 * nu), student_log_norm(nu, np)
     s = level + np.log1p(np.sqrt(-np.expm1(-2 * level)))
     for _ in range(50):
         log_density = -nu * log_cosh(s) - constant

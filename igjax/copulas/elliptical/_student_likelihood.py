@@ -15,9 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from igjax.copulas.elliptical import _quantiles as quantiles
+from igjax.copulas.elliptical._laws import constant_terms
 from igjax.copulas.elliptical._likelihood import ScoredRows
 from igjax.copulas.elliptical._scoring import CLOSE_ENOUGH, best_correlation, inverse_and_log_root
 from igjax.core import Expansion, Values
+from igjax.special import student_log_norm
 
 # Outside this range of ν the estimate may be on a boundary, which the general search can tell.
 _USUAL_DF = 1e-2, 1e3
@@ -69,9 +71,8 @@ class StudentLikelihood(ScoredRows):
             s, slope, bend = self._scores.at(df)
             log_scale = np.maximum(functools.reduce(np.maximum, abs(s).T) - 20, 0)
             grown, fall = np.exp(abs(s) - log_scale[:, None]) / 2, np.expm1(-2 * abs(s))
-            half, shifts = quantiles.around(df) / 2, np.arange(self.dim) / 2
-            terms = quantiles.log_gamma_ratio(half + shifts) - quantiles.log_gamma_ratio(half)
-            constant = quantiles.with_slopes((terms + np.log1p(shifts / half) / 2).sum(1))
+            terms = constant_terms(quantiles.around(df), np.arange(self.dim), np)
+            constant = quantiles.with_slopes(terms.sum(1))
             hyperbolic = np.copysign(grown * fall, s), grown * (2 + fall)
             self._last = _Cells(
                 df, slope, bend, *hyperbolic, log_scale, np.tanh(s), quantiles.log_cosh(s), constant
@@ -135,10 +136,8 @@ class StudentLikelihood(ScoredRows):
         if not with_scores:
             return found
 
-        cells, log_beta = (
-            self._cells(df),
-            quantiles.with_slopes(quantiles.log_beta(quantiles.around(df))),
-        )
+        cells = self._cells(df)
+        log_beta = quantiles.with_slopes(student_log_norm(quantiles.around(df), np))
 
         def drifts(j: int) -> np.ndarray:
             row, powered = at.precision[j], df * cells.log_cosh[:, j]
