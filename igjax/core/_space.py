@@ -95,9 +95,8 @@ class Slot:
     def unpack(self, vector: ArrayT, diagonal: float) -> ArrayT:
         if not self.correlation:
             return vector.reshape(self.shape)
-        xp, places = jnp if isinstance(vector, jax.Array) else np, np.zeros(self.shape, int)
-        places[np.triu_indices(len(places), 1)] = np.arange(len(vector))
-        return xp.where(np.eye(len(places)) == 1, diagonal, vector[places + places.T])
+        xp, places = jnp if isinstance(vector, jax.Array) else np, _places(self.shape[0])
+        return xp.where(np.eye(len(places)) == 1, diagonal, vector[places])
 
     def describe_end(self, upper: bool) -> str:
         others = self.caps if upper else self.floors
@@ -297,6 +296,14 @@ def _coordinates(slots: tuple[Slot, ...]) -> list[tuple[str, Slot]]:
         return f"[{slot.labels[index[0]]}]" if slot.labels else str(list(index)) * bool(index)
 
     return [(s.name + suffix(s, index), s) for s in slots if s.free for index in s.indices]
+
+
+@functools.lru_cache(8)
+def _places(dim: int) -> np.ndarray:
+    """Number the pairs of columns, in a symmetric matrix."""
+    places = np.zeros((dim, dim), int)
+    places[np.triu_indices(dim, 1)] = np.arange(math.comb(dim, 2))
+    return places + places.T
 
 
 def _correlation_jacobian(slot: Slot, x: np.ndarray) -> np.ndarray:

@@ -116,6 +116,12 @@ class Curve(NamedTuple):
         guess = fixed._guess(point, of_kappa)
         return self._refine(guess, target, of_kappa)
 
+    def near_root(self, target: Array, of_kappa: bool) -> Array:
+        """Approximate `solve`. A generator's own estimate spares compiling a root search."""
+        if type(self.generator)._rough_inverse is DJGenerator._rough_inverse:
+            return self.solve(target, of_kappa)
+        return self._guess(target, of_kappa)
+
     def _refine(
         self, guess: Array, target: Array, of_kappa: bool, exact: Array | None = None
     ) -> Array:

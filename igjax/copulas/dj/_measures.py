@@ -53,20 +53,23 @@ def _mean_over_u(curve: Curve, s: Array, f: Callable[[Terms], Array]) -> Array:
 
 
 def _along_curve(integrand: Callable[[Curve, Array], Array], curve: Curve, like: Array) -> Array:
-    """Integrate over s, by Gauss–Legendre rules between quantiles of V and of κ."""
+    """Integrate over s, by Gauss–Legendre rules between quantiles of κ, and of e⁻ʸ or else ψ."""
     dtype, shape = like.dtype, common_shape((curve, like))
     logit = np.sinh(np.linspace(-4.3, 4.3, 40))
-    hazard = jnp.asarray(np.logaddexp(0, logit), dtype)
+    log_hazard = jnp.asarray(np.log(np.logaddexp(0, logit)), dtype)
     nodes, weights = (jnp.asarray(column, dtype) for column in gauss_legendre(12))
 
     def one(curve: Curve) -> Array:
         fixed = lax.stop_gradient(curve)
-        # κ can fall within a very short range of V, which the quantiles of V alone would miss.
-        of_kappa = Curve(fixed.generator, None).invert_kappa(hazard, jnp.zeros_like(hazard))
-        of_v = fixed.invert(hazard)
-        if fixed.log_theta is not None:
-            of_kappa = jnp.clip(of_kappa - fixed.log_theta, -HUGE, of_v[-1])
-        cuts = jnp.sort(jnp.concatenate([of_v, of_kappa]))
+        limit = Curve(fixed.generator, None)
+        # κ can fall within a very short range of s, which the other cuts alone would miss.
+        of_kappa = limit.near_root(log_hazard, of_kappa=True)
+        if fixed.log_theta is None:
+            others = limit.near_root(log_hazard, of_kappa=False)
+        else:
+            others = log_hazard
+            of_kappa = jnp.clip(of_kappa - fixed.log_theta, -HUGE, others[-1])
+        cuts = jnp.sort(jnp.concatenate([others, of_kappa]))
         width = jnp.diff(cuts)[:, None]
         s = cuts[:-1, None] + width * nodes[None]
         return jnp.sum((width * weights[None]).ravel() * integrand(curve, s.ravel()))

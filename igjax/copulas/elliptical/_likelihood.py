@@ -34,8 +34,16 @@ class ScoredRows:
         return (a.T * self.shares) @ b
 
     def _products(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Give aᵢ bⱼ for each pair i < j, along the last axis."""
-        return a.take(self.pairs[0], -1) * b.take(self.pairs[1], -1)
+        """Give each row's aᵢ bⱼ for the pairs i < j."""
+        products = a.T[self.pairs[0]]
+        products *= b.T[self.pairs[1]]
+        return products.T
+
+    def _product_changes(self, a: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Give the change in each aᵢ aⱼ for a change in a."""
+        total = self._products(a, change)
+        total += self._products(change, a)
+        return total
 
     def _information(self, precision: np.ndarray, outer: np.ndarray) -> np.ndarray:
         """Compute minus the Hessian in the correlations, from the mean of the rows' a aᵀ."""
@@ -69,8 +77,7 @@ class NormalLikelihood(ScoredRows):
 
         def drifts(j: int) -> np.ndarray:
             stretch = self.shares * math.sqrt(2 * math.pi) * np.exp(self.z[:, j] ** 2 / 2)
-            moved = self._products(precision[j], a) + self._products(a, precision[j])
-            return moved * stretch[:, None]
+            return self._product_changes(a, stretch[:, None] * precision[j])
 
         return found._replace(scores=self._products(a, a) - precision[self.pairs], drifts=drifts)
 

@@ -140,13 +140,14 @@ class StudentLikelihood(ScoredRows):
         log_beta = quantiles.with_slopes(student_log_norm(quantiles.around(df), np))
 
         def drifts(j: int) -> np.ndarray:
-            row, powered = at.precision[j], df * cells.log_cosh[:, j]
-            moved = self._products(row, a) + self._products(a, row) - 2 * a[:, [j]] * products
             # A score changes with its cell as 1 over its density, which depends on ν too.
+            powered = df * cells.log_cosh[:, j]
             stretch = self.shares * np.exp(powered + log_beta[0])
             stretch_slope = powered + df * cells.tanh[:, j] * cells.slope[:, j] + log_beta[1]
-            by_df = (at.by_score_slope[:, j] + at.by_score[:, j] * stretch_slope) / df
-            return (np.column_stack([k * at.c[:, [j]] * moved, by_df]) * stretch[:, None])[:, among]
+            by_df = (at.by_score_slope[:, j] + at.by_score[:, j] * stretch_slope) * stretch / df
+            moved = (at.precision[j] - a[:, [j]] * a) * (k * at.c[:, j] * stretch)[:, None]
+            parts = {"corr": self._product_changes(a, moved), "df": by_df}
+            return np.column_stack([parts[name] for name in free])
 
         scores = np.column_stack([k * products - at.precision[self.pairs], at.slopes / df])
         return found._replace(scores=scores[:, among], drifts=drifts)

@@ -42,7 +42,10 @@ def sum_below(column: np.ndarray, amounts: np.ndarray, ties: float = 0.5) -> np.
     level[order] = is_new.cumsum() - 1
     totals = amounts[order].astype(float, copy=False)
     totals = totals if is_new.all() else np.add.reduceat(totals, np.flatnonzero(is_new))
-    return (np.cumsum(totals, axis=0) - totals * (1 - ties))[level]
+    through = np.cumsum(totals, axis=0)
+    totals *= 1 - ties
+    through -= totals
+    return through[level]
 
 
 def empirical_cdf(values: np.ndarray) -> np.ndarray:

@@ -8,8 +8,9 @@ import numpy as np
 from igjax.core import ClosedForm, Expansion
 from igjax.inference.likelihood._objective import Objective
 
-# Below this gradient, the curvature of the map from x to the parameters adds nothing that counts.
-_FLAT, _STEP = 1e-9, 1e-5
+# The curvature of the map from x to the parameters adds about the gradient to the information, and
+# is left out where that is less than this share of it.
+_FLAT, _STEP = 1e-6, 1e-5
 
 
 class InClosedForm(Objective):
@@ -48,7 +49,7 @@ class InClosedForm(Objective):
             jacobian = self.space.jacobian(x)
             gradient = found.gradient @ jacobian
             information = jacobian.T @ found.information @ jacobian
-            if abs(gradient).max() > _FLAT:
+            if abs(gradient).max() > _FLAT * information.diagonal().min():
                 information -= self._bend(x, found.gradient)
 
         def drifts(column: int) -> np.ndarray:

@@ -78,23 +78,25 @@ def _scores(local: Expansion, data: Observations) -> np.ndarray:
     an `Empirical` margin, dividing by its density turns a derivative in the value into one in uⱼ.
     """
     scores, shares = local.scores, data.weights / data.weights.sum()
+    scores = scores.copy() if data.ranked else scores
     for j, margin in data.ranked.items():
         column, drifts = data.values[:, j], local.drifts(j)
-        seen, moved = ~np.isnan(column), np.zeros_like(scores)
-        atoms = (
-            [] if j not in data.jumping else data.jumping[j]._knots[data.jumping[j]._atom_knots()]
-        )
-        plain = seen & ~np.isin(column, atoms)
+        atoms = [] if margin is None else margin._knots[margin._atom_knots()]
+        seen, mean = ~np.isnan(column), 0
         for k, atom in enumerate(atoms):
-            moved[column == atom] = local.atoms[j][k]
+            scores[column == atom] += local.atoms[j][k]
+            mean += shares[column == atom].sum() * local.atoms[j][k]
         if margin is not None:
             drifts = drifts / np.exp(np.asarray(margin.log_prob(column)))[:, None]
+        is_plain = seen & ~np.isin(column, atoms)
+        # With hundreds of parameters, copying the rows would take most of the time.
+        plain = slice(None) if is_plain.all() else is_plain
         if shares[plain].any():
-            ties = data.ties[j] if data.ties else 0.5
-            moved[plain] = sum_below(-column[plain], drifts[plain], ties) / shares[seen].sum()
+            moved = sum_below(-column[plain], drifts[plain], data.ties[j] if data.ties else 0.5)
+            moved /= shares[seen].sum()
             # The other rows all change the atoms alike, by whatever makes the mean influence 0.
-            moved[plain] -= shares @ moved / shares[plain].sum()
-        scores = scores + moved
+            moved -= (mean + shares[plain] @ moved) / shares[plain].sum()
+            scores[plain] += moved
     return scores if local.to_x is None else scores @ local.to_x
 
 

@@ -26,6 +26,9 @@ from igjax.inference.likelihood._likelihood import (
     log_edge_distances,
 )
 
+_Bound = tuple[Callable[..., Totals], list[list[Any]]]
+"""A compiled gradient, and for each block its arguments after x."""
+
 
 class Objective:
     """The mean log-likelihood and its derivatives, on all rows at once, as sharded data need.
@@ -80,13 +83,19 @@ class Objective:
 class InBlocks(Objective):
     """The objective of a model whose parameters are shared by all rows."""
 
+    _ready: _Bound | None = None
+
     @property
     def _is_copula(self) -> bool:
         return isinstance(getattr(self.likelihood.build, "model", None), Copula)
 
-    @functools.cached_property
-    def _bound(self) -> tuple[Callable[..., Totals], list[list[Any]]]:
-        """The compiled gradient, and for each block its arguments after x."""
+    @property
+    def _bound(self) -> _Bound:
+        # Python 3.11's cached_property has one lock for all objects, so compiles would take turns.
+        self._ready = self._ready or self._bind()
+        return self._ready
+
+    def _bind(self) -> _Bound:
         x, own = np.zeros(len(self.space.coordinates)), self.likelihood
         tree, blocks = _cut(own, (x, own.without_rows()))
         arguments = [block if platform() == "cpu" else jax.device_put(block) for block in blocks]

@@ -93,7 +93,13 @@ def _line_search(
             long = t
         elif trial.gradient @ step < 0.9 * slope and t < 1e3 * longest:
             short, found = t, trial
+            # The slope has barely changed, so the next trial goes where it would reach 0.
+            growth = np.clip(slope / min(slope - trial.gradient @ step, slope / 8), 2, 8)
         else:
             return trial
-        t = 2 * t if np.isinf(long) else short + (long - short) / (2 if short else 4)
+        t = (
+            min(growth * t, max(2 * t, longest))
+            if np.isinf(long)
+            else short + (long - short) / (2 if short else 4)
+        )
     return found if found is not None and found.loss < at.loss - noise else None

@@ -246,6 +246,12 @@ def test_ig_measures_against_double_integrals():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("alpha", [1e-3, 0.02, 2.5])
+def test_the_tau_of_ig_reaches_that_of_its_limit(alpha):
+    assert_allclose(IG(1e10, alpha).kendall_tau(), IGL(alpha).kendall_tau(), 1e-7)
+
+
+@pytest.mark.slow
 def test_gradient_of_tau():
     expected = differences(lambda p: IGL(float(p[0])).kendall_tau(), [2.0])
     assert_allclose(jax.grad(lambda a: IGL(a).kendall_tau())(2.0), expected[0], 1e-7)
