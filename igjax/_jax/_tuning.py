@@ -24,7 +24,8 @@ TABLE_LENGTHS = (256, 4096, 65_536)
 """The lengths to which an empirical margin's table is padded. A longer one goes to a power of 2."""
 
 QUICK_COMPILE_UP_TO = 2**13
-"""The largest array of a program that is compiled for a short wait, and not for speed."""
+"""The largest array of a program that is compiled for a short wait, and not for speed. The first
+IG fit of 3,000 rows is 1.5 times as quick, and later ones take 1.3 times as long."""
 
 KERNELS_IN_MEMORY = 4000
 """The most kernels of igjax's own programs that a process keeps. Each holds about four memory

@@ -44,7 +44,7 @@ def best_correlation(
 
     (value, precision, moments), steps = look(corr), 0
     while np.isfinite(value):
-        scales = np.linalg.lstsq(corr * corr, 1 - moments.diagonal())[0]
+        scales = np.linalg.solve(corr * corr, 1 - moments.diagonal())
         step = moments + (corr * scales) @ corr - corr
         step = (step + step.T) * (1 - np.eye(len(corr))) / 2
         relative = precision @ step
