@@ -60,7 +60,17 @@ class _Point(NamedTuple):
     """Minus the second derivative of their mean."""
 
 
+class _Move(NamedTuple):
+    """A step in log ν, with the value and the slope where it began."""
+
+    value: float
+    slope: float
+    move: float
+
+
 class StudentLikelihood(ScoredRows):
+    """It keeps the scores of the last ν, since a search tries several R for each."""
+
     def __init__(self, lower: np.ndarray, upper: np.ndarray, shares: np.ndarray) -> None:
         super().__init__(lower, upper, shares)
         self._scores = quantiles.StudentScores(self.z)
@@ -97,6 +107,8 @@ class StudentLikelihood(ScoredRows):
         a, margins = v @ precision, cells.log_cosh @ np.ones(self.dim)
         value = cells.constant[0] - log_root + self.shares @ ((df + 1) * margins - k * radii)
 
+        # A row's log density is K − log det L + (ν + 1) Σ log cosh s − (ν + d) log √(1 + yᵀP y).
+        # The rest is the chain rule, through ν itself and through the scores.
         radius_slope = _dot(a, c * cells.slope)[:, None]
         a_slope = (c * cells.slope) @ precision - radius_slope * a
         c_slope = v * cells.slope - radius_slope * c
@@ -122,11 +134,8 @@ class StudentLikelihood(ScoredRows):
     def expand(self, params: Values, free: Collection[str], with_scores: bool) -> Expansion:
         at = self._point(self._matrix(params), df := np.float64(params["df"]))
         a, k, among, gradient = at.a, df + self.dim, self._among(free), self._gradient(at, df)
-        outer, mixed, products = (
-            self._moments(a, a),
-            self._moments(a, at.a_slope),
-            self._products(a, a),
-        )
+        outer, mixed = self._moments(a, a), self._moments(a, at.a_slope)
+        products = self._products(a, a)
         in_corr = self._information(at.precision, k * outer)
         in_corr -= 2 * k * self._moments(products, products)
         across = -(outer + k / df * (mixed + mixed.T))[self.pairs]
@@ -181,12 +190,6 @@ class StudentLikelihood(ScoredRows):
             last = _Move(at.value, slope, np.clip(slope / curvature, -1, 1))
             df, steps, enough = df * np.exp(last.move), steps + 1, max(1e-4 * in_df, CLOSE_ENOUGH)
         return best, steps, np.inf
-
-
-class _Move(NamedTuple):
-    value: float
-    slope: float
-    move: float
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
