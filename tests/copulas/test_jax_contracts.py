@@ -109,13 +109,13 @@ def test_a_traceable_fit_multiplies_in_full_precision():
 
 
 def test_the_default_device_decides_on_float64_and_reaches_compares_threads(monkeypatch):
-    cpu, seen, plain = jax.devices("cpu")[0], [], _comparison._fit
+    cpu, seen, plain = jax.devices("cpu")[0], [], _comparison.estimate
 
     def spy(*arguments):
         seen.append((jax.config.jax_default_device, jax.config.jax_enable_x64))
         return plain(*arguments)
 
-    monkeypatch.setattr(_comparison, "_fit", spy)
+    monkeypatch.setattr(_comparison, "estimate", spy)
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     with in_float64():
         assert not jax.config.jax_enable_x64
