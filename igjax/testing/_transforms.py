@@ -88,8 +88,10 @@ def methods_compile_once(case: Case) -> None:
 
 @check()
 def a_key_gives_the_same_draws_traced_or_not(case: Case) -> None:
-    copula, key = case.member(), jax.random.key(0)
-    close(jax.jit(lambda key: copula.sample(key, 7))(key), draws_of(copula)[:7], 1e-8, 1e-10)
+    # Outside a trace, this many draws are padded to `DRAWS`, and so share that program.
+    copula, key, count = case.member(), jax.random.key(0), DRAWS // 2 + 1
+    traced = jax.jit(lambda key: copula.sample(key, count))(key)
+    close(copula.sample(key, count), traced, 1e-8, 1e-10)
 
 
 @check("log_prob")
