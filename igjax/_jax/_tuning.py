@@ -14,6 +14,12 @@ FEW_ROWS = 128
 """The most rows that run on the least of those blocks. A fit never does, so that it has one program
 for every data set of a usual size."""
 
+COSTLY_BLOCK_ROWS = (1, 32)
+"""Smaller blocks, for rows that take milliseconds each: an elliptical integral, or a wide model."""
+
+WIDE_FROM = 100
+"""The columns from which every row counts as costly. A tree's work grows as their square."""
+
 MOST_PADDING = 1.34
 """A large block is used only if the padded rows are at most this many times the real ones."""
 

@@ -75,7 +75,8 @@ class DrawProgram(Program):
         leaves, batch = [*in_one_dtype(leaves[:-1]), key], model.batch_shape
         sample_shape: Any = static["sample_shape"]
         count, shape = math.prod(sample_shape), sample_shape + batch
-        if not (_is_by_place(key) and is_laid_out_by_row(model) and may_pad(shape)):
+        may_pad_model = is_laid_out_by_row(model) and not self.is_costly(*args, **static)
+        if not (_is_by_place(key) and may_pad_model and may_pad(shape)):
             return self.compiled(tree, leaves, **static)(*leaves)
 
         padded: tuple[int, ...] = ()

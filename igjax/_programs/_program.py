@@ -12,7 +12,7 @@ import threading
 import types
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 from jax.extend.core import get_opaque_trace_state
@@ -59,6 +59,18 @@ class Program:
         parameters = inspect.signature(f).parameters.values()
         static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
         self.function, self.traced = f, jax.jit(f, static_argnames=static)
+        self.is_costly: Callable[..., object] = lambda *_, **__: False
+
+    @classmethod
+    def costly_if(cls, test: Callable[..., object]) -> Callable[[Callable[..., PyTree]], Self]:
+        """Make a decorator that pads little where `test`, given the arguments, finds slow rows."""
+
+        def decorate(f: Callable[..., PyTree]) -> Self:
+            program = cls(f)
+            program.is_costly = test
+            return program
+
+        return decorate
 
     def __get__(self, instance: object, owner: type) -> Callable[..., Any]:
         return self if instance is None else types.MethodType(self, instance)

@@ -15,10 +15,12 @@ from igjax._programs._program import Program
 _ALIGNMENT = 64
 
 
-def block_rows(rows: int, most: int, may_be_few: bool = True) -> int:
+def block_rows(rows: int, most: int, may_be_few: bool = True, costly: bool = False) -> int:
     """Choose the largest block that padding does not waste, and halve it to `most` or fewer."""
     few, usual, *large = tuning.BLOCK_ROWS
     size = few if may_be_few and rows <= tuning.FEW_ROWS else usual
+    if costly:
+        size, *large = *tuning.COSTLY_BLOCK_ROWS[not may_be_few :], usual, *large
     for candidate in large:
         if math.ceil(rows / candidate) * candidate <= tuning.MOST_PADDING * rows:
             size = candidate
@@ -84,7 +86,8 @@ class RowProgram(Program):
         axis = flat.index(max(flat))
         width = min(getattr(model, "dim", 1), tuning.WIDEST_COUNTED_ROW)
         cells = math.prod(flat) // flat[axis] * width
-        size = block_rows(flat[axis], 2 * tuning.BLOCK_CELLS // cells)
+        costly = self.is_costly(*args, **static) or getattr(model, "dim", 1) >= tuning.WIDE_FROM
+        size = block_rows(flat[axis], 2 * tuning.BLOCK_CELLS // cells, costly=bool(costly))
         blocks = Blocks(leaves, row_axes(leaves, events, flat, axis), flat[axis], size)
         run = self.compiled(tree, next(iter(blocks)), **static)
         if size == flat[axis] and flat == shape:

@@ -146,7 +146,7 @@ class Conditional(ConditionalLaw):
         return nan_unless(valid, jnp.where(impossible, -jnp.inf, joint - margin))
 
     @with_any_sharding
-    @RowProgram
+    @RowProgram.costly_if(lambda law, _, above: law.event_shape and law.model._has_costly_cdf())
     def _probability(self, value: Array, *, above: bool) -> Array:
         copula, point, valid = self._prepare(value)
         if self.event_shape:

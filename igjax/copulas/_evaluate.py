@@ -25,7 +25,7 @@ def log_density(copula: CopulaInterface, u: Array) -> Array:
 
 
 @with_any_sharding
-@RowProgram
+@RowProgram.costly_if(lambda copula, _, above: copula._has_costly_cdf())
 def cdf_or_survival(copula: CopulaInterface, u: Array, *, above: bool) -> Array:
     copula, point, valid = copula._prepare(u)
     return nan_unless(valid, orthant_probability(copula, point, above))

@@ -77,6 +77,10 @@ class CopulaInterface(Parametric):
 
     # Censored and discrete rows. A family can offer a quicker route than pattern by pattern.
 
+    def _has_costly_cdf(self) -> bool:
+        """Whether the probability of an orthant takes milliseconds for each row."""
+        return False
+
     def _cell_route(self) -> Literal["partial", "box", "patterns"]:
         """Say which of the next two hooks to use, or "patterns" for neither."""
         return "patterns"

@@ -25,6 +25,9 @@ class _Wrapper(Wrapping, TwoTailedCopula):
             )
         self.copula = copula
 
+    def _has_costly_cdf(self) -> bool:
+        return self.copula._has_costly_cdf()
+
     def _hints_through(self, *maps: Callable[[Any], Any]) -> FitHints:
         """Pass on the hints of the copula inside. The maps are those of `DataHints.through`."""
         hints = self.copula._fit_hints()

@@ -75,5 +75,7 @@ class FitHints(NamedTuple):
     p = 1 the information is infinite, and below 0 the likelihood is unbounded."""
     fault: Callable[[], str] = str
     """Says why these parameters, though in range, cannot stand as an estimate, or gives ""."""
+    costly_rows: Callable[[], bool] = bool
+    """Tells whether a row can take milliseconds, so that padding must be slight."""
     approximated: Callable[[np.ndarray], np.ndarray] = lambda rows: np.zeros(0, int)
     """Finds the rows whose likelihood is only a rough approximation."""

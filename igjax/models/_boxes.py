@@ -42,6 +42,10 @@ class Route:
         """Compute the log-likelihood, and flag the rows that lost digits to cancellation."""
         raise NotImplementedError
 
+    def is_costly(self, copula: Copula) -> bool:
+        """Whether a row can take milliseconds."""
+        return False
+
     def mender(self) -> "Route | None":
         """Give the route that recomputes flagged rows, with their narrowest cell made exact."""
         return None
@@ -156,6 +160,9 @@ class Box(Route):
 
     def log_mass(self, core: Copula, cells: Cells) -> tuple[Array, bool]:
         return core._log_box(cells.low, cells.high, cells.exact, self.intervals), False
+
+    def is_costly(self, copula: Copula) -> bool:
+        return self.intervals > 0 and copula._has_costly_cdf()
 
 
 @dataclasses.dataclass(frozen=True)

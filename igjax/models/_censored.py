@@ -177,8 +177,11 @@ class Censored(Wrapping):
         def approximated(rows: np.ndarray) -> np.ndarray:
             return approximated_rows(self._joint(), rows, self._kinds, self._route)
 
-        hints = self.model._fit_hints()
-        return hints._replace(singular_at_independence=False, approximated=approximated)
+        return self.model._fit_hints()._replace(
+            singular_at_independence=False,
+            costly_rows=lambda: self._route.is_costly(self._joint().copula),
+            approximated=approximated,
+        )
 
 
 class _Labelled(NamedTuple):

@@ -54,6 +54,9 @@ class JointConditional(ConditionalLaw):
         """Whether each given value is a point on the copula's scale, and not an interval."""
         return not any(self.model._margins[j]._jumps for j in self.given)
 
+    def _integrates(self) -> bool:
+        return self.model.copula._has_costly_cdf()
+
     def _kinds(self, rest: Kind) -> np.ndarray:
         kinds = self.model._kinds()
         kinds[list(self._rest)] = rest
@@ -91,7 +94,7 @@ class JointConditional(ConditionalLaw):
         known = self._likelihood(x, self._kinds(Kind.ABSENT))
         return _ratio(side, known, valid, in_logs=False)
 
-    @RowProgram
+    @RowProgram.costly_if(lambda law, *_, **__: law.event_shape and law._integrates())
     def _at_a_point(self, value: Array, *, above: bool) -> Array:
         joint, _, valid, reading = self._prepare(value)
         given = tuple(self.given)
@@ -127,12 +130,12 @@ class JointConditional(ConditionalLaw):
         return keep_faces(goals, through.columns(self._rest))
 
     @with_any_sharding
-    @RowProgram
+    @RowProgram.costly_if(lambda law, _: not law._is_exact and law._integrates())
     def _quantile(self, q: Array) -> Array:
         return self._invert(q, "_value_at")
 
     @with_any_sharding
-    @DrawProgram
+    @DrawProgram.costly_if(lambda law, *_, **__: not law._is_exact and law._integrates())
     def _sample(self, key: Array, *, sample_shape: tuple[int, ...]) -> Array:
         w = open_uniform(key, self.shape(sample_shape), common_dtype(self))
         return self._invert(w.lower, "_draw_at")

@@ -143,12 +143,13 @@ class Joint(RowReader):
             held=lambda: hints.held() | with_margin_names(m._held() for m in self._margins),
             data=joint_data_hints(hints.data, self._margins, bool(self.batch_shape)),
             singular_at_independence=False,
+            costly_rows=lambda: self._route().is_costly(self.copula),
             approximated=lambda rows: approximated_rows(self, rows, self._kinds(), self._route()),
         )
 
 
 @with_any_sharding
-@RowProgram
+@RowProgram.costly_if(lambda joint, _, above: joint.copula._has_costly_cdf())
 def _probability(joint: Joint, x: Array, *, above: bool) -> Array:
     joint, x, valid = joint._prepare(x)
     value = orthant_probability(joint.copula, joint._read(x).through, above)

@@ -61,7 +61,7 @@ def _in_blocks(
 
 
 @with_any_sharding
-@RowProgram
+@RowProgram.costly_if(lambda joint, *_, route: route.is_costly(joint.copula))
 def log_likelihood(
     joint: RowReader, x: Array, kinds: Array, marked: Array, *, route: Route
 ) -> Array:

@@ -128,6 +128,27 @@ def test_blocks_waste_little(rows):
     assert -rows % size < max(tuning.BLOCK_ROWS[1], (tuning.MOST_PADDING - 1) * rows + 1)
 
 
+@given(st.integers(1, 10**5))
+def test_costly_rows_are_hardly_padded(rows):
+    assert -rows % block_rows(rows, 10**9, costly=True) <= (tuning.MOST_PADDING - 1) * rows
+
+
+def test_an_elliptical_integral_is_not_repeated_for_padding(monkeypatch):
+    class Found(Exception):
+        pass
+
+    def report(self, tree, leaves, **_):
+        raise Found(max(np.shape(leaf)[0] for leaf in leaves if np.shape(leaf)[1:] == (4,)))
+
+    copula, x = igjax.Reflected(igjax.Gaussian(np.eye(4))), np.random.default_rng(0).random((60, 4))
+    joint = igjax.Joint(copula, [dist.Uniform()] * 4)
+    holed = igjax.Censored(joint, right=x > 0.9)
+    monkeypatch.setattr(Program, "compiled", report)
+    for call in (copula.cdf, joint.survival, holed.log_prob, lambda x: igjax.fit(holed, x)):
+        with pytest.raises(Found, match=r"^32$"):
+            call(x)
+
+
 def test_padding_has_no_weight_in_a_fit(dtype):
     u = uniform(1003)
     result = igjax.fit(igjax.Clayton, u)

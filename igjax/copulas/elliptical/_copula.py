@@ -115,6 +115,9 @@ class Elliptical(TwoTailedCopula):
         rank = exact.ndim - 1
         return log_box(self._for(rank), self._matrix(rank), low, high, exact, intervals)
 
+    def _has_costly_cdf(self) -> bool:
+        return self.dim > 2
+
     def _cell_route(self) -> Literal["box", "patterns"]:
         return "box" if self.dim > 2 else "patterns"
 

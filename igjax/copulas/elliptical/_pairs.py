@@ -12,8 +12,10 @@ With r = tanh s the integrand is log-concave in s. It is integrated by Gauss–L
 panels that widen away from its mode.
 """
 
+import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +35,8 @@ from igjax._jax import (
 from igjax._numerics import Tails, gauss_legendre
 from igjax.copulas.elliptical import _laws as laws
 from igjax.special import log_cosh
+
+T = TypeVar("T")
 
 _DISTANCES = np.array([0, 1, 2, 3.2, 4.6, 6.4, 9, 13, 19, 28, 42])
 _EDGES = np.concatenate([-_DISTANCES[:0:-1], _DISTANCES])
@@ -88,36 +92,53 @@ def _integral(law: laws.Law, rho: Array, u: Tails, v: Tails) -> Array:
     return least + loops.scan(add, jnp.zeros_like(end), panels)[0]
 
 
-@jax.custom_jvp
 def pair_cdf(law: laws.Law, rho: Array, u: Tails, v: Tails) -> Array:
     """Return C(u, v), for arguments that all have the same rank.
 
-    The quadrature has a kink where u + v = 1, so the derivatives in u, v and ρ are given in closed
-    form by `_derivative`.
+    The quadrature has a kink where u + v = 1, so every derivative that involves u, v or ρ comes
+    from the closed forms in `_slopes`.
     """
-    return _integral(law, rho, u, v)
+    return _cdf(0, law, rho, u, v)
+
+
+def _in_df(order: int, f: Callable[[laws.Law], T], law: laws.Law) -> T:
+    """Differentiate `f(law)` this many times in ν."""
+    if not order:
+        return f(law)
+    ones = jax.tree.map(jnp.ones_like, law)
+    return jax.jvp(lambda law: _in_df(order - 1, f, law), (law,), (ones,))[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _cdf(order: int, law: laws.Law, rho: Array, u: Tails, v: Tails) -> Array:
+    return _in_df(order, lambda law: _integral(law, rho, u, v), law)
+
+
+def _slopes(law: laws.Law, rho: Array, u: Tails, v: Tails) -> list[Array]:
+    """Give the derivatives of C in ρ, u and v."""
+    scores, eye = _scores(law, u, v), jnp.eye(2, dtype=bool)[(None,) * rho.ndim]
+    in_rho = jnp.exp(_log_integrand(law, scores, jnp.arctanh(rho))) / ((1 - rho) * (1 + rho))
+    factor, spread = laws.cholesky(jnp.where(eye, 1, rho[..., None, None])), law.along_columns()
+    orders = scores, scores[..., ::-1]
+    return [in_rho, *(spread.rosenblatt(factor, order, 1).lower[..., 0] for order in orders)]
 
 
 def _derivative(
-    primals: tuple[laws.Law, Array, Tails, Tails], tangents: Any
+    order: int, primals: tuple[laws.Law, Array, Tails, Tails], tangents: Any
 ) -> tuple[Array, Array]:
     (law, rho, u, v), (d_law, d_rho, *d_points) = primals, tangents
-    value, scores = pair_cdf(*primals), _scores(law, u, v)
+    value = _cdf(order, *primals)
+    in_rho, *in_points = _in_df(order, lambda law: _slopes(law, rho, u, v), law)
     change = jnp.zeros_like(value)
     if not is_zero(d_rho):
-        slope = jnp.exp(_log_integrand(law, scores, jnp.arctanh(rho))) / ((1 - rho) * (1 + rho))
-        change += slope * d_rho
-    factor = laws.cholesky(
-        jnp.where(jnp.eye(2, dtype=bool)[(None,) * rho.ndim], 1, rho[..., None, None])
-    )
-    for p, d_p, order in zip((u, v), d_points, (scores, scores[..., ::-1]), strict=True):
+        change += in_rho * d_rho
+    for p, d_p, slope in zip((u, v), d_points, in_points, strict=True):
         if not all(map(is_zero, d_p)):
             lower, upper = (jnp.zeros_like(value) if is_zero(part) else part for part in d_p)
-            slope = law.along_columns().rosenblatt(factor, order, 1).lower[..., 0]
             change += slope * jnp.where(p.lower < 0.5, lower, -upper)
     if isinstance(law, laws.Student) and not is_zero(d_law.df):
-        change += jax.jvp(lambda law: _integral(law, rho, u, v), (law,), (d_law,))[1]
+        change += _cdf(order + 1, *primals) * d_law.df
     return value, change
 
 
-pair_cdf.defjvp(_derivative, symbolic_zeros=True)
+_cdf.defjvp(_derivative, symbolic_zeros=True)

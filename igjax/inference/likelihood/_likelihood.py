@@ -41,6 +41,7 @@ class Likelihood:
     margins: dict[int, Empirical] = dataclasses.field(default_factory=dict)
     """Estimated margins that have atoms, by column. They replace the model's own."""
     shards: int = dataclasses.field(default=1, metadata={"static": True})
+    costly_rows: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def model(self, x: Any) -> Parametric:
         model: Parametric = self.build(self.space.params(x))

@@ -167,7 +167,8 @@ def _pulled_back(
 def _cut(likelihood: Likelihood, head: tuple[PyTree, ...]) -> tuple[Any, Blocks]:
     """Cut `(*head, u, shares)` into blocks of rows, and give its structure too."""
     (rows, dim), shares = likelihood.u.shape, likelihood.shares
-    size = block_rows(rows, 2 * tuning.CHUNK_CELLS // dim, may_be_few=False)
+    most = 2 * tuning.CHUNK_CELLS // dim
+    size = block_rows(rows, most, may_be_few=False, costly=likelihood.costly_rows)
     leaves, tree = jax.tree.flatten((*head, likelihood.u, np.broadcast_to(shares, rows)))
     axes = row_axes(leaves, [*event_ranks(head), 1, 0], (rows,), 0)
     return tree, Blocks(leaves, axes, rows, size, weighted=True)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import optax
 
+from igjax._jax import tuning
 from igjax._programs import is_laid_out_by_row, on_host_terms
 from igjax.copulas import Copula, Turned
 from igjax.inference.data import Observations, count_shards, place
@@ -53,14 +54,16 @@ class Specification(NamedTuple):
         if data.sharding is not None:
             u, shares = place(u, data.sharding), place(shares, data.sharding)
         shards = count_shards(data.sharding, len(data.values))
-        likelihood = Likelihood(space, build, u, shares, margins=data.jumping, shards=shards)
+        hints = example._fit_hints()
+        costly = hints.costly_rows() or example.dim >= tuning.WIDE_FROM
+        likelihood = Likelihood(space, build, u, shares, None, data.jumping, shards, costly)
 
         by_row = any(p.batch_shape for p in example._parameters().values())
         if not (on_host_terms(likelihood) and is_laid_out_by_row(example)):
             kind = Objective
         elif given is None or by_row:
             kind = ByCovariates
-        elif is_plain and space.coordinates and example._fit_hints().closed_form:
+        elif is_plain and space.coordinates and hints.closed_form:
             kind = InClosedForm
         else:
             kind = InBlocks

@@ -100,9 +100,11 @@ def test_two_derivatives_of_the_pair_cdf_where_the_columns_sum_to_one(df):
     def cdf(p):
         return (StudentT if df else Gaussian)(*p[2:]).cdf(p[:2])
 
-    p, gradient = np.array([0.25, 0.75, 0.4, *df]), jax.jit(jax.grad(cdf))
-    assert_allclose(gradient(p), differences(cdf, p), 1e-6, 1e-9)
-    assert_allclose(jax.jacfwd(gradient)(p), differences(gradient, p), 1e-5, 1e-7)
+    gradient = jax.jit(jax.grad(cdf))
+    for point in ([0.25, 0.75], [0.3, 0.7], [0.3, 0.7 + 1e-13]):
+        p = np.array([*point, 0.4, *df])
+        assert_allclose(gradient(p), differences(cdf, p), 1e-6, 1e-9)
+        assert_allclose(jax.jacfwd(gradient)(p), differences(gradient, p), 1e-5, 1e-7)
 
 
 @pytest.mark.slow
