@@ -8,9 +8,6 @@ import pytest
 from helpers import OPTIONS
 from hypothesis import settings
 
-from igjax._jax import tuning
-from igjax._programs import _executable
-
 # Compiling is most of a test, and is four times quicker unoptimised. Tests of accuracy turn the
 # optimiser back on, with `helpers.optimised`.
 os.environ["XLA_FLAGS"] = " ".join(f"--{name}={str(off).lower()}" for name, off, _ in OPTIONS)
@@ -49,12 +46,3 @@ def _room_to_compile():
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.collect()
-
-
-@pytest.fixture
-def optimised_programs(monkeypatch):
-    """Compiles igjax's programs as for users, in a test that runs far longer than it compiles."""
-    monkeypatch.setattr(_executable, "_is_brief", lambda lowered: True)
-    monkeypatch.setattr(_executable, "_quick_options", lambda: {n: on for n, _, on in OPTIONS})
-    # A threshold is part of every key, so these programs are kept apart from the others.
-    monkeypatch.setattr(tuning, "QUICK_COMPILE_UP_TO", -1)

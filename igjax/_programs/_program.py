@@ -12,7 +12,7 @@ import threading
 import types
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Self
+from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
@@ -62,10 +62,10 @@ class Program:
         self.is_costly: Callable[..., object] = lambda *_, **__: False
 
     @classmethod
-    def costly_if(cls, test: Callable[..., object]) -> Callable[[Callable[..., PyTree]], Self]:
+    def costly_if(cls, test: Callable[..., object]) -> Callable[[Callable[..., Any]], "Program"]:
         """Make a decorator that pads little where `test`, given the arguments, finds slow rows."""
 
-        def decorate(f: Callable[..., PyTree]) -> Self:
+        def decorate(f: Callable[..., PyTree]) -> Program:
             program = cls(f)
             program.is_costly = test
             return program

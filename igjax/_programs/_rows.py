@@ -20,7 +20,8 @@ def block_rows(rows: int, most: int, may_be_few: bool = True, costly: bool = Fal
     few, usual, *large = tuning.BLOCK_ROWS
     size = few if may_be_few and rows <= tuning.FEW_ROWS else usual
     if costly:
-        size, *large = *tuning.COSTLY_BLOCK_ROWS[not may_be_few :], usual, *large
+        one, small = tuning.COSTLY_BLOCK_ROWS
+        size, large = one if may_be_few else small, [small, usual, *large]
     for candidate in large:
         if math.ceil(rows / candidate) * candidate <= tuning.MOST_PADDING * rows:
             size = candidate

@@ -127,7 +127,6 @@ def test_the_default_orientations_follow_the_signs_of_tied_data():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised_programs")
 def test_gof_statistic_level_and_power():
     u = igjax.pseudo_obs(draws(Clayton(2.0)))
     result = fit(Clayton, u, ranks=True)

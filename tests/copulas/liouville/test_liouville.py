@@ -151,7 +151,6 @@ def test_fit_recovers_theta_and_a_real_alpha():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised_programs")
 def test_a_fit_stops_at_the_limit_on_alpha():
     # As α grows the copula becomes a Gaussian one, which these rows prefer to any finite α.
     z = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 2000)
@@ -179,7 +178,6 @@ def test_small_shapes(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised_programs")
 def test_fit_recovers_a_gamma_liouville_copula():
     rng = np.random.default_rng(0)
     x = rng.gamma(1.4, size=(400_000, 1)) * rng.dirichlet([0.8, 2.7], 400_000)

@@ -113,7 +113,6 @@ def test_the_lower_bound_has_no_density():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised_programs")
 def test_a_fit_stops_at_the_edge_of_a_moving_support():
     u = ParetoSimplex(1.0).sample(KEY, (300,))
     result = fit(ParetoSimplex, u)
