@@ -10,6 +10,7 @@ once, from the kinds of cell that can occur, and is part of what is compiled.
 
 import dataclasses
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -98,22 +99,19 @@ def log_mass(copula: Copula, cells: Cells, route: Route) -> tuple[Array, Array |
     value, lost = route.log_mass(core, cells)
     if mender := route.mender():
         lost = jnp.asarray(lost)
-        mended = loops.cond(
-            lost.any(),
-            lambda: _by_quadrature(core, cells, lost, mender),
-            lambda: jnp.zeros_like(value),
-        )
-        value = jnp.where(lost, mended, value)
+        value = _replaced(value, lost, lambda: _by_quadrature(core, cells, lost, mender))
     vanished: Any = False
     if not route.is_exact:
         vanished = value == -jnp.inf
-        rough = loops.cond(
-            vanished.any(),
-            lambda: _by_midpoint(core, cells, vanished),
-            lambda: jnp.zeros_like(value),
-        )
-        value = jnp.where(vanished, rough, value)
+        value = _replaced(value, vanished, lambda: _by_midpoint(core, cells, vanished))
     return jnp.where(any_column(empty), -jnp.inf, value), vanished
+
+
+def _replaced(value: Array, rows: Array, other: Callable[[], Array]) -> Array:
+    """Take these rows from `other`, which is evaluated only if there are any."""
+    # Without the checkpoint, a gradient would fill the unused branch's intermediates with zeros.
+    found = loops.cond(rows.any(), jax.checkpoint(other), lambda: jnp.zeros_like(value))
+    return jnp.where(rows, found, value)
 
 
 def _by_midpoint(core: Copula, cells: Cells, rows: Array) -> Array:
