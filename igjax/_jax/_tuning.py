@@ -92,7 +92,8 @@ GAMMA_POLYNOMIAL_FROM = 128
 2e4 rows is 1.7 times as fast."""
 
 UNROLLED_SERIES_FROM = 4096
-"""The points from which the incomplete gamma function's series is written out, and not looped."""
+"""The points from which the incomplete gamma function's series is written out. Below, a loop
+saves 37 of the 516 kernels of a GammaLiouville gradient."""
 
 DJ_HEAD_START_FROM = 2**16
 """The rows from which the root of H gets a head start. IG on 4e5 rows is 4.5 times as fast, and
