@@ -19,9 +19,8 @@ from igjax._programs import unpadded
 
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Tails:
     """Draw uniforms strictly inside (0, 1), by shifting JAX's grid half a step."""
-    return Tails.of(
-        unpadded(jax.random.uniform, key, shape, dtype) + float(jnp.finfo(dtype).eps) / 2
-    )
+    on_grid = unpadded(jax.random.uniform, key, shape, dtype)
+    return Tails.of(on_grid + float(jnp.finfo(dtype).eps) / 2)
 
 
 def log_exponential(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:

@@ -1,10 +1,9 @@
 """Drawing a few fixed numbers of rows, and keeping the first ones.
 
 The bits of JAX's default generator depend on the key and on an element's place in the array, but
-not on the array's length. A longer sample therefore begins with the shorter one, and a key gives
-the same draws here as inside a trace, where nothing is padded. That needs the rows on the first
-axis. A sampler that puts the columns first marks its shape with `stacked`, and each column is then
-read from the place that it has without padding.
+not on the array's length. If the rows are on the first axis, padding therefore leaves the first
+draws as they are inside a trace, where nothing is padded. A sampler that puts the columns first
+marks its shape with `stacked`, and each column is then read from the place that it has unpadded.
 """
 
 import functools

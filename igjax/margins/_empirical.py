@@ -17,7 +17,7 @@ from igjax.core import Values, as_numbers, register
 from igjax.foreign import Ends, as_constraint
 from igjax.margins import _repeats as repeats
 from igjax.margins._base import Margin, Reading, excess
-from igjax.margins._table import tabulate
+from igjax.margins._table import padded_table
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -74,7 +74,7 @@ class Empirical(Margin):
         self._bounds = np.array([low, high])
         atoms = (bool(low == knots[0]) and not discrete, bool(high == knots[-1]) and not discrete)
         self._form = _Form(discrete, atoms, (math.isfinite(low), math.isfinite(high)))
-        self._table = tabulate(knots, counts, discrete, atoms)
+        self._table = padded_table(knots, counts, discrete, atoms)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -141,7 +141,7 @@ class Empirical(Margin):
 
     def _with_counts(self, counts: np.ndarray, knots: np.ndarray | None = None) -> Self:
         knots = self._knots if knots is None else knots
-        table = tabulate(knots, counts, self._discrete, self._atoms)
+        table = padded_table(knots, counts, self._discrete, self._atoms)
         return self.tree_unflatten((self._form,), (self._bounds, table))
 
     def _reweighted(self, column: np.ndarray, weights: np.ndarray) -> Self:

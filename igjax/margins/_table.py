@@ -26,7 +26,7 @@ class Table(NamedTuple):
     """The number of distinct values, in a vector of length 1."""
 
 
-def tabulate(
+def padded_table(
     knots: np.ndarray, counts: np.ndarray, discrete: bool, atoms: tuple[bool, bool]
 ) -> Table:
     size, outer, counts = len(knots), int(len(knots) ** 0.5), counts.astype(float)

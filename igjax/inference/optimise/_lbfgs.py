@@ -97,9 +97,8 @@ def _line_search(
             growth = np.clip(slope / min(slope - trial.gradient @ step, slope / 8), 2, 8)
         else:
             return trial
-        t = (
-            min(growth * t, max(2 * t, longest))
-            if np.isinf(long)
-            else short + (long - short) / (2 if short else 4)
-        )
+        if np.isinf(long):
+            t = min(growth * t, max(2 * t, longest))
+        else:
+            t = short + (long - short) / (2 if short else 4)
     return found if found is not None and found.loss < at.loss - noise else None
