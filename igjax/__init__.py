@@ -20,10 +20,17 @@ from igjax.copulas.liouville.families import (
     ParetoLiouville,
     ParetoSimplex,
 )
+from igjax.core import Interval
 from igjax.inference import FitResult, FitStatus, TraceableFit, fit, traceable_fit
 from igjax.inference.data import pseudo_obs, shard_rows
+from igjax.inference.hypotheses import (
+    HypothesisResult,
+    exchangeability_test,
+    independence_test,
+    vuong_test,
+)
 from igjax.inference.resampling import BootstrapResult, GofResult, bootstrap, gof
-from igjax.models import Censored, Joint
+from igjax.models import Censored, Joint, return_period
 from igjax.saving import load, save
 from igjax.selection import Comparison, compare, learn_tree
 
@@ -51,8 +58,10 @@ __all__ = [
     "Gaussian",
     "GofResult",
     "Gumbel",
+    "HypothesisResult",
     "Independence",
     "InterpolatedDJ",
+    "Interval",
     "InverseGammaLiouville",
     "InverseGammaSimplex",
     "InverseParetoLiouville",
@@ -73,19 +82,23 @@ __all__ = [
     "clear_cache",
     "compare",
     "compat",
+    "exchangeability_test",
     "fit",
     "frailties",
     "generators",
     "gof",
+    "independence_test",
     "learn_tree",
     "load",
     "margins",
     "plot",
     "precompile",
     "pseudo_obs",
+    "return_period",
     "save",
     "shard_rows",
     "special",
     "testing",
     "traceable_fit",
+    "vuong_test",
 ]

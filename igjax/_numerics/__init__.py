@@ -34,7 +34,13 @@ from igjax._numerics._logspace import (
     logaddexp,
     softplus,
 )
-from igjax._numerics._quadrature import gauss_legendre, mean_below, tanh_sinh
+from igjax._numerics._quadrature import (
+    gauss_legendre,
+    mean_below,
+    mean_of_quantiles,
+    mean_of_steps,
+    tanh_sinh,
+)
 from igjax._numerics._roots import as_root, find_root, solve
 from igjax._numerics._scaled import Scaled
 from igjax._numerics._tails import LogTails, Tails, from_logit, keep_faces, least_tail, logit

@@ -1,14 +1,19 @@
-"""Fixed quadrature rules on the unit interval, and an integral built on them."""
+"""Fixed quadrature rules on the unit interval, and integrals built on them."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy.special import expit, roots_legendre
 
-from igjax._jax import loops
+from igjax._jax import leading, loops
+from igjax._numerics._tails import Tails, from_logit
+
+# If p Q(p) falls more slowly than this power of the tail probability p, the mean is infinite.
+_LEAST_DECAY = 1e-4
 
 
 @functools.cache
@@ -58,3 +63,52 @@ def mean_below(f: Callable[[Array], Array], log_x: Array, log_centre: Array) -> 
 
     rule = jnp.asarray(np.transpose(tanh_sinh(161)), split.dtype)
     return loops.scan(add, jnp.zeros_like(split), rule)[0]
+
+
+def mean_of_quantiles(quantile: Callable[[Tails], Array], like: Array, smooth: bool) -> Array:
+    """Integrate Q(p) over (0, 1), by the trapezoid rule in t, where logit p = π sinh t.
+
+    Beyond the last nodes each tail is continued as a power of p. That completes a heavy tail's
+    share of the mean, and shows when the mean is infinite. Unless Q is `smooth`, it may have kinks.
+    """
+    nodes = 257 if smooth else 2049
+    reach = math.asinh(-2 * math.log(jnp.finfo(like.dtype).eps) / math.pi)
+    t, step = np.linspace(-reach, reach, nodes, retstep=True)
+    odds, weights = math.pi * np.sinh(t), step * math.pi * np.cosh(t)
+    weights[[0, -1]] /= 2
+    outer = leading([0, nodes - 1, 1, nodes - 2], like)
+
+    def add(sums: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:
+        p = from_logit(node[1] + jnp.zeros_like(like))
+        height = quantile(p) * p.lower * p.upper
+        return (
+            sums[0] + node[2] * height,
+            jnp.where(outer == node[0], height[None], sums[1]),
+        ), None
+
+    rule = jnp.asarray(np.column_stack([np.arange(nodes), odds, weights]), like.dtype)
+    zeros = jnp.zeros_like(like), jnp.zeros((4, *like.shape), like.dtype)
+    total, heights = loops.scan(add, zeros, rule)[0]
+    last, before = heights[:2], heights[2:]
+    heavy = abs(last) > jnp.finfo(like.dtype).eps * abs(total[None])
+    heavy &= before != 0
+    ratio = jnp.where(heavy, before, 2) / jnp.where(heavy, last, 1)
+    decay = jnp.log(abs(ratio)) / float(odds[1] - odds[0])
+    rest = jnp.where(
+        decay > _LEAST_DECAY, last / decay, lax.stop_gradient(jnp.sign(last) * jnp.inf)
+    )
+    return total + jnp.where(heavy, rest, 0).sum(0)
+
+
+def mean_of_steps(
+    survival: Callable[[Array], Array], least: Array, points: Array, widths: Array
+) -> Array:
+    """Add to the least value the area under a survival function that is a staircase.
+
+    `points` has a value on each step along its first axis, and `widths` has the steps' lengths.
+    """
+
+    def add(total: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + step[1] * survival(step[0] + jnp.zeros_like(least)), None
+
+    return loops.scan(add, least, (points, widths))[0]

@@ -1,26 +1,30 @@
 """The base class of every copula: its public methods, and the formulas that define a family."""
 
 import functools
+import warnings
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from numpyro.distributions import constraints
 
 from igjax._jax import common_dtype, common_shape, gathered, is_traced
 from igjax._numerics import Tails
-from igjax._programs import in_blocks
+from igjax._programs import in_blocks, on_host_terms
 from igjax.copulas._conditional import Conditional
 from igjax.copulas._evaluate import (
     cdf_or_survival,
     draw,
+    kendall_function,
     log_density,
     measure,
     opposite_tails,
+    tail_matrices,
     tau_matrix,
     transform,
 )
@@ -40,7 +44,18 @@ from igjax.copulas.derived import (
     start_values,
     typical_member,
 )
-from igjax.core import Columns, FitHints, Values, Wrapping, check_columns, check_given, draw_shape
+from igjax.core import (
+    Columns,
+    FitHints,
+    Interval,
+    Values,
+    Wrapping,
+    as_numbers,
+    check_broadcast,
+    check_given,
+    draw_shape,
+    find_columns,
+)
 
 
 class Copula(CopulaInterface):
@@ -133,13 +148,13 @@ class Copula(CopulaInterface):
         """The inverse of `rosenblatt`. Independent uniforms become draws."""
         return transform(self, self._points(w), inverse=True)
 
-    def condition(self, given: Mapping[int, ArrayLike]) -> Conditional:
-        """The distribution of the other columns, given `{column: value}` for some."""
+    def condition(self, given: Mapping[int, ArrayLike | Interval]) -> Conditional:
+        """The distribution of the other columns, given a value or an `Interval` for some."""
         return Conditional(self, check_given(given, self.dim))
 
     def marginal(self, columns: Iterable[int]) -> "Copula":
         """The copula of two or more of the columns, in the order given."""
-        chosen = check_columns(columns, self.dim, "marginal")
+        chosen = find_columns(columns, None, self.dim, "marginal")
         if len(chosen) < 2:
             raise ValueError(
                 f"marginal needs at least two columns; received {list(chosen)}. "
@@ -163,6 +178,18 @@ class Copula(CopulaInterface):
     def tail_dependence(self) -> tuple[Array, Array]:
         """(lower, upper) tail dependence; above two dimensions, the mean over all pairs."""
         return opposite_tails(self, (False,) * self.dim)
+
+    def tail_dependence_matrix(self) -> tuple[Array, Array]:
+        """(lower, upper) tail dependence of each pair, each shaped like `kendall_tau_matrix()`."""
+        self._check_call()
+        return tail_matrices(self)
+
+    def kendall_cdf(self, w: ArrayLike) -> Array:
+        """Kendall's distribution function, P(C(U) ≤ w), of a pair or an Archimedean copula."""
+        w = as_numbers(w, "w")
+        check_broadcast("kendall_cdf", {"parameters": self.batch_shape, "w": np.shape(w)})
+        self._check_call(numbers=w)
+        return kendall_function(self, (np if on_host_terms(w) else jnp).asarray(w)[..., None])
 
     @abstractmethod
     @placeholder
@@ -191,6 +218,20 @@ class Copula(CopulaInterface):
     def sample_formula(self, key: Array) -> Sequence[Array] | Array:
         """Draw one point. By default, uniform draws go through the quantiles."""
         raise NotImplementedError("This family does not define sample_formula.")
+
+    def _points(self, value: npt.ArrayLike) -> Array:
+        points = super()._points(value)
+        if hasattr(value, "columns") and (outside := ((points < 0) | (points > 1))).any():
+            message = (
+                f"A copula takes values from 0 to 1, and column "
+                f"{list(value.columns)[outside.any(0).argmax()]!r} of this frame has others. For "
+                "data in their own units, use result.joint of a fit, or a Joint with margins."
+            )
+            # A few rows outside the cube can be meant, and they have a well-defined answer.
+            if outside.any(1).mean() > 0.5:
+                raise ValueError(message)
+            warnings.warn(message, stacklevel=3)
+        return points
 
     # How a family of formulas is built, checked and fitted.
 

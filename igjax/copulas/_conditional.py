@@ -1,6 +1,7 @@
 """The law of some columns of a copula, given the others."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, ClassVar
 
 import jax
@@ -10,47 +11,111 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._jax import any_column, common_dtype, common_shape, pick_columns, with_any_sharding
-from igjax._numerics import Tails, open_uniform
-from igjax._programs import DrawProgram, RowProgram
+from igjax._jax import (
+    any_column,
+    common_dtype,
+    common_shape,
+    is_traced,
+    pick_columns,
+    with_any_sharding,
+)
+from igjax._numerics import Tails, mean_of_quantiles, open_uniform
+from igjax._programs import DrawProgram, Program, RowProgram, on_host_terms
+from igjax.copulas._cells import Kind
+from igjax.copulas._evidence import Evidence
 from igjax.copulas._interface import CopulaInterface
 from igjax.core import (
+    ColumnLabels,
+    Interval,
     Model,
     as_numbers,
     check_broadcast,
     checked,
+    clamp,
+    column_names,
     draw_shape,
+    in_label_order,
     in_range,
     nan_unless,
     strictly_inside,
 )
 
+# Proposals come in blocks of this many. One draw by roots costs about as much as a block.
+_PROPOSALS = 1000
+
 
 class ConditionalLaw(Model):
     """The distribution of the columns of a model that are not given, in order.
 
-    It is scalar-valued, and has `icdf`, when one column remains.
+    It is scalar-valued, and has `icdf` and `mean`, when one column remains.
     """
 
-    pytree_data_fields = ("model", "given")
+    pytree_data_fields = ("model", "given", "_starts")
+    pytree_aux_fields = ("_given_kinds", "_given_atoms")
     _range: ClassVar[constraints.Constraint]
     """Of a given value."""
+    _labels: ColumnLabels = None
+    given: dict[int, Any]
+    """Each given value. For an interval it is the upper end, if that excludes anything."""
+    _starts: dict[int, Any]
+    """The lower end of each interval that has two."""
 
-    def __init__(self, model: Any, given: Mapping[int, ArrayLike]) -> None:
-        self.model = model
-        self.given = {
-            j: checked("condition", f"column {j}", given[j], self._range) for j in sorted(given)
-        }
-        shapes = {f"column {j}": np.shape(value) for j, value in self.given.items()}
+    def __init__(self, model: Any, given: Mapping[int, ArrayLike | Interval]) -> None:
+        self.model, self._labels = model._with_labels(None), model._column_labels
+        self.given, self._starts, kinds, atoms = {}, {}, [], []
+        names = column_names(self._labels, model.dim)
+        for j, value in sorted(given.items()):
+            if isinstance(value, Interval):
+                kind, may_be_atom = self._take_interval(j, value, names[j]), (False, False)
+            else:
+                self.given[j] = checked("condition", names[j], value, self._range)
+                kind, may_be_atom = self._kind_of_value(j, names[j])
+            kinds.append(int(kind))
+            atoms.append(may_be_atom)
+        self._given_kinds, self._given_atoms = tuple(kinds), tuple(atoms)
+        shapes = {names[j]: common_shape((x, self._starts.get(j))) for j, x in self.given.items()}
         check_broadcast("condition", {"parameters": model.batch_shape, **shapes})
+
+    def _take_interval(self, j: int, interval: Interval, name: str) -> Kind:
+        """Check and keep the ends of an interval. One that excludes nothing is left out."""
+        low, high = (
+            as_numbers(x, f"condition: an end for {name}") for x in vars(interval).values()
+        )
+        check_broadcast(f"condition, {name}", {"lower": np.shape(low), "upper": np.shape(high)})
+        if not is_traced((low, high)):
+            ends = np.broadcast_arrays(np.asarray(low), np.asarray(high))
+            for bad, fault in (
+                (~(ends[0] < ends[1]), "Its lower end must be below its upper end."),
+                (self._has_no_mass(j, *ends), "The column takes no value in it. Widen it."),
+            ):
+                if np.any(bad):
+                    a, b = (np.broadcast_to(end, np.shape(bad))[bad][0] for end in ends)
+                    raise ValueError(
+                        f"condition: the interval ({a:g}, {b:g}] of {name} is empty. {fault}"
+                    )
+        least, most = self._reach(j)
+        from_least = not is_traced(low) and np.all(np.asarray(low) <= least)
+        to_most = not is_traced(high) and np.all(np.asarray(high) >= most)
+        if from_least or to_most:
+            kept, other = (high, low) if from_least else (low, high)
+            self.given[j] = kept + np.zeros(np.shape(other), "f4") if np.ndim(other) else kept
+            return Kind.BELOW if from_least else Kind.ABOVE
+        self._starts[j], self.given[j] = low, high
+        return Kind.BETWEEN
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(self.model.batch_shape, common_shape(self.given))
+        return np.broadcast_shapes(self.model.batch_shape, common_shape((self.given, self._starts)))
 
     @property
     def event_shape(self) -> tuple[int, ...]:
         return () if len(self._rest) == 1 else (len(self._rest),)
+
+    @property
+    def mean(self) -> Array:
+        """The conditional expectation, by quadrature."""
+        self._check_scalar("mean")
+        return self._mean(self._values(0.5))
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The conditional log density."""
@@ -66,24 +131,32 @@ class ConditionalLaw(Model):
 
     def icdf(self, q: ArrayLike) -> Array:
         """The conditional quantile at probability `q`."""
-        if self.event_shape:
-            raise ValueError(
-                f"icdf needs one remaining column, and columns {list(self._rest)} remain. "
-                "Condition on more of them, or take a marginal first."
-            )
+        self._check_scalar("icdf")
         checked("icdf", "q", q, constraints.unit_interval)
         return self._quantile(self._values(q))
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + event_shape`."""
         self._check_call()
-        return self._sample(key, sample_shape=draw_shape(key, sample_shape))
+        shape = draw_shape(key, sample_shape)
+        found = self._by_rejection(key, shape) if self._may_reject(key) else None
+        return self._sample(key, sample_shape=shape) if found is None else found
+
+    def _check_scalar(self, method: str) -> None:
+        if self.event_shape:
+            raise ValueError(
+                f"{method} needs one remaining column, and columns {self._named(self._rest)} "
+                "remain. Condition on more of them, or take a marginal first."
+            )
+
+    def _named(self, columns: Iterable[int]) -> list[Hashable]:
+        return [j if self._labels is None else self._labels[j] for j in columns]
 
     def _check_model(self, dtype: np.dtype) -> None:
         self.model._check_model(dtype)
 
     def __repr__(self) -> str:
-        return f"{self.model!r} given columns {list(self.given)}"
+        return f"{self.model!r} given columns {self._named(self.given)}"
 
     @property
     def _rest(self) -> tuple[int, ...]:
@@ -95,23 +168,135 @@ class ConditionalLaw(Model):
         if self.event_shape and shape[-1:] != self.event_shape:
             raise ValueError(
                 f"Expected values of shape (..., {len(self._rest)}), for columns "
-                f"{list(self._rest)}; received {shape}."
+                f"{self._named(self._rest)}; received {shape}."
             )
         rows = shape[: len(shape) - self.event_dim]
         check_broadcast("condition", {"parameters and given": self.batch_shape, "values": rows})
         self._check_call(value, values)
+        if self.event_shape and self._labels:
+            return in_label_order(values, tuple(self._named(self._rest)), value)
         return values
 
-    def _point(self, value: Array) -> Array:
-        """The whole point: the given columns, and `value` in the rest."""
-        rest, known = value if self.event_shape else value[..., None], self._known()
+    def _point(self, value: Array, starts: bool = False) -> Array:
+        """The whole point: the given columns, or their lower ends, and `value` in the rest."""
+        rest, known = value if self.event_shape else value[..., None], self._known(starts)
         rows = np.broadcast_shapes(known.shape[:-1], rest.shape[:-1])
         parts = [jnp.broadcast_to(part, (*rows, part.shape[-1])) for part in (known, rest)]
         joined = jnp.concatenate(parts, -1, common_dtype((self, value)))
         return pick_columns(joined, np.argsort([*self.given, *self._rest]))
 
-    def _known(self) -> Array:
-        return jnp.stack(jnp.broadcast_arrays(*self.given.values()), -1)
+    def _known(self, starts: bool = False) -> Array:
+        shape = common_shape((self.given, self._starts))
+        ends = self.given | self._starts if starts else self.given
+        return jnp.stack([jnp.broadcast_to(end, shape) for end in ends.values()], -1)
+
+    def _kinds(self, rest: Kind | np.ndarray = Kind.ABSENT) -> np.ndarray:
+        kinds = np.full(self.model.dim, rest, "i1")
+        kinds[list(self.given)] = self._given_kinds
+        return kinds
+
+    def _with_kinds(self, copula: CopulaInterface, before: Tails, through: Tails) -> Evidence:
+        atoms = np.zeros((copula.dim, 2), bool)
+        atoms[list(self.given)] = self._given_atoms
+        return Evidence(copula, before, through, self._kinds(), atoms)
+
+    @property
+    def _intervals(self) -> int:
+        """How many given columns are not points on the copula's scale."""
+        cells = zip(self._given_kinds, self._given_atoms, strict=True)
+        return sum(kind != Kind.EXACT or any(atoms) for kind, atoms in cells)
+
+    def _integrates(self, columns: int) -> bool:
+        """Whether a probability in this many columns takes milliseconds."""
+        return columns > 2 and self._copula._has_costly_cdf()
+
+    # Quantiles and draws are found on the copula's scale.
+
+    @with_any_sharding
+    @RowProgram.costly_if(lambda law, _: law._intervals and law._integrates(law.model.dim))
+    def _quantile(self, q: Array) -> Array:
+        evidence, valid = self._evidence(q)
+        q = jnp.broadcast_to(q, valid.shape).astype(evidence.through.lower.dtype)
+        u = evidence.quantile(self._rest[0], Tails.of(clamp(q)))
+        values = self._on_own_scale(Tails(u.lower[..., None], u.upper[..., None]), draws=False)
+        return nan_unless(valid & in_range(q, constraints.unit_interval), values[..., 0])
+
+    def _uniforms(self, key: Array, sample_shape: tuple[int, ...]) -> tuple[Evidence, Tails, Array]:
+        """Give the evidence and the validity of each draw, with a uniform for every column."""
+        dtype, rows = common_dtype(self), sample_shape + self.batch_shape
+        w = open_uniform(key, self.shape(sample_shape), dtype).lower
+        evidence, valid = self._evidence(w)
+        extra = open_uniform(jax.random.fold_in(key, 1), (*rows, len(self.given)), dtype).lower
+        every = jnp.concatenate([extra, w.reshape(*rows, len(self._rest))], -1)
+        return (
+            evidence,
+            Tails.of(pick_columns(every, np.argsort([*self.given, *self._rest]))),
+            valid,
+        )
+
+    @with_any_sharding
+    @DrawProgram.costly_if(lambda law, *_, **__: law._has_costly_draws())
+    def _sample(self, key: Array, *, sample_shape: tuple[int, ...]) -> Array:
+        evidence, w, valid = self._uniforms(key, sample_shape)
+        draws = self._on_own_scale(evidence.draw(w), draws=True)
+        return nan_unless(valid[..., None], draws).reshape(self.shape(sample_shape))
+
+    def _has_costly_probabilities(self) -> bool:
+        return self._intervals + len(self._rest) > 1 and self._integrates(self.model.dim)
+
+    def _has_costly_draws(self) -> bool:
+        return self._intervals > 1 and self._integrates(len(self.given))
+
+    def _may_reject(self, key: Array) -> bool:
+        """Rejection needs one law for all rows, and gives draws that have no derivative."""
+        is_one = not self.batch_shape and not np.any(self._given_atoms)
+        return is_one and self._has_costly_draws() and on_host_terms((self, key))
+
+    def _by_rejection(self, key: Array, shape: tuple[int, ...]) -> Array | None:
+        """Keep some of many cheap proposals, or give None if roots would be quicker."""
+        kept: list[np.ndarray] = []
+        count = 0
+        while not kept or count < math.prod(shape):
+            if len(kept) > count + 20:
+                return None
+            draws, keep = self._proposals(key, np.uint32(len(kept)))
+            kept.append(np.asarray(draws)[np.asarray(keep)])
+            count += len(kept[-1])
+        return jax.device_put(np.concatenate(kept)[: math.prod(shape)].reshape(self.shape(shape)))
+
+    @Program
+    def _proposals(self, key: Array, block: Array) -> tuple[Array, Array]:
+        first, second = jax.random.split(jax.random.fold_in(key, block))
+        evidence, w, valid = self._uniforms(first, (_PROPOSALS,))
+        u, chance = evidence.propose(w)
+        keep = valid & (open_uniform(second, chance.shape, chance.dtype).lower < chance)
+        return self._on_own_scale(u, draws=True), keep
+
+    # A copula and a `Joint` each define the rest, and `_log_prob`, `_probability` and `_mean`.
+
+    @property
+    def _copula(self) -> CopulaInterface:
+        raise NotImplementedError
+
+    def _kind_of_value(self, j: int, name: str) -> tuple[Kind, tuple[bool, bool]]:
+        """Check a given value. Give its kind, and whether it may be an atom at either end."""
+        raise NotImplementedError
+
+    def _has_no_mass(self, j: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Flag the intervals in which column j takes no value."""
+        raise NotImplementedError
+
+    def _reach(self, j: int) -> tuple[float, float]:
+        """Give an interval that is sure to hold column j."""
+        raise NotImplementedError
+
+    def _evidence(self, value: Array) -> tuple[Evidence, Array]:
+        """Read the given columns, with `value` in the rest, and flag the rows that make sense."""
+        raise NotImplementedError
+
+    def _on_own_scale(self, u: Tails, draws: bool) -> Array:
+        """Map the remaining columns from the copula's scale."""
+        raise NotImplementedError
 
 
 class Conditional(ConditionalLaw):
@@ -123,15 +308,57 @@ class Conditional(ConditionalLaw):
     def support(self) -> constraints.Constraint:
         return constraints.independent(self._range, 1) if self.event_shape else self._range
 
+    @property
+    def _copula(self) -> CopulaInterface:
+        return self.model
+
+    def _kind_of_value(self, j: int, name: str) -> tuple[Kind, tuple[bool, bool]]:
+        return Kind.EXACT, (False, False)
+
+    def _has_no_mass(self, j: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return (low >= 1) | (high <= 0)
+
+    def _reach(self, j: int) -> tuple[float, float]:
+        return 0.0, 1.0
+
     def _prepare(self, value: Array) -> tuple[CopulaInterface, Tails, Array]:
         copula, point, valid = self.model._prepare(self._point(value))
-        outside = any_column(~in_range(self._known(), constraints.unit_interval))
-        return copula, point, valid & ~jnp.broadcast_to(outside, valid.shape)
+        points = np.flatnonzero(np.array(self._given_kinds) == Kind.EXACT)
+        if len(points):
+            outside = any_column(~in_range(self._known()[..., points], constraints.unit_interval))
+            valid &= ~jnp.broadcast_to(outside, valid.shape)
+        return copula, point, valid
+
+    def _evidence(self, value: Array) -> tuple[Evidence, Array]:
+        copula, point, valid = self._prepare(value)
+        before = self.model._prepare(self._point(value, starts=True))[1] if self._starts else point
+        evidence = self._with_kinds(copula, before, point)
+        return evidence, valid & evidence.is_possible()
+
+    def _on_own_scale(self, u: Tails, draws: bool) -> Array:
+        return strictly_inside(u.lower) if draws else u.lower
+
+    def _log_ratio(self, value: Array, rest: Kind) -> Array:
+        """Divide the likelihood with the remaining cells of this kind by that without them."""
+        evidence, valid = self._evidence(value)
+        part, known = evidence.log_masses(np.array([self._kinds(rest), self._kinds()]))
+        return nan_unless(valid, part - known)
+
+    @RowProgram.costly_if(lambda law, _: True)
+    def _mean(self, half: Array) -> Array:
+        evidence, valid = self._evidence(half)
+        like = jnp.zeros(valid.shape, evidence.through.lower.dtype)
+        mean = mean_of_quantiles(lambda p: evidence.quantile(self._rest[0], p).lower, like, True)
+        return nan_unless(valid, mean)
 
     @with_any_sharding
-    @RowProgram
+    @RowProgram.costly_if(lambda law, _: law._intervals > 1 and law._integrates(law.model.dim))
     def _log_prob(self, value: Array) -> Array:
         copula, point, valid = self._prepare(value)
+        outside = (value < 0) | (value > 1)
+        outside = jnp.broadcast_to(outside.any(-1) if self.event_shape else outside, valid.shape)
+        if self._intervals:
+            return jnp.where(outside & valid, -jnp.inf, self._log_ratio(value, Kind.EXACT))
         if len(self.given) == 1:
             return nan_unless(valid, self.model.log_prob(self._point(value)))
         # With a given value on a face both densities can be 0, and their ratio is a limit.
@@ -140,14 +367,20 @@ class Conditional(ConditionalLaw):
         point = jax.tree.map(lambda a, b: jnp.where(is_given, a, b), point.off_faces(), point)
         joint = copula._log_prob(point)
         margin = copula._select(given)._log_prob(point.columns(given))
-        outside = (value < 0) | (value > 1)
-        outside = jnp.broadcast_to(outside.any(-1) if self.event_shape else outside, valid.shape)
         impossible = outside | (margin == -jnp.inf)
         return nan_unless(valid, jnp.where(impossible, -jnp.inf, joint - margin))
 
     @with_any_sharding
-    @RowProgram.costly_if(lambda law, _, above: law.event_shape and law.model._has_costly_cdf())
+    @RowProgram.costly_if(lambda law, _, above: law._has_costly_probabilities())
     def _probability(self, value: Array, *, above: bool) -> Array:
+        if self._intervals and not self.event_shape:
+            evidence, valid = self._evidence(value)
+            (j,) = self._rest
+            return nan_unless(valid, evidence.cdf(j, evidence.through.column(j))[above])
+        if self._intervals:
+            return jnp.minimum(
+                jnp.exp(self._log_ratio(value, Kind.ABOVE if above else Kind.BELOW)), 1
+            )
         copula, point, valid = self._prepare(value)
         if self.event_shape:
             return nan_unless(
@@ -155,19 +388,3 @@ class Conditional(ConditionalLaw):
             )
         tails = copula._rosenblatt(point, tuple(self.given), self._rest).column(0)
         return nan_unless(valid, tails.upper if above else tails.lower)
-
-    @with_any_sharding
-    @RowProgram
-    def _quantile(self, q: Array) -> Array:
-        copula, point, valid = self._prepare(q)
-        valid &= jnp.broadcast_to(in_range(q, constraints.unit_interval), valid.shape)
-        quantile = copula._inverse_rosenblatt(point, tuple(self.given), self._rest).column(0)
-        return nan_unless(valid, quantile.lower)
-
-    @with_any_sharding
-    @DrawProgram
-    def _sample(self, key: Array, *, sample_shape: tuple[int, ...]) -> Array:
-        uniforms = open_uniform(key, self.shape(sample_shape), common_dtype(self)).lower
-        copula, point, valid = self._prepare(uniforms)
-        draws = copula._inverse_rosenblatt(point, tuple(self.given), self._rest).lower
-        return nan_unless(valid[..., None], strictly_inside(draws)).reshape(uniforms.shape)

@@ -4,12 +4,14 @@ They deal with shapes, dtypes, points outside the cube, NaN and invalid paramete
 hooks of a family need not.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from igjax._jax import any_column, to_rank, with_any_sharding
-from igjax._numerics import Tails
+from igjax._numerics import Tails, keep_faces
 from igjax._programs import DrawProgram, Program, RowProgram
 from igjax.copulas._interface import CopulaInterface
 from igjax.core import Corner, nan_unless, strictly_inside
@@ -60,12 +62,36 @@ def transform(copula: CopulaInterface, u: Array, *, inverse: bool) -> Array:
     return nan_unless(valid[..., None], copula._chain(point, inverse).lower)
 
 
+@RowProgram.costly_if(lambda copula, _: copula._cell_route() != "partial")
+def kendall_function(copula: CopulaInterface, w: Array) -> Array:
+    copula, point, valid = copula._prepare(w)
+    return nan_unless(valid, kendall_tails(copula, point.column(0)).lower)
+
+
+def kendall_tails(copula: CopulaInterface, w: Tails) -> Tails:
+    """Find P(C(U) ≤ w) for a prepared level, which may be 0 or 1."""
+    inner = Tails.of(0.5).where(~((w.lower > 0) & (w.upper > 0)), w)
+    return keep_faces(w, copula._kendall(inner.above_underflow()))
+
+
 @Program
 def tau_matrix(copula: CopulaInterface) -> Array:
+    return _by_pair(copula, lambda prepared: prepared._tau_matrix())
+
+
+@Program
+def tail_matrices(copula: CopulaInterface) -> tuple[Array, Array]:
+    def of(side: bool) -> Array:
+        return _by_pair(copula, lambda prepared: prepared._tail_matrix((side,) * copula.dim))
+
+    return of(False), of(True)
+
+
+def _by_pair(copula: CopulaInterface, measure: Callable[[CopulaInterface], Array]) -> Array:
     copula, point, valid = copula._prepare(jnp.full(copula.dim, 0.5))
-    taus = jnp.broadcast_to(copula._tau_matrix(), (*valid.shape, copula.dim, copula.dim))
-    taus = jnp.where(to_rank(np.eye(copula.dim, dtype=bool), taus.ndim), 1, taus)
-    return nan_unless(valid[..., None, None], taus.astype(point.lower.dtype))
+    values = jnp.broadcast_to(measure(copula), (*valid.shape, copula.dim, copula.dim))
+    values = jnp.where(to_rank(np.eye(copula.dim, dtype=bool), values.ndim), 1, values)
+    return nan_unless(valid[..., None, None], values.astype(point.lower.dtype))
 
 
 def measure(copula: CopulaInterface, hook: str) -> Array:

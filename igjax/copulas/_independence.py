@@ -5,9 +5,10 @@ from typing import Literal, Self
 import jax.numpy as jnp
 from jax import Array
 
-from igjax._numerics import Tails
+from igjax._numerics import Tails, from_logit
 from igjax.copulas._base import Copula, TwoTailedCopula
 from igjax.core import Columns, Corner, check_dim, register
+from igjax.special import gamma_odds
 
 
 @register(usual=0)
@@ -41,6 +42,10 @@ class Independence(TwoTailedCopula):
         return u.columns(rest)
 
     _inverse_rosenblatt = _rosenblatt
+
+    def _kendall(self, w: Tails) -> Tails:
+        """Use that −log C(U) is a sum of standard exponentials."""
+        return from_logit(-gamma_odds(jnp.full_like(w.lower, self.dim), -w.logs()[0]))
 
     def _kendall_tau(self) -> Array:
         return jnp.zeros(())

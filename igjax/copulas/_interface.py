@@ -18,6 +18,7 @@ from jax.typing import DTypeLike
 
 from igjax._jax import any_column, in_common_dtype, to_rank
 from igjax._numerics import Tails, open_uniform
+from igjax.copulas._kendall import pair_kendall
 from igjax.copulas.derived import Derived
 from igjax.core import Columns, Corner, Parametric, clamp
 
@@ -70,6 +71,23 @@ class CopulaInterface(Parametric):
         pairs = itertools.combinations(range(self.dim), 2)
         taus = jnp.broadcast_arrays(*(self._select(pair)._kendall_tau() for pair in pairs))
         return symmetric_matrix(jnp.stack(taus, -1), self.dim)
+
+    def _tail_matrix(self, above: Corner) -> Array:
+        """Do the same for tail dependence, with each column on its own side of `above`."""
+        if len(set(above)) == 1 and (self.exchangeable or self.dim == 2):
+            return self._select((0, 1))._corner(above[:2])[..., None, None]
+        pairs = itertools.combinations(range(self.dim), 2)
+        tails = (self._select((i, j))._corner((above[i], above[j])) for i, j in pairs)
+        return symmetric_matrix(jnp.stack(jnp.broadcast_arrays(*tails), -1), self.dim)
+
+    def _kendall(self, w: Tails) -> Tails:
+        """Find P(C(U) ≤ w), for a level that is neither 0 nor 1."""
+        if self.dim > 2:
+            raise NotImplementedError(
+                f"Kendall's distribution of {self._label()} is known only for two columns. Take "
+                "marginal([i, j]), or count how often cdf(draws) is at most w."
+            )
+        return pair_kendall(self, w)
 
     def _log_edge_distance(self, u: Tails) -> Array | None:
         """See `Parametric._log_edge_distances`."""

@@ -1,6 +1,6 @@
 """Copulas made from another by reflecting or reordering its columns."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -99,6 +99,12 @@ class Reflected(_Wrapper):
         taus, mirrored = self.copula._tau_matrix(), np.array(self._mirrored())
         return jnp.where(to_rank(mirrored[:, None] == mirrored, taus.ndim), taus, -taus)
 
+    def _tail_matrix(self, above: Corner) -> Array:
+        return self.copula._tail_matrix(self._opposite(above))
+
+    def _kendall(self, w: Tails) -> Tails:
+        return super()._kendall(w) if self.axes else self.copula._kendall(w)
+
     def _core(self) -> tuple[Copula, Columns, Corner]:
         core, order, mirrored = self.copula._core()
         return (
@@ -195,6 +201,18 @@ class Permuted(_Wrapper):
 
     def _tau_matrix(self) -> Array:
         return self.copula.kendall_tau_matrix()[(..., *np.ix_(self.order, self.order))]
+
+    def _tail_matrix(self, above: Corner) -> Array:
+        tails = self.copula._tail_matrix(tuple(above[j] for j in self._undo))
+        tails = jnp.broadcast_to(tails, (*tails.shape[:-2], self.dim, self.dim))
+        return tails[(..., *np.ix_(self.order, self.order))]
+
+    def _kendall(self, w: Tails) -> Tails:
+        return self.copula._kendall(w)
+
+    def _element_columns(self) -> dict[str, Sequence[int | None]]:
+        inner = self.copula._element_columns().items()
+        return {name: [j if j is None else self._undo[j] for j in own] for name, own in inner}
 
     def _corner(self, above: Corner) -> Array:
         return self.copula._corner(tuple(above[j] for j in self._undo))

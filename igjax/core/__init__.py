@@ -8,16 +8,26 @@ from igjax.core._arguments import (
     check_broadcast,
     check_columns,
     check_dim,
-    check_given,
     draw_shape,
     kind_of,
     unmasked,
 )
 from igjax.core._closed_form import ClosedForm, Expansion
+from igjax.core._columns import (
+    ColumnLabels,
+    check_given,
+    column_names,
+    find_columns,
+    in_label_order,
+    label_order,
+    mislead,
+)
+from igjax.core._correlation import checked_factor, from_factor, is_factor
 from igjax.core._distribution import Model
 from igjax.core._edges import clamp, nan_unless, strictly_inside
 from igjax.core._generator import Generator
-from igjax.core._hints import COMONOTONE, Advice, DataHints, FitHints
+from igjax.core._hints import COMONOTONE, Advice, DataHints, FitHints, TauMatch
+from igjax.core._interval import Interval
 from igjax.core._labels import Labels, captured_indexes, index_of
 from igjax.core._parameters import (
     AboveLower,

@@ -2,13 +2,12 @@
 
 import math
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from igjax._jax import is_traced
 
@@ -122,15 +121,3 @@ def check_columns(columns: Iterable[int], dim: int, owner: str) -> Columns:
             f"{owner}: columns must be distinct integers from 0 to {dim - 1}; received {listed}."
         )
     return indices
-
-
-def check_given(given: Mapping[int, ArrayLike], dim: int) -> dict[int, ArrayLike]:
-    if not isinstance(given, Mapping):
-        raise ValueError(f"condition takes a dict such as {{0: 0.9}}; received {given!r}.")
-    columns = check_columns(given, dim, "condition")
-    if not 0 < len(columns) < dim:
-        raise ValueError(
-            f"condition needs between 1 and {dim - 1} of the {dim} columns; "
-            f"received {len(columns)}."
-        )
-    return dict(zip(columns, given.values(), strict=True))

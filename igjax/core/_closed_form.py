@@ -35,6 +35,9 @@ class ClosedForm(Protocol):
 
     def expand(self, params: Values, free: Collection[str], with_scores: bool) -> Expansion: ...
 
+    def by_row(self, params: Values) -> tuple[np.ndarray, np.ndarray]:
+        """Give each row's log density, and its gradient in the row's cells."""
+
     def maximise(
         self, params: Values, free: Collection[str], most_steps: int
     ) -> tuple[Values, int, float]:

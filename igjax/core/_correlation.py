@@ -1,10 +1,11 @@
 """Correlation matrices: their checks, and the partial correlations that stand for them."""
 
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
-from igjax._jax import ArrayT
+from igjax._jax import ArrayT, gathered, is_traced
 
 
 def check_correlation(owner: str, name: str, matrix: np.ndarray) -> None:
@@ -22,6 +23,31 @@ def check_correlation(owner: str, name: str, matrix: np.ndarray) -> None:
     else:
         return
     raise ValueError(f"{owner}: {name} is not a correlation matrix. It {fault}.")
+
+
+def is_factor(factor: ArrayT, xp: ModuleType = np) -> ArrayT:
+    """Flag the lower triangular matrices with a positive diagonal and rows of length 1."""
+    sound = (xp.diagonal(factor, 0, -2, -1) > 0) & (abs((factor**2).sum(-1) - 1) < 1e-4)
+    return sound.all(-1) & (xp.triu(factor, 1) == 0).all((-1, -2))
+
+
+def checked_factor(owner: str, name: str, factor: Any) -> Any:
+    shape = np.shape(factor)
+    if len(shape) < 2 or not shape[-1] == shape[-2] > 1:
+        raise ValueError(f"{owner}: {name} must be a square matrix; received shape {shape}.")
+    if not is_traced(factor) and not is_factor(gathered(factor)).all():
+        raise ValueError(
+            f"{owner}: {name} is not the Cholesky factor of a correlation matrix. It must be "
+            "lower triangular, with a positive diagonal and rows of length 1."
+        )
+    return factor
+
+
+def from_factor(factor: Any, xp: ModuleType = np) -> Any:
+    """Multiply a Cholesky factor out, and make the diagonal exactly 1."""
+    factor = gathered(factor).astype(float) if xp is np else factor
+    eye = np.eye(factor.shape[-1], dtype=bool)[(None,) * (factor.ndim - 2)]
+    return xp.where(eye, 1, _product(factor, xp))
 
 
 def is_singular_in_float32(matrix: np.ndarray) -> bool:
@@ -50,7 +76,8 @@ def from_partials(partials: ArrayT, xp: ModuleType = np) -> ArrayT:
 
 def _product(factor: ArrayT, xp: ModuleType) -> ArrayT:
     # A GPU would multiply with 10 bits by default, and the matrix would not be positive definite.
-    return factor @ factor.T if xp is np else xp.matmul(factor, factor.T, precision="highest")
+    other = factor.swapaxes(-1, -2)
+    return factor @ other if xp is np else xp.matmul(factor, other, precision="highest")
 
 
 def through_partials(partials: np.ndarray, slopes: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,16 @@ class DataHints(NamedTuple):
         )
 
 
+class TauMatch(NamedTuple):
+    """The value of a parameter that has one element for each pair of columns, given their taus."""
+
+    name: str
+    value: Any
+    slopes: np.ndarray
+    """The derivative of each pair's element in its tau, as a matrix."""
+    notice: str
+
+
 class FitHints(NamedTuple):
     """All that `fit` knows of a model, beyond its parameters and its density.
 
@@ -68,6 +78,8 @@ class FitHints(NamedTuple):
     """What else to try if the search does not converge."""
     closed_form: Callable[[np.ndarray, np.ndarray, np.ndarray], ClosedForm] | None = None
     """Maps the rows, 1 minus the rows, and their shares to a likelihood that needs no compiling."""
+    from_taus: Callable[[np.ndarray], TauMatch] | None = None
+    """Matches a whole matrix of Kendall's taus."""
     singular_at_independence: bool = False
     """Whether the likelihood is too far from quadratic near independence for Wald errors."""
     edge_power: Callable[[], float] = lambda: math.inf

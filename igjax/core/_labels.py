@@ -23,6 +23,9 @@ class Labels(NamedTuple):
     def of(cls, data: object) -> "Labels":
         return cls(list(data.columns) if hasattr(data, "columns") else None, index_of(data))
 
+    def in_order(self, order: list[int]) -> "Labels":
+        return self._replace(columns=self.columns and [self.columns[j] for j in order])
+
     def check_rows(self, others: Mapping[str, "pandas.Index | None"]) -> None:
         """Refuse another pandas index of the same length, whose rows would be paired wrongly."""
         for name, index in others.items():

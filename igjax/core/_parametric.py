@@ -1,6 +1,7 @@
 """The interface that `fit` needs from a copula, or from a model built around one."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, NoReturn, Self
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from igjax.core._arguments import as_numbers, brief, check_broadcast
+from igjax.core._columns import ColumnLabels, in_label_order
 from igjax.core._distribution import Model
 from igjax.core._generator import Generator
 from igjax.core._hints import FitHints
@@ -83,16 +85,33 @@ class Parametric(Constructed):
         """Name the model without its parameters."""
         return type(self).__name__
 
+    @property
+    def _column_labels(self) -> ColumnLabels:
+        return None
+
+    def _with_labels(self, labels: ColumnLabels) -> Self:
+        """Label the columns, if the model is of a kind that has labels.
+
+        They are taken off before a compiled call, so that one program serves all labels.
+        """
+        return self
+
+    def _element_columns(self) -> dict[str, Sequence[int | None]]:
+        """For each parameter that is indexed by column, give the column of each index."""
+        return {}
+
     def _points(self, value: npt.ArrayLike) -> Array:
         points = as_numbers(value, "The points")
         self._check_shape(np.shape(points))
         self._check_call(value, points)
-        return points
+        return in_label_order(points, self._column_labels, value)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         name = type(self).__name__
         if shape[-1:] != (self.dim,):
             hint = " They look transposed: pass u.T." if shape[:-1] == (self.dim,) else ""
+            if self._column_labels and not hint:
+                hint = f" Its columns are {list(self._column_labels)}."
             raise ValueError(
                 f"{name} expected points of shape (..., {self.dim}); received {shape}.{hint}"
             )
@@ -151,6 +170,9 @@ class Wrapping(Parametric):
         other = copy.copy(self)
         setattr(other, self._wraps, self._wrapped._replace(values))
         return other
+
+    def _element_columns(self) -> dict[str, Sequence[int | None]]:
+        return self._wrapped._element_columns()
 
     def _fit_hints(self) -> FitHints:
         return self._wrapped._fit_hints()

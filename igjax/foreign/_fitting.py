@@ -108,10 +108,11 @@ def _objects(plan: plans.Plan, kind: type | UnionType) -> list[plans.Object]:
 
 
 def _weights(plan: plans.Plan) -> dict[str, str]:
-    """Map the name of each mixture's weights to the name of their log odds."""
+    """Map the name of each categorical law's weights to the name of their log odds."""
     found = _objects(plan, dist.CategoricalProbs | dist.CategoricalLogits)
     names = [number.name for part in found for number in plans.numbers(part)]
-    return {name: f"{name.rpartition('.')[0]}.log_odds" for name in names}
+    names = [name for name in names if name.endswith(("probs", "logits"))]
+    return {name: f"{name.rpartition('.')[0]}.log_odds".lstrip(".") for name in names}
 
 
 def _in_transforms(plan: plans.Plan, keys: tuple[str, ...]) -> list[str]:

@@ -19,12 +19,13 @@ from numpyro.distributions import Distribution, constraints, transforms
 from numpyro.distributions.util import lazy_property
 
 from igjax._jax import Numeric, PyTree, is_traced
-from igjax.core import Values, as_numbers
+from igjax.core import Constructed, Values, as_numbers
 
 # Constructor arguments that NumPyro keeps under another name.
 _ATTRIBUTES = {"base_distribution": "base_dist", "transform": "inv"}
 # NumPyro's transforms and mixtures take these only to report a support, which igjax finds itself.
 _DECLARATIONS = ("domain", "support")
+_EXPANDING = dist.TransformedDistribution, dist.ZeroInflatedProbs, dist.HurdleProbs
 _TRANSFORM_RANGES = dict.fromkeys(("loc", "scale", "exponent"), constraints.real)
 
 
@@ -147,14 +148,17 @@ class _Reader:
         ranges = _ranges(item)
         parts = []
         for key, value in (_attributes(item) if found is None else found).items():
-            if isinstance(item, dist.TransformedDistribution) and _is_expanded(value):
+            if isinstance(item, _EXPANDING) and _is_expanded(value):
                 value = value.base_dist  # the constructor expands it again
             if type(value) is int and self.whole_numbers and _is_users(type(item)):
                 value = float(value)
             label = f"{name}.{_ATTRIBUTES.get(key, key)}".lstrip(".")
             axes = depth + (key == "component_distribution")
             parts.append((key, self.part(value, label, axes, ranges.get(key))))
-        return Object(type(item), tuple(parts), found is not None)
+        # NumPyro's hurdle law holds a private copy of this class, which a file could not name.
+        is_copy = _is_numpyros(item) and isinstance(item, dist.NegativeBinomial2)
+        kind = dist.NegativeBinomial2 if is_copy else type(item)
+        return Object(kind, tuple(parts), found is not None)
 
     def part(
         self, item: Any, name: str, depth: int, constraint: constraints.Constraint | None = None
@@ -216,6 +220,8 @@ def _is_numpyros(item: object) -> bool:
 
 
 def _ranges(item: object) -> Mapping[str, constraints.Constraint]:
+    if isinstance(item, Constructed):
+        return {name: parameter.constraint for name, parameter in item._parameters().items()}
     if isinstance(item, Distribution):
         return item.arg_constraints
     return _TRANSFORM_RANGES if _is_numpyros(item) else {}
@@ -243,6 +249,8 @@ def _attributes(item: object) -> Values:
 
 def _arguments(item: object) -> Values | None:
     """Recover the constructor's arguments from the attributes, or return None if that fails."""
+    if isinstance(item, Constructed) and item._parameters():
+        return item._arguments()
     signature = inspect.signature(type(item).__init__).parameters.values()
     named = [p for p in signature if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     names = [p.name for p in named[1:] if p.name != "validate_args"]

@@ -32,6 +32,8 @@ def support_ends(law: Distribution) -> Ends:
         return law._ends()
     if isinstance(law, dist.ExpandedDistribution):
         return support_ends(law.base_dist)
+    if isinstance(law, dist.HurdleProbs | dist.ZeroInflatedProbs):
+        return 0.0, support_ends(law.base_dist)[1]
     if inherits(law, dist.MixtureSameFamily, "support"):
         low, high = map(jnp.atleast_1d, support_ends(law.component_distribution))
         return low.min(-1), high.max(-1)

@@ -12,10 +12,12 @@ import optax
 
 from igjax._jax import PyTree, common_dtype, gathered, in_float64
 from igjax.copulas import Copula
-from igjax.core import DataHints, Labels, Parametric
+from igjax.core import DataHints, Labels, Parametric, column_names
 from igjax.inference._progress import progress_bar
 from igjax.inference._result import FitResult
+from igjax.inference._tables import labeller
 from igjax.inference.data import (
+    Form,
     Observations,
     Table,
     automatic_layout,
@@ -39,6 +41,7 @@ def fit(
     fixed: Fixed = None,
     weights: npt.ArrayLike | None = None,
     ranks: bool = False,
+    ties: Literal["average", "interval"] = "average",
     method: Literal["ml", "two-stage", "itau"] = "ml",
     stderr: bool = True,
     optimizer: optax.GradientTransformation | None = None,
@@ -59,9 +62,11 @@ def fit(
             A name such as `"margins.0"` stands for all that begin so.
         weights: How many times each row counts. A row of weight 0 may hold any number, or NaN.
         ranks: Replace each column by its ranks, and allow for that in the standard errors.
+        ties: With `ranks`, a tied value gets its `"average"` rank, or stands for its whole
+            `"interval"` of ranks. Use the second for zeros, scores and coarse rounding.
         method: `"ml"` maximises the likelihood. `"two-stage"` fits the margins of a `Joint` by
-            themselves, and then the copula. `"itau"` matches Kendall's tau, averaged over the
-            pairs of columns, and needs a copula with one free parameter.
+            themselves, and then the copula. `"itau"` matches Kendall's tau: that of each pair
+            for `Gaussian` and `StudentT`, and otherwise their mean, with one free parameter.
         stderr: Whether to compute standard errors. Without them they are NaN, and a `Gaussian` or
             `StudentT` of many columns is fitted much sooner.
         optimizer: Any optax optimiser; L-BFGS by default. It sees the mean negative log density,
@@ -83,11 +88,16 @@ def fit(
         raise ValueError('method="itau" uses no optimizer. Leave it out, or use method="ml".')
     with in_float64(), automatic_layout(data), progress_bar("fit", progress) as bar:
         spec = specify_fit(
-            model, read_data(data), init=init, fixed=fixed, weights=weights, ranks=ranks
+            model,
+            read_data(data),
+            init=init,
+            fixed=fixed,
+            weights=weights,
+            ranks=ranks,
+            ties=ties,
+            method=method,
         )
-        spec = spec._replace(
-            method=method, optimizer=optimizer, max_steps=max_steps, stderr=bool(stderr)
-        )
+        spec = spec._replace(optimizer=optimizer, max_steps=max_steps, stderr=bool(stderr))
         return result_of(spec, estimate(spec, bar))
 
 
@@ -97,37 +107,77 @@ def specify_fit(
     *,
     weights: npt.ArrayLike | None,
     ranks: bool,
+    ties: str = "average",
+    method: str = "ml",
     init: PyTree = None,
     fixed: Fixed = None,
     own_start: bool = True,
     shared: dict[int, tuple[Observations, tuple[str, ...]]] | None = None,
 ) -> Specification:
-    """Check the arguments of `fit`, and specify a fit by maximum likelihood.
+    """Check the arguments of `fit`, and specify the fit.
 
     If `own_start` is false, an instance's parameters are not used as start values. Fits of
     the same data can pass one dict as `shared`, and their copulas then share one set of ranks.
     """
+    check_ties(ties, ranks)
     dim = (table.values if isinstance(table, Table) else table).shape[1]
-    frame, labels = (
-        (table.frame, table.labels)
-        if isinstance(table, Table)
-        else (Labels(), [f"column {j}" for j in range(dim)])
-    )
+    frame = table.frame if isinstance(table, Table) else Labels()
     problem = define_problem(model, init, fixed, dim, frame, own_start)
+    table = table.for_model(problem.labels) if isinstance(table, Table) else table
+    labels, form = (
+        (table.labels, table.form)
+        if isinstance(table, Table)
+        else (column_names(None, dim), Form())
+    )
     example = problem.example
     example._check_model(common_dtype(()))
     if shared is None or not isinstance(example, Copula) or example.batch_shape:
         shared = {}
     if example.dim not in shared:
         data = observe(example, table, weights, bool(ranks))
+        data = _with_intervals(data, method) if ties == "interval" else data
         is_copula = isinstance(example.model if isinstance(example, Censored) else example, Copula)
         shared[example.dim] = data, data_notices(data, is_copula, labels)
     data, notices = shared[example.dim]
     free = [slot.name for slot in problem.space.slots if slot.free and problem.given is not None]
     rows = data.sample()[0]
-    if hints := example._fit_hints().data:
+    # Taus can be matched with fewer rows than a likelihood needs.
+    if (hints := example._fit_hints().data) and (method != "itau" or len(rows) > dim):
         _check_data(hints, rows, data, labels, free)
-    return Specification(problem.with_starts(rows), data, "ml", None, _MAX_STEPS, notices=notices)
+    return Specification(
+        problem.with_starts(rows),
+        data,
+        method,
+        None,
+        _MAX_STEPS,
+        notices=notices,
+        form=form,
+        ties=ties,
+    )
+
+
+def check_ties(ties: str, ranks: bool) -> None:
+    if ties not in ("average", "interval"):
+        raise ValueError(
+            f'ties = {ties!r} is unknown. Use "average" or "interval". For another rule, pass the '
+            "output of pseudo_obs as the data."
+        )
+    if ties == "interval" and not ranks:
+        raise ValueError(
+            'ties="interval" applies to the ranks of a copula\'s data, so pass ranks=True too. A '
+            "Joint needs neither: its discrete margins and atoms already stand for intervals."
+        )
+
+
+def _with_intervals(data: Observations, method: str) -> Observations:
+    if method != "ml":
+        raise ValueError(f'ties="interval" is a likelihood. Use method="ml", not {method!r}.')
+    if data.sharding is not None or common_dtype(()) != np.float64:
+        raise ValueError(
+            'ties="interval" runs on one device that has float64. Pass the data as a NumPy array, '
+            "and choose such a device with jax.default_device."
+        )
+    return data.with_intervals()
 
 
 def _check_data(
@@ -141,16 +191,20 @@ def _check_data(
 
 def result_of(spec: Specification, found: Estimate) -> FitResult:
     model, notices = spec.problem.model(found.x), spec.notices
-    values, _, _, sharding, _ = spec.data
+    values, sharding = spec.data.values, spec.data.sharding
     values = values if sharding is None else place(values, sharding)
-    rows = model._fit_hints().approximated(values)
+    rows = model._fit_hints().approximated(values) if spec.data.tied is None else np.zeros(0, int)
     if len(rows) and len(rows := rows[gathered(spec.data.weights)[rows] > 0]):
         notices += (midpoint_notice(rows),)
+    labelled = labeller(model, spec.problem.space, spec.problem.labels)
     return FitResult(
+        columns=spec.problem.labels,
+        ties=spec.ties,
+        _form=spec.form,
         model=model,
         loglik=found.loglik,
         converged=bool(found.converged),
-        message=" ".join([found.message, *notices]),
+        message=" ".join([labelled(found.message), *notices]),
         nobs=spec.data.total,
         steps=found.steps,
         ranks=spec.data.on_ranks,

@@ -1,18 +1,23 @@
 """The result of a fit."""
 
 import dataclasses
+import functools
 import math
 import textwrap
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from numpyro.distributions import Uniform
 
-from igjax._jax import PyTree
-from igjax.core import Space, on_host
-from igjax.inference._tables import aligned, as_html, data_frame, number
+from igjax._jax import PyTree, in_float64
+from igjax.core import ColumnLabels, Space, on_host
+from igjax.inference._tables import abridged, aligned, as_html, data_frame, labeller, number
+from igjax.inference.data import Form
 from igjax.inference.likelihood import Specification, unknown_covariance
+from igjax.models import Censored, Joint
 
 if TYPE_CHECKING:
     import pandas
@@ -38,6 +43,11 @@ class FitResult:
     """Whether the margins were estimated by ranks."""
     method: str
     """`"ml"`, `"two-stage"` or `"itau"`."""
+    ties: str = "average"
+    """`"average"` or `"interval"`, as given to `fit`."""
+    columns: ColumnLabels = None
+    """The labels of the columns in the model's order, or None if they had none."""
+    _form: Form = dataclasses.field(default_factory=Form)
     _space: Space
     _x: np.ndarray
     _x_cov: np.ndarray
@@ -47,7 +57,7 @@ class FitResult:
 
     def __getstate__(self) -> dict[str, object]:
         # As in a saved file, leave out the data and the user's function, which may not pickle.
-        state = vars(self) | {"_spec": None}
+        state = {name: x for name, x in vars(self).items() if name != "joint"} | {"_spec": None}
         return state if self._has_errors() else state | {"_x_cov": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -55,6 +65,47 @@ class FitResult:
             {} if state["_x_cov"] is not None else {"_x_cov": unknown_covariance(len(state["_x"]))}
         )
         vars(self).update(state | blank)
+
+    @functools.cached_property
+    def joint(self) -> Joint:
+        """The fitted model in the data's units, with their labels and without censoring masks.
+
+        After `ranks=True` its margins are `Empirical`. Those of a copula that was fitted to values
+        in (0, 1) are uniform.
+        """
+        model = self.model.model if isinstance(self.model, Censored) else self.model
+        if isinstance(model, Joint):
+            return model
+        if not self.ranks:
+            return Joint(model, [Uniform(0.0, 1.0)] * model.dim)._with_labels(self.columns)
+        if self._spec is None:
+            raise ValueError(
+                "The margins of a fit to ranks are the data, which a loaded or unpickled result "
+                "does not hold. Save result.joint itself, or fit again."
+            )
+        return Joint(model, self._spec.data.empirical_margins())._with_labels(self.columns)
+
+    def simulate(self, n: int | None = None, seed: int = 0) -> Any:
+        """Draws from `joint`: a frame like the data if they were one, and otherwise an array.
+
+        Args:
+            n: The number of rows; by default `nobs`. A model with covariates gives one draw for
+                each row of the data.
+            seed: The same seed gives the same draws.
+        """
+        joint, rows = self.joint, math.prod(self.joint.batch_shape)
+        n = (rows if rows > 1 else round(self.nobs)) if n is None else n
+        if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 0:
+            raise ValueError(f"simulate takes a whole number of rows first; received {n!r}.")
+        if rows > 1 and n != rows:
+            raise ValueError(
+                f"This model has covariates for {rows} rows, and so cannot draw {n}. Leave out n, "
+                "or build the model for other rows and call its sample."
+            )
+        with in_float64():
+            draws = joint.sample(jax.random.key(check_seed(seed)), () if rows > 1 else (n,))
+        discrete = [margin._discrete for margin in joint._margins]
+        return self._form.build(np.array(draws).reshape(n, joint.dim), self.columns, discrete)
 
     @property
     def params(self) -> PyTree:
@@ -107,10 +158,14 @@ class FitResult:
             return {name: (lower[name], upper[name]) for name in lower}
         return jax.tree.map(lambda *pair: pair, lower, upper)
 
-    def to_pandas(self, level: float = 0.95) -> "pandas.DataFrame":
-        """A frame with a row for each of `names`: `estimate`, `stderr`, `lower` and `upper`."""
+    def to_pandas(self, level: float = 0.95, *, labels: bool = False) -> "pandas.DataFrame":
+        """A frame with a row for each of `names`: `estimate`, `stderr`, `lower` and `upper`.
+
+        With `labels`, the index shows the labels of the columns, as the printed table does.
+        """
+        index = list(map(self._labeller(), self.names)) if labels else self.names
         columns = ["estimate", "stderr", "lower", "upper"]
-        return data_frame(np.transpose(self._numbers(level)), index=self.names, columns=columns)
+        return data_frame(np.transpose(self._numbers(level)), index=index, columns=columns)
 
     def __repr__(self) -> str:
         above, rows, below = self._table()
@@ -118,6 +173,9 @@ class FitResult:
 
     def _repr_html_(self) -> str:
         return as_html(*self._table())
+
+    def _labeller(self) -> Callable[[str], str]:
+        return labeller(self.model, self._space, self.columns)
 
     def _has_errors(self) -> bool:
         return not np.isnan(np.diag(self._x_cov)).all()
@@ -131,7 +189,10 @@ class FitResult:
                 shown = f"shape {slot.shape}" if slot.shape else f"{value:.5g}"
                 rows.append([slot.name, shown, "fixed", "", ""])
 
+        rows, labelled = abridged(rows, ": see to_pandas()"), self._labeller()
+        rows = [[labelled(name), *cells] for name, *cells in rows]
         method = "pseudo-likelihood on ranks" if self.ranks else "likelihood"
+        method += ", with ties as intervals" * (self.ties == "interval")
         others = {
             "itau": "Inversion of Kendall's tau",
             "two-stage": "Margins first, then the copula",
@@ -172,6 +233,12 @@ def check_level(level: float) -> float:
     if not 0 < level < 1:
         raise ValueError(f"level = {level} is out of range. Use a value in (0, 1), like 0.95.")
     return level
+
+
+def check_seed(seed: Any) -> int:
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**31:
+        raise ValueError(f"seed must be an integer from 0 to 2³¹ − 1; received {seed!r}.")
+    return int(seed)
 
 
 def specification_of(result: object, owner: str) -> Specification:

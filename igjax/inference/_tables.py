@@ -1,19 +1,55 @@
 """Tables as text, as HTML and as frames."""
 
+import functools
 import html
 import math
+import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from igjax.core import ColumnLabels, Parametric, Space
+
 if TYPE_CHECKING:
     import pandas
+
+_MOST_ROWS = 30
+_NAME = re.compile(
+    r"margins\.(?P<margin>\d+)\.[\w.]*\w(\[[\d, ]+\])?|(?P<name>[\w.]+)\[(?P<index>[\d, ]+)\]"
+)
 
 
 def number(value: float | np.ndarray, form: str = ".5g") -> str:
     return "-" if math.isnan(value) else format(value, form)
+
+
+def labeller(model: Parametric, space: Space, labels: ColumnLabels) -> Callable[[str], str]:
+    """Make a function that shows the columns' labels in the names of parameters, in any text."""
+    if labels is None or labels == tuple(range(len(labels))) or space.tree is not None:
+        return str
+    elements = model._element_columns()
+
+    def show(found: re.Match[str]) -> str:
+        if found["margin"]:
+            return f"{found[0]} ({labels[int(found['margin'])]})"
+        own = elements.get(found["name"])
+        columns = [own and own[int(i)] for i in found["index"].split(",")]
+        named = [str(labels[j]) for j in columns if isinstance(j, int)]
+        return f"{found['name']}[{', '.join(named)}]" if len(named) == len(columns) else found[0]
+
+    return functools.partial(_NAME.sub, show)
+
+
+def abridged(rows: list[list[str]], remedy: str) -> list[list[str]]:
+    """Cut the middle out of a long table, after moving the copula's scalar parameters on top."""
+    head, *body = rows
+    if len(body) <= _MOST_ROWS:
+        return rows
+    body.sort(key=lambda row: "[" in row[0] or row[0].startswith("margins."))
+    gap = [f"... {len(body) - 20:,} more{remedy}", *[""] * (len(head) - 1)]
+    return [head, *body[:15], gap, *body[-5:]]
 
 
 def aligned(rows: list[list[str]], least: int = 11) -> list[str]:

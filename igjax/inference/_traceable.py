@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from igjax._jax import PyTree, common_dtype, is_traced, loops, platform
 from igjax._programs import Program
-from igjax.core import Labels, Parametric, as_numbers, index_of
+from igjax.core import Labels, Parametric, as_numbers, index_of, label_order
 from igjax.inference.likelihood import Fixed, Likelihood, define_problem
 from igjax.inference.optimise import ACCEPTED_WHEN_TRACED, disagree, maximise_along, short_steps
 
@@ -97,6 +97,8 @@ def traceable_fit(
         )
     problem = define_problem(model, init, fixed, data.shape[1], frame).with_starts(None)
     problem.example._check_shape(np.shape(data))
+    if (order := label_order(problem.labels, frame.columns)) is not None:
+        data = data[:, order]
     counts = np.ones(len(data), np.float32) if weights is None else as_numbers(weights, "weights")
     if np.shape(counts) != (len(data),):
         raise ValueError(f"Expected weights of shape ({len(data)},); received {np.shape(counts)}.")

@@ -2,11 +2,12 @@
 
 from igjax.margins._base import Margin, Reading
 from igjax.margins._columns import each_column, row_support
-from igjax.margins._continuous import GeneralizedPareto, Unit
+from igjax.margins._continuous import Unit
 from igjax.margins._empirical import Empirical
+from igjax.margins._extremes import GEV, GeneralizedPareto, Lomax
 from igjax.margins._numpyro import STAND_INS, Foreign, as_margin
 
-__all__ = ["Empirical", "GeneralizedPareto"]
+__all__ = ["GEV", "Empirical", "GeneralizedPareto", "Lomax"]
 
 
 def __dir__() -> list[str]:

@@ -1,7 +1,7 @@
 """A scalar distribution that keeps the digits of both tails."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -12,7 +12,15 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from igjax._jax import Numeric, common_dtype, common_shape, in_common_dtype, to_rank
-from igjax._numerics import Tails, from_logit, least_tail, logit, open_uniform
+from igjax._numerics import (
+    Tails,
+    from_logit,
+    least_tail,
+    logit,
+    mean_of_quantiles,
+    mean_of_steps,
+    open_uniform,
+)
 from igjax._programs import DrawProgram, RowProgram
 from igjax.core import (
     Constructed,
@@ -52,8 +60,10 @@ class Margin(Constructed):
     """Whether the least value, and the greatest, of a continuous margin has a probability."""
     _end_parameters: ClassVar[tuple[str, ...]] = ()
     """Parameters that set an end of the support, and are not fitted."""
-    _fixed_end: ClassVar = True
-    """Whether a fit leaves the upper end of the support where it is."""
+    _fixed_ends: ClassVar = (True, True)
+    """Whether a fit leaves the lower end of the support where it is, and the upper."""
+    _smooth: ClassVar = True
+    """Whether the quantile function is free of kinks and steep rises, and so easy to integrate."""
     _stacks: ClassVar = True
     """Whether every leaf has the batch shape, so that margins of this class can be stacked."""
 
@@ -83,6 +93,11 @@ class Margin(Constructed):
     @property
     def support(self) -> constraints.Constraint:
         return self._original().support
+
+    @property
+    def mean(self) -> Array:
+        """The expected value: inf where one tail is too heavy for it, and NaN where both are."""
+        return _mean(self, self._values(0.0))
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density, or for counts the log probability."""
@@ -156,6 +171,13 @@ class Margin(Constructed):
         """Flag the concrete values to which a fit could give a positive density."""
         return np.asarray(self._contains(x))
 
+    def _mean(self, like: Array) -> Array:
+        return self._mean_under(lambda p: p, lambda x: self._read(x).through.upper, like)
+
+    def _staircase(self, like: Array) -> tuple[Array, Array, Array]:
+        """For a discrete margin, give the last three arguments of `mean_of_steps`."""
+        raise NotImplementedError
+
     def _original(self) -> Distribution:
         """Return the distribution in the form that the user passed it."""
         return self
@@ -188,6 +210,19 @@ class Margin(Constructed):
         x = self._quantile(Tails(*(jnp.where(face, 0.5, tail) for tail in p)))
         return jnp.where(face, jnp.where(p.lower == 0, low, high), x)
 
+    def _mean_under(
+        self, level: Callable[[Tails], Tails], survival: Callable[[Array], Array], like: Array
+    ) -> Array:
+        """Find the mean of a law on this margin's values, such as a conditional one.
+
+        `level` maps that law's probabilities to the margin's, and `survival` is its P(X > x).
+        """
+        if self._discrete:
+            return mean_of_steps(survival, *self._staircase(like))
+        return mean_of_quantiles(
+            lambda p: self._value_at(level(p).above_underflow()), like, self._smooth
+        )
+
     def _draw_at(self, p: Tails) -> Array:
         """The quantile, with one that rounds onto an end of the support moved inside."""
         x = self._quantile(p.above_underflow())
@@ -196,7 +231,8 @@ class Margin(Constructed):
     def _off_ends(self, x: Array) -> Array:
         low, high = (jax.lax.stop_gradient(end + jnp.zeros_like(x)) for end in self._ends())
         first = jnp.where(low == 0, jnp.finfo(x.dtype).tiny, jnp.nextafter(low, high))
-        return jnp.where(x <= low, first, jnp.where(x >= high, jnp.nextafter(high, low), x))
+        inner = jnp.where(x <= low, first, jnp.where(x >= high, jnp.nextafter(high, low), x))
+        return jnp.where((self._atoms[0] & (x == low)) | (self._atoms[1] & (x == high)), x, inner)
 
 
 def excess(before: Array, through: Array) -> Array:
@@ -233,6 +269,12 @@ def _icdf(margin: Margin, q: Array) -> Array:
     slack = jnp.where(q < 1, jnp.finfo(q.dtype).epsneg, 0) if margin._discrete else 0
     valid &= in_range(q, constraints.unit_interval)
     return nan_unless(valid, margin._value_at(Tails(q, 1 - q + slack)))
+
+
+@RowProgram
+def _mean(margin: Margin, zero: Array) -> Array:
+    margin, like, valid = _prepare(margin, zero)
+    return nan_unless(valid, jnp.broadcast_to(margin._mean(like), like.shape).astype(like.dtype))
 
 
 @DrawProgram

@@ -39,7 +39,7 @@ def _inside(margin: Margin, x: Array) -> tuple[Margin, Array, Array]:
     return margin, between, jnp.where(between, x, margin._harmless(x))
 
 
-def _density_anywhere(margin: Margin, x: Array) -> Array:
+def density_anywhere(margin: Margin, x: Array) -> Array:
     """Compute the log density at any x, with −`HUGE` outside the support."""
     margin, between, safe = _inside(margin, x)
     return jnp.maximum(jnp.where(between, margin._log_density(safe), -HUGE), -HUGE)
@@ -52,7 +52,7 @@ def odds_anywhere(margin: Margin, x: Array) -> Array:
     return jnp.clip(jnp.where(between, margin._odds(safe), beyond), -HUGE, HUGE)
 
 
-def _named(prefix: str, guess: Values) -> Values:
+def named(prefix: str, guess: Values) -> Values:
     return {f"{prefix}.{name}": value for name, value in guess.items()}
 
 
@@ -66,11 +66,11 @@ class Truncated(Composite):
         return low, high
 
     def _log_density(self, x: Array) -> Array:
-        return _density_anywhere(self.parts[0], x) - log_between(*self._odds_at_ends(x))
+        return density_anywhere(self.parts[0], x) - log_between(*self._odds_at_ends(x))
 
     def _odds(self, x: Array) -> Array:
         odds, (first, last) = odds_anywhere(self.parts[0], x), self._odds_at_ends(x)
-        density, eps = _density_anywhere(self.parts[0], x), float(jnp.finfo(x.dtype).eps)
+        density, eps = density_anywhere(self.parts[0], x), float(jnp.finfo(x.dtype).eps)
 
         def log_mass(low: Array, high: Array, width: Numeric) -> Array:
             # Beside an end the difference cancels, and the density is as good as constant.
@@ -90,7 +90,7 @@ class Truncated(Composite):
         return jnp.clip(x, *self._ends())
 
     def _guess(self, x: np.ndarray) -> Values:
-        return _named("base_dist", self.parts[0]._guess(x))
+        return named("base_dist", self.parts[0]._guess(x))
 
 
 class Transformed(Composite):
@@ -105,7 +105,7 @@ class Transformed(Composite):
 
     def _log_density(self, x: Array) -> Array:
         y = self._map.inv(x).astype(x.dtype)
-        return _density_anywhere(self.parts[0], y) - self._map.log_abs_det_jacobian(y, x)
+        return density_anywhere(self.parts[0], y) - self._map.log_abs_det_jacobian(y, x)
 
     def _odds(self, x: Array) -> Array:
         odds = odds_anywhere(self.parts[0], self._map.inv(x).astype(x.dtype))
@@ -118,7 +118,7 @@ class Transformed(Composite):
     def _guess(self, x: np.ndarray) -> Values:
         if self.law.batch_shape:
             return {}
-        return _named("base_dist", self.parts[0]._guess(np.asarray(self._map.inv(x))))
+        return named("base_dist", self.parts[0]._guess(np.asarray(self._map.inv(x))))
 
 
 class Mixed(Composite):
@@ -134,7 +134,7 @@ class Mixed(Composite):
         return logsumexp(jnp.maximum(weights, -HUGE) + logs, -1)
 
     def _log_density(self, x: Array) -> Array:
-        value = self._log_mean(self._each(_density_anywhere, x))
+        value = self._log_mean(self._each(density_anywhere, x))
         return jnp.where(value < -HUGE / 2, -jnp.inf, value)
 
     def _odds(self, x: Array) -> Array:
@@ -152,9 +152,9 @@ class Mixed(Composite):
         if not isinstance(self.law, dist.MixtureGeneral):
             guesses = [self.parts[0]._guess(group) for group in groups]
             found = {name: np.array([guess[name] for guess in guesses]) for name in guesses[0]}
-            return _named("component_distribution", found)
+            return named("component_distribution", found)
         found = {}
         for i, (part, group) in enumerate(zip(self.parts, groups, strict=True)):
             if np.all(part._contains(group)):
-                found |= _named(f"component_distributions.{i}", part._guess(group))
+                found |= named(f"component_distributions.{i}", part._guess(group))
         return found

@@ -1,4 +1,4 @@
-"""Continuous margins. All but the generalised Pareto stand in for NumPyro's class of that name."""
+"""Continuous margins that stand in for NumPyro's classes of the same names."""
 
 import math
 from typing import Any, ClassVar
@@ -8,24 +8,20 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
-from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._jax import elementwise
+from igjax._jax import elementwise, with_rank_promotion
 from igjax._numerics import (
     Tails,
     bounded_exp,
-    exprel,
     from_logit,
     log,
     log1mexp,
     log1p,
-    log1p_ratio,
     log_failure,
     logit,
     softplus,
 )
-from igjax.core import register
 from igjax.foreign import Ends
 from igjax.margins._base import Margin
 from igjax.special import (
@@ -53,8 +49,12 @@ class StandIn(Margin):
     def _original(self) -> dist.Distribution:
         return getattr(dist, type(self).__name__)(**self._arguments(), validate_args=False)
 
+    def _mean(self, like: Array) -> Array:
+        with with_rank_promotion():
+            return self._original().mean
 
-def _hazard(p: Tails) -> Array:
+
+def hazard_at(p: Tails) -> Array:
     return -p.flip().logs()[0]
 
 
@@ -153,6 +153,9 @@ class StudentT(_Located):
         score = student_score(self.df, logit(p))
         return self.loc + self.scale * jnp.sqrt(self.df) * jnp.sinh(score)
 
+    def _mean(self, like: Array) -> Array:
+        return jnp.where(self.df > 1, self.loc, jnp.nan)
+
     def _guess(self, x: np.ndarray) -> dict[str, float]:
         low, middle, high = np.quantile(x, [0.25, 0.5, 0.75])
         return {"df": 5.0, "loc": middle, "scale": (high - low) / 1.45 or x.std()}
@@ -246,7 +249,7 @@ class Beta(StandIn):
         return {"concentration1": size * x.mean(), "concentration0": size * (1 - x.mean())}
 
 
-class _FromThreshold(_ByHazard):
+class FromThreshold(_ByHazard):
     """A margin whose support includes its lower end, where the density is finite."""
 
     def _contains(self, x: Array | np.ndarray) -> Any:
@@ -258,7 +261,7 @@ class _FromThreshold(_ByHazard):
         return x > np.asarray(self._ends()[0])
 
 
-class Exponential(_FromThreshold, _Positive):
+class Exponential(FromThreshold, _Positive):
     arg_constraints: ClassVar = {"rate": POSITIVE}
 
     def _log_density(self, x: Array) -> Array:
@@ -268,13 +271,13 @@ class Exponential(_FromThreshold, _Positive):
         return self.rate * x
 
     def _quantile(self, p: Tails) -> Array:
-        return _hazard(p) / self.rate
+        return hazard_at(p) / self.rate
 
     def _guess(self, x: np.ndarray) -> dict[str, float]:
         return {"rate": 1 / x.mean()}
 
 
-class Pareto(_FromThreshold, StandIn):
+class Pareto(FromThreshold, StandIn):
     arg_constraints: ClassVar = {"scale": POSITIVE, "alpha": POSITIVE}
     _end_parameters = ("scale",)
 
@@ -288,51 +291,10 @@ class Pareto(_FromThreshold, StandIn):
         return log(self.alpha / x) - self._hazard(x)
 
     def _quantile(self, p: Tails) -> Array:
-        return self.scale * jnp.exp(_hazard(p) / self.alpha)
+        return self.scale * jnp.exp(hazard_at(p) / self.alpha)
 
     def _guess(self, x: np.ndarray) -> dict[str, float]:
         return {"alpha": 1 / np.log(x / np.min(self.scale)).mean()}
-
-
-@register("margins.GeneralizedPareto")
-class GeneralizedPareto(_FromThreshold):
-    """The law of excesses over a threshold: P(X > x) = (1 + ξ (x − loc) / scale)^(−1/ξ).
-
-    Args:
-        loc: The threshold. `fit` holds it at this value.
-        scale: Above 0.
-        xi: The extreme-value index. 0 is the exponential law, and below 0 the support ends at
-            loc − scale / ξ.
-    """
-
-    arg_constraints: ClassVar = {"loc": REAL, "scale": POSITIVE, "xi": REAL}
-    _end_parameters = ("loc",)
-    _fixed_end = False
-
-    def __init__(self, loc: ArrayLike, scale: ArrayLike, xi: ArrayLike) -> None:
-        super().__init__(loc=loc, scale=scale, xi=xi)
-
-    @property
-    def support(self) -> constraints.Constraint:
-        return constraints.greater_than_eq(self.loc)
-
-    def _ends(self) -> Ends:
-        xp, bounded = jnp if isinstance(self.xi, Array) else np, self.xi < 0
-        reach = xp.where(bounded, self.scale / xp.where(bounded, -self.xi, 1), np.inf)
-        return self.loc, self.loc + reach
-
-    def _hazard(self, x: Array) -> Array:
-        z = (x - self.loc) / self.scale
-        return z * log1p_ratio(self.xi * z)
-
-    def _log_density(self, x: Array) -> Array:
-        return -(1 + self.xi) * self._hazard(x) - log(self.scale)
-
-    def _quantile(self, p: Tails) -> Array:
-        return self.loc + self.scale * _hazard(p) * exprel(self.xi * _hazard(p))
-
-    def _guess(self, x: np.ndarray) -> dict[str, float]:
-        return {"scale": np.median(x - np.min(self.loc)) / 0.72, "xi": 0.1}
 
 
 class Unit(Margin):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import constraints
 
-from igjax._jax import loops
+from igjax._jax import leading, loops
 from igjax._numerics import HUGE, Tails, from_logit, log, log1p
 from igjax.foreign import Ends
 from igjax.margins._base import Reading, excess
@@ -16,6 +16,7 @@ from igjax.margins._continuous import POSITIVE, REAL, StandIn
 from igjax.special import beta_logit, gamma_odds
 
 _CHANCE = constraints.unit_interval
+_STEPS = 1024
 
 
 def _logit(p: Array) -> Array:
@@ -47,12 +48,23 @@ class Count(StandIn):
         before, through = (from_logit(end - raised) for end in odds)
         return Reading(self._contains(x), jnp.zeros_like(x), before, through, raised)
 
+    def _staircase(self, like: Array) -> tuple[Array, Array, Array]:
+        """Take every count between two far quantiles, or if they are many, runs of counts.
+
+        A run has an odd length, so that the count in its middle can stand for it.
+        """
+        far = jnp.full_like(like, float(jnp.finfo(like.dtype).eps) ** 2)
+        least, most = self._quantile(Tails.of(far)), self._quantile(Tails.of(far).flip())
+        i, spare = leading(np.arange(_STEPS + 1), like), jnp.maximum(most - least - _STEPS, 0)
+        cuts = least[None] + i + 2 * jnp.floor(spare[None] / 2 * (i / _STEPS) ** 3)
+        return least, (cuts[:-1] + cuts[1:] - 1) / 2, jnp.diff(cuts, axis=0)
+
     def _quantile(self, p: Tails) -> Array:
         """Bracket the quantile by a geometric search, and then bisect.
 
         A little slack stops rounding from sending a value of the cdf to the next count.
         """
-        margin, p = lax.stop_gradient((self, p))
+        margin, p = lax.stop_gradient(self) if self._stacks else self, lax.stop_gradient(p)
         slack = 64 * float(jnp.finfo(p.lower.dtype).eps)
 
         def probe(ends: tuple[Array, Array]) -> Array:

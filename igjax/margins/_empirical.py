@@ -11,9 +11,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._jax import ArrayT, Numeric, PyTree, is_traced
+from igjax._jax import ArrayT, Numeric, PyTree, is_traced, to_rank
 from igjax._numerics import Tails, log1mexp
-from igjax.core import Values, as_numbers, register
+from igjax.core import Values, as_numbers, checked, register
 from igjax.foreign import Ends, as_constraint
 from igjax.margins import _repeats as repeats
 from igjax.margins._base import Margin, Reading, excess
@@ -47,11 +47,12 @@ class Empirical(Margin):
         kind: With `"discrete"`, every distinct value is an atom and nothing lies between them.
             With `"continuous"`, only a value on a bound is. `"auto"` is discrete for a few
             distinct values, and otherwise makes an atom of a heavily repeated least or greatest.
+        weights: How many times each value counts, as in `fit`.
     """
 
     pytree_data_fields = ("_table", "_bounds")
     pytree_aux_fields = ("_form",)
-    _stacks = False
+    _stacks = _smooth = False
 
     def __init__(
         self,
@@ -59,12 +60,14 @@ class Empirical(Margin):
         lower: float | None = None,
         upper: float | None = None,
         kind: Literal["auto", "continuous", "discrete"] = "auto",
+        *,
+        weights: ArrayLike | None = None,
     ) -> None:
         if kind not in ("auto", "continuous", "discrete"):
             raise ValueError(
                 f'Empirical: kind = {kind!r} is unknown. Use "auto", "continuous" or "discrete".'
             )
-        knots, counts = np.unique(_read_column(data), return_counts=True)
+        knots, counts = _distinct(data, weights)
         low, high = _bound("lower", lower, knots[0], -1), _bound("upper", upper, knots[-1], 1)
         discrete = kind == "discrete" or (kind == "auto" and repeats.is_discrete(knots, counts))
         if discrete or (kind == "auto" and repeats.starts_with_atom(counts)):
@@ -112,9 +115,9 @@ class Empirical(Margin):
 
     def _arguments(self) -> Values:
         lower, upper = map(float, self._bounds)
-        data = np.repeat(self._knots, np.asarray(self._counts).astype(int))
         kind = "discrete" if self._discrete else "continuous"
-        return {"data": data, "lower": lower, "upper": upper, "kind": kind}
+        found = {"data": self._knots, "lower": lower, "upper": upper, "kind": kind}
+        return found if (self._counts == 1).all() else found | {"weights": self._counts}
 
     def _replace(self, values: Values) -> Self:
         return self
@@ -188,9 +191,9 @@ class Empirical(Margin):
     def _quantile(self, p: Tails) -> Array:
         return self._mapped(Empirical._step_at if self._discrete else Empirical._curve_at, p)
 
-    def _off_ends(self, x: Array) -> Array:
-        (low, high), (first, last) = self._ends(), self._atoms
-        return jnp.where((first & (x == low)) | (last & (x == high)), x, super()._off_ends(x))
+    def _staircase(self, like: Array) -> tuple[Array, Array, Array]:
+        knots = jnp.moveaxis(to_rank(self._table.knots, like.ndim + 1), -1, 0)
+        return knots[0] + like, knots[:-1], jnp.diff(knots, axis=0)
 
     def _mapped(self, f: Callable[["Empirical", S], T], points: S) -> T:
         """Apply `f(margin, points)` to each member of a batch made by `vmap` or `scan`."""
@@ -313,18 +316,28 @@ def _single(x: ArrayT) -> ArrayT:
         return x.astype(np.float32)
 
 
-def _read_column(data: ArrayLike) -> np.ndarray:
+def _distinct(data: ArrayLike, weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    """Check the column, and give its distinct values with the count of each."""
     values = as_numbers(data, "Empirical: data")
-    if is_traced(values):
+    counts = np.ones(np.shape(values)) if weights is None else weights
+    counts = checked("Empirical", "weights", counts, constraints.nonnegative)
+    if is_traced((values, counts)):
         raise ValueError("Empirical: the data are traced. Build the margin outside jax.jit.")
-    values = np.asarray(values, float)
-    if values.ndim != 1 or not np.isfinite(values).all() or len(np.unique(values)) < 2:
+    values, counts = np.asarray(values, float), np.asarray(counts, float)
+    if values.shape != counts.shape:
+        raise ValueError(
+            f"Empirical needs one weight for each value; received shapes {counts.shape} and "
+            f"{values.shape}."
+        )
+    counted = values[counts > 0]
+    knots, places = np.unique(counted, return_inverse=True)
+    if values.ndim != 1 or not np.isfinite(knots).all() or len(knots) < 2:
         raise ValueError(
             "Empirical needs one column of finite numbers that are not all equal; received "
-            f"shape {values.shape}, with {np.sum(~np.isfinite(values))} NaN, masked or infinite. "
+            f"shape {values.shape}, with {np.sum(~np.isfinite(counted))} NaN, masked or infinite. "
             "Leave out missing cells."
         )
-    return values
+    return knots, np.bincount(places, counts[counts > 0])
 
 
 def _bound(name: str, given: float | None, extreme: float, side: int) -> float:

@@ -1,5 +1,6 @@
 """NumPyro's distributions as margins."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -11,14 +12,24 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.distributions import Distribution, constraints
 
-from igjax._jax import loops, with_rank_promotion
+from igjax._jax import is_traced, loops, with_rank_promotion
 from igjax._numerics import Tails, as_root, logit, solve
 from igjax.core import Parameter, Values, all_in_range, check_rounding
-from igjax.foreign import Blueprint, Ends, fitting, inherits, point_between, position_between
+from igjax.foreign import (
+    Blueprint,
+    Ends,
+    fitting,
+    inherits,
+    point_between,
+    position_between,
+    users_classes,
+)
 from igjax.margins import _continuous, _discrete
 from igjax.margins._base import Margin, Reading
 from igjax.margins._by_cdf import ByCdf
 from igjax.margins._composite import Mixed, Transformed, Truncated, odds_anywhere
+from igjax.margins._counted import Categories, GatedAmounts, GatedCounts
+from igjax.margins._scipy import from_scipy, is_from_scipy
 
 _TRUNCATED = [
     getattr(dist, name)
@@ -34,8 +45,14 @@ STAND_INS: dict[type, type[Margin]] = {
 }
 
 
-def as_margin(law: object, column: int) -> Margin:
-    owner = f"Joint: the margin of column {column}"
+_CATEGORICAL = dist.CategoricalProbs, dist.CategoricalLogits
+_GATED = dist.ZeroInflatedProbs, dist.ZeroInflatedLogits, dist.HurdleProbs, dist.HurdleLogits
+
+
+def as_margin(law: object, column: str) -> Margin:
+    """Convert a user's distribution. `column` names its place in an error."""
+    owner = f"Joint: the margin of {column}"
+    law = from_scipy(law, owner) if is_from_scipy(law) else law
     if isinstance(law, Margin):
         return law
     if not isinstance(law, Distribution) or law.event_shape:
@@ -62,10 +79,21 @@ def as_margin(law: object, column: int) -> Margin:
             "such as support = constraints.positive."
         )
     if law.support.is_discrete:
-        raise ValueError(
-            f"{owner} is a {type(law).__name__}, and has no cdf here. The discrete margins are "
-            "Bernoulli, Binomial, Poisson and the negative binomials."
-        )
+        if not _is_count(inner):
+            raise ValueError(
+                f"{owner} is a {type(law).__name__}, and has no cdf here. The discrete margins are "
+                "Bernoulli, Binomial, Poisson, the negative binomials, Categorical and "
+                "OrderedLogistic, and the zero-inflated and hurdle forms of those."
+            )
+        return Foreign(law)
+    if _is_gated(inner):
+        base = as_margin(inner.base_dist, column)
+        if base._jumps or (not is_traced(base) and np.any(base._ends()[0] < 0)):
+            raise ValueError(
+                f"{owner} puts a hurdle before {base!r}, which can be 0 or negative. Use a law of "
+                "positive amounts, such as Gamma or LogNormal."
+            )
+        return Foreign(law)
     margin = Foreign(law)
     if not margin._has("cdf"):
         raise ValueError(
@@ -73,6 +101,17 @@ def as_margin(law: object, column: int) -> Margin:
             "use another family or margins.Empirical."
         )
     return margin
+
+
+def _is_gated(law: Distribution) -> bool:
+    return any(inherits(law, kind, "log_prob") for kind in _GATED)
+
+
+def _is_count(law: Distribution) -> bool:
+    law = law.base_dist if isinstance(law, dist.ExpandedDistribution) else law
+    if _is_gated(law):
+        return _is_count(law.base_dist)
+    return isinstance(_interpret(law), _discrete.Count)
 
 
 def _interpret(law: Distribution) -> Margin:
@@ -85,6 +124,11 @@ def _interpret(law: Distribution) -> Margin:
         if inherits(law, original, "log_prob", "cdf", "support"):
             values = (getattr(law, name) for name in sorted(kind.arg_constraints))
             return kind.tree_unflatten((), tuple(values))
+    if any(inherits(law, kind, "log_prob") for kind in _CATEGORICAL):
+        return Categories(law, [])
+    if _is_gated(law):
+        base = _interpret(law.base_dist)
+        return (GatedCounts if base._discrete else GatedAmounts)(law, [base])
     if any(inherits(law, kind, "log_prob", "cdf") for kind in _TRUNCATED):
         return Truncated(law, [_interpret(law.base_dist)])
     if inherits(law, dist.TransformedDistribution, "log_prob", "cdf"):
@@ -103,13 +147,19 @@ def _has_quantile(margin: Margin) -> bool:
 
 
 class Foreign(Margin):
-    """A continuous distribution for which igjax has no formulas of its own."""
+    """A distribution that has no stand-in, and is interpreted part by part."""
 
     pytree_data_fields = ("law",)
-    _stacks = False
+    pytree_aux_fields = ("_discrete",)
+    _stacks = _smooth = False
 
     def __init__(self, law: Distribution) -> None:
         self.law = Blueprint.of(law)
+        self.__dict__["_discrete"] = law.support.is_discrete
+
+    @property
+    def _atoms(self) -> tuple[bool, bool]:  # type: ignore[override]
+        return issubclass(self.law.plan.kind, dist.HurdleProbs) and not self._discrete, False
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -117,13 +167,22 @@ class Foreign(Margin):
 
     @property
     def support(self) -> constraints.Constraint:
+        if self._discrete:
+            high, bounded = self._ends()[1], self.law.bounded[1]
+            return (
+                constraints.integer_interval(0, high)
+                if bounded
+                else constraints.nonnegative_integer
+            )
+        if self._jumps and not self.law.bounded[1]:
+            return constraints.nonnegative
         return self.law.support()
 
     def __repr__(self) -> str:
         return repr(self.law)
 
     def _map_leaves(self, f: Callable[[Array, int], object]) -> Self:
-        return self.tree_unflatten((), (self.law.map(f),))
+        return self.tree_unflatten((self._discrete,), (self.law.map(f),))
 
     def _original(self) -> Distribution:
         return self.law.build(validate=None)
@@ -132,7 +191,7 @@ class Foreign(Margin):
         return fitting.parameters(self.law)
 
     def _replace(self, values: Values) -> Self:
-        return self.tree_unflatten((), (fitting.with_parameters(self.law, values),))
+        return self.tree_unflatten((self._discrete,), (fitting.with_parameters(self.law, values),))
 
     def _held(self) -> dict[str, str]:
         return fitting.held(self.law)
@@ -176,7 +235,21 @@ class Foreign(Margin):
 
     def _contains(self, x: Array | np.ndarray) -> Any:
         with with_rank_promotion():
-            return super()._contains(x)
+            if self._discrete:
+                return (x >= 0) & (x <= self._ends()[1]) & (x < np.inf) & (x // 1 == x)
+            return super()._contains(x) | (self._jumps & (x == 0))
+
+    def _mean(self, like: Array) -> Array:
+        # A hurdle's quantile function has a kink. A user's class may inherit a mean not its own.
+        if self._jumps and not users_classes(self.law.plan):
+            with contextlib.suppress(NotImplementedError), with_rank_promotion():
+                if _is_gated(law := self.law.build()):
+                    return law.mean
+        return super()._mean(like)
+
+    def _staircase(self, like: Array) -> tuple[Array, Array, Array]:
+        with with_rank_promotion():
+            return lax.stop_gradient(self)._interpreted()._staircase(like)
 
     def _read(self, x: Array) -> Reading:
         with with_rank_promotion():
@@ -190,11 +263,20 @@ class Foreign(Margin):
         # A draw needs no more digits of its probability than a float has.
         with with_rank_promotion():
             least = float(jnp.finfo(p.lower.dtype).epsneg) / 2
-            return self._off_ends(self._quantile(p.above_underflow(), least))
+            x = self._quantile(p.above_underflow(), least)
+            return x if self._discrete else self._off_ends(x)
 
     def _quantile(self, p: Tails, least: float | None = None) -> Array:
         """Compute the quantile. A tail below `least` is solved for, since `icdf` would round it."""
-        margin, info = self._interpreted(), jnp.finfo(p.lower.dtype)
+        if self._discrete:
+            return lax.stop_gradient(self)._interpreted()._quantile(p)
+        if isinstance(margin := self._interpreted(), GatedAmounts):
+            covered, p = margin.split(p)
+            return jnp.where(covered, 0, self._continuous_quantile(margin, p, least))
+        return self._continuous_quantile(margin, p, least)
+
+    def _continuous_quantile(self, margin: Margin, p: Tails, least: float | None) -> Array:
+        info = jnp.finfo(p.lower.dtype)
         if _has_quantile(margin):
             return margin._ranked(p.lower.ndim)._quantile(p).astype(info.dtype)
         if not (isinstance(margin, ByCdf) and self._has("icdf")):

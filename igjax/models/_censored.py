@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from igjax._jax import is_traced
-from igjax.copulas import Copula
+from igjax.copulas import Box, Copula, Kind, Route, options
 from igjax.core import (
+    ColumnLabels,
     FitHints,
     Labels,
     Values,
@@ -20,11 +21,10 @@ from igjax.core import (
     as_numbers,
     check_broadcast,
     draw_shape,
+    label_order,
     register,
 )
 from igjax.margins import Margin, Unit
-from igjax.models._boxes import Box, Route
-from igjax.models._cells import Kind, options
 from igjax.models._joint import Joint
 from igjax.models._likelihood import approximated_rows, checked_log_likelihood
 
@@ -83,9 +83,10 @@ class Censored(Wrapping):
         self.model, given = model, {"right": right, "left": left, "missing": missing}
         given = {name: mask for name, mask in given.items() if mask is not None}
         self._labelled = {n: _Labelled.of(n, mask, model.dim) for n, mask in given.items()}
-        # Until the data are known, the first mask with labels sets the order of the columns.
-        named = [mask.labels for mask in self._labelled.values() if mask.labels.columns]
-        self._set_masks(self._labelled, Labels(named[0].columns if named else None))
+        # Until the data are known, the model or the first mask with labels orders the columns.
+        named = [mask.labels.columns for mask in self._labelled.values() if mask.labels.columns]
+        order = self._column_labels or (named[0] if named else None)
+        self._set_masks(self._labelled, Labels(None if order is None else list(order)))
         if not named:
             self._labelled = {}
 
@@ -140,12 +141,30 @@ class Censored(Wrapping):
 
     def _matched(self, data: Labels) -> Self:
         super()._matched(data)
+        if (order := label_order(self._column_labels, data.columns)) is not None:
+            if not is_traced(self._kinds) and {*self._masks()} - {*dict(self._named)}:
+                raise ValueError(
+                    f"The data's columns are {data.columns}, the model's are in another order, and "
+                    "a mask has no labels to say which it follows. Give each mask as a frame."
+                )
+            data = data.in_order(order)
         if not self._named or data.columns is None:
             return self
         named, other = {name: list(labels) for name, labels in self._named}, copy.copy(self)
         stored = {n: _Labelled(self._kinds == k, Labels(named.get(n))) for n, k in _MASKS.items()}
         if self._labelled or any(labels != data.columns for labels in named.values()):
             other._set_masks(self._labelled or stored, data)
+        return other
+
+    @property
+    def _column_labels(self) -> ColumnLabels:
+        return self.model._column_labels
+
+    def _with_labels(self, labels: ColumnLabels) -> Self:
+        other = copy.copy(self)
+        other.model = self.model._with_labels(labels)
+        if other._column_labels is not None:
+            other._named = tuple((name, other._column_labels) for name in self._masks())
         return other
 
     def _joint(self) -> Joint:

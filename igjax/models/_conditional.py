@@ -1,40 +1,31 @@
 """The law of some columns of a `Joint`, given the others."""
 
-from collections.abc import Mapping
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._jax import any_column, common_dtype, is_traced, to_rank, with_any_sharding
-from igjax._numerics import Tails, from_logit, keep_faces, logit, open_uniform, solve
-from igjax._programs import DrawProgram, RowProgram
-from igjax.copulas import ConditionalLaw, Copula
-from igjax.core import in_range, nan_unless
-from igjax.margins import Margin, Reading, each_column, row_support
-from igjax.models._boxes import log_mass
-from igjax.models._cells import Cells, Kind, at_atoms, options
+from igjax._jax import (
+    any_column,
+    in_common_dtype,
+    in_float64,
+    is_traced,
+    to_rank,
+    with_any_sharding,
+)
+from igjax._numerics import Tails
+from igjax._programs import RowProgram, on_host_terms
+from igjax.copulas import ConditionalLaw, Copula, Evidence, Kind, options
+from igjax.core import nan_unless
+from igjax.margins import Margin, each_column, row_support
 from igjax.models._likelihood import checked_log_likelihood
-from igjax.models._reader import RowReader
 
 
 class JointConditional(ConditionalLaw):
     """What `Joint.condition` returns. With one column left, `icdf` is a regression quantile."""
 
     _range = constraints.real
-
-    def __init__(self, model: RowReader, given: Mapping[int, ArrayLike]) -> None:
-        super().__init__(model, given)
-        for j, value in self.given.items():
-            margin = model._margins[j]
-            if not is_traced((margin, value)) and not np.all(margin._contains(np.asarray(value))):
-                raise ValueError(
-                    f"condition: column {j} has a value outside the support of its margin, "
-                    f"{margin!r}. Give one that the column can take."
-                )
 
     @property
     def support(self) -> constraints.Constraint:
@@ -50,95 +41,116 @@ class JointConditional(ConditionalLaw):
         return [self.model._margins[j] for j in self._rest]
 
     @property
-    def _is_exact(self) -> bool:
-        """Whether each given value is a point on the copula's scale, and not an interval."""
-        return not any(self.model._margins[j]._jumps for j in self.given)
+    def _copula(self) -> Copula:
+        return self.model.copula
 
-    def _integrates(self) -> bool:
-        return self.model.copula._has_costly_cdf()
+    def _kind_of_value(self, j: int, name: str) -> tuple[Kind, tuple[bool, bool]]:
+        margin, kind = self.model._margins[j], self.model._kinds()[j]
+        if is_traced((margin, self.given[j])):
+            return kind, margin._atoms
+        value = np.asarray(self.given[j])
+        if not np.all(margin._contains(value)):
+            raise ValueError(
+                f"condition: {name} has a value outside the support of its margin, {margin!r}. "
+                "Give one that the column can take."
+            )
+        # Knowing here whether the values are atoms spares the program the other case.
+        low, high = map(np.asarray, margin._ends())
+        if margin._atoms[0] and np.all(value == low):
+            return Kind.BELOW, (False, False)
+        first, last = (np.isclose(value, end, 1e-6, 0).any() for end in (low, high))
+        return kind, (margin._atoms[0] and bool(first), margin._atoms[1] and bool(last))
 
-    def _kinds(self, rest: Kind) -> np.ndarray:
-        kinds = self.model._kinds()
-        kinds[list(self._rest)] = rest
-        return kinds
+    def _has_no_mass(self, j: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        margin = self.model._margins[j]
+        if is_traced(margin):
+            return np.zeros((), bool)
+        least, most = map(np.asarray, margin._ends())
+        outside = (low >= most) | (high < least) | ((high == least) & (not margin._jumps))
+        if not (margin._jumps and on_host_terms(margin)):
+            return outside
+        with in_float64():  # The interval may lie between two values that the column takes.
+            tails = [
+                np.asarray(f(end)) for f in (margin.cdf, margin.survival) for end in (low, high)
+            ]
+        return outside | ((tails[0] == tails[1]) & (tails[2] == tails[3]))
 
-    def _likelihood(self, x: Array, kinds: np.ndarray) -> Array:
-        return checked_log_likelihood(self.model, x, kinds, self.model._route(options(kinds)))
+    def _reach(self, j: int) -> tuple[float, float]:
+        margin = self.model._margins[j]
+        if is_traced(margin) or margin._jumps or not all(margin._fixed_ends):
+            return -np.inf, np.inf
+        low, high = map(np.asarray, margin._ends())
+        return low.min(), high.max()
 
-    def _prepare(self, value: Array) -> tuple[RowReader, Array, Array, Reading]:
+    def _evidence(self, value: Array) -> tuple[Evidence, Array]:
         joint, x, valid = self.model._prepare(self._point(value))
-        reading = joint._read(x)
-        valid &= reading.inside[..., list(self.given)].all(-1) & ~any_column(jnp.isnan(x))
-        return joint, x, valid, reading
+        inside, _, before, through, _ = joint._read(x)
+        is_value = (self._kinds() == Kind.EXACT) | (self._kinds() == Kind.BETWEEN)
+        if self._starts:
+            is_value &= ~self._ranged()
+            starts = joint._read(self.model._prepare(self._point(value, starts=True))[1]).through
+            before = starts.where(to_rank(self._ranged(), x.ndim), before)
+        valid &= ~any_column(jnp.isnan(x) | (to_rank(is_value, x.ndim) & ~inside))
+        evidence = self._with_kinds(joint.copula, before, through)
+        return evidence, valid & evidence.is_possible()
 
-    @RowProgram
-    def _row(self, value: Array) -> tuple[Array, Array]:
-        return self._prepare(value)[1:3]
+    def _ranged(self) -> np.ndarray:
+        return np.isin(np.arange(self.model.dim), list(self._starts))
+
+    def _on_own_scale(self, u: Tails, draws: bool) -> Array:
+        def at(margin: Margin, p: Tails) -> Array:
+            return margin._draw_at(p) if draws else margin._value_at(p)
+
+        return each_column(at, in_common_dtype((self._margins, u))[0], u)
 
     # The likelihoods are compiled by themselves, so that they can warn of an approximated row.
 
+    @RowProgram
+    def _rows(self, value: Array) -> tuple[Array, Array | None, Array]:
+        """Give the whole rows, the lower ends of their intervals, and flags for the valid."""
+        x, starts = (self.model._prepare(self._point(value, s))[1] for s in (False, True))
+        starts = jnp.where(to_rank(self._ranged(), x.ndim), starts, jnp.nan)
+        return x, starts if self._starts else None, self._evidence(value)[1]
+
+    def _by_likelihoods(self, value: Array, rest: Kind | np.ndarray, in_logs: bool) -> Array:
+        x, starts, valid = self._rows(value)
+        part, known = (
+            checked_log_likelihood(self.model, x, kinds, self.model._route(options(kinds)), starts)
+            for kinds in (self._kinds(rest), self._kinds())
+        )
+        return _ratio(part, known, valid, in_logs=in_logs)
+
     @with_any_sharding
     def _log_prob(self, value: Array) -> Array:
-        x, valid = self._row(value)
-        whole, known = (
-            self._likelihood(x, k) for k in (self.model._kinds(), self._kinds(Kind.ABSENT))
-        )
-        return _ratio(whole, known, valid, in_logs=True)
+        return self._by_likelihoods(value, self.model._kinds(), in_logs=True)
 
     @with_any_sharding
     def _probability(self, value: Array, *, above: bool) -> Array:
-        if self._is_exact:
-            return self._at_a_point(value, above=above)
-        x, valid = self._row(value)
-        side = self._likelihood(x, self._kinds(Kind.ABOVE if above else Kind.BELOW))
-        known = self._likelihood(x, self._kinds(Kind.ABSENT))
-        return _ratio(side, known, valid, in_logs=False)
+        if self._intervals:
+            return self._by_likelihoods(value, Kind.ABOVE if above else Kind.BELOW, in_logs=False)
+        return self._at_a_point(value, above=above)
 
-    @RowProgram.costly_if(lambda law, *_, **__: law.event_shape and law._integrates())
+    @RowProgram.costly_if(lambda law, *_, **__: law._has_costly_probabilities())
     def _at_a_point(self, value: Array, *, above: bool) -> Array:
-        joint, _, valid, reading = self._prepare(value)
-        given = tuple(self.given)
+        (copula, _, point, *_), valid = self._evidence(value)
         if self.event_shape:
-            p = joint.copula._orthant(reading.through, (above,) * joint.dim, given)
+            p = copula._orthant(point, (above,) * copula.dim, tuple(self.given))
         else:
-            p = joint.copula._rosenblatt(reading.through, given, self._rest).column(0)[above]
+            p = copula._rosenblatt(point, tuple(self.given), self._rest).column(0)[above]
         return nan_unless(valid, p)
 
-    def _invert(self, w: Array, at: str) -> Array:
-        """Map conditional probabilities to the other columns, by the margins' method named `at`."""
-        joint, x, valid, reading = self._prepare(w)
-        is_given = to_rank(np.isin(np.arange(joint.dim), list(self.given)), x.ndim)
-        before = reading.before.where(is_given, Tails.of(x))
-        through = reading.through.where(is_given, Tails.of(x))
-        if self._is_exact:
-            u = joint.copula._inverse_rosenblatt(through, tuple(self.given), self._rest)
-        else:
-            u = self._solve(joint, before, through)
-        margins = [joint._margins[j] for j in self._rest]
-        values = each_column(lambda margin, p: getattr(margin, at)(p), margins, u)
-        valid &= in_range(x[..., self._rest], constraints.unit_interval).all(-1)
-        values = nan_unless(valid[..., None], values)
-        return values if self.event_shape else values[..., 0]
+    @RowProgram.costly_if(lambda law, _: True)
+    def _mean(self, half: Array) -> Array:
+        (evidence, valid), (j,) = self._evidence(half), self._rest
+        like = jnp.zeros(valid.shape, evidence.through.lower.dtype)
+        margin = in_common_dtype((self._margins[0], like))[0]._ranked(like.ndim)
 
-    def _solve(self, joint: RowReader, before: Tails, through: Tails) -> Tails:
-        """Invert the Rosenblatt transform numerically, when some given cells are intervals."""
-        kinds, goals = self._kinds(Kind.ABSENT), through.columns(self._rest)
-        for j in self._rest:
-            found = _conditional_quantile(joint, before, through, kinds, j)
-            before, through = (_with_column(end, j, found) for end in (before, through))
-            kinds = np.where(np.arange(joint.dim) == j, Kind.EXACT, kinds)
-        return keep_faces(goals, through.columns(self._rest))
+        def survival(x: Array) -> Array:
+            return evidence.cdf(j, margin._read(jax.lax.stop_gradient(x)).through).upper
 
-    @with_any_sharding
-    @RowProgram.costly_if(lambda law, _: not law._is_exact and law._integrates())
-    def _quantile(self, q: Array) -> Array:
-        return self._invert(q, "_value_at")
-
-    @with_any_sharding
-    @DrawProgram.costly_if(lambda law, *_, **__: not law._is_exact and law._integrates())
-    def _sample(self, key: Array, *, sample_shape: tuple[int, ...]) -> Array:
-        w = open_uniform(key, self.shape(sample_shape), common_dtype(self))
-        return self._invert(w.lower, "_draw_at")
+        return nan_unless(
+            valid, margin._mean_under(lambda p: evidence.quantile(j, p), survival, like)
+        )
 
 
 @RowProgram
@@ -147,35 +159,3 @@ def _ratio(log_part: Array, log_known: Array, valid: Array, *, in_logs: bool) ->
     if in_logs:
         return nan_unless(valid, jnp.where(log_part == -jnp.inf, log_part, log_part - log_known))
     return nan_unless(valid, jnp.minimum(jnp.exp(log_part - log_known), 1))
-
-
-def _with_column(u: Tails, j: int, value: Tails) -> Tails:
-    return jax.tree.map(lambda a, b: a.at[..., j].set(b), u, value)
-
-
-def _conditional_quantile(
-    joint: RowReader, before: Tails, through: Tails, kinds: np.ndarray, j: int
-) -> Tails:
-    """Solve for the quantile of column j, given the cells that are not `ABSENT`.
-
-    On entry, column j of `through` holds the probability p. The root u satisfies
-
-        log P(Uⱼ ≤ u, given cells) − log P(Uⱼ > u, given cells) = logit p.
-    """
-    sides = np.array(
-        [np.where(np.arange(len(kinds)) == j, k, kinds) for k in (Kind.BELOW, Kind.ABOVE)]
-    )
-    route = joint._route(options(sides))
-
-    def excess(odds: Array, copula: Copula, before: Tails, through: Tails, goal: Array) -> Array:
-        low, high = (_with_column(end, j, from_logit(odds)) for end in (before, through))
-
-        def mass(kinds: Array | np.ndarray) -> Array:
-            end, kinds = at_atoms(low, high, jnp.broadcast_to(kinds, low.lower.shape))
-            return log_mass(copula, Cells.of(low, end, kinds), route)[0]
-
-        below, above = jax.vmap(mass)(sides)
-        return below - above - goal
-
-    goal = logit(through.column(j))
-    return from_logit(solve(excess, goal, (joint.copula, before, through, goal), method="newton"))

@@ -45,9 +45,8 @@ def joint_data_hints(
 
 def _guess_margin(margin: Margin, column: np.ndarray) -> Values:
     low, high = margin._ends()
-    high = np.max(high) if margin._fixed_end else np.inf
-    values = column[(column > np.min(low)) & (column < high)]
-    values = column[column >= 0] if margin._discrete else values
+    low, high = np.where(margin._fixed_ends, (np.min(low), np.max(high)), (-np.inf, np.inf))
+    values = column[column >= 0] if margin._jumps else column[(column > low) & (column < high)]
     return margin._guess(values) if len(np.unique(values)) > 1 else {}
 
 

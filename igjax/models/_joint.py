@@ -1,7 +1,8 @@
 """A copula with margins."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Self
+import copy
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,14 +13,18 @@ from igjax._jax import any_column, to_rank, with_any_sharding
 from igjax._programs import DrawProgram, RowProgram
 from igjax.copulas import Copula, Independence, orthant_probability
 from igjax.core import (
+    ColumnLabels,
     FitHints,
+    Interval,
     Parameter,
     Values,
     check_broadcast,
-    check_columns,
     check_given,
+    column_names,
     draw_shape,
+    find_columns,
     kind_of,
+    mislead,
     nan_unless,
     register,
 )
@@ -39,27 +44,41 @@ class Joint(RowReader):
 
     Args:
         copula: Any copula.
-        margins: A scalar NumPyro distribution for each column, or one from `igjax.margins`. Their
-            parameters broadcast against the copula's, so each row can have its own.
+        margins: A scalar distribution for each column: NumPyro's, a frozen one of `scipy.stats`,
+            or one from `igjax.margins`. Their parameters broadcast against the copula's, so each
+            row can have its own. The keys of a dict label the columns, in the copula's order.
     """
 
-    def __init__(self, copula: Copula, margins: Sequence[Distribution]) -> None:
+    pytree_aux_fields = ("columns",)
+    columns: ColumnLabels
+    """The labels of the columns, from a dict of margins or from the frame of a fit, or None."""
+
+    def __init__(
+        self, copula: Copula, margins: Sequence[Distribution] | Mapping[Any, Distribution]
+    ) -> None:
         if not isinstance(copula, Copula):
             raise ValueError(
                 "Joint takes a copula with its parameters, such as IG(5.0, 2.5) or result.model, "
                 f"and then the margins; received {kind_of(copula)} first."
             )
-        laws = list(margins) if isinstance(margins, list | tuple) else None
+        self.columns = tuple(margins) if isinstance(margins, Mapping) else None
+        given = list(margins.values()) if isinstance(margins, Mapping) else margins
+        laws = list(given) if isinstance(given, list | tuple) else None
         if laws is None or len(laws) != copula.dim:
             count = f"a {type(margins).__name__}" if laws is None else len(laws)
             lacks = f" Column {len(laws)} has none." if laws and len(laws) < copula.dim else ""
             raise ValueError(
-                f"Joint needs a list of {copula.dim} margins, one for each column of the copula; "
-                f"received {count}.{lacks}"
+                f"Joint needs a list of {copula.dim} margins, or a dict, with one for each column "
+                f"of the copula; received {count}.{lacks}"
             )
-        self.copula = copula
-        self._margins = tuple(as_margin(law, j) for j, law in enumerate(laws))
-        shapes = {f"column {j}": m.batch_shape for j, m in enumerate(self._margins)}
+        if self.columns and mislead(self.columns):
+            raise ValueError(
+                f"Joint: the labels {list(self.columns)} could be taken for positions, which "
+                "count from 0. Use text labels, or a list of margins."
+            )
+        self.copula, names = copula, column_names(self.columns, copula.dim)
+        self._margins = tuple(map(as_margin, laws, names))
+        shapes = {name: m.batch_shape for name, m in zip(names, self._margins, strict=True)}
         check_broadcast("Joint", {"copula": copula.batch_shape, **shapes})
 
     @property
@@ -81,39 +100,53 @@ class Joint(RowReader):
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(X ≤ value in every column)."""
-        return _probability(self, self._points(value), above=False)
+        return _probability(self._with_labels(None), self._points(value), above=False)
 
     def survival(self, value: ArrayLike) -> Array:
         """P(X > value in every column)."""
-        return _probability(self, self._points(value), above=True)
+        return _probability(self._with_labels(None), self._points(value), above=True)
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + (dim,)`. Counts are floats."""
         self._check_call()
-        return _sample(self, key, sample_shape=draw_shape(key, sample_shape))
+        return _sample(self._with_labels(None), key, sample_shape=draw_shape(key, sample_shape))
 
-    def condition(self, given: Mapping[int, ArrayLike]) -> JointConditional:
-        """The distribution of the other columns, given `{column: value}` on the data's scale."""
-        return JointConditional(self, check_given(given, self.dim))
+    def condition(self, given: Mapping[Any, ArrayLike | Interval]) -> JointConditional:
+        """The distribution of the other columns, given a value or an `Interval` for some.
 
-    def marginal(self, columns: Iterable[int]) -> Distribution:
-        """The model of some columns, in the order given. That of one is scalar-valued."""
-        chosen = check_columns(columns, self.dim, "marginal")
+        The keys are labels or positions, and the values are on the data's scale.
+        """
+        return JointConditional(self, check_given(given, self.dim, self.columns))
+
+    def marginal(self, columns: Iterable[Hashable]) -> Distribution:
+        """The model of some columns, by label or position. That of one is scalar-valued."""
+        chosen = find_columns(columns, self.columns, self.dim, "marginal")
         if len(chosen) == 1:
             return self._margins[chosen[0]]
-        return self._of(self.copula.marginal(chosen), [self._margins[j] for j in chosen])
+        labels = self.columns and tuple(self.columns[j] for j in chosen)
+        return self._of(self.copula.marginal(chosen), [self._margins[j] for j in chosen], labels)
 
     @classmethod
-    def _of(cls, copula: Copula, margins: Iterable[Margin]) -> Self:
+    def _of(cls, copula: Copula, margins: Iterable[Margin], labels: ColumnLabels = None) -> Self:
         """Build a model without the constructor's checks."""
-        return cls.tree_unflatten((), (tuple(margins), copula))
+        return cls.tree_unflatten((labels,), (tuple(margins), copula))
+
+    @property
+    def _column_labels(self) -> ColumnLabels:
+        return self.columns
+
+    def _with_labels(self, labels: ColumnLabels) -> Self:
+        other = copy.copy(self)
+        other.columns = labels
+        return other
 
     def _independent(self) -> Self:
         """Keep the margins, and replace the copula by independence."""
         return self._of(Independence(self.dim), self._margins)
 
     def _with_margins(self, margins: Mapping[int, Margin]) -> Self:
-        return self._of(self.copula, (margins.get(j, m) for j, m in enumerate(self._margins)))
+        chosen = (margins.get(j, margin) for j, margin in enumerate(self._margins))
+        return self._of(self.copula, chosen, self.columns)
 
     # For `fit`.
 
@@ -126,10 +159,18 @@ class Joint(RowReader):
             margin._replace({name: values[f"margins.{j}.{name}"] for name in margin._parameters()})
             for j, margin in enumerate(self._margins)
         )
-        return self._of(copula, margins)
+        return self._of(copula, margins, self.columns)
 
     def _arguments(self) -> Values:
         return {"copula": self.copula, "margins": list(self._margins)}
+
+    def __repr__(self) -> str:
+        margins = list(map(repr, self._margins))
+        if self.columns is not None:
+            margins = [f"{label!r}: {m}" for label, m in zip(self.columns, margins, strict=True)]
+        listed = ", ".join(margins)
+        listed = f"[{listed}]" if self.columns is None else f"{{{listed}}}"
+        return f"Joint(copula={self.copula!r}, margins={listed})"
 
     def _log_edge_distances(self, rows: Array) -> Array | None:
         if any(margin._jumps for margin in self._margins):

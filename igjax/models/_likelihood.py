@@ -1,5 +1,6 @@
 """The likelihood of rows on the data's scale."""
 
+import functools
 import warnings
 
 import jax.numpy as jnp
@@ -9,36 +10,38 @@ from jax import Array
 from igjax._jax import any_column, gathered, is_traced, with_any_sharding
 from igjax._numerics import Tails
 from igjax._programs import RowProgram, in_blocks
+from igjax.copulas import Cells, Kind, Route, at_atoms, log_mass
 from igjax.core import nan_unless
-from igjax.models._boxes import Route, log_mass
-from igjax.models._cells import Cells, Kind, at_atoms
 from igjax.models._reader import RowReader
 
+Rows = Array | np.ndarray
 _PLAIN, _MARKED = np.array([False]), np.array([True])
 
 
 def checked_log_likelihood(
-    joint: RowReader, x: Array | np.ndarray, kinds: Array | np.ndarray, route: Route
+    joint: RowReader, x: Rows, kinds: Rows, route: Route, starts: Array | None = None
 ) -> Array:
     """Compute `log_likelihood`, and warn if a concrete row uses the midpoint approximation."""
-    if route.is_exact:
-        return _in_blocks(joint, x, kinds, route, _PLAIN)
-    marked = None if is_traced((joint, x, kinds)) else _in_blocks(joint, x, kinds, route, _MARKED)
-    if marked is not None and not is_traced(marked):
-        if not (gathered(marked) == np.inf).any():
-            return marked
-        if len(rows := approximated_rows(joint, x, kinds, route)):
-            warnings.warn(midpoint_notice(rows), RuntimeWarning, stacklevel=3)
-    return _in_blocks(joint, x, kinds, route, _PLAIN)
+    evaluate = functools.partial(_in_blocks, joint, x, kinds, route, starts)
+    if route.is_exact or is_traced((joint, x, kinds, starts)):
+        return evaluate(_PLAIN)
+    if is_traced(marked := evaluate(_MARKED)):
+        return evaluate(_PLAIN)
+    if not (gathered(marked) == np.inf).any():
+        return marked
+    if len(rows := _approximated(marked, plain := evaluate(_PLAIN))):
+        warnings.warn(midpoint_notice(rows), RuntimeWarning, stacklevel=3)
+    return plain
 
 
-def approximated_rows(
-    joint: RowReader, x: Array | np.ndarray, kinds: Array | np.ndarray, route: Route
-) -> np.ndarray:
+def approximated_rows(joint: RowReader, x: Rows, kinds: Rows, route: Route) -> np.ndarray:
     if route.is_exact:
         return np.zeros(0, int)
-    marked, plain = (gathered(_in_blocks(joint, x, kinds, route, m)) for m in (_MARKED, _PLAIN))
-    return np.flatnonzero((marked == np.inf) & (plain < np.inf))
+    return _approximated(*(_in_blocks(joint, x, kinds, route, None, m) for m in (_MARKED, _PLAIN)))
+
+
+def _approximated(marked: Array, plain: Array) -> np.ndarray:
+    return np.flatnonzero((gathered(marked) == np.inf) & (gathered(plain) < np.inf))
 
 
 def midpoint_notice(rows: np.ndarray) -> str:
@@ -51,30 +54,40 @@ def midpoint_notice(rows: np.ndarray) -> str:
 
 
 def _in_blocks(
-    joint: RowReader,
-    x: Array | np.ndarray,
-    kinds: Array | np.ndarray,
-    route: Route,
-    marked: np.ndarray,
+    joint: RowReader, x: Rows, kinds: Rows, route: Route, starts: Array | None, marked: np.ndarray
 ) -> Array:
-    return in_blocks(log_likelihood, joint, x, kinds, marked, route=route)
+    rows = (x, kinds, marked) if starts is None else (x, kinds, marked, starts)
+    return in_blocks(log_likelihood, joint._with_labels(None), *rows, route=route)
 
 
 @with_any_sharding
 @RowProgram.costly_if(lambda joint, *_, route: route.is_costly(joint.copula))
 def log_likelihood(
-    joint: RowReader, x: Array, kinds: Array, marked: Array, *, route: Route
+    joint: RowReader,
+    x: Array,
+    kinds: Array,
+    marked: Array,
+    starts: Array | None = None,
+    *,
+    route: Route,
 ) -> Array:
     """Compute the log-likelihood of rows whose cells are of the given kinds.
 
     It is the copula's term from `log_mass`, plus the margins' log densities in the exact cells. If
     `marked[0]` is true, a row that uses the midpoint approximation gets inf, so it can be found.
+    Where `starts` is not NaN, a cell is the interval from there to x.
     """
     joint, x, valid = joint._prepare(x, kinds.shape)
     kinds = jnp.broadcast_to(kinds, x.shape)
     valid &= ~any_column(jnp.isnan(x) & (kinds != Kind.ABSENT))
     inside, log_density, before, through, excess = joint._read(jnp.where(jnp.isnan(x), -jnp.inf, x))
     outside = ~inside & ((kinds == Kind.EXACT) | (kinds == Kind.BETWEEN))
+    if starts is not None:
+        ranged = jnp.broadcast_to(~jnp.isnan(starts), x.shape)
+        before = joint._read(jnp.where(ranged, jnp.broadcast_to(starts, x.shape), x)).through.where(
+            ranged, before
+        )
+        outside &= ~ranged
     before, through = (Tails.of(0.5).where(outside, end) for end in (before, through))
     if joint._atoms().any():
         through, kinds = at_atoms(before, through, kinds)

@@ -8,11 +8,9 @@ import numpy as np
 from jax import Array
 
 from igjax._jax import in_common_dtype
-from igjax.copulas import Copula
+from igjax.copulas import Copula, Kind, Route, choose_route, options, with_atoms
 from igjax.core import Wrapping
 from igjax.margins import Margin, Reading, each_column
-from igjax.models._boxes import Route, choose_route
-from igjax.models._cells import Kind, options
 
 
 class RowReader(Wrapping):
@@ -37,9 +35,8 @@ class RowReader(Wrapping):
 
         `possible` is as `options` returns it. By default the rows are observed in full.
         """
-        possible = options(self._kinds()) if possible is None else possible.copy()
-        possible[..., [Kind.BELOW, Kind.ABOVE]] |= possible[..., [Kind.EXACT]] & self._atoms()
-        return choose_route(self.copula, possible)
+        possible = options(self._kinds()) if possible is None else possible
+        return choose_route(self.copula, with_atoms(possible, self._atoms()))
 
     def _prepare(self, x: Array, *shapes: tuple[int, ...]) -> tuple[Self, Array, Array]:
         """Return the model and broadcast points in one dtype, and flags for valid parameters."""

@@ -18,8 +18,8 @@ from igjax.copulas.liouville.sums import NumPyroRadial
 from igjax.core import Generator, Model, registered_class, registered_name
 from igjax.foreign import plan as plans
 from igjax.margins import STAND_INS, Empirical, Foreign
-from igjax.models import Censored
-from igjax.saving._values import decode, encode
+from igjax.models import Censored, Joint
+from igjax.saving._values import decode, decode_labels, encode, encode_labels
 
 # A constructor may build something for every column or row, so a short file could fill the memory.
 _MOST_COLUMNS, _MOST_ROWS = 10**5, 10**8
@@ -40,7 +40,9 @@ def encode_model(model: Any) -> dict[str, Any]:
     if isinstance(model, Liouville) and model._columns != tuple(range(np.shape(model.alpha)[-1])):
         item["marginal"] = list(model._columns)
     if isinstance(model, Censored) and model._named:
-        item["labels"] = encode({name: list(labels) for name, labels in model._named}, str)
+        item["labels"] = {"dict": {name: encode_labels(labels) for name, labels in model._named}}
+    if isinstance(model, Joint) and model.columns is not None:
+        item["columns"] = encode_labels(model.columns)
     return item
 
 
@@ -79,6 +81,8 @@ def decode_model(item: dict[str, Any]) -> Any:
     if "labels" in item and isinstance(model, Censored):
         labels = decode(item["labels"], decode_model)
         model._named = tuple((name, tuple(columns)) for name, columns in labels.items())
+    if "columns" in item:
+        model = model._with_labels(decode_labels(item["columns"], model.dim))
     return model.marginal(item["marginal"]) if "marginal" in item else model
 
 

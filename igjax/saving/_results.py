@@ -1,6 +1,7 @@
 """A fit result as JSON."""
 
 import math
+import re
 from types import UnionType
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from igjax.core import Slot, Space
 from igjax.inference import FitResult
+from igjax.inference.data import LIBRARIES, Form
 from igjax.inference.likelihood import unknown_covariance
 from igjax.saving._models import decode_model, encode_model
-from igjax.saving._values import decode, encode
+from igjax.saving._values import decode, decode_labels, encode, encode_labels
 
 # These names are part of the file format.
 _SUMMARY: dict[str, type | UnionType] = {
@@ -37,6 +39,9 @@ def encode_result(result: FitResult) -> dict[str, object]:
     return {
         "printed": str(result).splitlines(),  # for people only
         **{key: encode(value, encode_model) for key, value in fields.items()},
+        "ties": result.ties,
+        "columns": None if result.columns is None else encode_labels(result.columns),
+        "frame": result._form._asdict(),
         "parameters": [
             _encode_slot(slot, value, space.units.get(slot.name))
             for slot, value in zip(space.slots, space.values, strict=True)
@@ -90,6 +95,13 @@ def decode_result(item: dict[str, Any]) -> FitResult:
     for key, kind in _SUMMARY.items():
         if not isinstance(summary[key], kind):
             raise ValueError(f"its {key} is {summary[key]!r}")
-    result = FitResult(**summary, _space=space, _x=x, _x_cov=x_cov)
+    if item.get("columns") is not None:
+        summary["columns"] = decode_labels(item["columns"], summary["model"].dim)
+    ties, form = item.get("ties", "average"), Form(**item.get("frame", {}))
+    if ties not in ("average", "interval"):
+        raise ValueError(f"its ties is {ties!r}")
+    if form.library not in LIBRARIES or not re.fullmatch("[bif]*", form.kinds):
+        raise ValueError(f"its frame is {item['frame']!r}")
+    result = FitResult(ties=ties, _form=form, **summary, _space=space, _x=x, _x_cov=x_cov)
     result._table()  # This reads every field, so a bad one fails now and not later.
     return result

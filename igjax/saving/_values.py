@@ -1,7 +1,7 @@
 """Numbers and containers as JSON. Any other value is passed to a function of the caller's."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import jax
@@ -48,3 +48,15 @@ def decode(item: object, other: Callable[[dict[str, Any]], object]) -> Any:
         case dict():
             return other(item)
     return item
+
+
+def encode_labels(labels: Iterable[Hashable]) -> Any:
+    """Write a label that is not text, a number or a tuple of those as its text."""
+    return encode([x.item() if isinstance(x, np.number | np.str_) else x for x in labels], str)
+
+
+def decode_labels(item: object, dim: int) -> tuple[Hashable, ...]:
+    labels = decode(item, str)
+    if not isinstance(labels, list) or len(labels) != dim or list in map(type, labels):
+        raise ValueError(f"it does not have a label for each of its {dim} columns")
+    return tuple(labels)

@@ -1,9 +1,11 @@
 """Comparing the user's candidates, or the usual ones."""
 
 from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy.typing as npt
 
+from igjax.inference import check_ties
 from igjax.inference.data import read_table
 from igjax.inference.likelihood import ModelLike
 from igjax.selection._candidates import named_candidates, usual_candidates
@@ -15,6 +17,7 @@ def compare(
     candidates: Sequence[ModelLike] | Mapping[str, ModelLike] | None = None,
     *,
     ranks: bool = True,
+    ties: Literal["average", "interval"] = "average",
     weights: npt.ArrayLike | None = None,
     criterion: str = "aic",
     progress: bool = True,
@@ -27,12 +30,14 @@ def compare(
             default: Independence, Gaussian, StudentT, Frank, Clayton, Gumbel and Joe, and for two
             columns IG and IGL, each in every orientation that has the sign of the dependence.
         ranks: As for `fit`, but on by default. Turn it off to compare `Joint` models.
+        ties: As for `fit`.
         weights: As for `fit`.
         criterion: `"aic"` or `"bic"`.
         progress: Show a progress line on a terminal.
     """
     if criterion not in ("aic", "bic"):
         raise ValueError(f'criterion = {criterion!r} is unknown. Use "aic" or "bic".')
+    check_ties(ties, ranks)
     table = read_table(data)
     counts = table.weights(weights)
     if candidates is None:
@@ -49,6 +54,7 @@ def compare(
         table,
         weights=weights,
         ranks=ranks,
+        ties=ties,
         own_starts=candidates is not None,
         criterion=criterion,
         progress=progress,

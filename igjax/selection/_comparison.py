@@ -110,6 +110,7 @@ def fit_and_rank(
     *,
     weights: npt.ArrayLike | None,
     ranks: bool,
+    ties: str,
     own_starts: bool,
     criterion: str,
     progress: bool,
@@ -131,7 +132,7 @@ def fit_and_rank(
         bar.update()
 
     specify = functools.partial(
-        specify_fit, weights=weights, ranks=ranks, own_start=own_starts, shared={}
+        specify_fit, weights=weights, ranks=ranks, ties=ties, own_start=own_starts, shared={}
     )
     results: dict[str, FitResult] = {}
     measured: dict[str, dict[str, Any]] = {}

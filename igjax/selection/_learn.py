@@ -1,5 +1,7 @@
 """Learning a nested copula from data."""
 
+from typing import Literal
+
 import numpy.typing as npt
 
 from igjax.copulas.archimedean import ClassicalFamily
@@ -15,6 +17,7 @@ def learn_tree(
     data: npt.ArrayLike,
     *,
     ranks: bool = False,
+    ties: Literal["average", "interval"] = "average",
     weights: npt.ArrayLike | None = None,
     level: float = 0.05,
     progress: bool = True,
@@ -28,6 +31,7 @@ def learn_tree(
         family: `Clayton`, `Gumbel`, `Frank`, `Joe` or `AMH`, from `igjax` or `igjax.generators`.
         data: As for `fit`.
         ranks: As for `fit`.
+        ties: As for `fit`. The structure is found from tau-b either way.
         weights: As for `fit`.
         level: About the chance of keeping a node that is not there. A lower one gives fewer nodes.
         progress: As for `fit`.
@@ -56,7 +60,7 @@ def learn_tree(
         return Nested(flat._start_in_tree(node.tau), members)
 
     start = build(cluster(table.values, counts, level))
-    return fit(start, data, ranks=ranks, weights=weights, progress=progress)
+    return fit(start, data, ranks=ranks, ties=ties, weights=weights, progress=progress)
 
 
 def _nesting_family(family: object) -> type[ClassicalFamily]:

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import igjax
-from igjax.margins._continuous import GeneralizedPareto
+from igjax.margins import GeneralizedPareto
 from igjax.margins._empirical import Empirical
 from igjax.testing._assertions import differences
 

@@ -24,7 +24,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from igjax._jax import common_dtype, elementwise, loops, to_rank, total
 from igjax._numerics import (
@@ -38,7 +38,7 @@ from igjax._numerics import (
     lowest_column,
     sum_columns,
 )
-from igjax._programs import RowProgram, on_host_terms, stacked
+from igjax._programs import stacked
 from igjax.copulas import Copula, TwoTailedCopula, by_differences
 from igjax.copulas.archimedean import _measures as measures, _radius as radius
 from igjax.copulas.archimedean._generator import ArchimedeanGenerator, Order
@@ -49,11 +49,7 @@ from igjax.core import (
     Corner,
     FitHints,
     Parameter,
-    as_numbers,
-    check_broadcast,
-    clamp,
     in_range,
-    nan_unless,
     register,
 )
 
@@ -78,15 +74,6 @@ class Archimedean(TwoTailedCopula):
     @property
     def offers(self) -> frozenset[str]:
         return EVERYTHING if self.generator._has_density(self.dim) else EVERYTHING - {"log_prob"}
-
-    def kendall_cdf(self, w: ArrayLike) -> Array:
-        """Kendall's distribution function, P(C(U) ≤ w)."""
-        w = as_numbers(w, "w")
-        check_broadcast("kendall_cdf", {"parameters": self.batch_shape, "w": np.shape(w)})
-        self._check_call(numbers=w)
-        return _kendall_cdf(
-            self, (np.asarray(w) if on_host_terms(w) else jnp.asarray(w))[..., None]
-        )
 
     # In what follows, an array of log x or of probabilities has its columns on the first axis.
 
@@ -223,6 +210,15 @@ class Archimedean(TwoTailedCopula):
             log_r = radius.as_draw(generator, self.dim, log_total - log_w)
         return self._u(log_e + (log_r - log_total)[None])
 
+    def _kendall(self, w: Tails) -> Tails:
+        """Evaluate P(C(U) ≤ w) as P(R ≥ ψ⁻¹(w)), since C(U) = ψ(R)."""
+        generator = self._for(w.lower)
+        log_p = generator._log_radial_survival(self.dim, generator._log_inverse(w))
+        found = Tails.from_log(jnp.where(log_p > 0, 0, log_p))
+        # That sum is close to 1 for a high level, and a pair's integral keeps the other tail.
+        has_integral = self.dim == 2 and "log_prob" in self.offers
+        return found._replace(upper=super()._kendall(w).upper) if has_integral else found
+
     def _kendall_tau(self) -> Array:
         return measures.kendall_tau(*self._alone(), self.dim)
 
@@ -285,14 +281,3 @@ def _derivative_up_to(top: int) -> Callable[..., Array]:
 
 def _pick(values: Array, columns: list[int]) -> Array:
     return values if columns == list(range(len(values))) else values[np.array(columns, int)]
-
-
-@RowProgram
-def _kendall_cdf(copula: Archimedean, w: Array) -> Array:
-    """Evaluate P(C(U) ≤ w) as P(R ≥ ψ⁻¹(w)), since C(U) = ψ(R)."""
-    copula, point, valid = copula._prepare(w)
-    level = point.column(0)
-    generator = copula._for(level.lower)
-    log_r = generator._log_inverse(level.off_faces())
-    value = clamp(jnp.exp(generator._log_radial_survival(copula.dim, log_r)))
-    return nan_unless(valid, jnp.where(level.lower == 0, 0, jnp.where(level.upper == 0, 1, value)))

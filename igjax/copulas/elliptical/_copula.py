@@ -6,7 +6,8 @@ boxes in more dimensions are in `_boxes`.
 """
 
 import math
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +16,30 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 from numpyro.distributions import constraints
 
-from igjax._jax import any_column, to_rank
+from igjax._jax import any_column, is_traced, to_rank
 from igjax._numerics import Tails, keep_faces
 from igjax.copulas import Copula, TwoTailedCopula, joe_tau
 from igjax.copulas.derived import EVERYTHING
 from igjax.copulas.elliptical import _fits as fits, _laws as laws
 from igjax.copulas.elliptical._boxes import log_box, log_orthant
 from igjax.copulas.elliptical._pairs import pair_cdf
-from igjax.core import COMONOTONE, Advice, Columns, Corner, DataHints, FitHints, as_numbers, checked
+from igjax.core import (
+    COMONOTONE,
+    Advice,
+    Columns,
+    Corner,
+    DataHints,
+    FitHints,
+    TauMatch,
+    Values,
+    as_numbers,
+    check_dim,
+    checked,
+    checked_factor,
+    from_factor,
+    in_range,
+    is_factor,
+)
 
 CORRELATION = constraints.open_interval(-1.0, 1.0)
 
@@ -30,11 +47,23 @@ CORRELATION = constraints.open_interval(-1.0, 1.0)
 class Elliptical(TwoTailedCopula):
     """The base of `Gaussian` and `StudentT`. A subclass supplies its law in `_law`."""
 
-    pytree_data_fields = ("corr",)
+    pytree_data_fields: tuple[str, ...] = ("corr", "_factor")
     pytree_aux_fields = ("dim", "_is_matrix")
+    _factor: Any = None
+    """The Cholesky factor, if it was given. It then stands in place of `corr`."""
 
-    def __init__(self, corr: ArrayLike) -> None:
+    def __init__(
+        self, corr: ArrayLike | None = None, *, scale_tril: ArrayLike | None = None
+    ) -> None:
         name = type(self).__name__
+        if (corr is None) == (scale_tril is None):
+            raise ValueError(f"{name} takes one of corr and scale_tril. Give exactly one.")
+        if scale_tril is not None:
+            factor = checked_factor(
+                name, "scale_tril", as_numbers(scale_tril, f"{name}: scale_tril")
+            )
+            self.__dict__.update(corr=None, _factor=factor, _is_matrix=True, dim=factor.shape[-1])
+            return
         shape = np.shape(as_numbers(corr, f"{name}: corr"))
         self._is_matrix = len(shape) >= 2
         if self._is_matrix and not shape[-1] == shape[-2] > 1:
@@ -43,12 +72,31 @@ class Elliptical(TwoTailedCopula):
                 "two columns a number or a vector with one number a row."
             )
         self.dim = shape[-1] if self._is_matrix else 2
-        self.corr = checked(name, "corr", corr, self._constraint())
+        self.__dict__.update(corr=checked(name, "corr", corr, self._constraint()), _factor=None)
+
+    @property
+    def corr(self) -> Any:
+        """The correlation matrix, or for a pair the number or vector that was given."""
+        if self._factor is None:
+            return vars(self)["corr"]
+        return from_factor(self._factor, jnp if is_traced(self._factor) else np)
+
+    @property
+    def scale_tril(self) -> Array:
+        """The lower Cholesky factor of the correlation matrix."""
+        if self._factor is None:
+            return laws.cholesky(self._matrix(len(self._rows_of_corr)))
+        return jnp.asarray(self._factor)
+
+    @property
+    def _rows_of_corr(self) -> tuple[int, ...]:
+        stored = vars(self)["corr"] if self._factor is None else self._factor
+        return np.shape(stored)[: -2 if self._is_matrix else None]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         shapes = (np.shape(leaf) for leaf in jax.tree.leaves(self._law()))
-        return np.broadcast_shapes(np.shape(self.corr)[: -2 if self._is_matrix else None], *shapes)
+        return np.broadcast_shapes(self._rows_of_corr, *shapes)
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:
@@ -63,7 +111,7 @@ class Elliptical(TwoTailedCopula):
         return EVERYTHING if self.dim == 2 else EVERYTHING - {"exact_cdf"}
 
     def _event_rank(self, field: str) -> int:
-        return 2 if field == "corr" and self._is_matrix else 0
+        return 2 if field in ("corr", "_factor") and self._is_matrix else 0
 
     def _constraint(self) -> constraints.Constraint:
         return constraints.corr_matrix if self._is_matrix else CORRELATION
@@ -80,14 +128,56 @@ class Elliptical(TwoTailedCopula):
 
     def _parts(self, u: Tails, columns: Columns | None = None) -> tuple[laws.Law, Array]:
         """Return the law and the Cholesky factor, both ready to broadcast against the points."""
-        matrix = self._matrix(u.lower.ndim - 1)
+        rank = u.lower.ndim - 1
+        law, matrix = self._for(rank).along_columns(), self._matrix(rank)
+        # A factor can be sound where its product is too close to singular to be factored again.
+        if self._factor is not None and columns in (None, tuple(range(self.dim))):
+            return law, jnp.tril(to_rank(self._factor, rank + 2))
         matrix = matrix if columns is None else matrix[(..., *np.ix_(columns, columns))]
-        return self._for(u.lower.ndim - 1).along_columns(), laws.cholesky(matrix)
+        return law, laws.cholesky(matrix)
 
     def _for(self, rank: int) -> laws.Law:
         return to_rank(self._law(), rank)
 
+    def _replace(self, values: Values) -> Self:
+        return super()._replace(values | {"_factor": None} if "corr" in values else values)
+
+    def _check_model(self, dtype: np.dtype) -> None:
+        if self._factor is None:
+            super()._check_model(dtype)
+
+    def _element_columns(self) -> dict[str, Sequence[int | None]]:
+        return {"corr": range(self.dim)} if self._is_matrix else {}
+
+    @classmethod
+    def _corr_for_tau(cls, tau: ArrayLike, dim: int) -> Any:
+        """Invert τ = (2 / π) arcsin r, in a matrix of taus or for each of a batch of pairs."""
+        owner = f"{cls.__name__}.from_tau"
+        taus: Any = as_numbers(tau, f"{owner}: tau")
+        xp, shape = jnp if isinstance(taus, Array) else np, np.shape(taus)
+        is_square = len(shape) >= 2 and shape[-1] == shape[-2]
+        if check_dim(owner, dim) > 2 and shape[-2:] != (dim, dim):
+            raise ValueError(
+                f"{owner}: dim = {dim} is out of range for a tau of shape {shape}. More than two "
+                f"columns need a matrix of shape ({dim}, {dim})."
+            )
+        if dim > 2 or (
+            is_square and not is_traced(taus) and np.allclose(np.diagonal(taus, 0, -2, -1), 1)
+        ):
+            return (
+                fits.checked_sines(owner, taus)
+                if not is_traced(taus)
+                else xp.sin(math.pi / 2 * taus)
+            )
+        taus = checked(owner, "tau", taus, CORRELATION)
+        rho = xp.where(in_range(taus, CORRELATION), xp.sin(math.pi / 2 * taus), np.nan)
+        if rho.ndim > 1:  # which the constructor would take for a matrix
+            return xp.where(np.eye(2, dtype=bool)[(None,) * rho.ndim], 1, rho[..., None, None])
+        return float(rho) if type(taus) is float else rho
+
     def _valid(self) -> Array:
+        if self._factor is not None:
+            return to_rank(is_factor(jnp.asarray(self._factor), jnp), len(self.batch_shape))
         matrix = self._matrix(len(self.batch_shape))
         valid = (jnp.diagonal(laws.cholesky(lax.stop_gradient(matrix)), 0, -2, -1) > 0).all(-1)
         if self._is_matrix:
@@ -178,9 +268,19 @@ class Elliptical(TwoTailedCopula):
             if "corr" in free:
                 fits.check_rank(type(self).__name__, data, labels)
 
+        def from_taus(taus: np.ndarray) -> TauMatch:
+            corr, notice = fits.positive_definite(np.sin(math.pi / 2 * taus))
+            return TauMatch(
+                "corr",
+                self._as_argument(corr)["corr"],
+                math.pi / 2 * np.cos(math.pi / 2 * taus),
+                notice,
+            )
+
         follows = "A column follows from the others."
         return FitHints(
             data=DataHints(lambda data: self._as_argument(fits.guess(data)), check, self._rivals),
+            from_taus=from_taus,
             advice={"corr": Advice(follows, COMONOTONE if self.dim == 2 else follows)},
         )
 

@@ -1,13 +1,21 @@
-"""Starting values and checks for fitting a correlation matrix, from the data's normal scores."""
+"""Starting values, checks and repairs for a correlation matrix that comes from data."""
 
 import itertools
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
 from scipy.special import ndtri
+
+from igjax._jax import common_dtype
+from igjax.core import checked
 
 # A pair's likelihood equation is a cubic, with three real roots only if the scores' variance is
 # under 2/3 (Kendall and Stuart, 1979). The scores of ranks have a larger variance.
 _LEAST_VARIANCE = 0.7
+_LEAST_EIGENVALUE = 1e-8
 
 
 def guess(data: np.ndarray) -> np.ndarray:
@@ -17,6 +25,38 @@ def guess(data: np.ndarray) -> np.ndarray:
     scores = ndtri(np.where(known, ranks / (known.sum(0) + 1), 0.5))
     # It is shrunk towards the identity, since with few rows the sample's matrix is singular.
     return 0.99 * np.corrcoef(scores.T) + 0.01 * np.eye(data.shape[1])
+
+
+def positive_definite(corr: np.ndarray) -> tuple[np.ndarray, str]:
+    """Repair a matrix that was estimated pair by pair, and say so if that was needed.
+
+    Small eigenvalues are raised, and the diagonal is scaled back to 1 (Rousseeuw and Molenberghs,
+    1993). The most negative one shows how noisy they are, so its size is the floor. A floor near 0
+    would make every row improbable.
+    """
+    values, axes = np.linalg.eigh(corr)
+    if values[0] > _LEAST_EIGENVALUE:
+        return corr, ""
+    raised = (axes * np.maximum(values, max(-values[0], 1e-4))) @ axes.T
+    repaired = raised / np.sqrt(np.outer(raised.diagonal(), raised.diagonal()))
+    repaired = np.where(np.eye(len(corr)), 1.0, (repaired + repaired.T) / 2)
+    return repaired, (
+        f"The correlations that match the taus are not positive definite (an eigenvalue is "
+        f"{values[0]:.3g}), so the matrix was repaired. No entry moved by more than "
+        f"{abs(repaired - corr).max():.2g}, and the standard errors do not allow for that."
+    )
+
+
+def checked_sines(owner: str, taus: Any) -> Any:
+    """Give the correlation matrix that has these taus, or refuse if there is none."""
+    checked(owner, "tau", taus, constraints.interval(-1.0, 1.0 + 1e-6))
+    corr = np.sin(np.pi / 2 * np.asarray(taus, float))
+    if (least := np.linalg.eigvalsh(corr).min()) <= 0:
+        raise ValueError(
+            f"{owner}: the correlations that match these taus are not positive definite (an "
+            f'eigenvalue is {least:.3g}). For taus from data, fit(..., method="itau") repairs that.'
+        )
+    return jnp.asarray(corr, common_dtype(taus)) if isinstance(taus, Array) else corr
 
 
 def check_rank(owner: str, u: np.ndarray, labels: list[str]) -> None:

@@ -18,9 +18,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from igjax.copulas.elliptical import _laws as laws
-from igjax.copulas.elliptical._copula import CORRELATION, Elliptical
+from igjax.copulas.elliptical._copula import Elliptical
 from igjax.copulas.elliptical._likelihood import NormalLikelihood
-from igjax.core import Corner, FitHints, check_dim, checked, in_range, register
+from igjax.core import Corner, FitHints, register
 
 
 @register(usual=1)
@@ -30,18 +30,16 @@ class Gaussian(Elliptical):
     Args:
         corr: A correlation matrix, of shape `(..., dim, dim)`. For two columns it can also be the
             one correlation, or a vector with one for each row.
+        scale_tril: In place of `corr`, its lower Cholesky factor, as `LKJCholesky` draws it.
     """
 
     @classmethod
     def from_tau(cls, tau: ArrayLike, dim: int = 2) -> Self:
-        """The pair whose `kendall_tau()` is `tau`. More columns need a matrix, so `dim` is 2."""
-        check_dim("Gaussian.from_tau", dim, 2)
-        tau = checked("Gaussian.from_tau", "tau", tau, CORRELATION)
-        xp = jnp if isinstance(tau, Array) else np
-        rho = xp.where(in_range(tau, CORRELATION), xp.sin(math.pi / 2 * tau), np.nan)
-        if rho.ndim > 1:  # which the constructor would take for a matrix
-            return cls(xp.where(np.eye(2, dtype=bool)[(None,) * rho.ndim], 1, rho[..., None, None]))
-        return cls(float(rho) if type(tau) is float else rho)
+        """The copula with this `kendall_tau()` for a pair, or with this `kendall_tau_matrix()`.
+
+        A matrix is known by the ones on its diagonal. For a traced one, pass `dim`.
+        """
+        return cls(cls._corr_for_tau(tau, dim))
 
     def _law(self) -> laws.Law:
         return laws.Normal()
@@ -51,6 +49,9 @@ class Gaussian(Elliptical):
 
     def _corner(self, above: Corner) -> Array:
         return jnp.zeros(())
+
+    def _tail_matrix(self, above: Corner) -> Array:
+        return jnp.zeros((1, 1))
 
     def _fit_hints(self) -> FitHints:
         return super()._fit_hints()._replace(closed_form=NormalLikelihood)

@@ -81,6 +81,12 @@ class NormalLikelihood(ScoredRows):
 
         return found._replace(scores=self._products(a, a) - precision[self.pairs], drifts=drifts)
 
+    def by_row(self, params: Values) -> tuple[np.ndarray, np.ndarray]:
+        precision, log_root = inverse_and_log_root(self._matrix(params))
+        slopes = self.z - self.z @ precision
+        logs = (self.z * slopes).sum(1) / 2 - log_root
+        return logs, slopes * math.sqrt(2 * math.pi) * np.exp(self.z**2 / 2)
+
     def maximise(
         self, params: Values, free: Collection[str], most_steps: int
     ) -> tuple[Values, int, float]:

@@ -23,6 +23,7 @@ from numpyro.distributions import constraints
 
 from igjax._jax import to_rank
 from igjax._numerics import from_logit
+from igjax.copulas import symmetric_matrix
 from igjax.copulas.elliptical import _laws as laws
 from igjax.copulas.elliptical._copula import Elliptical
 from igjax.copulas.elliptical._student_likelihood import StudentLikelihood
@@ -37,16 +38,27 @@ class StudentT(Elliptical):
     Args:
         corr: As for `Gaussian`.
         df: The degrees of freedom, above 0. The limit at infinity is `Gaussian(corr)`.
+        scale_tril: As for `Gaussian`.
     """
 
     pytree_data_fields = ("df",)
     _df: ClassVar = constraints.positive
 
-    def __init__(self, corr: ArrayLike, df: ArrayLike) -> None:
-        super().__init__(corr)
+    def __init__(
+        self,
+        corr: ArrayLike | None = None,
+        df: ArrayLike | None = None,
+        *,
+        scale_tril: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(corr, scale_tril=scale_tril)
         self.df = checked("StudentT", "df", df, self._df, "; the limit at infinity is Gaussian")
-        rows = np.shape(self.corr)[: -2 if self._is_matrix else None]
-        check_broadcast("StudentT", {"rows of corr": rows, "df": np.shape(self.df)})
+        check_broadcast("StudentT", {"rows of corr": self._rows_of_corr, "df": np.shape(self.df)})
+
+    @classmethod
+    def from_tau(cls, tau: ArrayLike, df: ArrayLike, dim: int = 2) -> Self:
+        """As `Gaussian.from_tau`. Tau does not depend on `df`."""
+        return cls(cls._corr_for_tau(tau, dim), df)
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:
@@ -79,11 +91,20 @@ class StudentT(Elliptical):
         sums, weights = lax.map(line, jnp.arange(len(t)))
         return 6 / math.pi * (sums.sum(0) / weights.sum(0)).mean(-1)
 
-    def _corner(self, above: Corner) -> Array:
-        rho = self._pairs() * (1 if len(set(above)) == 1 else -1)
+    def _tails_at(self, rho: Array) -> Array:
+        """Give the tail dependence of the correlations on the last axis."""
         df = to_rank(jnp.asarray(self.df), rho.ndim - 1)[..., None]
         odds = student_odds(df + 1, -jnp.arcsinh(jnp.sqrt((1 - rho) / (1 + rho))))
-        return 2 * from_logit(odds).lower.mean(-1)
+        return 2 * from_logit(odds).lower
+
+    def _corner(self, above: Corner) -> Array:
+        return self._tails_at(self._pairs() * (1 if len(set(above)) == 1 else -1)).mean(-1)
+
+    def _tail_matrix(self, above: Corner) -> Array:
+        alike = np.equal.outer(above, above)[np.triu_indices(self.dim, 1)]
+        rho = self._pairs()
+        rho = jnp.where(to_rank(alike, rho.ndim), rho, -rho)
+        return symmetric_matrix(self._tails_at(rho), self.dim)
 
     def _fit_hints(self) -> FitHints:
         hints, starts = super()._fit_hints(), [{"df": df} for df in (3.0, 8.0, 30.0)]

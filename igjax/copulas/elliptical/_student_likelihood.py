@@ -46,6 +46,8 @@ class _Point(NamedTuple):
     """The likelihood at one ν and R, and its first two derivatives in log ν."""
 
     value: float
+    logs: np.ndarray
+    """Each row's log density."""
     precision: np.ndarray
     a: np.ndarray
     a_slope: np.ndarray
@@ -105,7 +107,7 @@ class StudentLikelihood(ScoredRows):
         radii, shrink = self._radii(cells, precision)
         v, c, tanh = cells.sinh * shrink, cells.cosh * shrink, cells.tanh
         a, margins = v @ precision, cells.log_cosh @ np.ones(self.dim)
-        value = cells.constant[0] - log_root + self.shares @ ((df + 1) * margins - k * radii)
+        logs = cells.constant[0] - log_root + (df + 1) * margins - k * radii
 
         # A row's log density is K − log det L + (ν + 1) Σ log cosh s − (ν + d) log √(1 + yᵀP y).
         # The rest is the chain rule, through ν itself and through the scores.
@@ -118,7 +120,18 @@ class StudentLikelihood(ScoredRows):
         slopes = cells.constant[1] + df * (margins - radii) + _dot(by_score, cells.slope)
         bends = df * (margins - radii) + _dot(direct + by_score_slope, cells.slope)
         curvature = -cells.constant[2] - self.shares @ (bends + _dot(by_score, cells.bend))
-        return _Point(value, precision, a, a_slope, c, by_score, by_score_slope, slopes, curvature)
+        return _Point(
+            self.shares @ logs,
+            logs,
+            precision,
+            a,
+            a_slope,
+            c,
+            by_score,
+            by_score_slope,
+            slopes,
+            curvature,
+        )
 
     def _among(self, free: Collection[str]) -> np.ndarray:
         return np.append(np.full(len(self.pairs[0]), "corr" in free), "df" in free)
@@ -160,6 +173,11 @@ class StudentLikelihood(ScoredRows):
 
         scores = np.column_stack([k * products - at.precision[self.pairs], at.slopes / df])
         return found._replace(scores=scores[:, among], drifts=drifts)
+
+    def by_row(self, params: Values) -> tuple[np.ndarray, np.ndarray]:
+        at = self._point(self._matrix(params), df := np.float64(params["df"]))
+        stretch = np.exp(df * self._cells(df).log_cosh + student_log_norm(np.array([df]), np))
+        return at.logs, at.by_score * stretch
 
     def maximise(
         self, params: Values, free: Collection[str], most_steps: int

@@ -19,7 +19,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from igjax._jax import Stacked, common_dtype, elementwise, in_common_dtype, is_traced, total
+from igjax._jax import (
+    Stacked,
+    common_dtype,
+    elementwise,
+    in_common_dtype,
+    is_traced,
+    to_rank,
+    total,
+)
 from igjax._numerics import HUGE, Tails, keep_faces
 from igjax._programs import Program
 from igjax.copulas import Copula, TwoTailedCopula
@@ -336,10 +344,23 @@ class Tree(TwoTailedCopula):
         return self._mean_over_pairs(_pair_tau)
 
     def _tau_matrix(self) -> Array:
+        return self._as_matrix(_pair_tau)
+
+    def _tail_matrix(self, above: Corner) -> Array:
+        def in_corner(i: int) -> Array:
+            return self._as_matrix(lambda generator, like: generator._tail_dependence(like)[i])
+
+        sides, own = np.array(above), in_corner(int(above[0]))
+        if sides.all() or not sides.any():
+            return own
+        both, mixed = to_rank((np.outer(sides, sides), sides[:, None] != sides), own.ndim)
+        return jnp.where(mixed, in_corner(2), jnp.where(both, in_corner(1), in_corner(0)))
+
+    def _as_matrix(self, f: Callable[[ArchimedeanGenerator, Array], Array]) -> Array:
         meetings = self._meetings()
         np.fill_diagonal(meetings, meetings[0, 1])
-        taus, places = self._by_pair(_pair_tau, meetings)
-        return jnp.moveaxis(taus, 0, -1)[..., places]
+        values, places = self._by_pair(f, meetings)
+        return jnp.moveaxis(values, 0, -1)[..., places]
 
     def _spearman_rho(self) -> Array:
         return self._mean_over_pairs(measures.spearman_rho)

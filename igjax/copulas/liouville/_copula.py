@@ -305,6 +305,10 @@ class Liouville(TwoTailedCopula):
         other._columns = tuple(self._columns[j] for j in columns)
         return other
 
+    def _element_columns(self) -> dict[str, Sequence[int | None]]:
+        places = {own: j for j, own in enumerate(self._columns)}
+        return {"alpha": [places.get(i) for i in range(np.shape(self.alpha)[-1])]}
+
     def _parameters(self) -> dict[str, Parameter]:
         return shapes.parameters(self._source, self._whole, self._real)
 

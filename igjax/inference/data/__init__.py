@@ -1,8 +1,15 @@
 """Reading, checking and ranking the data of a fit."""
 
 from igjax.inference.data._concordance import mean_tau, pair_taus
+from igjax.inference.data._frames import LIBRARIES, Form
 from igjax.inference.data._notices import data_notices
 from igjax.inference.data._observations import Observations, observe, read_data
-from igjax.inference.data._ranks import empirical_cdf, pseudo_obs, sum_below, weighted_pseudo_obs
+from igjax.inference.data._ranks import (
+    empirical_cdf,
+    pseudo_obs,
+    rank_intervals,
+    sum_below,
+    weighted_pseudo_obs,
+)
 from igjax.inference.data._sharding import automatic_layout, count_shards, place, shard_rows
 from igjax.inference.data._table import Table, read_table

@@ -2,11 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
 from igjax.inference.data._ranks import sum_below
+
+# Comparing all pairs of rows is the quicker way up to about this many rows for each column.
+_ROWS_A_COLUMN = 120
+_MOST_NETS = 2**24
 
 
 def mean_tau(u: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -36,10 +40,25 @@ def pair_taus(
     # For each row, the weight of the rows with which it is not tied.
     untied = [whole - np.bincount(rank, weights)[rank] for rank in ranks]
     spreads = [weights @ counts for counts in untied]
-    for a, b in itertools.combinations(range(len(ranks)), 2):
-        scores = _net_concordance(ranks[a], ranks[b], weights) / np.sqrt(spreads[a] * spreads[b])
+    pairs = list(itertools.combinations(range(len(ranks)), 2))
+    nets = (_net_concordance(ranks[a], ranks[b], weights) for a, b in pairs)
+    if len(u) <= _ROWS_A_COLUMN * min(len(ranks), 25):
+        nets = _all_at_once(np.column_stack(ranks), weights)
+    for (a, b), net in zip(pairs, nets, strict=True):
+        scores = net / np.sqrt(spreads[a] * spreads[b])
         tau = float(weights @ scores)
         yield (a, b), tau, 2 * scores - tau * (untied[a] / spreads[a] + untied[b] / spreads[b])
+
+
+def _all_at_once(ranks: np.ndarray, weights: np.ndarray) -> Generator[np.ndarray, None, None]:
+    """Yield `_net_concordance` for each pair, from a product of matrices of signs for each row."""
+    (rows, dim), ranks = ranks.shape, ranks.astype(float)
+    size = max(_MOST_NETS // (rows * dim), 1)
+    for first in range(0, dim - 1, size):
+        signs = (np.sign(row[first:] - ranks[:, first:]) for row in ranks)
+        nets = np.stack([(s[:, :size].T * weights) @ s for s in signs], -1)
+        for a, of_column in enumerate(nets):
+            yield from of_column[a + 1 :]
 
 
 def _net_concordance(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -15,18 +15,18 @@ _FEWEST_TO_MATCH = 12
 
 def data_notices(data: Observations, on_copula_scale: bool, labels: list[str]) -> tuple[str, ...]:
     values, weights = data.sample()
-    ranked = range(len(labels)) if on_copula_scale else data.ranked
+    ranked = range(len(labels) * (data.tied is None)) if on_copula_scale else data.ranked
     tied = {}
     for j in ranked:
         margin, seen = data.jumping.get(j), ~np.isnan(values[:, j])
         atoms = [] if margin is None else margin._knots[margin._atom_knots()]
         if share := _heaviest_tie(values[seen, j], weights[seen], np.asarray(atoms)):
             tied[labels[j]] = share
-    notices = [_tie_notice(tied)] if tied else []
+    notices = [_tie_notice(tied, on_copula_scale)] if tied else []
     if unweighted := [labels[j] for j in data.ranked if not _counts_the_weights(data, j)]:
         notices.append(
             f"The Empirical margin of {' and '.join(unweighted[:3])} does not count the rows as "
-            "the weights do. Build it from numpy.repeat(column, weights)."
+            "the weights do. Build it as Empirical(column, weights=weights)."
         )
     if len(values) >= _FEWEST_TO_MATCH and (groups := same_order(values)):
         listed = "; so are ".join(" and ".join(labels[j] for j in group) for group in groups[:3])
@@ -75,12 +75,15 @@ def _heaviest_tie(column: np.ndarray, weights: np.ndarray, atoms: np.ndarray) ->
     return float(shares[many & (shares >= limits) & ~np.isin(levels, atoms)].max(initial=0))
 
 
-def _tie_notice(tied: dict[str, float]) -> str:
+def _tie_notice(tied: dict[str, float], on_copula_scale: bool) -> str:
     listed = ", ".join(f"{share:.0%} of {label}" for label, share in list(tied.items())[:3])
     more = f", and as much of {len(tied) - 3} more columns" * (len(tied) > 3)
+    remedy = (
+        'pass ranks=True and ties="interval"'
+        if on_copula_scale
+        else 'build each Empirical margin with kind="discrete"'
+    )
     return (
         f"The data have heavy ties: {listed}{more} share one value. One rank for a whole tie "
-        "biases estimates, AIC and tests. Give each tie its probability instead: fit "
-        "Joint(copula, [margins.Empirical(column), ...]) to the raw data, with "
-        'kind="discrete" for scores or counts.'
+        f"biases estimates, AIC and tests. Give each tie its probability instead: {remedy}."
     )

@@ -12,7 +12,13 @@ from jax.sharding import NamedSharding
 from igjax._jax import gathered
 from igjax.copulas import Copula
 from igjax.core import Parametric
-from igjax.inference.data._ranks import rule_for_ties, weighted_pseudo_obs
+from igjax.inference.data._ranks import (
+    is_tied,
+    one_row,
+    rank_intervals,
+    rule_for_ties,
+    weighted_pseudo_obs,
+)
 from igjax.inference.data._sharding import extremes, place, row_sharding
 from igjax.inference.data._table import Table, read_table, read_weights
 from igjax.margins import Empirical
@@ -33,6 +39,33 @@ class Observations(NamedTuple):
     """How the rows are split. If they are, the values and weights may be on the devices."""
     ties: tuple[float, ...] = ()
     """For each column of a copula on ranks, its `rule_for_ties`."""
+    raw: Any = None
+    """The values before they were ranked, if they were."""
+    tied: np.ndarray | None = None
+    """Flags the cells that stand for their whole interval of ranks, if any do."""
+
+    def cells(self) -> Any:
+        """Give the values, or if some are `tied`, both ends of each cell along a last axis."""
+        if self.tied is None:
+            return self.values
+        ends = np.broadcast_to([0.0, 1.0], (*self.values.shape, 2)).copy()
+        for j, column in enumerate(self.values.T):
+            seen = ~np.isnan(column)
+            intervals = rank_intervals(column[seen], self.weights[seen])
+            ends[seen, j] = np.where(self.tied[seen, j, None], intervals, column[seen, None])
+        return ends
+
+    def empirical_margins(self) -> list[Empirical]:
+        """Read a margin off each column that was ranked, without its missing cells."""
+        weights = self.weights / one_row(self.weights)
+        return [Empirical(x, weights=np.where(np.isnan(x), 0, weights)) for x in self.raw.T]
+
+    def with_intervals(self) -> "Observations":
+        """Let each tied rank stand for its interval."""
+        tied = np.column_stack([is_tied(column, self.weights) for column in self.raw.T])
+        return (
+            self._replace(tied=tied, ties=()).like(self.raw, self.weights) if tied.any() else self
+        )
 
     @property
     def total(self) -> float:
@@ -169,7 +202,7 @@ def _on_host(
                 "Censored(Joint(copula, margins), ...), or pass values in (0, 1)."
             )
         ties = tuple(rule_for_ties(column[~np.isnan(column)]) for column in raw.T)
-        ranked = found._replace(ranked=dict.fromkeys(range(model.dim)), ties=ties)
+        ranked = found._replace(ranked=dict.fromkeys(range(model.dim)), ties=ties, raw=found.values)
         return ranked.like(found.values, found.weights)
 
     assert isinstance(inner, Joint)
@@ -201,7 +234,7 @@ def _check_support(
         with np.errstate(invalid="ignore"):
             possible = margin._could_contain(x)
         # A censored value need only leave some of the support on its open side.
-        possible = np.where(right[:, j], (x < high) | (not margin._fixed_end), possible)
+        possible = np.where(right[:, j], (x < high) | (not margin._fixed_ends[1]), possible)
         possible |= (left[:, j] & (x > low)) | np.isnan(x) | unused
         bad = np.zeros(table.values.shape, bool)
         bad[:, j] = ~possible & right[:, j] & margin._atoms[1] & (x == high)

@@ -11,7 +11,9 @@ _TIES = ("average", "min", "max", "ordinal", "random")
 _BITS = 1024
 
 
-def pseudo_obs(data: npt.ArrayLike, ties: str = "average", *, seed: int = 0) -> np.ndarray:
+def pseudo_obs(
+    data: npt.ArrayLike, ties: str = "average", *, seed: int = 0, keep_nan: bool = False
+) -> np.ndarray:
     """Each column's ranks over n + 1, as a float64 array strictly inside the unit cube.
 
     Args:
@@ -19,18 +21,52 @@ def pseudo_obs(data: npt.ArrayLike, ties: str = "average", *, seed: int = 0) -> 
         ties: The rank that equal values get: their `"average"`, `"min"` or `"max"`, or distinct
             ranks in row order (`"ordinal"`) or in `"random"` order.
         seed: For `ties="random"`.
+        keep_nan: Leave missing cells as NaN, and rank the others of each column among themselves.
+            Otherwise a missing cell is an error.
     """
     if ties not in _TIES:
-        raise ValueError(f"ties = {ties!r} is unknown. Use one of {', '.join(map(repr, _TIES))}.")
+        remedy = ' "interval" is an option of fit and compare.' * (ties == "interval")
+        raise ValueError(
+            f"ties = {ties!r} is unknown. Use one of {', '.join(map(repr, _TIES))}.{remedy}"
+        )
     table = read_table(data, vector_ok=True)
-    table.check_values()
-    values = table.values
+    values, missing = table.values, np.isnan(table.values)
+    if not keep_nan:
+        table.refuse(
+            missing,
+            "NaN, missing or infinite values",
+            "Drop or fill those rows yourself, or pass keep_nan=True; none is dropped.",
+        )
+    table.check_values(missing)
     if ties in ("min", "average", "max"):
         share = {"min": 0.0, "average": 0.5, "max": 1.0}[ties]
-        return weighted_pseudo_obs(values, np.ones(len(values)), share).reshape(np.shape(data))
-    keys = [np.random.default_rng(seed).random(values.shape)] * (ties == "random")
-    ranks = np.lexsort((*keys, values), axis=0).argsort(axis=0) + 1
-    return (ranks / (len(values) + 1)).reshape(np.shape(data))
+        ranks = (
+            np.column_stack([sum_below(x, np.ones(len(x)), share) for x in values.T]) + 1 - share
+        )
+    else:
+        keys = [np.random.default_rng(seed).random(values.shape)] * (ties == "random")
+        ranks = np.lexsort((*keys, values), axis=0).argsort(axis=0) + 1
+    # NaN is sorted last, and so changes no other rank.
+    return np.where(missing, np.nan, ranks / ((~missing).sum(0) + 1)).reshape(np.shape(data))
+
+
+def rank_intervals(column: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each row, give the shares of the weight that lie below its value, and at or below it."""
+    level = np.unique(column, return_inverse=True)[1]
+    through = np.append(0, np.bincount(level, weights).cumsum())
+    return through[np.column_stack([level, level + 1])] / through[-1]
+
+
+def is_tied(column: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Flag the values that occur more than once. A whole weight counts as that many rows."""
+    level = np.unique(column, return_inverse=True)[1]
+    counts = weights if np.array_equal(weights, np.round(weights)) else weights > 0
+    return (np.bincount(level, counts)[level] > 1) & ~np.isnan(column)
+
+
+def one_row(weights: np.ndarray) -> float:
+    """Give the weight of one row. Fractional weights have no unit, so it is a typical row's."""
+    return 1.0 if np.array_equal(weights, np.round(weights)) else weights[weights > 0].mean()
 
 
 def sum_below(column: np.ndarray, amounts: np.ndarray, ties: float = 0.5) -> np.ndarray:
@@ -48,18 +84,21 @@ def sum_below(column: np.ndarray, amounts: np.ndarray, ties: float = 0.5) -> np.
     return through[level]
 
 
-def empirical_cdf(values: np.ndarray) -> np.ndarray:
-    """For each row, find the share of the rows that are at or below it in every column.
+def empirical_cdf(values: np.ndarray, at: np.ndarray | None = None) -> np.ndarray:
+    """Find the share of the rows that are at or below each row, or each point of `at`.
 
-    In each column, the rows at or below a value are a set of bits. The sets of a row's values are
+    In each column, the rows at or below a value are a set of bits. The sets of a point's values are
     intersected 64 rows at a time, for `_BITS` rows in a pass.
     """
-    rows, orders = len(values), values.argsort(0).T
-    tops = [np.searchsorted(x[o], x, "right") - 1 for x, o in zip(values.T, orders, strict=True)]
-    counts = np.zeros(rows)
+    rows, orders, at = len(values), values.argsort(0).T, values if at is None else at
+    tops = [
+        np.searchsorted(x[o], p, "right") for x, o, p in zip(values.T, orders, at.T, strict=True)
+    ]
+    orders, counts = np.insert(orders, 0, rows, axis=1), np.zeros(len(at))
     for first in range(0, rows, _BITS):
         bits = np.arange(min(_BITS, rows - first), dtype=np.uint64)
-        alone = np.zeros((rows, -(-len(bits) // 64)), np.uint64)
+        # The extra row is the empty set, for a point below every value.
+        alone = np.zeros((rows + 1, -(-len(bits) // 64)), np.uint64)
         alone[first + bits, bits // 64] = 1 << bits % 64
         sets = (np.bitwise_or.accumulate(alone[o])[t] for o, t in zip(orders, tops, strict=True))
         counts += np.bitwise_count(functools.reduce(np.bitwise_and, sets)).sum(1)
@@ -68,8 +107,7 @@ def empirical_cdf(values: np.ndarray) -> np.ndarray:
 
 def weighted_pseudo_obs(values: np.ndarray, weights: np.ndarray, ties: float = 0.5) -> np.ndarray:
     """`pseudo_obs` of the data in which each row stands as many times as its weight."""
-    # The 1 in n + 1 is one row. Fractional weights have no unit, so take a typical row's.
-    one = 1.0 if np.array_equal(weights, np.round(weights)) else weights[weights > 0].mean()
+    one = one_row(weights)
     below = np.column_stack([sum_below(column, weights, ties) for column in values.T])
     return (below + one * (1 - ties)) / (weights.sum() + one)
 

@@ -8,7 +8,8 @@ import numpy as np
 import numpy.typing as npt
 
 from igjax._jax import gathered, is_traced
-from igjax.core import Labels, index_of, unmasked
+from igjax.core import ColumnLabels, Labels, column_names, index_of, label_order, unmasked
+from igjax.inference.data._frames import Form
 
 
 class Table(NamedTuple):
@@ -19,6 +20,18 @@ class Table(NamedTuple):
     """How to name each column in a message."""
     frame: Labels = Labels()
     """The labels that the data came with."""
+    form: Form = Form()
+
+    def for_model(self, labels: ColumnLabels) -> "Table":
+        """Put the columns in the order of a model's labels, which also name those of an array."""
+        if self.frame.columns is None and labels and len(labels) == len(self.labels):
+            return self._replace(labels=column_names(labels, len(labels)))
+        if (order := label_order(labels, self.frame.columns)) is None:
+            return self
+        names = [self.labels[j] for j in order]
+        return Table(
+            self.values[:, order], names, self.frame.in_order(order), self.form.in_order(order)
+        )
 
     def refuse(self, bad: np.ndarray, what: str, remedy: str) -> None:
         """Raise an error about the cells marked `bad`, if there are any."""
@@ -116,7 +129,8 @@ def read_table(data: Any, vector_ok: bool = False) -> Table:
     converted = [
         _numbers(c, f"In the data, {label}") for c, label in zip(columns, labels, strict=True)
     ]
-    return Table(np.column_stack(converted), labels, Labels.of(data))
+    form = Form.of(data, columns) if hasattr(data, "columns") else Form()
+    return Table(np.column_stack(converted), labels, Labels.of(data), form)
 
 
 def read_weights(weights: npt.ArrayLike | None, rows: int) -> np.ndarray:

@@ -33,12 +33,17 @@ class InClosedForm(Objective):
     def with_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
             value, gradient = self._form.with_gradient(self.space.params(x), self._free)
-            return float(value), self.space.pull_back(x, gradient)
+            return float(value), self.space.pull_back(x, gradient) if len(x) else x
 
     def head_start(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, float]:
         with np.errstate(all="ignore"):
             found, steps, left = self._form.maximise(self.space.params(x), self._free, most_steps)
             return self.space.vector(found) if steps else x, steps, left
+
+    def by_row(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        logs, slopes = self._form.by_row(self.space.params(x))
+        places, signs = zip(*map(self._turned.inner_column, range(slopes.shape[1])), strict=True)
+        return logs, slopes[:, places] * signs * np.reshape(self.likelihood.shares, (-1, 1))
 
     def least_edge_distance(self, x: np.ndarray) -> float:
         return 0.0

@@ -21,7 +21,7 @@ def covariance(local: Expansion, data: Observations, among: list[int]) -> np.nda
     block = np.ix_(among, among)
     result = np.full_like(local.information, np.nan)
     if data.ranked:
-        result[block] = _sandwich(local.information[block], _scores(local, data)[:, among], data)
+        result[block] = _sandwich(local.information[block], row_scores(local, data)[:, among], data)
     else:
         result[block] = np.linalg.inv(local.information[block]) / data.total
     return result
@@ -40,7 +40,7 @@ def stage_covariance(
     of the whole model. The sandwich stacks both sets, so H is block triangular (Joe, 2005).
     """
     block, result = np.ix_(known, known), np.full((len(first), len(first)), np.nan)
-    slopes, scores = whole.information.copy(), _scores(whole, data).copy()
+    slopes, scores = whole.information.copy(), row_scores(whole, data).copy()
     if first.any():
         slopes[first] = 0
         slopes[np.ix_(first, first)], scores[:, first] = margins.information, margins.scores
@@ -48,8 +48,33 @@ def stage_covariance(
     return result
 
 
-def with_atoms(objective: Objective, x: np.ndarray, local: Expansion) -> Expansion:
-    """Add to `local` the influence on the gradient of a row at each atom of a margin.
+def plug_in_covariance(
+    influences: np.ndarray, first: np.ndarray, whole: Expansion | None, data: Observations
+) -> np.ndarray:
+    """Estimate the covariance where the rows have known influences on the coordinates `first`.
+
+    The other coordinates maximise the likelihood given those. Without its expansion they get NaN.
+    """
+    every = np.full((len(influences), len(first)), np.nan)
+    every[:, first] = influences
+    if whole is not None:
+        rest = whole.information[~first]
+        scores = row_scores(whole, data)[:, ~first] - influences @ rest[:, first].T
+        every[:, ~first] = np.linalg.solve(rest[:, ~first], scores.T).T
+    return spread(every, data) / data.total
+
+
+def row_log_likelihoods(objective: Objective, x: np.ndarray, data: Observations) -> np.ndarray:
+    """Give each row's log-likelihood, with its effect on the others' through the ranks."""
+    logs, slopes = objective.by_row(x)
+    local = Expansion(None, None, None, logs[:, None], lambda j: slopes[:, j, ..., None])
+    return row_scores(with_atoms(objective, x, local, of_value=True), data)[:, 0]
+
+
+def with_atoms(
+    objective: Objective, x: np.ndarray, local: Expansion, of_value: bool = False
+) -> Expansion:
+    """Add to `local` the influence on the gradient, or the value, of a row at each atom.
 
     It is n times the derivative in the atom's count, by a central difference of 0.1 rows.
     """
@@ -60,14 +85,14 @@ def with_atoms(objective: Objective, x: np.ndarray, local: Expansion) -> Expansi
         step = 0.1 * (np.arange(len(margin._counts)) == knot)
         moved = (margin._with_counts(margin._counts + side * step) for side in (1, -1))
         others = (objective.replace(margins=margins | {j: m}) for m in moved)
-        up, down = (other.with_gradient(x)[1] for other in others)
+        up, down = (np.atleast_1d(other.with_gradient(x)[not of_value]) for other in others)
         return margin._counts.sum() * (up - down) / 0.2
 
     found = {j: np.array([influence(j, k) for k in m._atom_knots()]) for j, m in margins.items()}
     return local._replace(atoms=found)
 
 
-def _scores(local: Expansion, data: Observations) -> np.ndarray:
+def row_scores(local: Expansion, data: Observations) -> np.ndarray:
     """Add to each row's score its effect through the ranks of the other rows.
 
     Row i raises the rank of every row above it. With ℓ the log density, each ranked column j adds
@@ -81,6 +106,10 @@ def _scores(local: Expansion, data: Observations) -> np.ndarray:
     scores = scores.copy() if data.ranked else scores
     for j, margin in data.ranked.items():
         column, drifts = data.values[:, j], local.drifts(j)
+        if data.tied is not None:
+            seen = ~np.isnan(column)
+            scores[seen] += _through_ends(column[seen], drifts[seen], shares[seen])
+            continue
         atoms = [] if margin is None else margin._knots[margin._atom_knots()]
         seen, mean = ~np.isnan(column), 0
         for k, atom in enumerate(atoms):
@@ -100,8 +129,25 @@ def _scores(local: Expansion, data: Observations) -> np.ndarray:
     return scores if local.to_x is None else scores @ local.to_x
 
 
+def _through_ends(column: np.ndarray, drifts: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Compute Wⱼ where cells are intervals, from the drifts at their lower and upper ends.
+
+    A row raises the lower end of every greater value, and the upper end of its own value too.
+    """
+    # The least value's lower end stays at 0, and the greatest's upper end at 1.
+    low = np.where((column == column[shares > 0].min())[:, None], 0, drifts[:, 0])
+    high = np.where((column == column[shares > 0].max())[:, None], 0, drifts[:, 1])
+    moved = (sum_below(-column, low, 0) + sum_below(-column, high, 1)) / shares.sum()
+    return moved - shares @ moved / shares.sum()
+
+
+def spread(values: np.ndarray, data: Observations) -> np.ndarray:
+    """Compute the weighted covariance of the columns of `values`."""
+    shares = data.weights / data.weights.sum()
+    centred = values - shares @ values
+    return (centred.T * shares) @ centred
+
+
 def _sandwich(slopes: np.ndarray, scores: np.ndarray, data: Observations) -> np.ndarray:
     """Compute H⁻¹ V H⁻ᵀ / n, with `slopes` as H and V the weighted covariance of `scores`."""
-    shares = data.weights / data.weights.sum()
-    influence = np.linalg.solve(slopes, (scores - shares @ scores).T)
-    return (influence * shares) @ influence.T / data.weights.sum()
+    return spread(np.linalg.solve(slopes, scores.T).T, data) / data.weights.sum()

@@ -64,6 +64,14 @@ class Objective:
             lambda x: self._totals(x, self.with_scores), self.space, x, centre
         )
 
+    def by_row(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give each row's log-likelihood, and the gradient of their weighted mean in the data."""
+        return self._totals(x, with_scores=True)[2:]
+
+    def traceable(self) -> Likelihood:
+        """Give the same objective as a function that JAX can trace."""
+        return self.likelihood
+
     def head_start(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, float]:
         """Climb by the family's own method. Give the point, the steps, and the shortfall a row."""
         return x, 0, np.inf
@@ -89,8 +97,7 @@ class InBlocks(Objective):
     def _is_copula(self) -> bool:
         return isinstance(getattr(self.likelihood.build, "model", None), Copula)
 
-    @property
-    def _bound(self) -> _Bound:
+    def prepare(self) -> _Bound:
         # Python 3.11's cached_property has one lock for all objects, so compiles would take turns.
         self._ready = self._ready or self._bind()
         return self._ready
@@ -107,7 +114,7 @@ class InBlocks(Objective):
 
     def likeliest(self, starts: list[np.ndarray]) -> np.ndarray:
         """Choose by one block of evenly spaced rows, which is enough to tell rough starts apart."""
-        run, (block, *others) = self._bound
+        run, (block, *others) = self.prepare()
         u, shares = self.likelihood.u, self.likelihood.shares
         if len(others) < 2 or len(starts) < 2 or np.ndim(shares) or not self._is_copula:
             return super().likeliest(starts)
@@ -118,7 +125,7 @@ class InBlocks(Objective):
         return best if np.isfinite(self.with_gradient(best)[0]) else super().likeliest(starts)
 
     def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
-        run, blocks = self._bound
+        run, blocks = self.prepare()
         wanted = 4 if with_scores else 2
         parts = [run(x, *block)[:wanted] for block in blocks]
         values, gradients, *by_row = zip(*parts, strict=True)

@@ -1,6 +1,7 @@
 """What to fit: a class, an instance or a function, brought to one form."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from numpyro.distributions import constraints
 from igjax._jax import PyTree, gathered
 from igjax._programs import CapturedFunction
 from igjax.core import (
+    ColumnLabels,
     Labels,
     Parametric,
     Slot,
@@ -22,6 +24,7 @@ from igjax.core import (
     captured_indexes,
     checked,
     index_of,
+    label_order,
     on_host,
 )
 
@@ -44,6 +47,8 @@ class Problem(NamedTuple):
     """Start vectors, in groups. The optimiser runs from the likeliest of each group."""
     fallbacks: Starts
     """The family's own starts, which are tried if the user's give no regular maximum."""
+    labels: ColumnLabels = None
+    """The labels of the columns, in the model's order. The `example` has none."""
 
     def model(self, x: np.ndarray) -> Any:
         """Build the model at `x`, with its parameters on the host."""
@@ -57,7 +62,7 @@ class Problem(NamedTuple):
 
         with np.errstate(over="ignore"):
             model = self.build(self.space.params(x))
-        return model._map_leaves(plain)
+        return model._map_leaves(plain)._with_labels(self.labels)
 
     def with_starts(self, rows: np.ndarray | None) -> "Problem":
         """Add the start vectors, using any guesses and units that the given rows suggest."""
@@ -104,9 +109,14 @@ def define_problem(
     held = dict(fixed) if isinstance(fixed, Mapping) else {}
     frame.check_rows({f"fixed[{name!r}]": index_of(value) for name, value in held.items()})
     if isinstance(model, type) and issubclass(model, Parametric):
-        return _of_copula(model._example(dim), init, names, held, own_start=False)
+        model, own_start = model._example(dim), False
     if isinstance(model, Parametric):
-        return _of_copula(model._matched(frame), init, names, held, own_start)
+        labels = _labels(model, frame)
+        known = functools.partial(_by_position, labels)
+        names, held = list(map(known, names)), {known(n): value for n, value in held.items()}
+        init = {known(n): value for n, value in init.items()} if isinstance(init, Mapping) else init
+        bare = model._matched(frame)._with_labels(None)
+        return _of_copula(bare, init, names, held, own_start)._replace(labels=labels)
     if callable(model) and not isinstance(model, type):
         frame.check_rows(captured_indexes(model))
         return _of_function(model, init, names, held, frame)
@@ -114,6 +124,23 @@ def define_problem(
         "fit takes a copula class (igjax.IG), an instance, or a function from parameters to a "
         f"copula, and then the data; received {type(model).__name__} first."
     )
+
+
+def _labels(model: Parametric, frame: Labels) -> ColumnLabels:
+    """Choose the data's labels, unless the model has the same ones or the data have none."""
+    own = model._column_labels
+    if frame.columns is None or label_order(own, frame.columns) is not None:
+        return own
+    return tuple(frame.columns)
+
+
+def _by_position(labels: ColumnLabels, name: str) -> str:
+    """Turn a name such as `margins.wave.scale` into `margins.0.scale`."""
+    # A label may hold a dot, so the longest one that fits is meant.
+    for j, label in sorted(enumerate(labels or ()), key=lambda item: -len(str(item[1]))):
+        if not str(label).isdigit() and f"{name}.".startswith(start := f"margins.{label}."):
+            return f"margins.{j}{name[len(start) - 1 :]}"
+    return name
 
 
 def _check_names(argument: str, names: Iterable[str], known: Iterable[str]) -> None:
@@ -241,7 +268,8 @@ def _of_function(
             )
         return model._matched(frame)
 
-    example = build(params)
+    example, starts = build(params), [[space.vector({})]]
+    bare = CapturedFunction.of(lambda params: build(params)._with_labels(None), params)
     return Problem(
-        space, CapturedFunction.of(build, params), example, None, [[space.vector({})]], []
+        space, bare, example._with_labels(None), None, starts, [], _labels(example, frame)
     )

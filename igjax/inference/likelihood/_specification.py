@@ -8,8 +8,9 @@ import optax
 from igjax._jax import tuning
 from igjax._programs import is_laid_out_by_row, on_host_terms
 from igjax.copulas import Copula, Turned
-from igjax.inference.data import Observations, count_shards, place
+from igjax.inference.data import Form, Observations, count_shards, place
 from igjax.inference.likelihood._closed_form import InClosedForm
+from igjax.inference.likelihood._intervals import WithIntervals
 from igjax.inference.likelihood._likelihood import Likelihood
 from igjax.inference.likelihood._objective import ByCovariates, InBlocks, Objective
 from igjax.inference.likelihood._problem import Problem, WithParameters
@@ -42,28 +43,34 @@ class Specification(NamedTuple):
     stderr: bool = True
     """Whether to estimate the covariance."""
     notices: tuple[str, ...] = ()
+    form: Form = Form()
+    ties: str = "average"
 
     def objective(self, with_scores: bool = False) -> Objective:
         """Choose the quickest way to evaluate the likelihood."""
         (space, build, example, given, *_), data = self.problem, self.data
         core = example._core()[0] if isinstance(example, Copula) and given is not None else None
         # A subclass that replaces `log_prob` has a density that only that method knows.
-        if is_plain := core is not None and type(core).log_prob is Copula.log_prob:
+        is_plain = core is not None and type(core).log_prob is Copula.log_prob
+        if is_plain and data.tied is None:
             build = WithParameters(Turned.of(example))
-        u, shares = data.values, data.shares()
+        u, shares = data.cells(), data.shares()
         if data.sharding is not None:
             u, shares = place(u, data.sharding), place(shares, data.sharding)
         shards = count_shards(data.sharding, len(data.values))
         hints = example._fit_hints()
-        costly = hints.costly_rows() or example.dim >= tuning.WIDE_FROM
+        costly = (data.tied is None and hints.costly_rows()) or example.dim >= tuning.WIDE_FROM
         likelihood = Likelihood(space, build, u, shares, None, data.jumping, shards, costly)
 
         by_row = any(p.batch_shape for p in example._parameters().values())
-        if not (on_host_terms(likelihood) and is_laid_out_by_row(example)):
+        kind: type[Objective]
+        if data.tied is not None:
+            kind = WithIntervals
+        elif not (on_host_terms(likelihood) and is_laid_out_by_row(example)):
             kind = Objective
         elif given is None or by_row:
             kind = ByCovariates
-        elif is_plain and space.coordinates and hints.closed_form:
+        elif is_plain and hints.closed_form:
             kind = InClosedForm
         else:
             kind = InBlocks

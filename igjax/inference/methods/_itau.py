@@ -1,7 +1,10 @@
-"""Estimating one parameter by matching Kendall's tau.
+"""Estimation by matching Kendall's tau.
 
-The estimate solves τ(x) = t by Brent's method, where t is the sample tau averaged over the pairs of
-columns. By the delta method, its variance is Var(t) / τ′(x)².
+A family with a parameter for each pair of columns matches every tau, and its other parameters then
+maximise the likelihood (Mashal and Zeevi, 2002).
+
+For one parameter, the estimate solves τ(x) = t by Brent's method, where t is the sample tau
+averaged over the pairs of columns. By the delta method, its variance is Var(t) / τ′(x)².
 """
 
 from collections.abc import Callable
@@ -14,8 +17,15 @@ from igjax._jax import PyTree, with_slope
 from igjax._programs import Program
 from igjax.copulas import Copula
 from igjax.core import Space
-from igjax.inference.data import mean_tau
-from igjax.inference.likelihood import Estimate, Problem, Specification
+from igjax.inference.data import mean_tau, pair_taus
+from igjax.inference.likelihood import (
+    Estimate,
+    Problem,
+    Specification,
+    plug_in_covariance,
+    unknown_covariance,
+)
+from igjax.inference.methods._maximum_likelihood import maximise_likelihood
 from igjax.inference.optimise import Diagnosis, fit_message
 
 
@@ -26,6 +36,8 @@ class Match(NamedTuple):
 
 
 def by_kendalls_tau(spec: Specification) -> Estimate:
+    if (found := _pair_by_pair(spec)) is not None:
+        return found
     values, weights, *_ = spec.data.on_host()
     x, variance, diagnosis = match_tau(spec.problem, values, weights)
     model = spec.problem.model(x)
@@ -34,6 +46,39 @@ def by_kendalls_tau(spec: Specification) -> Estimate:
     text += " Some rows are outside the support of this copula." if loglik == -np.inf else ""
     x_cov = np.array([[variance if spec.stderr else np.nan]])
     return Estimate(x, x_cov, loglik, diagnosis.converged, text, 0)
+
+
+def _pair_by_pair(spec: Specification) -> Estimate | None:
+    """Match the tau of every pair, or give None if no free parameter can do that."""
+    space, _, example, given, *_ = spec.problem
+    from_taus = example._fit_hints().from_taus
+    if from_taus is None or given is None or not isinstance(example, Copula):
+        return None
+    spec = spec._replace(data=(data := spec.data.on_host()))
+    name = from_taus(np.eye(example.dim)).name
+    first = np.array([slot.name == name for _, slot in space.coordinates], bool)
+    if not first.any():
+        return None
+    _, order, mirrored = example._core()
+    taus, influences = np.eye(example.dim), []
+    for (a, b), tau, own in pair_taus(
+        np.where(mirrored, -1, 1) * data.values[:, order], data.weights
+    ):
+        taus[a, b] = taus[b, a] = tau
+        influences += [own * data.total] * spec.stderr
+    match = from_taus(taus)
+    x = np.where(first, space.vector({name: match.value}), spec.problem.starts[0][0])
+    rest, _ = maximise_likelihood(
+        spec._replace(problem=spec.problem.restricted(~first, x), method="ml"), None
+    )
+    x[~first], x_cov = rest.x, unknown_covariance(len(x))
+    if spec.stderr:
+        moves = np.array(influences) * match.slopes[np.triu_indices(example.dim, 1)][:, None]
+        moves = np.linalg.solve(space.jacobian(x)[np.ix_(first, first)], moves).T
+        is_regular = len(rest.x) and not np.isnan(rest.x_cov).any()
+        whole = spec.objective(with_scores=True).expand(x) if is_regular else None
+        x_cov = plug_in_covariance(moves, first, whole, data)
+    return rest._replace(x=x, x_cov=x_cov, message=f"{rest.message} {match.notice}".strip())
 
 
 @Program

@@ -49,7 +49,7 @@ class WithOptax:
         frame = Frame(np.where(np.isfinite(x), 0, x), np.eye(len(x)))
         at = best = frame.look(objective, np.where(np.isfinite(x), x, 0))
         state = _initial_state(at.z, optimizer=self.keyed)
-        traced = objective.likelihood if self.searches else None
+        traced = objective.traceable() if self.searches else None
         while np.isfinite(at.loss) and not at.is_level():
             strong = at._replace(loss=np.asarray(at.loss))
             step, state = _propose(state, strong, frame, traced, optimizer=self.keyed)

@@ -13,7 +13,15 @@ import numpy as np
 
 from igjax._jax import PyTree, in_float64
 from igjax.core import on_host
-from igjax.inference import FitResult, aligned, check_level, number, paragraphs, specification_of
+from igjax.inference import (
+    FitResult,
+    abridged,
+    aligned,
+    check_level,
+    number,
+    paragraphs,
+    specification_of,
+)
 from igjax.inference.data import Observations
 from igjax.inference.resampling._replicates import check_replicates, refits
 from igjax.models import Censored, Joint
@@ -32,6 +40,8 @@ class BootstrapResult:
     _hidden: frozenset[str] = frozenset()
     """What the table leaves out: fixed parameters, and the repeats in a correlation matrix."""
     _notices: tuple[str, ...] = ()
+    _shown: dict[str, str] = dataclasses.field(default_factory=dict)
+    """How the table names a parameter, with the labels of its columns."""
 
     @property
     def stderr(self) -> PyTree:
@@ -64,10 +74,10 @@ class BootstrapResult:
                     own.std(ddof=1),
                     *np.quantile(own, [0.025, 0.975]),
                 )
-                rows.append([label, *map(number, numbers)])
+                rows.append([self._shown.get(label, label), *map(number, numbers)])
         failed = f", of which {n} did not converge" if (n := (~self.converged).sum()) else ""
         title = f"Bootstrap, {len(self.converged)} replicates{failed}"
-        return "\n".join([title, "", *aligned(rows), *paragraphs(self._notices)])
+        return "\n".join([title, "", *aligned(abridged(rows, "")), *paragraphs(self._notices)])
 
 
 def bootstrap(
@@ -132,6 +142,7 @@ def bootstrap(
     return BootstrapResult(
         _hidden=frozenset(hidden if statistic is None else ()),
         _notices=result._notices,
+        _shown={name: result._labeller()(name) for name in result.names if statistic is None},
         estimate=estimate,
         replicates=stacked,
         converged=np.array(converged),

@@ -70,13 +70,16 @@ def gof(
     rows = len(data.values)
     # Only the order of an estimated column is used, and an atom would tie its draws.
     model = model._with_margins(dict.fromkeys(data.jumping, Unit())) if data.jumping else model
-    ordered, ones = np.sort(data.values, 0), np.ones(rows)
+    order, ones = data.values.argsort(0), np.ones(rows)
 
     def draw(i: int) -> Observations:
         values = np.array(model.sample(_key(seed, i), (rows,)), float)
-        for j in data.ranked:
-            values[values[:, j].argsort(), j] = ordered[:, j]
-        return data._replace(values=values)
+        # Each draw takes the place of the observation that has its rank.
+        sources = np.take_along_axis(order, values.argsort(0).argsort(0), 0)
+        ranked = list(data.ranked)
+        values[:, ranked] = np.take_along_axis(data.values, sources, 0)[:, ranked]
+        tied = None if data.tied is None else np.take_along_axis(data.tied, sources, 0)
+        return data._replace(values=values, tied=tied)
 
     def distance(x: np.ndarray, data: Observations) -> float:
         # The empirical copula counts a whole tie, so use its top rank (Kojadinovic, 2017).
@@ -116,8 +119,10 @@ def _row_by_row(spec: Specification, model: Parametric) -> Specification:
         )
     if (weights % 1).any():
         raise ValueError("gof needs weights that are whole numbers, since it draws that many rows.")
-    values = np.repeat(values, weights.astype(int), 0)
-    return spec._replace(data=spec.data._replace(values=values, weights=np.ones(len(values))))
+    rows, tied = np.repeat(np.arange(len(values)), weights.astype(int)), spec.data.tied
+    tied = None if tied is None else tied[rows]
+    data = spec.data._replace(values=values[rows], weights=np.ones(len(rows)), tied=tied)
+    return spec._replace(data=data)
 
 
 @Program

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from igjax.inference import FitResult, progress_bar
+from igjax.inference import FitResult, check_seed, progress_bar
 from igjax.inference.data import Observations
 from igjax.inference.likelihood import Objective, Specification
 from igjax.inference.methods import Stages, estimate
@@ -28,8 +28,7 @@ def check_replicates(replicates: object, seed: object) -> None:
         or replicates < 2
     ):
         raise ValueError(f"replicates = {replicates!r} is out of range. Use an integer from 2 up.")
-    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**31:
-        raise ValueError(f"seed must be an integer from 0 to 2³¹ − 1; received {seed!r}.")
+    check_seed(seed)
 
 
 def refits(
@@ -49,7 +48,7 @@ def refits(
         for data in map(draw, range(count)):
             x, converged = start, bool(stages) or not start.size
             for objective, basis in stages:
-                own = objective.replace(u=data.values, shares=data.shares(), margins=data.jumping)
+                own = objective.replace(u=data.cells(), shares=data.shares(), margins=data.jumping)
                 x, arrived = _climb(own, x, basis, max(data.total, len(data.values)))
                 converged &= arrived
             if not converged:
@@ -80,7 +79,11 @@ def _start(result: FitResult) -> np.ndarray:
 def _from(spec: Specification, result: FitResult, data: Observations) -> Specification:
     problem = spec.problem
     starts = [[_start(result), *problem.starts[0]], *problem.starts[1:]]
-    return spec._replace(problem=problem._replace(starts=starts), data=data)
+    return spec._replace(
+        problem=problem._replace(starts=starts),
+        data=data,
+        stderr=spec.stderr and spec.method != "itau",
+    )
 
 
 def _stages(result: FitResult, spec: Specification) -> list[tuple[Objective, np.ndarray]]:

@@ -69,6 +69,13 @@ def at_atoms(before: Tails, through: Tails, kinds: Array | np.ndarray) -> tuple[
     return before.where(greatest, through), kinds
 
 
+def with_atoms(possible: np.ndarray, atoms: np.ndarray) -> np.ndarray:
+    """Add to `options` what `at_atoms` can make of an exact cell, at each column's two ends."""
+    possible = possible.copy()
+    possible[..., [Kind.BELOW, Kind.ABOVE]] |= possible[..., [Kind.EXACT]] & atoms
+    return possible
+
+
 def options(kinds: np.ndarray) -> np.ndarray:
     """For each distinct row, column and kind: whether the cell can be of that kind."""
     rows = np.unique(kinds.reshape(-1, kinds.shape[-1]), axis=0)

@@ -21,8 +21,8 @@ from jax.nn import logsumexp
 
 from igjax._jax import any_column, leading, loops, to_rank
 from igjax._numerics import HUGE, Tails, log_of_positive, tanh_sinh
-from igjax.copulas import Copula
-from igjax.models._cells import Cells, Kind
+from igjax.copulas._cells import Cells, Kind
+from igjax.copulas._interface import CopulaInterface
 
 MOST_DIFFERENCES = 10
 MOST_PATTERNS = 32
@@ -39,11 +39,11 @@ class Route:
         """Whether every cell is an exact value, so that the likelihood is just the density."""
         return False
 
-    def log_mass(self, core: Copula, cells: Cells) -> tuple[Array, Array | bool]:
+    def log_mass(self, core: CopulaInterface, cells: Cells) -> tuple[Array, Array | bool]:
         """Compute the log-likelihood, and flag the rows that lost digits to cancellation."""
         raise NotImplementedError
 
-    def is_costly(self, copula: Copula) -> bool:
+    def is_costly(self, copula: CopulaInterface) -> bool:
         """Whether a row can take milliseconds."""
         return False
 
@@ -52,7 +52,7 @@ class Route:
         return None
 
 
-def choose_route(copula: Copula, options: np.ndarray) -> Route:
+def choose_route(copula: CopulaInterface, options: np.ndarray) -> Route:
     """Choose a route for rows whose possible kinds of cell are given by `_cells.options`."""
     core, order, mirrored = copula._core()
     options, sides = options[:, order], [Kind.BELOW, Kind.ABOVE]
@@ -87,7 +87,7 @@ def choose_route(copula: Copula, options: np.ndarray) -> Route:
     return Patterns(tuple(sorted(patterns)))
 
 
-def log_mass(copula: Copula, cells: Cells, route: Route) -> tuple[Array, Array | bool]:
+def log_mass(copula: CopulaInterface, cells: Cells, route: Route) -> tuple[Array, Array | bool]:
     """Compute each row's log-likelihood, and flag those that use the midpoint approximation."""
     core, order, mirrored = copula._core()
     cells = cells if core is copula else cells.turned(order, mirrored)
@@ -114,7 +114,7 @@ def _replaced(value: Array, rows: Array, other: Callable[[], Array]) -> Array:
     return jnp.where(rows, found, value)
 
 
-def _by_midpoint(core: Copula, cells: Cells, rows: Array) -> Array:
+def _by_midpoint(core: CopulaInterface, cells: Cells, rows: Array) -> Array:
     """Approximate a box's probability by the density at its centre times its volume.
 
     This serves where the probability underflows or cancels to 0, which would stop a fit.
@@ -125,7 +125,7 @@ def _by_midpoint(core: Copula, cells: Cells, rows: Array) -> Array:
     return density + log_of_positive(jnp.where(cells.exact, 1, widths)).sum(-1)
 
 
-def _by_quadrature(core: Copula, cells: Cells, rows: Array, route: Route) -> Array:
+def _by_quadrature(core: CopulaInterface, cells: Cells, rows: Array, route: Route) -> Array:
     """Integrate over the narrowest cell numerically, since its difference would cancel."""
     widths = cells.widths
     narrowest = jnp.argmin(jnp.where(cells.exact, 2, widths), -1, keepdims=True)
@@ -156,10 +156,10 @@ class Box(Route):
     intervals: int
     """The most cells in a row that are neither exact nor absent."""
 
-    def log_mass(self, core: Copula, cells: Cells) -> tuple[Array, bool]:
+    def log_mass(self, core: CopulaInterface, cells: Cells) -> tuple[Array, bool]:
         return core._log_box(cells.low, cells.high, cells.exact, self.intervals), False
 
-    def is_costly(self, copula: Copula) -> bool:
+    def is_costly(self, copula: CopulaInterface) -> bool:
         return self.intervals > 0 and copula._has_costly_cdf()
 
 
@@ -172,7 +172,7 @@ class Partials(Route):
 
     differences: int
 
-    def log_mass(self, core: Copula, cells: Cells) -> tuple[Array, Array | bool]:
+    def log_mass(self, core: CopulaInterface, cells: Cells) -> tuple[Array, Array | bool]:
         if not self.differences:
             return core._log_partial(cells.high, cells.exact), False
         differenced = ~cells.exact & (cells.low.lower > 0)
@@ -206,7 +206,7 @@ class Patterns(Route):
     def is_exact(self) -> bool:
         return not any(map(any, self.patterns))
 
-    def log_mass(self, core: Copula, cells: Cells) -> tuple[Array, Array | bool]:
+    def log_mass(self, core: CopulaInterface, cells: Cells) -> tuple[Array, Array | bool]:
         value, lost = jnp.zeros_like(cells.low.lower[..., 0]), jnp.asarray(False)
         for pattern in self.patterns:
             here = ~any_column(cells.kind != to_rank(np.array(pattern), cells.kind.ndim))
@@ -229,17 +229,17 @@ def _is_rectangle(pattern: Pattern) -> bool:
 
 
 def _one_pattern(
-    core: Copula, low: Tails, high: Tails, pattern: Pattern
+    core: CopulaInterface, low: Tails, high: Tails, pattern: Pattern
 ) -> tuple[Array | float, Array | bool]:
     present = tuple(j for j, kind in enumerate(pattern) if kind != Kind.ABSENT)
     kinds = [pattern[j] for j in present]
     if len(present) < 2:
         bounded = present and kinds != [Kind.EXACT]
         return log_of_positive(low.up_to(high)[..., present[0]]) if bounded else 0, False
-    core, low, high = core.marginal(present), low.columns(present), high.columns(present)
+    core, low, high = core._select(present), low.columns(present), high.columns(present)
     given = tuple(j for j, kind in enumerate(kinds) if kind == Kind.EXACT)
     rest = tuple(j for j, kind in enumerate(kinds) if kind != Kind.EXACT)
-    density = core.marginal(given)._log_prob(high.columns(given)) if len(given) > 1 else 0
+    density = core._select(given)._log_prob(high.columns(given)) if len(given) > 1 else 0
     if not rest:
         return density, False
 
@@ -261,5 +261,5 @@ def _one_pattern(
     below = np.array([kind in (Kind.BELOW, Kind.BETWEEN) for kind in kinds])
     zero = any_column((points.lower == 0) & to_rank(below, points.lower.ndim))
     mass = (leading(signs, masses[0]) * jnp.where(zero, 0, masses)).sum(0)
-    cancelled = _is_rectangle(pattern) and _has_cancelled(mass / masses[0])
+    cancelled = Kind.BETWEEN in kinds and _has_cancelled(mass / masses[0])
     return density + log_of_positive(mass), cancelled

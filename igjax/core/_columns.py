@@ -1,0 +1,96 @@
+"""Finding a model's columns by their labels."""
+
+import warnings
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from igjax.core._arguments import Columns, check_columns
+
+T = TypeVar("T")
+ColumnLabels = tuple[Hashable, ...] | None
+"""A label for each column, or None if the columns have only positions."""
+
+
+def column_names(labels: Sequence[Hashable] | None, dim: int) -> list[str]:
+    """Name each column for a message."""
+    return [f"column {label!r}" for label in (range(dim) if labels is None else labels)]
+
+
+def mislead(labels: Sequence[Hashable]) -> bool:
+    """Whether some label is an integer that is also the position of another column."""
+    return any(_is_integer(x) and x != j and x in range(len(labels)) for j, x in enumerate(labels))
+
+
+def find_columns(columns: Any, labels: ColumnLabels, dim: int, owner: str) -> Columns:
+    """Turn labels and positions into positions. An integer is a position if it can be one."""
+
+    def position(column: Any) -> Any:
+        if _is_integer(column) and (labels is None or column in range(dim) or mislead(labels)):
+            return column
+        if labels is None and isinstance(column, str):
+            raise ValueError(
+                f"{owner}: this model has no column labels, so {column!r} is unknown. Use "
+                f"positions from 0 to {dim - 1}, or result.joint, which has the data's labels."
+            )
+        if labels is None or isinstance(column, bool):
+            return column
+        found = [j for j, label in enumerate(labels) if _key(label) == _key(column)]
+        if len(found) != 1:
+            fault = "names several columns" if found else "is unknown"
+            raise ValueError(
+                f"{owner}: the label {column!r} {fault}. The columns are {list(labels)}, or "
+                f"positions from 0 to {dim - 1}."
+            )
+        return found[0]
+
+    several = isinstance(columns, Iterable) and not isinstance(columns, str)
+    return check_columns([position(c) for c in (columns if several else [columns])], dim, owner)
+
+
+def check_given(given: Mapping[Any, T], dim: int, labels: ColumnLabels = None) -> dict[int, T]:
+    if not isinstance(given, Mapping):
+        raise ValueError(f"condition takes a dict such as {{0: 0.9}}; received {given!r}.")
+    columns = find_columns(given, labels, dim, "condition")
+    if not 0 < len(columns) < dim:
+        raise ValueError(
+            f"condition needs between 1 and {dim - 1} of the {dim} columns; "
+            f"received {len(columns)}."
+        )
+    return dict(zip(columns, given.values(), strict=True))
+
+
+def label_order(own: ColumnLabels, theirs: Sequence[Hashable] | None) -> list[int] | None:
+    """Find each of a model's columns in a frame, or give None if they go by position."""
+    if own is None or theirs is None or len(own) != len(theirs):
+        return None
+    ours, keys = list(map(_key, own)), list(map(_key, theirs))
+    if ours != keys and len(set(ours)) == len(ours) and set(ours) == set(keys):
+        return [keys.index(key) for key in ours]
+    if any(a != b and b in ours for a, b in zip(ours, keys, strict=True)):
+        warnings.warn(
+            f"The model's columns are {list(own)}, and those of the data are {list(theirs)}. They "
+            "are matched by position. Give the data the model's labels, or pass .to_numpy().",
+            stacklevel=5,
+        )
+    return None
+
+
+def in_label_order(values: Any, own: ColumnLabels, data: object) -> Any:
+    """Reorder the last axis of `values`, if `data` is a frame or a row with our labels."""
+    is_row = hasattr(data, "iloc") and np.ndim(values) == 1
+    theirs = getattr(data, "index" if is_row else "columns", None)
+    order = label_order(own, None if theirs is None else list(theirs))
+    return values if order is None else values[..., order]
+
+
+def _is_integer(label: object) -> bool:
+    return isinstance(label, int | np.integer) or np.issubdtype(
+        getattr(label, "dtype", "O"), np.integer
+    )
+
+
+def _key(label: Hashable) -> str:
+    """Labels are compared as text, since that is how a file holds one such as a date."""
+    return str(label)

@@ -1,0 +1,217 @@
+"""The pseudo-likelihood in which a tied value stands for its whole interval of ranks.
+
+Li, Li, Qin and Yan (2020), Copula modeling for data with ties, Statistics and Its Interface 13,
+103–117. The rows are sorted by which of their cells are intervals, and each group has a small
+program of its own. A row whose differences cancel is integrated by those same programs.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from scipy.special import logsumexp
+
+from igjax._jax import PyTree, tuning
+from igjax._numerics import gauss_legendre, tanh_sinh
+from igjax._programs import side_by_side
+from igjax.inference.likelihood._likelihood import Likelihood, Totals
+from igjax.inference.likelihood._objective import InBlocks, Objective
+from igjax.inference.likelihood._problem import WithParameters
+from igjax.models import InIntervals, by_route
+
+# Three Gauss nodes integrate a density to 1e-6 if its logs at them differ by less than this.
+_GENTLE = 0.8
+
+
+class _Rows(NamedTuple):
+    cells: np.ndarray
+    """The ends of each cell, in shape (rows, dim, 2)."""
+    places: np.ndarray
+    """Each row's place in the batch of the parameters."""
+    shares: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "_Rows":
+        return _Rows(*(part[chosen] for part in self))
+
+
+class _Group(NamedTuple):
+    rows: np.ndarray
+    is_exact: bool
+    swapped: np.ndarray
+    """Flags the rows of an exchangeable pair whose cells change places, to share a program."""
+    objective: InBlocks
+
+
+class _OnRoute(eqx.Module):
+    """Builds the model of a group. Its rows are already turned to suit the innermost copula."""
+
+    build: Callable[[PyTree], Any]
+    route: Hashable = eqx.field(static=True)
+
+    def __call__(self, params: PyTree) -> InIntervals:
+        route: Any = self.route
+        return InIntervals.of(_copula_in(self.build(params))._core()[0], route)
+
+
+def _copula_in(model: Any) -> Any:
+    return model if hasattr(model, "_core") else model._wrapped
+
+
+class WithIntervals(Objective):
+    """The rows of its likelihood hold both ends of each cell, and so does a gradient in them."""
+
+    _ready: list[_Group] | None = None
+
+    def likeliest(self, starts: list[np.ndarray]) -> np.ndarray:
+        """Choose by the middles of the cells, since a poor start would make many rows cancel."""
+        if len(starts) == 1:
+            return starts[0]
+        rows = self._distinct[0]
+        rows = rows.take(
+            np.arange(0, len(rows.cells), math.ceil(len(rows.cells) / tuning.BLOCK_ROWS[1]))
+        )
+        rows = rows._replace(cells=np.repeat(rows.cells.mean(2, keepdims=True), 2, 2))
+        groups = self._grouped(rows)
+        self._ready = self._ready or self._compiled(self._grouped(self._distinct[0]), groups)
+        values = np.array([self._evaluate(x, rows, groups).value for x in starts])
+        best = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
+        return best if np.isfinite(self.with_gradient(best)[0]) else super().likeliest(starts)
+
+    def least_edge_distance(self, x: np.ndarray) -> float:
+        points = (g.objective for g in self._groups if g.is_exact)
+        return min((objective.least_edge_distance(x) for objective in points), default=0.0)
+
+    def traceable(self) -> Likelihood:
+        raise ValueError(
+            'An optimizer with a line search cannot be used with ties="interval". Leave it out.'
+        )
+
+    @functools.cached_property
+    def _turn(self) -> tuple[Any, list[int], np.ndarray]:
+        """The innermost copula, our column for each of its own, and flags for the mirrored."""
+        model = self.likelihood.build(self.space.params(np.zeros(len(self.space.coordinates))))
+        core, order, mirrored = _copula_in(model)._core()
+        return core, list(order), np.array(mirrored)[:, None]
+
+    @functools.cached_property
+    def _distinct(self) -> tuple[_Rows, np.ndarray, np.ndarray]:
+        """The distinct rows with weight, the rows that have weight, and which each of those is."""
+        (core, order, mirrored), u = self._turn, self.likelihood.u
+        shares = np.broadcast_to(self.likelihood.shares, len(u))
+        counted = np.flatnonzero(shares)
+        cells, places = u[counted][:, order], counted * (math.prod(core.batch_shape) > 1)
+        cells = np.where(mirrored, 1 - cells[..., ::-1], cells)
+        keys = np.column_stack([cells.reshape(len(cells), -1), places])
+        as_bytes = np.ascontiguousarray(keys).view(f"V{keys[0].nbytes}")[:, 0]
+        _, first, which = np.unique(as_bytes, return_index=True, return_inverse=True)
+        first, which = np.sort(first), first.argsort().argsort()[which]
+        return (
+            _Rows(cells[first], places[first], np.bincount(which, shares[counted])),
+            counted,
+            which,
+        )
+
+    @property
+    def _groups(self) -> list[_Group]:
+        self._ready = self._ready or self._compiled(self._grouped(self._distinct[0]), [])
+        return self._ready
+
+    def _compiled(self, groups: list[_Group], others: list[_Group]) -> list[_Group]:
+        side_by_side([[group.objective.prepare] for group in [*groups[::-1], *others]])
+        return groups
+
+    def _grouped(self, rows: _Rows) -> list[_Group]:
+        core, own = self._turn[0], self.likelihood
+        build = WithParameters(core) if isinstance(own.build, WithParameters) else own.build
+        wide = rows.cells[..., 0] < rows.cells[..., 1]
+        swapped = wide[:, 0] & ~wide[:, 1] & (core.exchangeable and core.dim == 2)
+        cells = np.where(swapped[:, None, None], rows.cells[:, ::-1], rows.cells)
+        flat, groups = np.column_stack([cells.reshape(len(cells), -1), rows.places]), []
+        for route, chosen in by_route(core, cells):
+            count = wide[chosen].sum(1).max()
+            costly = (
+                route.is_costly(core) or count > 4 or (count > 1 and len(chosen) <= tuning.FEW_ROWS)
+            )
+            likelihood = dataclasses.replace(
+                own,
+                build=_OnRoute(build, route),
+                u=flat[chosen],
+                shares=rows.shares[chosen],
+                costly_rows=bool(own.costly_rows or costly),
+            )
+            groups.append(
+                _Group(
+                    chosen, route.is_exact, swapped[chosen], InBlocks(likelihood, with_scores=True)
+                )
+            )
+        return groups
+
+    def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
+        (rows, counted, which), (_, order, mirrored) = self._distinct, self._turn
+        found = self._evaluate(x, rows, self._groups)
+        if not with_scores:
+            return Totals(*found[:2])
+        logs, by_ends = np.zeros(len(self.likelihood.u)), np.zeros(self.likelihood.u.shape)
+        parts = np.broadcast_to(self.likelihood.shares, len(logs))[counted] / rows.shares[which]
+        turned = np.where(mirrored, -found.by_data[..., ::-1], found.by_data)[:, np.argsort(order)]
+        logs[counted], by_ends[counted] = found.rows[which], turned[which] * parts[:, None, None]
+        return Totals(found.value, found.gradient, logs, by_ends)
+
+    def _evaluate(self, x: np.ndarray, rows: _Rows, groups: list[_Group] | None = None) -> Totals:
+        gradient, logs, by_ends = (
+            np.zeros(len(x)),
+            np.empty(len(rows.cells)),
+            np.empty_like(rows.cells),
+        )
+        with np.errstate(invalid="ignore", over="ignore"):
+            for chosen, _, swapped, objective in groups or self._grouped(rows):
+                part = objective._totals(x, with_scores=True)
+                ends = part.by_data[:, :-1].reshape(len(chosen), -1, 2)
+                ends[swapped] = ends[swapped, ::-1]
+                gradient, logs[chosen], by_ends[chosen] = gradient + part.gradient, part.rows, ends
+            lost = np.flatnonzero(logs == -np.inf)
+            lost = lost[np.diff(rows.cells[lost]).any((1, 2))]
+            if len(lost):
+                mended = self._integrate(x, rows.take(lost), gauss_legendre(3))
+                gradient, logs[lost], by_ends[lost] = gradient + mended.gradient, *mended[2:]
+            return Totals(rows.shares @ logs, gradient, logs, by_ends)
+
+    def _integrate(self, x: np.ndarray, rows: _Rows, rule: tuple[np.ndarray, np.ndarray]) -> Totals:
+        """Average over the narrowest interval of each row by quadrature.
+
+        A first pass finds each node's part of its row's mean. With those parts as weights, a
+        second pass gives the gradient.
+        """
+        (nodes, weights), every = rule, np.arange(len(rows.cells))
+        widths = np.diff(rows.cells)[..., 0]
+        column = np.where(widths > 0, widths, 2).argmin(1)
+        sides = np.column_stack([1 - nodes, nodes])
+        cells = np.repeat(rows.cells[:, None], len(nodes), 1)
+        cells[every, :, column] = (rows.cells[every, column] @ sides.T)[..., None]
+        points = _Rows(
+            cells.reshape(-1, *cells.shape[2:]), *(np.repeat(p, len(nodes)) for p in rows[1:])
+        )
+        logs = self._evaluate(x, points).rows.reshape(-1, len(nodes))
+        means = logsumexp(logs, 1, b=weights)
+        steep = ~(np.ptp(logs, axis=1) < _GENTLE) & (len(nodes) == 3)
+        parts = np.nan_to_num(weights * np.exp(logs - means[:, None])) * ~steep[:, None]
+        found = self._evaluate(x, points._replace(shares=points.shares * parts.ravel()))
+        by_node = np.where(parts[..., None, None] > 0, found.by_data.reshape(cells.shape), 0)
+        gradient, by_ends = found.gradient, by_node.sum(1)
+        by_ends[every, column] = by_node[every, :, column].sum(-1) @ sides
+        if steep.any():
+            again = self._integrate(x, rows.take(steep), _steep_rule())
+            gradient, means[steep], by_ends[steep] = gradient + again.gradient, *again[2:]
+        return Totals(None, gradient, means, by_ends)
+
+
+@functools.cache
+def _steep_rule() -> tuple[np.ndarray, np.ndarray]:
+    """The tanh-sinh rule, without the nodes that would round onto an end of the interval."""
+    nodes, weights = tanh_sinh(33)
+    kept = np.minimum(nodes, nodes[::-1]) > 1e-9
+    return nodes[kept], weights[kept] / weights[kept].sum()

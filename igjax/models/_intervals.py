@@ -1,0 +1,77 @@
+"""The likelihood of a copula for rows in which some cells are intervals of ranks.
+
+The cells of a row are an array of shape (dim, 2), with the two ends of each. They are equal in a
+cell that is a point.
+"""
+
+import math
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from igjax._numerics import Tails
+from igjax.copulas import Cells, Copula, Kind, Route, choose_route, options
+from igjax.core import Wrapping, nan_unless
+
+# Rows with up to each of these numbers of intervals share a program, as do all with more.
+_SHARED_UP_TO = 0, 2, 4
+
+
+class InIntervals(Wrapping):
+    """The mean of a copula's density over the intervals of each row. It is 1 under independence.
+
+    A row is its flattened cells, and then its place in the batch of the parameters. If the mean is
+    lost to rounding, the row gets −inf, and the caller must integrate instead.
+    """
+
+    pytree_data_fields = ("copula",)
+    pytree_aux_fields = ("route",)
+    copula: Copula
+    route: Route
+
+    @classmethod
+    def of(cls, copula: Copula, route: Route) -> Self:
+        return cls.tree_unflatten((route,), (copula,))
+
+    def log_prob(self, value: Array) -> Array:
+        copula, low, valid = self._own(value)._prepare(value[:, :-1:2])
+        high = Tails.of(value[:, 1:-1:2])
+        cells = Cells(low, high, jnp.where(low.lower == high.lower, Kind.EXACT, Kind.BETWEEN))
+        log_mass, lost = self.route.log_mass(copula, cells)
+        found = log_mass - jnp.log(jnp.where(cells.exact, 1, cells.widths)).sum(-1)
+        return nan_unless(valid, jnp.where(lost | (found == -jnp.inf), -jnp.inf, found))
+
+    def _log_edge_distances(self, rows: Array) -> Array | None:
+        return self._own(rows)._log_edge_distances(rows[:, :-1:2]) if self.route.is_exact else None
+
+    def _own(self, rows: Array) -> Copula:
+        """Pick each row's parameters."""
+
+        def pick(leaf: Array, event: int) -> Array:
+            by_row = math.prod(np.shape(leaf)[: np.ndim(leaf) - event]) > 1
+            return jnp.asarray(leaf)[rows[:, -1].astype(int)] if by_row else leaf
+
+        return self.copula._map_leaves(pick)
+
+
+def by_route(copula: Copula, cells: np.ndarray) -> list[tuple[Route, np.ndarray]]:
+    """Sort the rows into groups, so that each is evaluated by only the formulas that it needs."""
+    low, high = cells[..., 0], cells[..., 1]
+    kinds = np.where(low == high, Kind.EXACT, Kind.BETWEEN)
+    if copula.dim == 2:
+        keys = kinds @ [len(Kind), 1]
+    elif copula._cell_route() == "patterns":
+        choose_route(copula, options(kinds))  # It refuses too many patterns.
+        keys = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+    else:
+        kinds = np.where(
+            (low == 0) & (high > 0), np.where(high == 1, Kind.ABSENT, Kind.BELOW), kinds
+        )
+        keys = np.searchsorted(_SHARED_UP_TO, (low < high).sum(1))
+    groups = (np.flatnonzero(keys == key) for key in np.unique(keys))
+    alike = copula.dim == 2 or copula._cell_route() == "patterns"
+    return [
+        (choose_route(copula, options(kinds[rows[:1] if alike else rows])), rows) for rows in groups
+    ]
