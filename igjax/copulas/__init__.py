@@ -2,7 +2,7 @@
 
 from igjax.copulas._base import Copula, TwoTailedCopula
 from igjax.copulas._bivariate import BivariateCopula
-from igjax.copulas._boxes import Box, Route, choose_route, log_mass
+from igjax.copulas._boxes import Box, Partials, Route, choose_route, log_mass
 from igjax.copulas._cells import Cells, Kind, at_atoms, options, with_atoms
 from igjax.copulas._conditional import ConditionalLaw
 from igjax.copulas._evaluate import kendall_tails, opposite_tails, orthant_probability

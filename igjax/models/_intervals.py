@@ -4,26 +4,56 @@ The cells of a row are an array of shape (dim, 2), with the two ends of each. Th
 cell that is a point.
 """
 
+import dataclasses
 import math
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from igjax._numerics import Tails
-from igjax.copulas import Cells, Copula, Kind, Route, choose_route, options
+from igjax.copulas import Cells, Copula, Kind, Partials, Route, choose_route, options
 from igjax.core import Wrapping, nan_unless
 
 # Rows with up to each of these numbers of intervals share a program, as do all with more.
 _SHARED_UP_TO = 0, 2, 4
+# Two Gauss nodes are right to 1e-6 if a cell's width is under this share of its distance from the
+# edge, and the log density at the nodes differs by less than the second number.
+_NARROW, _GENTLE = 0.1, 0.15
+
+
+@dataclasses.dataclass(frozen=True)
+class Narrow(Route):
+    """The route for narrow cells, which averages the density at two Gauss nodes of each.
+
+    The signs of the nodes are the rows of a Hadamard matrix and their negatives. That is exact for
+    a cubic, with fewer than 4d nodes in d columns.
+    """
+
+    def log_mass(self, core: Any, cells: Cells) -> tuple[Array, Array]:
+        from scipy.linalg import hadamard  # slow to import
+
+        signs = hadamard(2 ** math.ceil(math.log2(core.dim)))[:, : core.dim]
+        offsets = np.concatenate([signs, -signs])[:, None] / math.sqrt(12)
+        low, high = cells.low.lower[None], cells.high.lower[None]
+        logs = core._log_prob(Tails.of(low + (0.5 + offsets) * (high - low)))
+        is_gentle = logs.max(0) - logs.min(0) < _GENTLE
+        logs = jnp.where(is_gentle[None], logs, 0)
+        centre = lax.stop_gradient(logs[0])
+        mean = centre + jnp.log(jnp.exp(logs - centre[None]).mean(0))
+        return mean + _log_volume(cells), ~is_gentle
+
+
+def _log_volume(cells: Cells) -> Array:
+    return jnp.log(jnp.where(cells.exact, 1, cells.widths)).sum(-1)
 
 
 class InIntervals(Wrapping):
     """The mean of a copula's density over the intervals of each row. It is 1 under independence.
 
-    A row is its flattened cells, and then its place in the batch of the parameters. If the mean is
-    lost to rounding, the row gets −inf, and the caller must integrate instead.
+    A row is its flattened cells, and then its place in the batch of the parameters. If the route
+    loses digits, the row gets −inf, and the caller must try another route.
     """
 
     pytree_data_fields = ("copula",)
@@ -40,7 +70,7 @@ class InIntervals(Wrapping):
         high = Tails.of(value[:, 1:-1:2])
         cells = Cells(low, high, jnp.where(low.lower == high.lower, Kind.EXACT, Kind.BETWEEN))
         log_mass, lost = self.route.log_mass(copula, cells)
-        found = log_mass - jnp.log(jnp.where(cells.exact, 1, cells.widths)).sum(-1)
+        found = log_mass - _log_volume(cells)
         return nan_unless(valid, jnp.where(lost | (found == -jnp.inf), -jnp.inf, found))
 
     def _log_edge_distances(self, rows: Array) -> Array | None:
@@ -56,10 +86,20 @@ class InIntervals(Wrapping):
         return self.copula._map_leaves(pick)
 
 
-def by_route(copula: Copula, cells: np.ndarray) -> list[tuple[Route, np.ndarray]]:
+def by_route(copula: Copula, cells: np.ndarray, try_narrow: bool) -> list[tuple[Route, np.ndarray]]:
     """Sort the rows into groups, so that each is evaluated by only the formulas that it needs."""
     low, high = cells[..., 0], cells[..., 1]
+    narrow = (high - low <= _NARROW * np.minimum(low, 1 - high)).all(1) & (low < high).any(1)
+    if try_narrow and narrow.any():
+        rest = np.flatnonzero(~narrow)
+        others = by_route(copula, cells[rest], False) if len(rest) else []
+        return [(Narrow(), np.flatnonzero(narrow)), *((route, rest[i]) for route, i in others)]
     kinds = np.where(low == high, Kind.EXACT, Kind.BETWEEN)
+    if copula.dim == 2 and copula._cell_route() == "partial":
+        # One program then serves all patterns, and compiles sooner than the pair's own formulas.
+        wide = (low < high).any(1)
+        groups = (choose_route(copula, options(np.zeros(2, int))), ~wide), (Partials(2), wide)
+        return [(route, np.flatnonzero(rows)) for route, rows in groups if rows.any()]
     if copula.dim == 2:
         keys = kinds @ [len(Kind), 1]
     elif copula._cell_route() == "patterns":

@@ -2,7 +2,8 @@
 
 Li, Li, Qin and Yan (2020), Copula modeling for data with ties, Statistics and Its Interface 13,
 103–117. The rows are sorted by which of their cells are intervals, and each group has a small
-program of its own. A row whose differences cancel is integrated by those same programs.
+program of its own. A row that loses digits there is passed on: from the density at a few nodes to
+differences of the cdf, and from those to quadrature, which uses the same programs again.
 """
 
 import dataclasses
@@ -21,7 +22,7 @@ from igjax._programs import side_by_side
 from igjax.inference.likelihood._likelihood import Likelihood, Totals
 from igjax.inference.likelihood._objective import InBlocks, Objective
 from igjax.inference.likelihood._problem import WithParameters
-from igjax.models import InIntervals, by_route
+from igjax.models import InIntervals, Narrow, by_route
 
 # Three Gauss nodes integrate a density to 1e-6 if its logs at them differ by less than this.
 _GENTLE = 0.8
@@ -40,7 +41,7 @@ class _Rows(NamedTuple):
 
 class _Group(NamedTuple):
     rows: np.ndarray
-    is_exact: bool
+    route: Any
     swapped: np.ndarray
     """Flags the rows of an exchangeable pair whose cells change places, to share a program."""
     objective: InBlocks
@@ -64,6 +65,8 @@ def _copula_in(model: Any) -> Any:
 class WithIntervals(Objective):
     """The rows of its likelihood hold both ends of each cell, and so does a gradient in them."""
 
+    # Differences leave noise in the likelihood, in which a line search would wander.
+    resolution = 1e-12
     _ready: list[_Group] | None = None
 
     def likeliest(self, starts: list[np.ndarray]) -> np.ndarray:
@@ -82,7 +85,7 @@ class WithIntervals(Objective):
         return best if np.isfinite(self.with_gradient(best)[0]) else super().likeliest(starts)
 
     def least_edge_distance(self, x: np.ndarray) -> float:
-        points = (g.objective for g in self._groups if g.is_exact)
+        points = (g.objective for g in self._groups if g.route.is_exact)
         return min((objective.least_edge_distance(x) for objective in points), default=0.0)
 
     def traceable(self) -> Likelihood:
@@ -124,35 +127,31 @@ class WithIntervals(Objective):
         side_by_side([[group.objective.prepare] for group in [*groups[::-1], *others]])
         return groups
 
-    def _grouped(self, rows: _Rows) -> list[_Group]:
+    def _grouped(self, rows: _Rows, try_narrow: bool = True) -> list[_Group]:
         core, own = self._turn[0], self.likelihood
         build = WithParameters(core) if isinstance(own.build, WithParameters) else own.build
         wide = rows.cells[..., 0] < rows.cells[..., 1]
         swapped = wide[:, 0] & ~wide[:, 1] & (core.exchangeable and core.dim == 2)
         cells = np.where(swapped[:, None, None], rows.cells[:, ::-1], rows.cells)
         flat, groups = np.column_stack([cells.reshape(len(cells), -1), rows.places]), []
-        for route, chosen in by_route(core, cells):
-            count = wide[chosen].sum(1).max()
-            costly = (
-                route.is_costly(core) or count > 4 or (count > 1 and len(chosen) <= tuning.FEW_ROWS)
-            )
+        for route, chosen in by_route(core, cells, try_narrow):
+            # Wide cells are slow to evaluate and seldom many, so they run on small blocks.
+            costly = not route.is_exact and route != Narrow()
             likelihood = dataclasses.replace(
                 own,
                 build=_OnRoute(build, route),
                 u=flat[chosen],
                 shares=rows.shares[chosen],
-                costly_rows=bool(own.costly_rows or costly),
+                costly_rows=own.costly_rows or costly,
             )
             groups.append(
-                _Group(
-                    chosen, route.is_exact, swapped[chosen], InBlocks(likelihood, with_scores=True)
-                )
+                _Group(chosen, route, swapped[chosen], InBlocks(likelihood, with_scores=True))
             )
         return groups
 
     def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
         (rows, counted, which), (_, order, mirrored) = self._distinct, self._turn
-        found = self._evaluate(x, rows, self._groups)
+        found = self._evaluate(x, rows, self._groups, may_give_up=True)
         if not with_scores:
             return Totals(*found[:2])
         logs, by_ends = np.zeros(len(self.likelihood.u)), np.zeros(self.likelihood.u.shape)
@@ -161,24 +160,43 @@ class WithIntervals(Objective):
         logs[counted], by_ends[counted] = found.rows[which], turned[which] * parts[:, None, None]
         return Totals(found.value, found.gradient, logs, by_ends)
 
-    def _evaluate(self, x: np.ndarray, rows: _Rows, groups: list[_Group] | None = None) -> Totals:
-        gradient, logs, by_ends = (
-            np.zeros(len(x)),
-            np.empty(len(rows.cells)),
-            np.empty_like(rows.cells),
-        )
+    def _evaluate(
+        self,
+        x: np.ndarray,
+        rows: _Rows,
+        groups: list[_Group] | None = None,
+        may_give_up: bool = False,
+    ) -> Totals:
+        """Evaluate each row by its group's route, and by the next best if that loses digits."""
+        gradient, logs = np.zeros(len(x)), np.empty(len(rows.cells))
+        by_ends, narrow = np.empty_like(rows.cells), np.zeros(len(logs), bool)
         with np.errstate(invalid="ignore", over="ignore"):
-            for chosen, _, swapped, objective in groups or self._grouped(rows):
+            for chosen, route, swapped, objective in groups or self._grouped(rows):
                 part = objective._totals(x, with_scores=True)
                 ends = part.by_data[:, :-1].reshape(len(chosen), -1, 2)
                 ends[swapped] = ends[swapped, ::-1]
                 gradient, logs[chosen], by_ends[chosen] = gradient + part.gradient, part.rows, ends
+                narrow[chosen] = route == Narrow()
             lost = np.flatnonzero(logs == -np.inf)
-            lost = lost[np.diff(rows.cells[lost]).any((1, 2))]
-            if len(lost):
-                mended = self._integrate(x, rows.take(lost), gauss_legendre(3))
-                gradient, logs[lost], by_ends[lost] = gradient + mended.gradient, *mended[2:]
+            wide = np.diff(rows.cells[lost]).any((1, 2))
+            if may_give_up and len(lost) and self._has_impossible(x, rows.take(lost), wide):
+                return Totals(-np.inf, gradient, logs, by_ends)
+            for chosen in (lost[narrow[lost]], lost[wide & ~narrow[lost]]):
+                if len(chosen):
+                    own = rows.take(chosen)
+                    again = (
+                        self._evaluate(x, own, self._grouped(own, try_narrow=False))
+                        if narrow[chosen[0]]
+                        else self._integrate(x, own, gauss_legendre(3))
+                    )
+                    gradient, logs[chosen], by_ends[chosen] = gradient + again.gradient, *again[2:]
             return Totals(rows.shares @ logs, gradient, logs, by_ends)
+
+    def _has_impossible(self, x: np.ndarray, lost: _Rows, wide: np.ndarray) -> bool:
+        """Look for one row outside the support, which spares the work on all the others."""
+        if not wide.all() or len(wide) < len(self._distinct[0].cells) / 2:
+            return not wide.all()
+        return self._evaluate(x, lost.take(np.array([len(wide) // 2]))).value == -np.inf
 
     def _integrate(self, x: np.ndarray, rows: _Rows, rule: tuple[np.ndarray, np.ndarray]) -> Totals:
         """Average over the narrowest interval of each row by quadrature.
@@ -199,9 +217,11 @@ class WithIntervals(Objective):
         means = logsumexp(logs, 1, b=weights)
         steep = ~(np.ptp(logs, axis=1) < _GENTLE) & (len(nodes) == 3)
         parts = np.nan_to_num(weights * np.exp(logs - means[:, None])) * ~steep[:, None]
-        found = self._evaluate(x, points._replace(shares=points.shares * parts.ravel()))
-        by_node = np.where(parts[..., None, None] > 0, found.by_data.reshape(cells.shape), 0)
-        gradient, by_ends = found.gradient, by_node.sum(1)
+        gradient, by_node = np.zeros(len(x)), np.zeros(cells.shape)
+        if parts.any():
+            weighted = points._replace(shares=points.shares * parts.ravel())
+            _, gradient, _, by_node[parts > 0] = self._evaluate(x, weighted.take(parts.ravel() > 0))
+        by_ends = by_node.sum(1)
         by_ends[every, column] = by_node[every, :, column].sum(-1) @ sides
         if steep.any():
             again = self._integrate(x, rows.take(steep), _steep_rule())

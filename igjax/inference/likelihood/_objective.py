@@ -36,6 +36,9 @@ class Objective:
     With `with_scores`, an expansion has what a sandwich estimate needs.
     """
 
+    resolution = 0.0
+    """The shortfall a row below which a search is not worth going on with."""
+
     def __init__(self, likelihood: Likelihood, with_scores: bool) -> None:
         self.likelihood, self.with_scores, self.space = likelihood, with_scores, likelihood.space
         self._last: tuple[bytes, tuple[float, np.ndarray]] | None = None

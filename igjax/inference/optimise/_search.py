@@ -49,7 +49,9 @@ class Search:
         slots = [slot for _, slot in objective.space.coordinates]
         self.convergence = ConvergenceCheck(self.value, slots, spec.data.weighted_rows)
         self.optimiser: Optimiser = (
-            LBFGS() if self.is_default else WithOptax(spec.optimizer, len(slots))
+            LBFGS(objective.resolution)
+            if self.is_default
+            else WithOptax(spec.optimizer, len(slots))
         )
 
     def value(self, x: np.ndarray) -> float:
