@@ -17,6 +17,8 @@ for every data set of a usual size."""
 COSTLY_BLOCK_ROWS = (1, 32)
 """Smaller blocks, for rows that take milliseconds each: an elliptical integral, or a wide model."""
 
+WIDE_CELL_ROWS = 250
+"""The largest block of rows that have a large tie, under `ties="interval"`."""
 WIDE_FROM = 100
 """The columns from which every row counts as costly. A tree's work grows as their square."""
 

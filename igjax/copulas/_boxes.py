@@ -87,7 +87,9 @@ def choose_route(copula: CopulaInterface, options: np.ndarray) -> Route:
     return Patterns(tuple(sorted(patterns)))
 
 
-def log_mass(copula: CopulaInterface, cells: Cells, route: Route) -> tuple[Array, Array | bool]:
+def log_mass(
+    copula: CopulaInterface, cells: Cells, route: Route, may_approximate: bool = True
+) -> tuple[Array, Array | bool]:
     """Compute each row's log-likelihood, and flag those that use the midpoint approximation."""
     core, order, mirrored = copula._core()
     cells = cells if core is copula else cells.turned(order, mirrored)
@@ -101,7 +103,7 @@ def log_mass(copula: CopulaInterface, cells: Cells, route: Route) -> tuple[Array
         lost = jnp.asarray(lost)
         value = _replaced(value, lost, lambda: _by_quadrature(core, cells, lost, mender))
     vanished: Any = False
-    if not route.is_exact:
+    if may_approximate and not route.is_exact:
         vanished = value == -jnp.inf
         value = _replaced(value, vanished, lambda: _by_midpoint(core, cells, vanished))
     return jnp.where(any_column(empty), -jnp.inf, value), vanished
@@ -155,9 +157,11 @@ class Box(Route):
 
     intervals: int
     """The most cells in a row that are neither exact nor absent."""
+    quick: bool = False
+    """Whether a quasi-Monte Carlo integral may settle for about three digits."""
 
     def log_mass(self, core: CopulaInterface, cells: Cells) -> tuple[Array, bool]:
-        return core._log_box(cells.low, cells.high, cells.exact, self.intervals), False
+        return core._log_box(cells.low, cells.high, cells.exact, self.intervals, self.quick), False
 
     def is_costly(self, copula: CopulaInterface) -> bool:
         return self.intervals > 0 and copula._has_costly_cdf()

@@ -245,7 +245,7 @@ class ConditionalLaw(Model):
         return self._intervals + len(self._rest) > 1 and self._integrates(self.model.dim)
 
     def _has_costly_draws(self) -> bool:
-        return self._intervals > 1 and self._integrates(len(self.given))
+        return self._intervals > 1 and self._copula._has_costly_cdf()
 
     def _may_reject(self, key: Array) -> bool:
         """Rejection needs one law for all rows, and gives draws that have no derivative."""

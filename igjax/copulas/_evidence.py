@@ -47,7 +47,7 @@ class Evidence(NamedTuple):
     def log_masses(self, variants: np.ndarray) -> Array:
         """Compute the likelihood with each row of `variants` as the kinds of the columns."""
         route = choose_route(self.copula, with_atoms(options(variants), self.atoms))
-        return jax.vmap(lambda k: log_mass(self.copula, self._cells(k), route)[0])(variants)
+        return jax.vmap(lambda k: log_mass(self.copula, self._cells(k), route, False)[0])(variants)
 
     def cdf(self, j: int, u: Tails) -> Tails:
         """Find the probability that the unknown column j is at most u."""

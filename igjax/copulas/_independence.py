@@ -35,7 +35,7 @@ class Independence(TwoTailedCopula):
     def _cell_route(self) -> Literal["box"]:
         return "box"
 
-    def _log_box(self, low: Tails, high: Tails, exact: Array, intervals: int) -> Array:
+    def _log_box(self, low: Tails, high: Tails, exact: Array, intervals: int, quick: bool) -> Array:
         return jnp.log(jnp.where(exact, 1, low.up_to(high))).sum(-1)
 
     def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:

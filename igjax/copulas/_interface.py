@@ -107,10 +107,11 @@ class CopulaInterface(Parametric):
         """The log derivative of the cdf in the `exact` cells, which may differ from row to row."""
         raise NotImplementedError
 
-    def _log_box(self, low: Tails, high: Tails, exact: Array, intervals: int) -> Array:
+    def _log_box(self, low: Tails, high: Tails, exact: Array, intervals: int, quick: bool) -> Array:
         """The log density in the `exact` cells, integrated from `low` to `high` in the others.
 
         No row has more than `intervals` of those that do not cover the whole of (0, 1).
+        For `quick`, see `Box`.
         """
         raise NotImplementedError
 

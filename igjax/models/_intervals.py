@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from igjax._numerics import Tails
-from igjax.copulas import Cells, Copula, Kind, Partials, Route, choose_route, options
+from igjax.copulas import Box, Cells, Copula, Kind, Partials, Route, choose_route, options
 from igjax.core import Wrapping, nan_unless
 
 # Rows with up to each of these numbers of intervals share a program, as do all with more.
@@ -95,23 +95,19 @@ def by_route(copula: Copula, cells: np.ndarray, try_narrow: bool) -> list[tuple[
         others = by_route(copula, cells[rest], False) if len(rest) else []
         return [(Narrow(), np.flatnonzero(narrow)), *((route, rest[i]) for route, i in others)]
     kinds = np.where(low == high, Kind.EXACT, Kind.BETWEEN)
-    if copula.dim == 2 and copula._cell_route() == "partial":
-        # One program then serves all patterns, and compiles sooner than the pair's own formulas.
-        wide = (low < high).any(1)
-        groups = (choose_route(copula, options(np.zeros(2, int))), ~wide), (Partials(2), wide)
-        return [(route, np.flatnonzero(rows)) for route, rows in groups if rows.any()]
-    if copula.dim == 2:
-        keys = kinds @ [len(Kind), 1]
-    elif copula._cell_route() == "patterns":
-        choose_route(copula, options(kinds))  # It refuses too many patterns.
-        keys = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+    wide, way = (low < high).sum(1), copula._cell_route()
+    exact = choose_route(copula, options(np.zeros(copula.dim, int)))
+    if way == "box" or (way == "partial" and copula.dim == 2):
+        # One program serves every pattern. For a pair it compiles sooner than its own formulas.
+        most = 1 if wide.max() == 1 else min(copula.dim, 8 * math.ceil(wide.max() / 8))
+        every = Box(most, quick=True) if way == "box" else Partials(2)
+        groups = (exact, np.flatnonzero(wide == 0)), (every, np.flatnonzero(wide))
+        return [(route, rows) for route, rows in groups if len(rows)]
+    if way == "partial":
+        kinds = np.where((low == 0) & (high > 0), Kind.BELOW, kinds)
+        keys = np.searchsorted(_SHARED_UP_TO, wide)
     else:
-        kinds = np.where(
-            (low == 0) & (high > 0), np.where(high == 1, Kind.ABSENT, Kind.BELOW), kinds
-        )
-        keys = np.searchsorted(_SHARED_UP_TO, (low < high).sum(1))
-    groups = (np.flatnonzero(keys == key) for key in np.unique(keys))
-    alike = copula.dim == 2 or copula._cell_route() == "patterns"
-    return [
-        (choose_route(copula, options(kinds[rows[:1] if alike else rows])), rows) for rows in groups
-    ]
+        choose_route(copula, options(kinds))  # This refuses too many patterns.
+        keys = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+    chosen = (np.flatnonzero(keys == key) for key in np.unique(keys))
+    return [(choose_route(copula, options(kinds[rows])), rows) for rows in chosen]

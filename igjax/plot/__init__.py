@@ -2,11 +2,21 @@
 
 Each function takes the model first and the data second. It draws on the axes that it is given, or
 on new ones, and returns them. Data are arrays or frames with one observation a row, and are ranked,
-except by `quantiles` of a `Joint`.
+except in a picture that has the data's own units.
 """
 
 from igjax.plot._checks import kendall, profile, tail_concentration
-from igjax.plot._shapes import contour, pairs, quantiles
+from igjax.plot._shapes import contour, pairs
 from igjax.plot._tree import tree
+from igjax.plot._units import quantiles, return_levels
 
-__all__ = ["contour", "kendall", "pairs", "profile", "quantiles", "tail_concentration", "tree"]
+__all__ = [
+    "contour",
+    "kendall",
+    "pairs",
+    "profile",
+    "quantiles",
+    "return_levels",
+    "tail_concentration",
+    "tree",
+]

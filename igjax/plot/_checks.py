@@ -93,5 +93,7 @@ def profile(
     ax.plot(grid[~converged], logliks[~converged], "x", color="C3")
     if not result.ranks:
         ax.axhline(result.loglik - SIGNIFICANT_GAIN, color="0.4", linestyle="--", linewidth=1)
-    ax.set(xlabel=name, ylabel=f"profile {'pseudo-' * result.ranks}log-likelihood")
+    ax.set(
+        xlabel=result._labeller()(name), ylabel=f"profile {'pseudo-' * result.ranks}log-likelihood"
+    )
     return ax

@@ -6,7 +6,7 @@ import numpy as np
 import numpy.typing as npt
 
 from igjax.copulas import Copula
-from igjax.core import kind_of
+from igjax.core import ColumnLabels, kind_of
 from igjax.inference import FitResult
 from igjax.inference.data import pseudo_obs, read_table
 from igjax.models import Censored, Joint
@@ -35,17 +35,35 @@ def one_axes(ax: "Axes | None", **options: object) -> "Axes":
     return new_axes(**options) if ax is None else ax
 
 
+def label_axes(ax: "Axes", names: list[str], has_data: bool) -> None:
+    """A model that is added to a picture leaves its labels alone."""
+    if has_data or not ax.get_xlabel():
+        ax.set(xlabel=names[0], ylabel=names[1])
+
+
+def next_colour(ax: "Axes") -> str:
+    return f"C{sum(hasattr(drawn, 'levels') for drawn in ax.collections)}"
+
+
 def model_of(
-    owner: str, model: Drawable, dim: int | None = 2, data: npt.ArrayLike | None = None
+    owner: str,
+    model: Drawable,
+    dim: int | None = 2,
+    data: npt.ArrayLike | None = None,
+    in_units: bool = False,
 ) -> Copula | Joint:
-    """Extract the copula or `Joint` from a model or result, and check that it can be drawn."""
-    model = model.model if isinstance(model, FitResult) else model
+    """Extract the copula or `Joint` from a model or result, and check that it can be drawn.
+
+    With `in_units`, a fit to ranks gives its `joint`.
+    """
+    fitted, model = model, model.model if isinstance(model, FitResult) else model
     if isinstance(model, Censored) and data is not None and model._masks():
         raise ValueError(
             f"plot.{owner} would draw censored and missing cells as if they were observed. Leave "
             "out the data, or pass rows that are complete with the model inside Censored, .model."
         )
     model = model.model if isinstance(model, Censored) else model
+    model = fitted.joint if in_units and isinstance(fitted, FitResult) and fitted.ranks else model
     if not isinstance(model, Copula | Joint):
         raise ValueError(
             f"plot.{owner} needs a copula with its parameters, a Joint or a FitResult; received "
@@ -71,14 +89,25 @@ def copula_of(
     return model.copula if isinstance(model, Joint) else model
 
 
-def read(data: npt.ArrayLike | None, dim: int | None = 2) -> tuple[np.ndarray | None, list[str]]:
-    """Check the data, and return their values and the names of their columns."""
+def labels_of(model: Drawable | None) -> ColumnLabels:
+    if isinstance(model, FitResult):
+        return model.columns
+    return None if model is None else model._column_labels
+
+
+def read(
+    data: npt.ArrayLike | None, dim: int | None = 2, labels: ColumnLabels = None
+) -> tuple[np.ndarray | None, list[str]]:
+    """Check the data, and return their values and names, in the order of a model's labels."""
     if data is None:
-        return None, [f"column {j}" for j in range(dim or 0)]
+        return None, [f"column {j}" for j in range(dim or 0)] if labels is None else [
+            *map(str, labels)
+        ]
     table = read_table(data)
     table.check_columns(dim or table.values.shape[1])
+    table = table.for_model(labels)
     table.check_values()
-    return table.values, [str(name) for name in getattr(data, "columns", table.labels)]
+    return table.values, [str(name) for name in table.frame.columns or labels or table.labels]
 
 
 def copula_and_ranks(
@@ -88,5 +117,5 @@ def copula_and_ranks(
     if model is None and data is None:
         raise ValueError(f"plot.{owner} has nothing to draw. Pass a model, data=, or both.")
     copula = None if model is None else copula_of(owner, model, dim, data)
-    values, names = read(data, dim if copula is None else copula.dim)
+    values, names = read(data, dim if copula is None else copula.dim, labels_of(model))
     return copula, None if values is None else pseudo_obs(values), names

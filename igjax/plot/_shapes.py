@@ -9,10 +9,16 @@ import numpy.typing as npt
 from scipy.special import ndtr, ndtri
 
 from igjax.copulas import Copula
-from igjax.core import check_columns
-from igjax.inference.data import pseudo_obs
-from igjax.models import Joint
-from igjax.plot._common import DOTS, Drawable, copula_and_ranks, model_of, new_axes, one_axes, read
+from igjax.plot._common import (
+    DOTS,
+    Drawable,
+    copula_and_ranks,
+    label_axes,
+    new_axes,
+    next_colour,
+    one_axes,
+)
+from igjax.plot._units import density_in_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +32,7 @@ def contour(
     model: Drawable | None = None,
     data: npt.ArrayLike | None = None,
     *,
-    scale: Scale = "normal",
+    scale: Scale | Literal["data"] = "normal",
     levels: Sequence[float] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -38,15 +44,18 @@ def contour(
         model: A copula, a `Joint` or a `FitResult`.
         data: Two columns.
         scale: The margins to give both: `"normal"` shows the tails, `"uniform"` the copula itself.
-        levels: The heights of the contours, as densities on that scale.
+            `"data"` keeps the data's own units, and needs a `Joint` or a fit to ranks.
+        levels: The heights of the contours, as densities on that scale. In the data's units they
+            by default enclose 50%, 80%, 95% and 99% of the probability, and are labelled so.
         ax: Where to draw.
     """
+    if scale == "data":
+        return density_in_units(model, data, levels, ax)
     copula, u, names = copula_and_ranks("contour", model, data)
-    _check_scale(scale)
+    _check_scale(scale, ', or "data"')
     ax = one_axes(ax)
     _panel(ax, copula, u, scale, levels)
-    if u is not None or not ax.get_xlabel():
-        ax.set(xlabel=_title(names[0], scale), ylabel=_title(names[1], scale))
+    label_axes(ax, [f"{name} ({scale} scores)" for name in names], u is not None)
     return ax
 
 
@@ -88,50 +97,9 @@ def pairs(
     return axes
 
 
-def quantiles(
-    model: Drawable,
-    data: npt.ArrayLike | None = None,
-    *,
-    given: int = 0,
-    levels: Sequence[float] = (0.1, 0.5, 0.9, 0.99),
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """Quantiles of one column of a pair, against the other.
-
-    Args:
-        model: A `Joint`, for the data's own scale, or a copula; or a `FitResult` of either.
-        data: Two columns.
-        given: The column on the horizontal axis.
-        levels: The probability of each curve.
-        ax: Where to draw.
-    """
-    model, (values, names) = model_of("quantiles", model, 2, data), read(data)
-    (given,), x = check_columns([given], 2, "plot.quantiles"), ndtr(np.linspace(-3, 3, 200))
-    if isinstance(model, Joint):
-        x = np.unique(model._margins[given].icdf(x))
-    else:
-        values = None if values is None else pseudo_obs(values)
-        names = [_title(name, "uniform") for name in names]
-    probabilities = -np.sort(-np.array(levels, float), None)  # in the order of the curves
-    curves = model.condition({given: x}).icdf(probabilities[:, None])
-    ax = one_axes(ax)
-    if values is not None:
-        ax.scatter(values[:, given], values[:, 1 - given], **DOTS)
-    for level, curve in zip(probabilities, np.asarray(curves), strict=True):
-        ax.plot(x, curve, label=f"{100 * level:g}%")
-    if values is not None or not ax.get_xlabel():
-        ax.set(xlabel=names[given], ylabel=names[1 - given])
-    ax.legend(title="quantile", loc="best")
-    return ax
-
-
-def _check_scale(scale: str) -> None:
+def _check_scale(scale: str, others: str = "") -> None:
     if scale not in _LEVELS:
-        raise ValueError(f'scale = {scale!r} is unknown. Use "normal" or "uniform".')
-
-
-def _title(name: str, scale: str) -> str:
-    return f"{name} ({scale} scores)"
+        raise ValueError(f'scale = {scale!r} is unknown. Use "normal" or "uniform"{others}.')
 
 
 def _panel(
@@ -152,7 +120,7 @@ def _panel(
         density = density * np.exp(-(grid**2).sum(-1) / 2) / (2 * np.pi) if normal else density
         axis = scores if normal else ndtr(scores)
         levels = _LEVELS[scale] if levels is None else levels
-        colour = f"C{sum(hasattr(drawn, 'levels') for drawn in ax.collections)}"
+        colour = next_colour(ax)
         lines = ax.contour(axis, axis, density, np.sort(levels, None), colors=colour, linewidths=1)
         if not normal:  # where the curves do not nest, so their order does not show
             ax.clabel(lines, fontsize=8)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from igjax.copulas.hierarchical import Shape, Tree, caption
 from igjax.core import Generator
-from igjax.plot._common import Drawable, copula_of, one_axes
+from igjax.plot._common import Drawable, copula_of, labels_of, one_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ def tree(
 
     Args:
         model: A `Nested` or `Compound` copula, or a `Joint` or `FitResult` that has one.
-        names: One for each column, such as `frame.columns`.
+        names: One for each column. By default, the labels of the model or result.
         ax: Where to draw.
     """
     copula = copula_of("tree", model, None)
@@ -27,7 +27,8 @@ def tree(
         raise ValueError(
             f"plot.tree draws a Nested or Compound copula; received {copula._label()}."
         )
-    labels = [str(name) for name in (range(copula.dim) if names is None else names)]
+    shown = labels_of(model) or range(copula.dim) if names is None else names
+    labels = [str(name) for name in shown]
     if len(labels) != copula.dim:
         raise ValueError(f"plot.tree needs {copula.dim} names, one a column; got {len(labels)}.")
     depth = 1 + max(len(node.path) for node in copula._nodes)

@@ -63,7 +63,13 @@ def log_orthant(law: laws.Law, matrix: Array, u: Tails, above: Corner, given: Co
 
 
 def log_box(
-    law: laws.Law, matrix: Array, low: Tails, high: Tails, exact: Array, intervals: int
+    law: laws.Law,
+    matrix: Array,
+    low: Tails,
+    high: Tails,
+    exact: Array,
+    intervals: int,
+    points: int | None,
 ) -> Array:
     """Return the log density in the `exact` cells, integrated from `low` to `high` in the others.
 
@@ -88,10 +94,10 @@ def log_box(
         value += _one_interval(given, counts == 1)
     if intervals > 1:
         # This uses fewer points than a cdf does, since a fit evaluates many rows many times.
-        points = 2**10 if intervals <= 2 else 2**11 if intervals <= 4 else 2**13
+        points = 2**9 if quick else 2**10 if intervals <= 2 else 2**11 if intervals <= 4 else 2**13
         size = tuning.INTEGRATION_BLOCK_POINTS // points
         several = _where_needed(
-            lambda one: log_box_probability(one, points), given, counts > 1, size
+            lambda one: log_box_probability(one, points, not quick), given, counts > 1, size
         )
         value += jnp.where(counts > 1, several, 0)
     return jnp.where(partial.reshape(shape), value.reshape(shape), complete)

@@ -201,9 +201,9 @@ class Elliptical(TwoTailedCopula):
         rank = u.lower.ndim - 1
         return jnp.exp(log_orthant(self._for(rank), self._matrix(rank), u, above, given))
 
-    def _log_box(self, low: Tails, high: Tails, exact: Array, intervals: int) -> Array:
+    def _log_box(self, low: Tails, high: Tails, exact: Array, intervals: int, quick: bool) -> Array:
         rank = exact.ndim - 1
-        return log_box(self._for(rank), self._matrix(rank), low, high, exact, intervals)
+        return log_box(self._for(rank), self._matrix(rank), low, high, exact, intervals, quick)
 
     def _has_costly_cdf(self) -> bool:
         return self.dim > 2

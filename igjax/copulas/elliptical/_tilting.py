@@ -122,8 +122,11 @@ class Problem(NamedTuple):
     df: Array | None
 
 
-def log_box_probability(problem: Problem, points: int) -> Array:
-    """Estimate the log probability of one box, from `points` quasi-random draws."""
+def log_box_probability(problem: Problem, points: int, tilted: bool = True) -> Array:
+    """Estimate the log probability of one box, from `points` quasi-random draws.
+
+    The tilt costs more than a few hundred points do, and only an improbable box needs it.
+    """
     cov, box, df = problem
     dim, dtype = len(cov), cov.dtype
     radius = jnp.ones((), dtype)
@@ -144,7 +147,9 @@ def log_box_probability(problem: Problem, points: int) -> Array:
     factor = factor / scales[:, None]
     box = Box(box.ends[:, order] * radius / scales[None], box.is_open[:, order])
     chi = None if df is None else (df, jnp.log(radius) - log_unit)
-    means, log_scale = _saddle_point(factor, box, chi)
+    means, log_scale = jnp.zeros(dim, dtype), jnp.zeros((), dtype)
+    if tilted:
+        means, log_scale = _saddle_point(factor, box, chi)
     below = jnp.tril(factor, -1)
     tilts = _dot(means, below)
 

@@ -39,6 +39,12 @@ class _Rows(NamedTuple):
         return _Rows(*(part[chosen] for part in self))
 
 
+class _InSmallBlocks(InBlocks):
+    """Rows with wide cells are slow to evaluate, and seldom many."""
+
+    most_rows = tuning.WIDE_CELL_ROWS
+
+
 class _Group(NamedTuple):
     rows: np.ndarray
     route: Any
@@ -135,17 +141,17 @@ class WithIntervals(Objective):
         cells = np.where(swapped[:, None, None], rows.cells[:, ::-1], rows.cells)
         flat, groups = np.column_stack([cells.reshape(len(cells), -1), rows.places]), []
         for route, chosen in by_route(core, cells, try_narrow):
-            # Wide cells are slow to evaluate and seldom many, so they run on small blocks.
-            costly = not route.is_exact and route != Narrow()
+            costly = route.is_costly(core) or wide[chosen].sum(1).max() > 4
+            kind = InBlocks if route.is_exact or route == Narrow() else _InSmallBlocks
             likelihood = dataclasses.replace(
                 own,
                 build=_OnRoute(build, route),
                 u=flat[chosen],
                 shares=rows.shares[chosen],
-                costly_rows=own.costly_rows or costly,
+                costly_rows=own.costly_rows or bool(costly and kind is _InSmallBlocks),
             )
             groups.append(
-                _Group(chosen, route, swapped[chosen], InBlocks(likelihood, with_scores=True))
+                _Group(chosen, route, swapped[chosen], kind(likelihood, with_scores=True))
             )
         return groups
 

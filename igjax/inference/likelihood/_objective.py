@@ -6,6 +6,7 @@ serves a family for any number of rows, and for every resample of them.
 
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
@@ -94,6 +95,7 @@ class Objective:
 class InBlocks(Objective):
     """The objective of a model whose parameters are shared by all rows."""
 
+    most_rows = sys.maxsize
     _ready: _Bound | None = None
 
     @property
@@ -107,7 +109,7 @@ class InBlocks(Objective):
 
     def _bind(self) -> _Bound:
         x, own = np.zeros(len(self.space.coordinates)), self.likelihood
-        tree, blocks = _cut(own, (x, own.without_rows()))
+        tree, blocks = _cut(own, (x, own.without_rows()), self.most_rows)
         arguments = [block if platform() == "cpu" else jax.device_put(block) for block in blocks]
         # On the usual block a copula always gives the scores, so that one program serves with and
         # without ranks.
@@ -174,10 +176,12 @@ def _pulled_back(
     return likelihood.linearised(x, moving)[1](by_leaf)
 
 
-def _cut(likelihood: Likelihood, head: tuple[PyTree, ...]) -> tuple[Any, Blocks]:
+def _cut(
+    likelihood: Likelihood, head: tuple[PyTree, ...], most_rows: int = sys.maxsize
+) -> tuple[Any, Blocks]:
     """Cut `(*head, u, shares)` into blocks of rows, and give its structure too."""
     (rows, dim), shares = likelihood.u.shape, likelihood.shares
-    most = 2 * tuning.CHUNK_CELLS // dim
+    most = min(2 * tuning.CHUNK_CELLS // dim, most_rows)
     size = block_rows(rows, most, may_be_few=False, costly=likelihood.costly_rows)
     leaves, tree = jax.tree.flatten((*head, likelihood.u, np.broadcast_to(shares, rows)))
     axes = row_axes(leaves, [*event_ranks(head), 1, 0], (rows,), 0)

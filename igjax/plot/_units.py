@@ -1,0 +1,234 @@
+"""Pictures in the data's own units."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import numpy.typing as npt
+from numpyro.distributions import constraints
+from scipy.special import ndtr, ndtri
+
+from igjax._jax import in_float64
+from igjax.core import checked, find_columns
+from igjax.inference.data import pseudo_obs
+from igjax.margins import Empirical, Margin
+from igjax.models import Joint, return_period
+from igjax.plot._common import (
+    DOTS,
+    Drawable,
+    label_axes,
+    labels_of,
+    model_of,
+    next_colour,
+    one_axes,
+    read,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ENCLOSED = np.array([0.99, 0.95, 0.8, 0.5])
+# An axis is logarithmic if four fifths of what it shows would fill less than this share of it.
+_CROWDED = 0.08
+
+
+def quantiles(
+    model: Drawable,
+    data: npt.ArrayLike | None = None,
+    *,
+    given: Any = 0,
+    levels: Sequence[float] = (0.1, 0.5, 0.9, 0.99),
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Quantiles of one column of a pair, against the other.
+
+    A column with a heavy tail gets a logarithmic axis.
+
+    Args:
+        model: A `Joint`, for the data's own scale, or a copula; or a `FitResult` of either. For a
+            fit to ranks in the data's units, pass its `joint`.
+        data: Two columns.
+        given: The label or position of the column on the horizontal axis.
+        levels: The probability of each curve.
+        ax: Where to draw.
+    """
+    drawn, labels = model_of("quantiles", model, 2, data), labels_of(model)
+    values, names = read(data, 2, labels)
+    labels = labels or tuple(getattr(data, "columns", ())) or None
+    (given,), x = find_columns([given], labels, 2, "plot.quantiles"), ndtr(np.linspace(-3, 3, 200))
+    if isinstance(drawn, Joint):
+        x = np.unique(drawn._margins[given].icdf(x))
+    else:
+        values = None if values is None else pseudo_obs(values)
+        names = [f"{name} (uniform scores)" for name in names]
+    probabilities = -np.sort(-np.array(levels, float), None)  # in the order of the curves
+    curves = np.asarray(drawn.condition({given: x}).icdf(probabilities[:, None]))
+    ax, order = one_axes(ax), [given, 1 - given]
+    is_new = not ax.has_data()
+    if values is not None:
+        ax.scatter(*values.T[order], **DOTS)
+    for level, curve in zip(probabilities, curves, strict=True):
+        ax.plot(x, curve, label=f"{100 * level:g}%")
+    label_axes(ax, [names[j] for j in order], values is not None)
+    if is_new and isinstance(drawn, Joint):
+        shown = [x, curves.ravel()]
+        if values is not None:
+            shown = [
+                np.append(own, column) for own, column in zip(shown, values.T[order], strict=True)
+            ]
+        _set_scales(ax, [drawn._margins[j] for j in order], shown)
+    _legend_on_top(ax)
+    return ax
+
+
+def return_levels(
+    model: Drawable,
+    data: npt.ArrayLike | None = None,
+    *,
+    periods: Sequence[float] = (10, 100, 1000),
+    kind: Literal["and", "or", "kendall"] = "and",
+    interval: float = 1.0,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The curves along which `return_period` is constant, over the data.
+
+    Call it again on the same axes, without the data, to add a model or a kind in the next colour.
+
+    Args:
+        model: A `Joint` or a `FitResult`, for the data's own units, or a copula.
+        data: Two columns.
+        periods: The return period of each curve, in the units of `interval`.
+        kind: As for `return_period`.
+        interval: As for `return_period`.
+        ax: Where to draw.
+    """
+    drawn = model_of("return_levels", model, 2, data, in_units=True)
+    values, names = read(data, 2, labels_of(model))
+    checked("plot.return_levels", "interval", interval, constraints.positive)
+    periods_ = checked(
+        "plot.return_levels", "periods", np.sort(periods, None), constraints.greater_than(interval)
+    )
+    copula, rows = drawn.copula if isinstance(drawn, Joint) else drawn, periods_ / interval
+    u = ndtr(np.linspace(-3.5, -ndtri(0.2 / rows.max()), 150))
+    with in_float64():
+        return_period(drawn, np.full(2, np.nan), kind)  # This refuses what has no such period.
+        heights = return_period(
+            copula, np.stack(np.meshgrid(u, u), -1), "or" if kind == "kendall" else kind
+        )
+        heights, levels = np.log(np.asarray(heights).clip(max=1e300)), np.log(rows)
+        if kind == "kendall":
+            # Its curves are those of "or", and the diagonal shows which has which period.
+            kendall = np.asarray(return_period(copula, np.column_stack([u, u]), kind))
+            levels = np.interp(levels, np.log(kendall.clip(max=1e300)), heights.diagonal())
+        axes = (
+            [np.asarray(m.icdf(u)) for m in drawn._margins] if isinstance(drawn, Joint) else [u, u]
+        )
+    ax = one_axes(ax)
+    if not isinstance(drawn, Joint):
+        values = None if values is None else pseudo_obs(values)
+        names = [f"{name} (uniform scores)" for name in names]
+    _draw(
+        ax,
+        drawn,
+        values,
+        names,
+        axes,
+        heights,
+        dict(zip(levels, (f"{p:g}" for p in periods_), strict=True)),
+    )
+    return ax
+
+
+def density_in_units(
+    model: Drawable | None,
+    data: npt.ArrayLike | None,
+    levels: Sequence[float] | None,
+    ax: "Axes | None",
+) -> "Axes":
+    joint = None if model is None else model_of("contour", model, 2, data, in_units=True)
+    if not isinstance(joint, Joint) or any(margin._discrete for margin in joint._margins):
+        raise ValueError(
+            'plot.contour with scale="data" needs a Joint, or a fit to ranks, whose margins have '
+            'densities. For a copula or discrete columns, use scale="normal".'
+        )
+    (values, names), z = read(data, 2, labels_of(model)), np.linspace(-3.7, 3.7, 150)
+    with in_float64():
+        axes, densities = zip(*(_on_grid(margin, z) for margin in joint._margins), strict=True)
+        copula = np.exp(np.asarray(joint.copula.log_prob(ndtr(np.stack(np.meshgrid(z, z), -1)))))
+    heights = copula * np.outer(*densities[::-1])
+    if levels is None:
+        # An atom has no density, so the shares are of the probability that lies off the atoms.
+        masses = copula * np.exp(-np.add.outer(z**2, z**2) / 2) * (heights > 0)
+        order = np.argsort(-heights, None)
+        found = np.interp(
+            _ENCLOSED, masses.ravel()[order].cumsum() / masses.sum(), heights.ravel()[order]
+        )
+        texts = {level: f"{share:.0%}" for level, share in zip(found, _ENCLOSED, strict=True)}
+    else:
+        texts = {level: f"{level:g}" for level in np.sort(levels, None)}
+    ax = one_axes(ax)
+    _draw(ax, joint, values, names, list(axes), np.ma.masked_equal(heights, 0), texts)
+    return ax
+
+
+def _on_grid(margin: Margin, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give a margin's quantiles at evenly spaced normal scores, and its density there."""
+    from scipy.ndimage import gaussian_filter1d  # slow to import
+
+    x = np.asarray(margin.icdf(ndtr(z)))
+    low, high = map(np.asarray, margin._ends())
+    inside = (x > low) & (x < high)
+    if not isinstance(margin, Empirical):
+        return x, np.where(inside, np.exp(np.asarray(margin.log_prob(x))), 0)
+    # The density between neighbouring observations is mostly noise, so the slope is smoothed.
+    slopes = gaussian_filter1d(np.gradient(x, z) * inside, 6) / gaussian_filter1d(inside + 1e-12, 6)
+    return x, inside * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / np.where(inside, slopes, 1)
+
+
+def _draw(
+    ax: "Axes",
+    model: object,
+    values: np.ndarray | None,
+    names: list[str],
+    axes: list[np.ndarray],
+    heights: np.ndarray,
+    texts: dict[float, str],
+) -> None:
+    """Draw labelled contours over the data. `texts` maps each level to its label."""
+    if isinstance(model, Joint) and not ax.has_data():
+        shown = axes if values is None else [*map(np.append, axes, values.T)]
+        _set_scales(ax, model._margins, shown)
+    if values is not None:
+        ax.scatter(*values.T, **DOTS)
+    lines = ax.contour(*axes, heights, list(texts), colors=next_colour(ax), linewidths=1)
+    ax.clabel(lines, fmt=texts, fontsize=8)
+    label_axes(ax, names, values is not None)
+
+
+def _set_scales(ax: "Axes", margins: Sequence[Margin], shown: Sequence[np.ndarray]) -> None:
+    """Spread out each axis on which a heavy tail would crowd most rows into a corner."""
+    for setter, margin, x in zip((ax.set_xscale, ax.set_yscale), margins, shown, strict=True):
+        (low, high), x = np.asarray(margin.icdf(np.array([0.1, 0.9]))), x[np.isfinite(x)]
+        if 0 < high - low < _CROWDED * np.ptp(x):
+            if x.min() > 0:
+                setter("log")
+            else:
+                setter("asinh", linear_width=(high - low) / 10)
+
+
+def _legend_on_top(ax: "Axes") -> None:
+    """Put the legend in a band that is added above everything drawn."""
+    count = len(ax.get_legend_handles_labels()[1])
+    legend = ax.legend(
+        title="quantile",
+        loc="upper center",
+        ncols=min(count, 4),
+        columnspacing=1,
+        handlelength=1.2,
+        fontsize="small",
+    )
+    band = min(1.3 * legend.get_window_extent().height / ax.get_window_extent().height + 0.04, 0.7)
+    ax.autoscale(axis="y")
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(ax.get_ylim())
+    ax.set_ylim(*scale.inverted().transform([low, low + (high - low) / (1 - band)]), auto=True)
