@@ -63,20 +63,19 @@ def quantiles(
         names = [f"{name} (uniform scores)" for name in names]
     probabilities = -np.sort(-np.array(levels, float), None)  # in the order of the curves
     curves = np.asarray(drawn.condition({given: x}).icdf(probabilities[:, None]))
-    ax, order = one_axes(ax), [given, 1 - given]
-    is_new = not ax.has_data()
+    order = [given, 1 - given]
+    values = None if values is None else values[:, order]
+    ax = _axes_for(
+        drawn.marginal(order) if isinstance(drawn, Joint) else drawn,
+        values,
+        [x, curves.ravel()],
+        ax,
+    )
     if values is not None:
-        ax.scatter(*values.T[order], **DOTS)
+        ax.scatter(*values.T, **DOTS)
     for level, curve in zip(probabilities, curves, strict=True):
         ax.plot(x, curve, label=f"{100 * level:g}%")
     label_axes(ax, [names[j] for j in order], values is not None)
-    if is_new and isinstance(drawn, Joint):
-        shown = [x, curves.ravel()]
-        if values is not None:
-            shown = [
-                np.append(own, column) for own, column in zip(shown, values.T[order], strict=True)
-            ]
-        _set_scales(ax, [drawn._margins[j] for j in order], shown)
     _legend_on_top(ax)
     return ax
 
@@ -123,13 +122,12 @@ def return_levels(
         axes = (
             [np.asarray(m.icdf(u)) for m in drawn._margins] if isinstance(drawn, Joint) else [u, u]
         )
-    ax = one_axes(ax)
+    ax = _axes_for(drawn, values, axes, ax)
     if not isinstance(drawn, Joint):
         values = None if values is None else pseudo_obs(values)
         names = [f"{name} (uniform scores)" for name in names]
     _draw(
         ax,
-        drawn,
         values,
         names,
         axes,
@@ -155,8 +153,15 @@ def density_in_units(
     with in_float64():
         axes, densities = zip(*(_on_grid(margin, z) for margin in joint._margins), strict=True)
         copula = np.exp(np.asarray(joint.copula.log_prob(ndtr(np.stack(np.meshgrid(z, z), -1)))))
-    heights = copula * np.outer(*densities[::-1])
+    ax, heights = _axes_for(joint, values, list(axes), ax), copula * np.outer(*densities[::-1])
     if levels is None:
+        # On a logarithmic axis, the regions are those that look densest.
+        scales = ax.xaxis.get_transform(), ax.yaxis.get_transform()
+        slopes = [
+            np.gradient(x) / np.gradient(s.transform(x)).clip(1e-300)
+            for s, x in zip(scales, axes, strict=True)
+        ]
+        heights *= np.outer(*slopes[::-1])
         # An atom has no density, so the shares are of the probability that lies off the atoms.
         masses = copula * np.exp(-np.add.outer(z**2, z**2) / 2) * (heights > 0)
         order = np.argsort(-heights, None)
@@ -166,8 +171,7 @@ def density_in_units(
         texts = {level: f"{share:.0%}" for level, share in zip(found, _ENCLOSED, strict=True)}
     else:
         texts = {level: f"{level:g}" for level in np.sort(levels, None)}
-    ax = one_axes(ax)
-    _draw(ax, joint, values, names, list(axes), np.ma.masked_equal(heights, 0), texts)
+    _draw(ax, values, names, list(axes), np.ma.masked_equal(heights, 0), texts)
     return ax
 
 
@@ -187,7 +191,6 @@ def _on_grid(margin: Margin, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _draw(
     ax: "Axes",
-    model: object,
     values: np.ndarray | None,
     names: list[str],
     axes: list[np.ndarray],
@@ -195,14 +198,25 @@ def _draw(
     texts: dict[float, str],
 ) -> None:
     """Draw labelled contours over the data. `texts` maps each level to its label."""
-    if isinstance(model, Joint) and not ax.has_data():
-        shown = axes if values is None else [*map(np.append, axes, values.T)]
-        _set_scales(ax, model._margins, shown)
     if values is not None:
         ax.scatter(*values.T, **DOTS)
     lines = ax.contour(*axes, heights, list(texts), colors=next_colour(ax), linewidths=1)
-    ax.clabel(lines, fmt=texts, fontsize=8)
+    # Matplotlib would put some labels on the frame, so each goes where it crosses the diagonal.
+    crossings = [np.flatnonzero(np.diff(heights.diagonal() > level)) for level in texts]
+    places = [(axes[0][i[-1]], axes[1][i[-1]]) for i in crossings if len(i)]
+    ax.clabel(lines, fmt=texts, fontsize=8, manual=len(places) == len(texts) and places)
     label_axes(ax, names, values is not None)
+
+
+def _axes_for(
+    model: object, values: np.ndarray | None, grid: list[np.ndarray], ax: "Axes | None"
+) -> "Axes":
+    ax = one_axes(ax)
+    if isinstance(model, Joint) and not ax.has_data():
+        _set_scales(
+            ax, model._margins, grid if values is None else [*map(np.append, grid, values.T)]
+        )
+    return ax
 
 
 def _set_scales(ax: "Axes", margins: Sequence[Margin], shown: Sequence[np.ndarray]) -> None:

@@ -69,7 +69,7 @@ def log_box(
     high: Tails,
     exact: Array,
     intervals: int,
-    points: int | None,
+    quick: bool,
 ) -> Array:
     """Return the log density in the `exact` cells, integrated from `low` to `high` in the others.
 

@@ -184,7 +184,7 @@ class WithIntervals(Objective):
                 gradient, logs[chosen], by_ends[chosen] = gradient + part.gradient, part.rows, ends
                 narrow[chosen] = route == Narrow()
             lost = np.flatnonzero(logs == -np.inf)
-            wide = np.diff(rows.cells[lost]).any((1, 2))
+            wide = np.diff(rows.cells[lost]).sum((1, 2)) > 0
             if may_give_up and len(lost) and self._has_impossible(x, rows.take(lost), wide):
                 return Totals(-np.inf, gradient, logs, by_ends)
             for chosen in (lost[narrow[lost]], lost[wide & ~narrow[lost]]):
