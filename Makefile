@@ -42,6 +42,7 @@ studies: $(VENV)/.dev
 	$(BIN)/python benchmarks/derived_digits.py
 	$(BIN)/python benchmarks/float32_errors.py
 	$(BIN)/python benchmarks/interval_coverage.py
+	$(BIN)/python benchmarks/ties_and_tests.py
 	PYTHONPATH=tests/support $(BIN)/python benchmarks/elliptical_tails.py
 
 $(BIN)/python:

@@ -1,7 +1,6 @@
 """The result of a fit."""
 
 import dataclasses
-import functools
 import math
 import textwrap
 from collections.abc import Callable
@@ -57,7 +56,7 @@ class FitResult:
 
     def __getstate__(self) -> dict[str, object]:
         # As in a saved file, leave out the data and the user's function, which may not pickle.
-        state = {name: x for name, x in vars(self).items() if name != "joint"} | {"_spec": None}
+        state = vars(self) | {"_spec": None}
         return state if self._has_errors() else state | {"_x_cov": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -66,7 +65,7 @@ class FitResult:
         )
         vars(self).update(state | blank)
 
-    @functools.cached_property
+    @property
     def joint(self) -> Joint:
         """The fitted model in the data's units, with their labels and without censoring masks.
 
@@ -93,7 +92,8 @@ class FitResult:
                 each row of the data.
             seed: The same seed gives the same draws.
         """
-        joint, rows = self.joint, math.prod(self.joint.batch_shape)
+        joint = self.joint
+        rows = math.prod(joint.batch_shape)
         n = (rows if rows > 1 else round(self.nobs)) if n is None else n
         if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 0:
             raise ValueError(f"simulate takes a whole number of rows first; received {n!r}.")
