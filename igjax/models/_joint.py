@@ -50,7 +50,7 @@ class Joint(RowReader):
     """
 
     pytree_aux_fields = ("columns",)
-    columns: ColumnLabels
+    columns: ColumnLabels = None
     """The labels of the columns, from a dict of margins or from the frame of a fit, or None."""
 
     def __init__(

@@ -66,6 +66,39 @@ def test_quantile_curves_are_regression_lines():
     assert_allclose(y, 1.2 * (x - 5) + 1.6 * stats.norm.ppf(0.9), atol=1e-9)
 
 
+def test_contours_in_the_datas_units_enclose_what_their_labels_say():
+    joint = Joint(Gaussian(0.6), {"a": dist.Normal(0.0, 2.0), "b": dist.Normal(5.0, 1.0)})
+    ax = plot.contour(joint, pd.DataFrame({"b": [5.0, 6.0], "a": [0.0, 1.0]}), scale="data")
+    dots, lines = ax.collections
+    assert_allclose(dots.get_offsets(), [[0, 5], [1, 6]])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("a", "b")
+    assert [text.get_text() for text in ax.texts] == ["99%", "95%", "80%", "50%"]
+    outside = np.array([0.01, 0.05, 0.2, 0.5])
+    assert_allclose(lines.levels, outside / (2 * np.pi * 1.6), 0.04)
+
+
+@pytest.mark.parametrize("kind", ["and", pytest.param("kendall", marks=pytest.mark.slow)])
+def test_return_levels_have_their_periods(kind):
+    joint = Joint(igjax.Independence(), [dist.Exponential(1.0)] * 2)
+    ax = plot.return_levels(joint, periods=[50, 5], kind=kind, interval=0.5)
+    assert [text.get_text() for text in ax.texts] == ["5", "50"]
+    for path, period in zip(ax.collections[0].get_paths(), [5, 50], strict=True):
+        level = np.prod(-np.expm1(-path.vertices), 1)
+        chance = (
+            np.exp(-path.vertices.sum(1)) if kind == "and" else 1 - level + level * np.log(level)
+        )
+        assert_allclose(0.5 / chance, period, 0.01)
+
+
+def test_heavy_tails_get_log_axes_and_the_legend_covers_no_curve():
+    laws = {"loss": igjax.margins.Lomax(1.0, 1.1), "size": dist.Normal(5.0, 1.0)}
+    ax = plot.quantiles(Joint(Gaussian(0.6), laws), given="size")
+    assert (ax.get_xscale(), ax.get_yscale(), ax.get_ylabel()) == ("linear", "log", "loss")
+    ax.figure.draw_without_rendering()
+    top = max(ax.transData.transform(line.get_xydata())[:, 1].max() for line in ax.lines)
+    assert top < ax.get_legend().get_window_extent().y0
+
+
 @pytest.mark.slow
 def test_the_checks_tell_the_right_model_from_a_wrong_one(frame):
     def gaps(model):
