@@ -48,6 +48,10 @@ plugins:
 nav:
   - Home: index.md
   - getting-started.md
+  - How to:
+      - return-periods.md
+      - value-at-risk.md
+      - rainfall.md
   - Families:
       - choosing.md
       - copulas.md

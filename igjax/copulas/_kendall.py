@@ -21,7 +21,7 @@ from jax import Array, lax
 from igjax._jax import loops
 from igjax._numerics import Tails, from_logit, least_tail, log1mexp, logit, solve, tanh_sinh
 
-_NODES_A_SIDE = 65
+_NODES_A_SIDE = 81
 
 
 def pair_kendall(copula: Any, w: Tails) -> Tails:

@@ -95,6 +95,8 @@ class Model(Distribution, metaclass=_Finishing):
         if is_traced(self) and len(ranks := self._batch_ranks()) > 1:
             self.__dict__.update(vars(self._aligned(max(ranks))))
         found: dict[str, pandas.Index] = {}
+        # JAX would sort a dict's keys, which fails for labels of mixed types.
+        arguments = [list(x.values()) if isinstance(x, dict) else x for x in arguments]
         for part in jax.tree.leaves(arguments, is_leaf=lambda x: _is_model(x) or _is_long(x)):
             if _is_model(part):
                 found |= part._indexes

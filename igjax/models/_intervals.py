@@ -18,9 +18,9 @@ from igjax.core import Wrapping, nan_unless
 
 # Rows with up to each of these numbers of intervals share a program, as do all with more.
 _SHARED_UP_TO = 0, 2, 4
-# Two Gauss nodes are right to 1e-6 if a cell's width is under this share of its distance from the
-# edge, and the log density at the nodes differs by less than the second number.
-_NARROW, _GENTLE = 0.1, 0.15
+# Two Gauss nodes are right to about 1e-6 if a cell's width is under this share of its distance from
+# the edge, and the first and second differences of the log density are under the other two numbers.
+_NARROW, _MOST_RISE, _MOST_BEND = 0.1, 0.15, 0.004
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,13 +35,15 @@ class Narrow(Route):
         from scipy.linalg import hadamard  # slow to import
 
         signs = hadamard(2 ** math.ceil(math.log2(core.dim)))[:, : core.dim]
-        offsets = np.concatenate([signs, -signs])[:, None] / math.sqrt(12)
+        offsets = np.concatenate([0 * signs[:1], signs, -signs])[:, None] / math.sqrt(12)
         low, high = cells.low.lower[None], cells.high.lower[None]
         logs = core._log_prob(Tails.of(low + (0.5 + offsets) * (high - low)))
-        is_gentle = logs.max(0) - logs.min(0) < _GENTLE
-        logs = jnp.where(is_gentle[None], logs, 0)
+        # The centre has no weight. It shows how much the log density bends inside the cell.
         centre = lax.stop_gradient(logs[0])
-        mean = centre + jnp.log(jnp.exp(logs - centre[None]).mean(0))
+        ups, downs = jnp.split(logs[1:] - centre[None], 2)
+        is_gentle = ((abs(ups - downs) < _MOST_RISE) & (abs(ups + downs) < _MOST_BEND)).all(0)
+        ups, downs = (jnp.exp(jnp.where(is_gentle[None], side, 0)) for side in (ups, downs))
+        mean = jnp.where(is_gentle, centre, 0) + jnp.log((ups + downs).mean(0) / 2)
         return mean + _log_volume(cells), ~is_gentle
 
 

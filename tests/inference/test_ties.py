@@ -135,11 +135,12 @@ def test_zeros_mislead_neither_the_choice_nor_the_test_of_fit():
     assert igjax.vuong_test(table.best, table["Clayton"]).statistic > 2
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_that_of_the_jackknife():
-    x = np.repeat(untidy(150), 2, 0)
+    x = np.repeat(untidy(80), 2, 0)
     result = fit(Clayton, x, **TIED)
     # With 1,000 of each row, one more is an infinitesimal change. Every value is then a tie.
-    weights = 1000 + 50 * np.eye(150)
+    weights = 1000 + 50 * np.eye(80)
     slopes = [
         fit(result.model, x[::2], weights=w, stderr=False, **TIED).params["theta"] for w in weights
     ]

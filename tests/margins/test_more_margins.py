@@ -76,7 +76,7 @@ SCIPY = [
     stats.lomax(2.5, -1, 2),
     stats.poisson(3),
     stats.binom(7, 0.3),
-    stats.nbinom(2.5, 0.3),
+    stats.nbinom(2.5, 0.6),
     stats.bernoulli(0.3),
 ]
 

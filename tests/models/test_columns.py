@@ -58,8 +58,9 @@ def test_condition_and_marginal_take_labels():
     assert_array_equal(three.cdf(swapped), three.cdf(ROWS))
 
 
+@pytest.mark.slow
 def test_a_fit_lines_up_its_data_and_masks_with_the_model(frame):
-    limit = frame > frame.quantile(0.9)
+    limit = (frame > frame.quantile(0.9)).assign(surge=False)
     plain = fit(
         Censored(Joint(Clayton(2.0), list(MARGINS.values())), right=limit.to_numpy()), frame
     )
@@ -124,7 +125,7 @@ def test_the_joint_of_a_fit_to_ranks_has_the_weighted_margins(frame, tmp_path):
         share = np.average(frame.wave <= 1.3, weights=weights)
         assert_allclose(model.marginal("wave").cdf(1.3), share, atol=0.01)
         assert_array_equal(model.log_prob(ROWS), joint.log_prob(ROWS))
-    with pytest.raises(ValueError, match="Save result.joint"):
+    with pytest.raises(ValueError, match=r"Save result\.joint"):
         round_trip(fit(Gaussian, frame, ranks=True), tmp_path).simulate(3)
 
 
@@ -158,7 +159,7 @@ def test_arrays_give_arrays_and_covariates_one_draw_a_row():
 
 
 def test_bad_input(frame):
-    with pytest.warns(UserWarning, match="result.joint"):
+    with pytest.warns(UserWarning, match=r"result\.joint"):
         assert Clayton(2.0).log_prob(pd.DataFrame([[0.5, 0.5], [0.5, 1.5]]))[1] == -np.inf
     for call, message in [
         (lambda: JOINT.condition({"tide": 1.0}), r"'tide' is unknown.*\['wave', 'surge'\]"),

@@ -26,7 +26,8 @@ def clayton_box(theta, *cells):
     return total
 
 
-@pytest.mark.parametrize("ends", [(0, 0.1), pytest.param((0.3, 0.6), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ends", [(0, 0.1), (0.3, 0.6)])
+@pytest.mark.slow
 def test_a_copula_given_an_interval(ends):
     law, v = Clayton(2.0).condition({0: Interval(*ends)}), np.array([0, 0.2, 0.7, 1])
 

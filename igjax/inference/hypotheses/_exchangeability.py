@@ -61,7 +61,7 @@ def exchangeability_test(
         statistic=statistic,
         pvalue=randomised_pvalue(statistic, shuffled, replicates, progress),
         _title="Cramér–von Mises test of exchangeability",
-        _notes=(f"The p-value is from {replicates} shuffles within the rows of ranks. {ties}",),
+        _notes=(f"The p-value is from {replicates} shuffles within the rows of ranks.", ties),
     )
 
 

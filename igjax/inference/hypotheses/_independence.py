@@ -63,5 +63,5 @@ def independence_test(
         statistic=statistic,
         pvalue=randomised_pvalue(statistic, shuffled, replicates, progress),
         _title="Cramér–von Mises test of independence",
-        _notes=(f"The p-value is from {replicates} shuffles of the ranks. {ties}",),
+        _notes=(f"The p-value is from {replicates} shuffles of the ranks.", ties),
     )

@@ -25,7 +25,7 @@ from igjax.inference.likelihood._problem import WithParameters
 from igjax.models import InIntervals, Narrow, by_route
 
 # Three Gauss nodes integrate a density to 1e-6 if its logs at them differ by less than this.
-_GENTLE = 0.8
+_GENTLE = 0.5
 
 
 class _Rows(NamedTuple):

@@ -77,7 +77,7 @@ def test_itau_repairs_its_matrix_and_says_so():
     raw = np.sin(np.pi / 2 * taus_of(x))
     assert np.linalg.eigvalsh(raw)[0] < 0 < np.linalg.eigvalsh(result.params["corr"])[0]
     assert f"more than {abs(raw - result.params['corr']).max():.2g}," in result.message
-    with pytest.raises(ValueError, match="not positive definite.*itau"):
+    with pytest.raises(ValueError, match=r"not positive definite.*itau"):
         Gaussian.from_tau(taus_of(x))
 
 
