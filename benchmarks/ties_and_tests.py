@@ -58,7 +58,9 @@ def randomised(count: int) -> None:
     run(igjax.independence_test, "parabola", list(np.stack([x, x**2 + 2 * noise], -1)))
     for truth, ties in itertools.product([Independence(), Gaussian(0.3)], TIES):
         run(igjax.independence_test, f"{truth!r}, ties {ties}", samples(truth, ties, 100, count))
-    for truth, ties in itertools.product([Gumbel(2.0), Clayton(2.0), IG(30.0, 1.0)], TIES):
+    for truth, ties in itertools.product(
+        [Gumbel(2.0), Clayton(2.0), IG(30.0, 1.0)], list(TIES)[:3]
+    ):
         run(igjax.exchangeability_test, f"{truth!r}, ties {ties}", samples(truth, ties, 500, count))
 
 

@@ -124,6 +124,8 @@ def test_fits_that_tend_to_one_law_are_not_told_apart():
 def test_bad_input():
     x = pairs(50)
     result = fit(Gaussian, x, ranks=True)
+    with pytest.warns(UserWarning, match="no power"):
+        exchangeability_test((np.arange(900)[:, None] + [0, 150]) // 300, replicates=2)
     for call, message in [
         (lambda: independence_test(x[:, :1]), "two columns"),
         (lambda: independence_test(np.where(x > 1, np.nan, x)), "NaN"),

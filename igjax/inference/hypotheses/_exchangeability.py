@@ -9,6 +9,8 @@ added to one for a cyclic shift, since those generate all orders (Harder and Sta
 null distribution comes from shuffling each row and ranking again (Beare and Seo, 2020).
 """
 
+import warnings
+
 import numpy as np
 import numpy.typing as npt
 
@@ -78,9 +80,18 @@ def _nearest_known_rank(values: np.ndarray) -> np.ndarray:
     ends = np.stack([rank_intervals(column, np.ones(rows)) for column in np.sort(values, 0).T])
     bias = ((levels - ends[..., 0]) * (ends[..., 1] - levels)).max(0)
     known = np.flatnonzero(bias <= _MOST_BIAS / np.sqrt(rows))
-    if min(len(np.unique(c)) for c in values.T) < 3:
+    if min(len(np.unique(column)) for column in values.T) < 3:
         raise ValueError(
             "exchangeability_test needs at least three distinct values in each column. With "
             "fewer, the data cannot show whether the copula is symmetric."
+        )
+    # A level beside 0 or 1 shows nothing, and neither does one level by itself.
+    first, last = ends[:, 0, 1].max(), ends[:, -1, 0].min()
+    inner = levels[known][(levels[known] > first / 2) & (levels[known] < (1 + last) / 2)]
+    if not len(inner) or np.ptp(inner) < 0.1 * (last - first):
+        warnings.warn(
+            "exchangeability_test has no power on these data, since the columns' ties end at "
+            'different ranks. Compare fits with ties="interval" instead.',
+            stacklevel=3,
         )
     return known[np.searchsorted((known[:-1] + known[1:]) / 2, np.arange(rows))]
