@@ -54,6 +54,7 @@ class ConditionalLaw(Model):
     pytree_aux_fields = ("_given_kinds", "_given_atoms")
     _range: ClassVar[constraints.Constraint]
     """Of a given value."""
+    _advice: ClassVar[str] = "Widen it."
     _labels: ColumnLabels = None
     given: dict[int, Any]
     """Each given value. For an interval it is the upper end, if that excludes anything."""
@@ -86,7 +87,7 @@ class ConditionalLaw(Model):
             ends = np.broadcast_arrays(np.asarray(low), np.asarray(high))
             for bad, fault in (
                 (~(ends[0] < ends[1]), "Its lower end must be below its upper end."),
-                (self._has_no_mass(j, *ends), "The column takes no value in it. Widen it."),
+                (self._has_no_mass(j, *ends), f"The column takes no value in it. {self._advice}"),
             ):
                 if np.any(bad):
                     a, b = (np.broadcast_to(end, np.shape(bad))[bad][0] for end in ends)
@@ -146,7 +147,7 @@ class ConditionalLaw(Model):
         if self.event_shape:
             raise ValueError(
                 f"{method} needs one remaining column, and columns {self._named(self._rest)} "
-                "remain. Condition on more of them, or take a marginal first."
+                "remain. Condition on more of them, or first take the model's marginal([...]) of the given columns and one more."
             )
 
     def _named(self, columns: Iterable[int]) -> list[Hashable]:
@@ -303,6 +304,7 @@ class Conditional(ConditionalLaw):
     """What `condition` returns: a NumPyro distribution of the other columns, in their order."""
 
     _range = constraints.unit_interval
+    _advice = "A copula's run from 0 to 1. For the data's units, use result.joint."
 
     @property
     def support(self) -> constraints.Constraint:

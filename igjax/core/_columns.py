@@ -4,9 +4,11 @@ import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 
-from igjax.core._arguments import Columns, check_columns
+from igjax._jax import is_traced
+from igjax.core._arguments import Columns, as_numbers, check_columns
 
 T = TypeVar("T")
 ColumnLabels = tuple[Hashable, ...] | None
@@ -68,6 +70,7 @@ def label_order(own: ColumnLabels, theirs: Sequence[Hashable] | None) -> list[in
     ours, keys = list(map(_key, own)), list(map(_key, theirs))
     if ours != keys and len(set(ours)) == len(ours) and set(ours) == set(keys):
         return [keys.index(key) for key in ours]
+    ours, keys = ([key.strip().casefold() for key in some] for some in (ours, keys))
     if any(a != b and b in ours for a, b in zip(ours, keys, strict=True)):
         warnings.warn(
             f"The model's columns are {list(own)}, and those of the data are {list(theirs)}. They "
@@ -83,6 +86,16 @@ def in_label_order(values: Any, own: ColumnLabels, data: object) -> Any:
     theirs = getattr(data, "index" if is_row else "columns", None)
     order = label_order(own, None if theirs is None else list(theirs))
     return values if order is None else values[..., order]
+
+
+def row_from_dict(values: Mapping[Any, Any], labels: tuple[Hashable, ...]) -> Any:
+    """Stack the values of every column along a last axis."""
+    places = find_columns(values, labels, len(labels), "The points")
+    if lacking := [label for j, label in enumerate(labels) if j not in places]:
+        raise ValueError(f"The points lack the columns {lacking}. Give each, or take a marginal.")
+    columns = [as_numbers(value, f"Column {label!r}") for label, value in values.items()]
+    xp = jnp if is_traced(columns) else np
+    return xp.stack(xp.broadcast_arrays(*columns), -1)[..., np.argsort(places)]
 
 
 def _is_integer(label: object) -> bool:

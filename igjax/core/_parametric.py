@@ -1,7 +1,7 @@
 """The interface that `fit` needs from a copula, or from a model built around one."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn, Self
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from igjax.core._arguments import as_numbers, brief, check_broadcast
-from igjax.core._columns import ColumnLabels, in_label_order
+from igjax.core._columns import ColumnLabels, in_label_order, row_from_dict
 from igjax.core._distribution import Model
 from igjax.core._generator import Generator
 from igjax.core._hints import FitHints
@@ -101,6 +101,8 @@ class Parametric(Constructed):
         return {}
 
     def _points(self, value: npt.ArrayLike) -> Array:
+        if isinstance(value, Mapping) and self._column_labels:
+            value = row_from_dict(value, self._column_labels)
         points = as_numbers(value, "The points")
         self._check_shape(np.shape(points))
         self._check_call(value, points)

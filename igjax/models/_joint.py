@@ -94,6 +94,11 @@ class Joint(RowReader):
     def support(self) -> constraints.Constraint:
         return row_support(self._margins)
 
+    @property
+    def mean(self) -> Array:
+        """The mean of each column."""
+        return jnp.stack([jnp.broadcast_to(m.mean, self.batch_shape) for m in self._margins], -1)
+
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density, with probabilities in the discrete columns. −inf outside the support."""
         return checked_log_likelihood(self, self._points(value), self._kinds(), self._route())

@@ -9,12 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._jax import any_column, common_dtype, in_float64, with_any_sharding
+from igjax._jax import any_column, common_dtype, in_float64, is_traced, with_any_sharding
 from igjax._numerics import Tails
 from igjax._programs import RowProgram, on_host_terms
 from igjax.copulas import Copula, kendall_tails, orthant_probability
 from igjax.core import check_broadcast, checked, column_names, kind_of, nan_unless
-from igjax.margins import Unit
+from igjax.margins import Margin, Unit
 from igjax.models._joint import Joint
 
 # The chance that any of more columns than this exceeds its value is 1 minus an exact cdf.
@@ -35,13 +35,15 @@ def return_period(
 
     Args:
         model: A `Joint`, a copula, or a `FitResult`, which stands for its `joint`.
-        value: Points of shape `(..., dim)`, or a frame, on the model's scale.
+        value: Points of shape `(..., dim)`, a frame, or a dict by label, on the model's scale.
         kind: What is more extreme. With `"and"`, every column is above its value, and with `"or"`
             at least one is. With `"kendall"`, the joint cdf is higher than it is at `value`.
         interval: The mean time between rows, such as 1 / 365.25 for daily rows and a period in
             years.
     """
     model = getattr(model, "joint", model)
+    if isinstance(model, Margin):
+        raise ValueError("The return period of one column is interval / margin.survival(value).")
     if not isinstance(model, Joint | Copula):
         raise ValueError(
             "return_period takes a Joint, a copula with its parameters or a FitResult, and then "
@@ -54,6 +56,11 @@ def return_period(
         checked("return_period", "interval", interval, constraints.positive),
     )
     check_broadcast("return_period", {"rows": np.shape(x)[:-1], "interval": np.shape(interval)})
+    if isinstance(model, Copula) and not is_traced(x) and ((x < 0) | (x > 1)).any():
+        raise ValueError(
+            "return_period of a copula takes values from 0 to 1. For values in the data's units, "
+            "pass result.joint, or in a bootstrap joint=True."
+        )
     joint = model if isinstance(model, Joint) else Joint._of(model, [Unit()] * model.dim)
     if kind == "kendall":
         _check_margins(joint)

@@ -108,7 +108,9 @@ def return_levels(
         "plot.return_levels", "periods", np.sort(periods, None), constraints.greater_than(interval)
     )
     copula, rows = drawn.copula if isinstance(drawn, Joint) else drawn, periods_ / interval
-    u = ndtr(np.linspace(-3.5, -ndtri(0.2 / rows.max()), 150))
+    reach = -ndtri(0.2 / rows.max())
+    z = np.linspace(-4, max(reach, 5), 170)
+    u = ndtr(z)
     with in_float64():
         return_period(drawn, np.full(2, np.nan), kind)  # This refuses what has no such period.
         heights = return_period(
@@ -122,10 +124,13 @@ def return_levels(
         axes = (
             [np.asarray(m.icdf(u)) for m in drawn._margins] if isinstance(drawn, Joint) else [u, u]
         )
-    ax = _axes_for(drawn, values, axes, ax)
     if not isinstance(drawn, Joint):
         values = None if values is None else pseudo_obs(values)
         names = [f"{name} (uniform scores)" for name in names]
+    shown = np.column_stack(axes)[(z > -3) & (z <= reach)]
+    ax = _axes_for(drawn, values, list(shown.T), ax)
+    ax.plot([], [], color=next_colour(ax), linewidth=1, label=f'"{kind}"')
+    ax.legend(title="return period", loc="lower left", fontsize="small")
     _draw(
         ax,
         values,
@@ -133,6 +138,7 @@ def return_levels(
         axes,
         heights,
         dict(zip(levels, (f"{p:g}" for p in periods_), strict=True)),
+        shown,
     )
     return ax
 
@@ -196,11 +202,23 @@ def _draw(
     axes: list[np.ndarray],
     heights: np.ndarray,
     texts: dict[float, str],
+    shown: np.ndarray | None = None,
 ) -> None:
-    """Draw labelled contours over the data. `texts` maps each level to its label."""
+    """Draw labelled contours over the data. `texts` maps each level to its label.
+
+    The axes hold the data, and the points `shown` or else the whole of each contour.
+    """
     if values is not None:
         ax.scatter(*values.T, **DOTS)
+    before = ax.dataLim.frozen()
     lines = ax.contour(*axes, heights, list(texts), colors=next_colour(ax), linewidths=1)
+    # The grid reaches far beyond what is worth showing.
+    ax.dataLim.set(before)
+    ax.ignore_existing_data_limits = not np.isfinite(before.extents).all()
+    ax.update_datalim(
+        np.concatenate([p.vertices for p in lines.get_paths()]) if shown is None else shown
+    )
+    ax.autoscale()
     # Matplotlib would put some labels on the frame, so each goes where it crosses the diagonal.
     crossings = [np.flatnonzero(np.diff(heights.diagonal() > level)) for level in texts]
     places = [(axes[0][i[-1]], axes[1][i[-1]]) for i in crossings if len(i)]

@@ -76,6 +76,13 @@ def test_rows_whose_differences_cancel_are_integrated():
     assert abs(np.sum(rows[2] - rows[0])) < 0.1 * np.sum(2 * rows[1] - rows[0] - rows[2])
 
 
+def test_counts_stay_counts_however_many_values_they_take():
+    x = np.floor(5 * np.exp(normal_pairs(0.6, 1000) / 2))
+    margin = fit(Clayton, x, **TIED).joint.margins[0]
+    assert len(np.unique(x[:, 0])) > 20
+    assert_allclose(margin.cdf([3, 3.5]), np.mean(x[:, 0] <= 3))
+
+
 def test_weights_orientations_and_data_without_ties():
     x, weights = untidy(), np.arange(300) % 3
     repeated = fit(Clayton, np.repeat(x, weights, 0), **TIED)

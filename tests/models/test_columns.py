@@ -44,15 +44,17 @@ def test_a_frame_with_the_models_labels_is_matched_by_them(library, tmp_path):
     assert_array_equal(
         JOINT.log_prob(library.DataFrame({"a": ROWS[:, 0], "b": ROWS[:, 1]})), expected
     )
+    assert_allclose(JOINT.log_prob({"surge": ROWS[:, 1], "wave": ROWS[:, 0]}), expected)
     assert_allclose(JOINT.log_prob(pd.Series({"surge": 0.1, "wave": 1.0})), expected[0])
     with pytest.warns(UserWarning, match="matched by position"):
-        JOINT.log_prob(library.DataFrame({"surge": ROWS[:, 0], "b": ROWS[:, 1]}))
+        JOINT.log_prob(library.DataFrame({"Surge": ROWS[:, 0], "b": ROWS[:, 1]}))
 
 
 def test_condition_and_marginal_take_labels():
     assert JOINT.condition({"surge": 0.1}).cdf(1.0) == JOINT.condition({1: 0.1}).cdf(1.0)
     assert JOINT.marginal(["surge", 0]).columns == ("surge", "wave")
     assert JOINT.marginal("wave").rate == 0.5
+    assert_array_equal(JOINT.mean, [2, 0])
     three = Joint(igjax.Independence(3), MARGINS | {2019: dist.Normal()}).condition({2019: 0.0})
     swapped = pd.DataFrame({"surge": ROWS[:, 1], "wave": ROWS[:, 0]})
     assert_array_equal(three.cdf(swapped), three.cdf(ROWS))
@@ -149,6 +151,17 @@ def test_simulated_frames_are_like_the_data(frame, library):
     assert not draws.equals(result.simulate(4000, 2))
 
 
+def test_a_bootstrap_of_the_joint_estimates_the_margins_anew(frame):
+    result = fit(Gaussian, frame.assign(wave=np.maximum(frame.wave - 1, 0)), ranks=True)
+
+    def shares(joint):
+        return np.array([joint.marginal(name).cdf(0.0) for name in ("wave", "surge")])
+
+    found = igjax.bootstrap(result, shares, joint=True, replicates=200)
+    assert_array_equal(found.estimate, shares(result.joint))
+    assert_allclose(found.stderr, np.sqrt(0.25 / 200), 0.2)
+
+
 def test_arrays_give_arrays_and_covariates_one_draw_a_row():
     u = np.random.default_rng(0).random((50, 2))
     result = fit(Gaussian(np.linspace(-0.5, 0.5, 50)), u, fixed="corr")
@@ -166,6 +179,8 @@ def test_bad_input(frame):
         (lambda: JOINT.marginal(["wave", "tide"]), "'tide' is unknown"),
         (lambda: JOINT.condition({"wave": -1.0}), "column 'wave' has a value outside"),
         (lambda: JOINT.condition({"wave": 1.0, 0: 2.0}), "distinct"),
+        (lambda: JOINT.log_prob({"wave": 1.0}), "lack the columns"),
+        (lambda: fit(Gaussian, pl.LazyFrame({"a": [1.0]})), "collect"),
         (lambda: JOINT.log_prob(frame.assign(tide=1.0)), "Its columns are"),
         (lambda: fit(JOINT, -frame.to_numpy()), "column 'wave' has values outside"),
         (lambda: Clayton(2.0).condition({"wave": 0.5}), "result.joint"),

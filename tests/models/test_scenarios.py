@@ -165,6 +165,7 @@ def test_bad_input():
         (lambda: return_period(joint, [1, 1], "both"), "unknown"),
         (lambda: return_period(joint, [1, 1], interval=0), "interval"),
         (lambda: return_period(joint, [1, 1], "kendall"), "column 'n'"),
+        (lambda: return_period(joint.copula, [8, 0.6]), "pass result.joint"),
         (lambda: return_period([1, 1], joint), "received a list first"),
     ]:
         with pytest.raises(ValueError, match=message):

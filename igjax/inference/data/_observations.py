@@ -25,6 +25,7 @@ from igjax.margins import Empirical
 from igjax.models import Censored, Joint
 
 _GUESS_ROWS = 10_000
+_TIED_COUNTS = 0.9
 
 
 class Observations(NamedTuple):
@@ -58,7 +59,14 @@ class Observations(NamedTuple):
     def empirical_margins(self) -> list[Empirical]:
         """Read a margin off each column that was ranked, without its missing cells."""
         weights = self.weights / one_row(self.weights)
-        return [Empirical(x, weights=np.where(np.isnan(x), 0, weights)) for x in self.raw.T]
+        tied = np.zeros(self.raw.shape) if self.tied is None else self.tied
+        margins = []
+        for x, own in zip(self.raw.T, tied.T, strict=True):
+            counts = np.where(np.isnan(x), 0, weights)
+            # Whole numbers that nearly all stood for intervals are counts, however many there are.
+            is_count = not (x[counts > 0] % 1).any() and counts @ own > _TIED_COUNTS * counts.sum()
+            margins.append(Empirical(x, kind="discrete" if is_count else "auto", weights=counts))
+        return margins
 
     def with_intervals(self) -> "Observations":
         """Let each tied rank stand for its interval."""
@@ -248,5 +256,6 @@ def _check_support(
         table.refuse(
             bad,
             f"values outside the support of its margin, {margin!r}, or on its edge,",
-            "Choose another margin, or mark those cells as censored or missing.",
+            "Choose another margin, or mark those cells as censored or missing."
+            + " Counts and categories are whole numbers from 0." * margin._discrete,
         )

@@ -102,6 +102,8 @@ def read_table(data: Any, vector_ok: bool = False) -> Table:
     """Read an array, nested lists, or a pandas or polars frame as a table of float64."""
     if is_traced([data]):
         raise ValueError("The data are traced. Call this outside jax.jit, vmap and grad.")
+    if type(data).__name__ == "LazyFrame":
+        raise ValueError("The data are a lazy frame. Pass data.collect().")
     shape: tuple[int, ...]
     if hasattr(data, "columns"):
         names = list(data.columns)
@@ -170,7 +172,7 @@ def _numbers(column: npt.ArrayLike, label: str) -> np.ndarray:
     if (bad := ~missing & (~numeric | (array.dtype.kind == "m"))).any():
         raise ValueError(
             f"{label} has text or other values that are not numbers in {_rows(bad, array)}. "
-            "Convert the column to numbers, or leave it out."
+            "Convert the column to numbers, as .cat.codes does for ordered categories, or leave it out."
         )
     return np.where(missing, np.nan, array).astype(float)
 

@@ -6,12 +6,13 @@ The 1 − α percentile interval runs from the α/2 to the 1 − α/2 quantile o
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from igjax._jax import PyTree, in_float64
+from igjax.copulas import Copula
 from igjax.core import on_host
 from igjax.inference import (
     FitResult,
@@ -25,6 +26,8 @@ from igjax.inference import (
 from igjax.inference.data import Observations
 from igjax.inference.resampling._replicates import check_replicates, refits
 from igjax.models import Censored, Joint
+
+Whole = TypeVar("Whole", Joint, Censored)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -84,6 +87,7 @@ def bootstrap(
     result: FitResult,
     statistic: Callable[[Any], PyTree] | None = None,
     *,
+    joint: bool = False,
     replicates: int = 1000,
     seed: int = 0,
     progress: bool = True,
@@ -96,6 +100,8 @@ def bootstrap(
         result: What `fit` returned.
         statistic: A function from a fitted model to a number, an array or a pytree of them, such
             as `lambda model: model.kendall_tau()`. By default, the parameters.
+        joint: Give `statistic` each fit's `joint`, in the data's units, in place of its `model`.
+            Margins that come from ranks are then estimated anew too.
         replicates: How many times to resample.
         seed: The same seed gives the same resamples.
         progress: Show a progress line on a terminal.
@@ -119,14 +125,18 @@ def bootstrap(
         counts = rng.multinomial(round(weights.sum()), weights / weights.sum())
         return spec.data.like(values, counts.astype(float))
 
+    original = result.joint if joint else None
+
     def measure(x: np.ndarray, rows: Observations | None = None) -> PyTree:
         if statistic is None:
             with np.errstate(over="ignore"):
                 return _each(on_host, problem.space.params(x))
         model = problem.model(x)
-        return _each(
-            on_host, statistic(model if rows is None else _with_margins(model, values, rows))
-        )
+        model = model if rows is None else _with_margins(model, values, rows)
+        if original is not None:
+            model = model.model if isinstance(model, Censored) else model
+            model = model if isinstance(model, Joint) else _around(model, original, rows)
+        return _each(on_host, statistic(model))
 
     found: list[PyTree] = []
     converged: list[bool] = []
@@ -149,9 +159,7 @@ def bootstrap(
     )
 
 
-def _with_margins(
-    model: Joint | Censored, values: np.ndarray, rows: Observations
-) -> Joint | Censored:
+def _with_margins(model: Whole, values: np.ndarray, rows: Observations) -> Whole:
     """Estimate each empirical margin of the model again, from the resampled rows."""
     fresh = {}
     for j, margin in rows.ranked.items():
@@ -161,6 +169,18 @@ def _with_margins(
             column = np.repeat(values[:, j], rows.weights.astype(int))
             fresh[j] = margin._resampled(column[~np.isnan(column)])
     return model._with_margins(fresh) if fresh else model
+
+
+def _around(copula: Copula, original: Joint, rows: Observations | None) -> Joint:
+    """Give a copula the margins of the original fit, estimated again if they came from ranks."""
+    model = Joint._of(copula, original._margins, original.columns)
+    if rows is None or rows.raw is None:
+        return model
+    fresh = {}
+    for j, (margin, column) in enumerate(zip(original.margins, rows.raw.T, strict=True)):
+        seen = ~np.isnan(column) & (rows.weights > 0)
+        fresh[j] = margin._reweighted(column[seen], rows.weights[seen]) if margin._jumps else margin
+    return _with_margins(model, rows.raw, rows._replace(ranked=fresh))
 
 
 def _each(f: Callable[..., object], *trees: PyTree) -> PyTree:
