@@ -8,6 +8,8 @@ import igjax
 NUMPYRO = {"arg_constraints", "batch_shape", "event_shape", "expand", "has_rsample", "support"}
 # They are recorded once, for `Copula`, however many families override them.
 EVERY_COPULA = {"conditional_formula", "exchangeable", "offers"}
+# These were released for one class, and are now inherited.
+MOVED_UP = {igjax.Archimedean: {"kendall_cdf"}}
 
 
 def exported(module=igjax):
@@ -33,6 +35,7 @@ def _members(kind):
     own = [b for b in kind.__mro__ if b.__module__.startswith("igjax") and b not in covered]
     names = {name for base in own for name in vars(base)}
     names |= {f.name for f in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
+    names |= MOVED_UP.get(kind, set())
     if kind is not igjax.Copula and issubclass(kind, igjax.Copula):
         names -= EVERY_COPULA
     for name in sorted(names):

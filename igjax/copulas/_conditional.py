@@ -147,7 +147,8 @@ class ConditionalLaw(Model):
         if self.event_shape:
             raise ValueError(
                 f"{method} needs one remaining column, and columns {self._named(self._rest)} "
-                "remain. Condition on more of them, or first take the model's marginal([...]) of the given columns and one more."
+                "remain. Condition on more of them, or first take the model's marginal([...]) "
+                "of the given columns and one more."
             )
 
     def _named(self, columns: Iterable[int]) -> list[Hashable]:

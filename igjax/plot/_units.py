@@ -222,7 +222,9 @@ def _draw(
     # Matplotlib would put some labels on the frame, so each goes where it crosses the diagonal.
     crossings = [np.flatnonzero(np.diff(heights.diagonal() > level)) for level in texts]
     places = [(axes[0][i[-1]], axes[1][i[-1]]) for i in crossings if len(i)]
-    ax.clabel(lines, fmt=texts, fontsize=8, manual=len(places) == len(texts) and places)
+    manual = len(places) == len(texts) and places
+    for label in ax.clabel(lines, fmt=texts, fontsize=8, inline=False, manual=manual):
+        label.set(rotation=0, horizontalalignment="left", verticalalignment="bottom")
     label_axes(ax, names, values is not None)
 
 

@@ -79,7 +79,7 @@ def _tie_notice(tied: dict[str, float], on_copula_scale: bool) -> str:
     listed = ", ".join(f"{share:.0%} of {label}" for label, share in list(tied.items())[:3])
     more = f", and as much of {len(tied) - 3} more columns" * (len(tied) > 3)
     remedy = (
-        'pass ranks=True and ties="interval"'
+        'pass ranks=True and ties="interval", or fit a Joint with margins.Empirical'
         if on_copula_scale
         else 'build each Empirical margin with kind="discrete"'
     )

@@ -172,7 +172,7 @@ def _numbers(column: npt.ArrayLike, label: str) -> np.ndarray:
     if (bad := ~missing & (~numeric | (array.dtype.kind == "m"))).any():
         raise ValueError(
             f"{label} has text or other values that are not numbers in {_rows(bad, array)}. "
-            "Convert the column to numbers, as .cat.codes does for ordered categories, or leave it out."
+            "Convert the column to numbers, as .cat.codes does for categories, or leave it out."
         )
     return np.where(missing, np.nan, array).astype(float)
 
