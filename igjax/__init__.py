@@ -3,10 +3,12 @@
 from igjax import compat, frailties, generators, margins, plot, special, testing
 from igjax._cache import clear_cache, precompile
 from igjax.copulas import BivariateCopula, Copula, Independence, Permuted, Reflected
+from igjax.copulas.algebraic import FGM, Plackett
 from igjax.copulas.archimedean import Archimedean
-from igjax.copulas.archimedean.families import AMH, Clayton, Frank, Gumbel, Joe
+from igjax.copulas.archimedean.families import AMH, BB1, BB6, BB7, BB8, Clayton, Frank, Gumbel, Joe
 from igjax.copulas.dj import DJ, IG, IGL, InterpolatedDJ
 from igjax.copulas.elliptical import Gaussian, StudentT
+from igjax.copulas.extreme_value import ExtremeValue, Galambos, HuslerReiss, Tawn
 from igjax.copulas.hierarchical import Compound, Nested
 from igjax.copulas.liouville import Liouville, RadialLaw, Simplex
 from igjax.copulas.liouville.families import (
@@ -20,6 +22,7 @@ from igjax.copulas.liouville.families import (
     ParetoLiouville,
     ParetoSimplex,
 )
+from igjax.copulas.mixture import Mixture
 from igjax.core import Interval
 from igjax.inference import FitResult, FitStatus, TraceableFit, fit, traceable_fit
 from igjax.inference.data import pseudo_obs, shard_rows
@@ -38,7 +41,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AMH",
+    "BB1",
+    "BB6",
+    "BB7",
+    "BB8",
     "DJ",
+    "FGM",
     "IG",
     "IGL",
     "Archimedean",
@@ -50,14 +58,17 @@ __all__ = [
     "Comparison",
     "Compound",
     "Copula",
+    "ExtremeValue",
     "FitResult",
     "FitStatus",
     "Frank",
+    "Galambos",
     "GammaLiouville",
     "GammaSimplex",
     "Gaussian",
     "GofResult",
     "Gumbel",
+    "HuslerReiss",
     "HypothesisResult",
     "Independence",
     "InterpolatedDJ",
@@ -69,14 +80,17 @@ __all__ = [
     "Joe",
     "Joint",
     "Liouville",
+    "Mixture",
     "Nested",
     "ParetoLiouville",
     "ParetoSimplex",
     "Permuted",
+    "Plackett",
     "RadialLaw",
     "Reflected",
     "Simplex",
     "StudentT",
+    "Tawn",
     "TraceableFit",
     "bootstrap",
     "clear_cache",

@@ -3,6 +3,10 @@
 from igjax.copulas.archimedean import ArchimedeanGenerator
 from igjax.copulas.archimedean.families import (
     AMHGenerator as AMH,
+    BB1Generator as BB1,
+    BB6Generator as BB6,
+    BB7Generator as BB7,
+    BB8Generator as BB8,
     ClaytonGenerator as Clayton,
     FrankGenerator as Frank,
     GumbelGenerator as Gumbel,
@@ -13,6 +17,10 @@ from igjax.copulas.liouville import LowerBound, Williamson
 
 __all__ = [
     "AMH",
+    "BB1",
+    "BB6",
+    "BB7",
+    "BB8",
     "ArchimedeanGenerator",
     "Clayton",
     "DJGenerator",

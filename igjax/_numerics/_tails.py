@@ -70,6 +70,9 @@ class Tails(NamedTuple):
     def column(self, index: int) -> "Tails":
         return Tails(self.lower[..., index], self.upper[..., index])
 
+    def with_column(self, index: int, value: "Tails") -> "Tails":
+        return Tails(*(a.at[..., index].set(b) for a, b in zip(self, value, strict=True)))
+
     def columns(self, indices: tuple[int, ...]) -> "Tails":
         run = slice(indices[0], indices[0] + len(indices))
         chosen = run if indices == tuple(range(run.start, run.stop)) else list(indices)

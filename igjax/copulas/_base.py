@@ -286,6 +286,10 @@ class Copula(CopulaInterface):
     def _marginal(self, columns: Columns) -> "Copula":
         return _Marginal(self._derived().marginal(columns))
 
+    def _has_both_orders(self) -> bool:
+        """Say whether swapping the columns of a pair gives a member of the same family."""
+        return bool(self.exchangeable)
+
     def _has_both_signs(self) -> bool:
         """Say whether reflecting any columns gives a member of the same family."""
         return False

@@ -56,7 +56,7 @@ class Evidence(NamedTuple):
         own, j = self._beside(j)
         if own.intervals:
             return keep_faces(u, from_logit(own._odds(j, u.off_faces())))
-        return own.copula._rosenblatt(_put(own.through, j, u), own.known, (j,)).column(0)
+        return own.copula._rosenblatt(own.through.with_column(j, u), own.known, (j,)).column(0)
 
     def quantile(self, j: int, p: Tails) -> Tails:
         """Invert `cdf`."""
@@ -64,9 +64,9 @@ class Evidence(NamedTuple):
             return p
         own, j = self._beside(j)
         if not own.intervals:
-            return own.copula._inverse_rosenblatt(_put(own.through, j, p), own.known, (j,)).column(
-                0
-            )
+            return own.copula._inverse_rosenblatt(
+                own.through.with_column(j, p), own.known, (j,)
+            ).column(0)
 
         def excess(odds: Array, numbers: tuple[Any, Tails, Tails], goal: Array) -> Array:
             return Evidence(*numbers, own.kinds, own.atoms)._odds(j, from_logit(odds)) - goal
@@ -123,7 +123,7 @@ class Evidence(NamedTuple):
 
     def _with_point(self, j: int, u: Tails) -> Self:
         kinds = np.where(np.arange(len(self.kinds)) == j, Kind.EXACT, self.kinds)
-        before, through = _put(self.before, j, u), _put(self.through, j, u)
+        before, through = self.before.with_column(j, u), self.through.with_column(j, u)
         return self._replace(before=before, through=through, kinds=kinds)
 
     def _with_draw(self, j: int, source: "Evidence", w: Tails) -> tuple[Self, Array]:
@@ -153,7 +153,3 @@ class Evidence(NamedTuple):
 
 def _pair(a: Array, b: Array) -> Array:
     return jnp.stack([a, b])
-
-
-def _put(u: Tails, j: int, value: Tails) -> Tails:
-    return jax.tree.map(lambda a, b: a.at[..., j].set(b), u, value)

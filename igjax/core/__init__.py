@@ -26,7 +26,7 @@ from igjax.core._correlation import checked_factor, from_factor, is_factor
 from igjax.core._distribution import Model
 from igjax.core._edges import clamp, nan_unless, strictly_inside
 from igjax.core._generator import Generator
-from igjax.core._hints import COMONOTONE, Advice, DataHints, FitHints, TauMatch
+from igjax.core._hints import COMONOTONE, Advice, DataHints, FitHints, TauMatch, simpler
 from igjax.core._interval import Interval
 from igjax.core._labels import Labels, captured_indexes, index_of
 from igjax.core._parameters import (

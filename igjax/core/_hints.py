@@ -14,6 +14,11 @@ from igjax.core._space import Floors
 COMONOTONE = "The columns are close to comonotone, where no copula has a density."
 
 
+def simpler(family: str) -> str:
+    """Give the advice for an end of a range at which a family becomes another."""
+    return f"There the family is {family}: fit {family} instead."
+
+
 class Advice(NamedTuple):
     """What to do when an estimate runs to the lower end of its range, or to the upper."""
 
@@ -74,6 +79,9 @@ class FitHints(NamedTuple):
     data: DataHints | None = None
     advice: Mapping[str, Advice] = MappingProxyType({})
     """For each parameter, what to tell the user if its estimate is on a boundary."""
+    nests: bool = False
+    """Whether the closed ends of its ranges are simpler models, so that `advice` is worth giving
+    for an estimate that is merely near one."""
     remedy: str = ""
     """What else to try if the search does not converge."""
     closed_form: Callable[[np.ndarray, np.ndarray, np.ndarray], ClosedForm] | None = None

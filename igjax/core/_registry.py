@@ -5,21 +5,25 @@ the contract tests all read it, so none of them names a family.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 T = TypeVar("T")
 
 _BY_NAME: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
 _USUAL: dict[int, type] = {}
+_WIDER: dict[str, list[type]] = {"extreme": [], "all": []}
 
 
-def register(name: str = "", *, usual: int | None = None) -> Callable[[type[T]], type[T]]:
+def register(
+    name: str = "", *, usual: int | None = None, among: Literal["", "extreme", "all"] = ""
+) -> Callable[[type[T]], type[T]]:
     """Enter a class in the registry.
 
     Args:
         name: What a saved file calls it, which can never change. By default, the class's name.
         usual: Its place among the families that `compare` tries by default, if it is one.
+        among: The narrowest of the wider lists of `compare` that has it. "all" includes "extreme".
     """
 
     def enter(kind: type[T]) -> type[T]:
@@ -32,6 +36,8 @@ def register(name: str = "", *, usual: int | None = None) -> Callable[[type[T]],
         _BY_NAME[key], _NAMES[kind] = kind, key
         if usual is not None:
             _USUAL[usual] = kind
+        for wider in {among, "all"} if among else ():
+            _WIDER[wider].append(kind)
         return kind
 
     return enter
@@ -42,9 +48,14 @@ def registered(base: type[T]) -> list[type[T]]:
     return [kind for _, kind in sorted(_BY_NAME.items()) if issubclass(kind, base)]
 
 
-def usual_families() -> list[Any]:
-    """List the families that `compare` tries by default, in order."""
-    return [kind for _, kind in sorted(_USUAL.items())]
+def usual_families(wider: str = "") -> list[Any]:
+    """List the default families of `compare` in order, and then those of a wider list."""
+    if wider and wider not in _WIDER:
+        raise ValueError(
+            f'candidates = {wider!r} is unknown. Use "extreme", "all", or a list such as '
+            "[igjax.IG, igjax.Gumbel]."
+        )
+    return [*(kind for _, kind in sorted(_USUAL.items())), *_WIDER.get(wider, ())]
 
 
 def registered_class(name: str) -> type | None:

@@ -6,6 +6,7 @@ except in a picture that has the data's own units.
 """
 
 from igjax.plot._checks import kendall, profile, tail_concentration
+from igjax.plot._pickands import pickands
 from igjax.plot._shapes import contour, pairs
 from igjax.plot._tree import tree
 from igjax.plot._units import quantiles, return_levels
@@ -14,6 +15,7 @@ __all__ = [
     "contour",
     "kendall",
     "pairs",
+    "pickands",
     "profile",
     "quantiles",
     "return_levels",

@@ -10,7 +10,7 @@ from igjax.inference.data import weighted_pseudo_obs
 from igjax.inference.likelihood import ModelLike
 
 
-def usual_candidates(data: np.ndarray, weights: np.ndarray) -> dict[str, Copula]:
+def usual_candidates(data: np.ndarray, weights: np.ndarray, wider: str = "") -> dict[str, Copula]:
     """Name the default families, in each orientation that has the data's sign of dependence."""
     dim, ranks = data.shape[1], weighted_pseudo_obs(data, weights)
     # Columns that load against the first on the leading component depend negatively on it.
@@ -21,10 +21,12 @@ def usual_candidates(data: np.ndarray, weights: np.ndarray) -> dict[str, Copula]
     def orientations(copula: Copula) -> list[Copula]:
         if copula._has_both_signs():
             return [copula]
-        swaps = [copula] if copula.exchangeable or dim > 2 else [copula, Permuted(copula, (1, 0))]
+        swaps = (
+            [copula] if copula._has_both_orders() or dim > 2 else [copula, Permuted(copula, (1, 0))]
+        )
         return [Reflected(one, axes) if axes else one for one in swaps for axes in reflections]
 
-    examples = (family._example(dim) for family in usual_families())
+    examples = (family._example(dim) for family in usual_families(wider))
     found = [one for example in examples if example.dim == dim for one in orientations(example)]
     return {copula._label(): copula for copula in found}
 

@@ -14,7 +14,10 @@ from igjax.selection._comparison import Comparison, fit_and_rank
 
 def compare(
     data: npt.ArrayLike,
-    candidates: Sequence[ModelLike] | Mapping[str, ModelLike] | None = None,
+    candidates: Sequence[ModelLike]
+    | Mapping[str, ModelLike]
+    | Literal["extreme", "all"]
+    | None = None,
     *,
     ranks: bool = True,
     ties: Literal["average", "interval"] = "average",
@@ -29,6 +32,8 @@ def compare(
         candidates: A list of classes or instances, as for `fit`, or a dict that names them. By
             default: Independence, Gaussian, StudentT, Frank, Clayton, Gumbel and Joe, and for two
             columns IG and IGL, each in every orientation that has the sign of the dependence.
+            `"extreme"` adds the BB and extreme-value families, and `"all"` also AMH, Plackett and
+            FGM.
         ranks: As for `fit`, but on by default. Turn it off to compare `Joint` models.
         ties: As for `fit`.
         weights: As for `fit`.
@@ -40,13 +45,13 @@ def compare(
     check_ties(ties, ranks)
     table = read_table(data)
     counts = table.weights(weights)
-    if candidates is None:
+    if candidates is None or isinstance(candidates, str):
         table = table.counted(counts)
         if table.values.shape[1] < 2:
             raise ValueError("compare needs two or more columns, with one observation a row.")
         if not ranks:
             table.check_uniform()
-        named: Mapping[str, ModelLike] = usual_candidates(table.values, counts)
+        named: Mapping[str, ModelLike] = usual_candidates(table.values, counts, candidates or "")
     else:
         named = named_candidates(candidates)
     return fit_and_rank(
@@ -55,7 +60,7 @@ def compare(
         weights=weights,
         ranks=ranks,
         ties=ties,
-        own_starts=candidates is not None,
+        own_starts=not isinstance(candidates, str | None),
         criterion=criterion,
         progress=progress,
     )

@@ -5,6 +5,7 @@ import math
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from numpyro.distributions import constraints
 
 import igjax
@@ -46,6 +47,12 @@ def nested_gumbel(parent, child):
 def compound(p, shape):
     inner = igjax.Compound(igjax.frailties.Gamma(shape), [1, 2])
     return igjax.Compound(igjax.frailties.Logarithmic(p), [0, inner])
+
+
+def mixture(theta, corr, weight):
+    xp = np if isinstance(weight, float | np.ndarray) else jnp
+    components = [igjax.Clayton(theta), igjax.Gaussian(corr)]
+    return igjax.Mixture(components, xp.stack([weight, 1 - weight], -1))
 
 
 def archimedean(kind, dim, typical, extremes, invalid, independent):
@@ -155,5 +162,57 @@ FAMILIES = [
     Case("Plackett", Plackett, (4.0,), [(0.01,), (1.0,), (500.0,)], (-1.0,), (1.0,)),
     Case("Lopsided", Lopsided, (0.7,), [(-1.0,), (1.0,)], (1.5,), (0.0,)),
     Case("Chain", Chain, (0.9, -0.4), [(-1.0, 1.0)], (0.5, 2.0), (0.0, 0.0)),
+    Case(
+        "named BB1",
+        igjax.BB1,
+        (0.7, 1.4),
+        [(0.0, 1.0), (0.0, 9.0), (198.0, 1.0), (18.0, 10.0)],
+        (1.0, 0.5),
+        (0.0, 1.0),
+    ),
+    Case(
+        "BB6",
+        igjax.BB6,
+        (1.4, 1.3),
+        [(1.0, 1.0), (1.0, 100.0), (200.0, 1.0), (15.0, 13.0)],
+        (0.5, 2.0),
+        (1.0, 1.0),
+    ),
+    Case(
+        "BB7",
+        igjax.BB7,
+        (1.5, 0.8),
+        [(1.0, 0.0), (200.0, 0.0), (1.0, 200.0), (200.0, 50.0)],
+        (2.0, -1.0),
+        (1.0, 0.0),
+    ),
+    Case(
+        "BB8",
+        igjax.BB8,
+        (3.0, 0.7),
+        [(1.0, 1.0), (6.0, 1e-4), (200.0, 1.0), (1e3, 0.4)],
+        (2.0, 0.0),
+        (1.0, 0.5),
+    ),
+    Case("Galambos", igjax.Galambos, (1.2,), [(0.0,), (0.01,), (100.0,)], (-1.0,), (0.0,)),
+    Case("HuslerReiss", igjax.HuslerReiss, (1.5,), [(0.0,), (0.05,), (113.0,)], (-1.0,), (0.0,)),
+    Case(
+        "Tawn",
+        igjax.Tawn,
+        (2.5, 0.4, 0.9),
+        [(1.0, 1.0, 1.0), (3.0, 0.0, 0.5), (70.0, 0.3, 0.8), (100.0, 1.0, 1.0)],
+        (2.0, 1.5, 0.5),
+        (2.0, 0.5, 0.0),
+    ),
+    Case("constant odds", igjax.Plackett, (4.0,), [(1e-4,), (1.0,), (6e4,)], (0.0,), (1.0,)),
+    Case("FGM", igjax.FGM, (0.4,), [(-1.0,), (1.0,)], (1.5,), (0.0,)),
+    Case(
+        "Mixture",
+        mixture,
+        (1.5, 0.6, 0.3),
+        [(0.0, 0.0, 0.0), (-0.5, 0.99, 1.0), (200.0, -0.999, 0.5)],
+        (1.0, 0.5, 1.5),
+        (0.0, 0.0, 0.4),
+    ),
     Case("Independence", lambda: igjax.Independence(3), (), [], independent=()),
 ]

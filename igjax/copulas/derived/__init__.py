@@ -10,4 +10,5 @@ from igjax.copulas.derived._declaration import (
 )
 from igjax.copulas.derived._hooks import EVERYTHING, MEASURES, Derived
 from igjax.copulas.derived._point import conditional_by_cdf
+from igjax.copulas.derived._rows import each_point
 from igjax.copulas.derived._validity import OVERFLOW, check_member, formula_fault, refresh_formulas

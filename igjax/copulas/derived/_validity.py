@@ -29,7 +29,7 @@ from igjax.copulas.derived._point import (
     given_columns,
     point_log_density,
 )
-from igjax.core import clamp
+from igjax.core import clamp, registered_name
 
 _POINTS = 4096
 # Half of the points are spread evenly on the logit scale, to within e^−7 of the faces.
@@ -94,7 +94,7 @@ def _event_shape(leaf: ArrayLike, rank: int) -> tuple[int, ...]:
 
 def formula_fault(copula: Any) -> str:
     """Say why the formulas give no copula, or give "". Traced parameters cannot be examined."""
-    if is_traced(copula):
+    if is_traced(copula) or registered_name(type(copula)):  # The tests examine igjax's own.
         return ""
     # The check runs at once even inside a user's jit, where its result would be traced.
     with ThreadPoolExecutor(1) as pool:

@@ -2,8 +2,10 @@
 
 import dataclasses
 
+import numpy as np
 from tqdm import tqdm
 
+from igjax.core import Space
 from igjax.inference.likelihood import (
     Estimate,
     Specification,
@@ -47,9 +49,22 @@ def maximise_likelihood(
     x_cov = unknown_covariance(len(x))
     if spec.stderr and ordinary and not diagnosis.edge:
         x_cov = covariance(with_atoms(search.objective, x, local), spec.data, ordinary)
+        if hints.nests:
+            diagnosis = dataclasses.replace(diagnosis, near=_near_ends(problem.space, x, x_cov))
     text = fit_message(diagnosis, problem.space.coordinates, hints, search.steps >= spec.max_steps)
     loglik = float(local.value * total)
     return Estimate(x, x_cov, loglik, diagnosis.converged, text + note, search.steps), optimum
+
+
+def _near_ends(space: Space, x: np.ndarray, x_cov: np.ndarray) -> dict[int, bool]:
+    """Find the estimates within two standard errors of a closed end, and which end that is."""
+    values, found = space.free_values(x), {}
+    for i, (_, slot) in enumerate(space.coordinates):
+        if x_cov[i, i] > 0 and not (slot.floors or slot.correlation):
+            gaps = np.where(slot.closed, abs(values[i] - slot.ends), np.inf)
+            if gaps.min() < 2 * slot.slopes(values[i])[0] * np.sqrt(x_cov[i, i]):
+                found[i] = bool(gaps.argmin())
+    return found
 
 
 def _among_rivals(spec: Specification, search: Search, optimum: Optimum) -> Optimum:
@@ -61,7 +76,8 @@ def _among_rivals(spec: Specification, search: Search, optimum: Optimum) -> Opti
     while optimum.diagnosis.converged and search.steps < spec.max_steps:
         rivals = problem.model(optimum.x)._fit_hints().data.rivals(*spec.data.sample())
         fitted = space.params(optimum.x)
-        basins = [[space.vector(fitted | rival)] for rival in rivals if free >= {*rival}]
+        moves = ({name: x for name, x in rival.items() if name in free} for rival in rivals)
+        basins = [[space.vector(fitted | move)] for move in moves if move]
         if not basins or not (other := search.run(basins)).beats(optimum):
             break
         optimum = other

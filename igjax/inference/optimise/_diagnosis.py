@@ -27,6 +27,8 @@ class Diagnosis:
     converged: bool = False
     statuses: dict[int, Status] = dataclasses.field(default_factory=dict)
     """The coordinates that are at a boundary or not identified, and which of those each is."""
+    near: dict[int, bool] = dataclasses.field(default_factory=dict)
+    """The coordinates that cannot be told from a closed end, and whether that is the upper."""
     better: np.ndarray | None = None
     """A likelier point from which to continue, if one was found."""
     fault: str = ""

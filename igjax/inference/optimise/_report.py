@@ -67,4 +67,12 @@ def fit_message(
             )
     if diagnosis.converged and 0 < len(diagnosis.statuses) < len(coordinates):
         sentences.append("The other standard errors treat that as known.")
+    for i, upper in diagnosis.near.items():
+        name, slot = coordinates[i]
+        sentences.append(
+            f"{name} is within two standard errors of the boundary {name} = "
+            f"{slot.describe_end(upper)}. {hints.advice.get(slot.name, Advice())[upper]}".strip()
+        )
+    if diagnosis.near and diagnosis.ordinary:
+        sentences.insert(0, "Converged.")
     return " ".join(sentences) or "Converged."

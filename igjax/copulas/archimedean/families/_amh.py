@@ -109,7 +109,7 @@ class AMHGenerator(AMHForm):
         return 1.0 if isinstance(child, ClaytonGenerator) else None
 
 
-@register()
+@register(among="all")
 class AMH(ClassicalFamily):
     """The copula of Ali, Mikhail and Haq, for weak dependence: a pair's tau is below 1/3.
 

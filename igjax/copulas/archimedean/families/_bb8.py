@@ -1,0 +1,135 @@
+"""The BB8 family, which lies between Joe's and Frank's.
+
+    ψ(x) = [1 − (1 − η e⁻ˣ)^(1/θ)] / δ,   η = 1 − (1 − δ)^θ,   θ ≥ 1, 0 < δ ≤ 1.
+
+It is independence at θ = 1, and Joe(θ) at δ = 1. It tends to Frank(θδ) as θ → ∞ with θδ held. Only
+at δ = 1 has it any tail dependence.
+
+Joe (1993), Journal of Multivariate Analysis 46, 262–282.
+"""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import constraints
+
+from igjax._numerics import (
+    Tails,
+    expm1,
+    log,
+    log1p,
+    log_failure,
+    log_hazard,
+    logaddexp,
+    softplus,
+)
+from igjax.copulas.archimedean import Order
+from igjax.copulas.archimedean.families._composed import (
+    TwoParameterFamily,
+    TwoParameterGenerator,
+    joe_inverse,
+)
+from igjax.copulas.archimedean.families._joe import JoeGenerator
+from igjax.core import AboveLower, Advice, register, simpler
+
+
+@register("generators.BB8")
+class BB8Generator(TwoParameterGenerator):
+    """ψ(x) = [1 − (1 − η e⁻ˣ)^(1/θ)] / δ, with η = 1 − (1 − δ)^θ.
+
+    Args:
+        theta: 1 or more.
+        delta: Above 0, and at most 1.
+    """
+
+    ranges: ClassVar = {"theta": constraints.greater_than_eq(1.0), "delta": AboveLower(0.0, 1.0)}
+
+    # This is Joe's ψ at x + c, over δ, where c = −log η.
+
+    def _outer(self) -> JoeGenerator:
+        return JoeGenerator(self.theta)
+
+    def _scaled(self, u: Tails) -> Tails:
+        """Give δu. Its complement is kept above 0, so that δ = 1 has finite logs."""
+        return Tails(self.delta * u.lower, self._rest() + self.delta * u.upper)
+
+    def _rest(self) -> Array:
+        return 1 - self.delta + float(jnp.finfo(self.delta.dtype).eps) ** 2
+
+    def _shift(self) -> tuple[Array, Array, Array]:
+        """Give −log(1 − δ), c and log c."""
+        return joe_inverse(self.theta, Tails(self.delta, self._rest()))
+
+    def _fall(self, u: Tails) -> Array:
+        """Give 1 − ((1 − δ) / (1 − δu))^θ."""
+        return -expm1(-self.theta * log1p(self.delta * u.upper / self._rest()))
+
+    def _orders(self, first: int, last: int, like: Array) -> Order:
+        return self._outer()._orders(first, last, like)
+
+    def _log_derivative(self, order: Order, log_x: Array) -> Array:
+        shifted = logaddexp(log_x, self._shift()[2])
+        return self._outer()._log_derivative(order, shifted) - log(self.delta)
+
+    def _log_psi(self, log_x: Array) -> Array:
+        a, c, log_c = self._shift()
+        # Near 1, ψ comes from its complement, (1 − δ) (e^growth − 1) / δ.
+        growth = softplus(log_failure(log_x) - c + self.theta * a) / self.theta
+        upper = -jnp.exp(growth - a) * expm1(-growth) / self.delta
+        far = self._outer()._log_psi(logaddexp(log_x, log_c)) - log(self.delta)
+        return jnp.where(upper < 0.5, log1p(-jnp.minimum(upper, 0.5)), far)
+
+    def _log_inverse(self, u: Tails) -> Array:
+        (a, t, _), c = joe_inverse(self.theta, self._scaled(u)), self._shift()[1]
+        return log_hazard(c - t, c - self.theta * a + log(self._fall(u.off_faces())))
+
+    def _log_slope(self, u: Tails, log_x: Array) -> Array:
+        a, t, _ = joe_inverse(self.theta, self._scaled(u))
+        return (self.theta - 1) * a - t - log(self.theta * self.delta)
+
+    def _hazard(self, order: Order, log_s: Array, log_x: Array) -> Array:
+        return self._outer()._hazard(order, logaddexp(log_s, self._shift()[2]), log_x)
+
+    def _rough_step(self, order: Order, log_s: Array, log_hazard: Array) -> Array:
+        return self._outer()._rough_step(order, logaddexp(log_s, self._shift()[2]), log_hazard)
+
+    def _vanishes(self, u: Tails) -> Array:
+        return (u.upper == 0) & (self.theta > 1) & (self.delta == 1)
+
+    def _pair_log_density(self, u: Tails, v: Tails) -> Array:
+        """Give the log of (δ / η) r^(1/θ − 2) (θ − 1 + r) ((1 − δu)(1 − δv))^(θ − 1).
+
+        Here r = 1 − (1 − (1 − δu)^θ)(1 − (1 − δv)^θ) / η, which is summed from positive terms.
+        """
+        theta, c, swap = self.theta, self._shift()[1], u.up_to(v) < 0
+        low, high = v.where(swap, u), u.where(swap, v)
+        a, b = (-self._scaled(p).logs()[1] for p in (low, high))
+        rest = c + log(jnp.exp(theta * (a - b)) * self._fall(high) - expm1(-theta * b))
+        value = (1 / theta - 2) * rest + (theta - 1) * (a - b) + a
+        return value + c + log(self.delta * (theta - 1 + jnp.exp(rest - theta * a)))
+
+    def _tail_dependence(self, like: Array) -> tuple[Array, Array, Array]:
+        lower, upper, opposite = self._outer()._tail_dependence(like)
+        return lower, jnp.where(self.delta == 1, upper, 0), opposite
+
+
+_FRANK = "In that limit the family is Frank: fit Frank instead."
+
+
+@register(among="extreme")
+class BB8(TwoParameterFamily):
+    """The BB8 or Joe–Frank copula, with a tight upper corner but no tail dependence.
+
+    Args:
+        theta: 1 or more. 1 is independence.
+        delta: Above 0, and at most 1. 1 is `Joe(theta)`.
+        dim: The number of columns, from 2 to 100.
+    """
+
+    _kind = BB8Generator
+    _starts = (1.3, 2.5, 6.0, 15.0), (0.3, 0.7, 0.95)
+    _advice: ClassVar = {
+        "theta": Advice(simpler("Independence"), _FRANK),
+        "delta": Advice(_FRANK, simpler("Joe")),
+    }

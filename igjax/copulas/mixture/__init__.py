@@ -1,0 +1,3 @@
+"""Mixtures of copulas."""
+
+from igjax.copulas.mixture._copula import Mixture
