@@ -90,6 +90,18 @@ def test_return_levels_have_their_periods(kind):
         assert_allclose(0.5 / chance, period, 0.01)
 
 
+def test_the_pickands_function_of_a_lopsided_pair_and_its_estimate():
+    u = np.random.default_rng(0).random((2000, 2))
+    # These draws have A(t) = max(1 − 0.6 t, t), with its bend at t = 0.625.
+    data = np.column_stack([u[:, 0], np.maximum(u[:, 0] ** (1 / 0.6), u[:, 1] ** 2.5)])
+    _, estimate, curve = plot.pickands(igjax.Tawn(1e3, 1.0, 0.6), data).lines
+    t = curve.get_xdata()
+    assert_allclose(curve.get_ydata(), np.maximum(1 - 0.6 * t, t), atol=1e-3)
+    assert_allclose(estimate.get_ydata(), curve.get_ydata(), atol=0.015)
+    with pytest.raises(ValueError, match="needs an extreme-value copula"):
+        plot.pickands(Clayton(2.0))
+
+
 def test_heavy_tails_get_log_axes_and_the_legend_covers_no_curve():
     laws = {"loss": igjax.margins.Lomax(1.0, 1.1), "size": dist.Normal(5.0, 1.0)}
     ax = plot.quantiles(Joint(Gaussian(0.6), laws), given="size")

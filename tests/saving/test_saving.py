@@ -35,8 +35,8 @@ def test_version_1_files_open_and_models_survive_a_round_trip(name, tmp_path):
 def test_every_public_model_has_a_fixture():
     kinds = {getattr(igjax, name) for name in igjax.__all__}
     wanted = {k for k in kinds if isinstance(k, type) and issubclass(k, dist.Distribution)}
-    texts = "".join(path.read_text() for path in FIXTURES.iterdir())
-    for kind in wanted - {igjax.Copula, igjax.BivariateCopula, igjax.RadialLaw}:
+    texts = "".join(path.read_text() for path in FIXTURES.parent.glob("v*/*"))
+    for kind in wanted - {igjax.Copula, igjax.BivariateCopula, igjax.ExtremeValue, igjax.RadialLaw}:
         assert f'"type": "{kind.__name__}"' in texts
 
 
@@ -112,7 +112,11 @@ def test_version_2_files_open_and_their_models_survive_a_round_trip(name, tmp_pa
     expected = json.loads((folder / "expected.json").read_text())[name]
     for other in (load(folder / f"{name}.json"), load(tmp_path / "model.json")):
         assert repr(other) == repr(model)
-        assert_allclose(other.log_prob(LATER_ROWS), expected, 1e-9)
+        assert_allclose(
+            other.log_prob(U[:, :2] if isinstance(model, igjax.Copula) else LATER_ROWS),
+            expected,
+            1e-9,
+        )
 
 
 def test_a_transform_with_no_arguments_is_saved(tmp_path):

@@ -72,7 +72,21 @@ def later_models():
         [shifted, margins.GeneralizedPareto(0.0, 1.0, 0.2)],
         support=dist.constraints.positive,
     )
-    return {
+    pairs = {
+        "BB1": igjax.BB1(0.7, 1.4),
+        "BB6": igjax.BB6(1.4, 1.3),
+        "BB7": igjax.BB7(1.5, 0.8),
+        "BB8": igjax.BB8(3.0, 0.7),
+        "Galambos": igjax.Galambos(1.2),
+        "HuslerReiss": igjax.HuslerReiss(1.5),
+        "Tawn": igjax.Tawn(2.5, 0.4, 0.9),
+        "Plackett": igjax.Plackett(4.0),
+        "FGM": igjax.FGM(0.4),
+        "Mixture": igjax.Mixture([igjax.Clayton(1.5), igjax.Gaussian(0.6)], [0.3, 0.7]),
+    }
+    extremes = {"wave": margins.GEV(0.0, 1.0, 0.1), "loss": margins.Lomax(2.0, 1.5)}
+    return pairs | {
+        "labels": igjax.Joint(igjax.Independence(), extremes),
         "repeats": igjax.Joint(igjax.Independence(), [rain, score]),
         "nested_laws": igjax.Joint(igjax.Independence(), [same, general]),
     }

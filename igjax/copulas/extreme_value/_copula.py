@@ -111,7 +111,7 @@ class ExtremeValue(TwoTailedCopula):
 
     def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
         logs = (formulas.log_exponent(u.column(j)) for j in given + rest)
-        hazard = self._apply(functools.partial(formulas.hazard, *given), *logs)
+        hazard = self._apply(functools.partial(formulas.hazard, given[0]), *logs)
         return keep_faces(u.columns(rest), Tails.from_log(-hazard[..., None]))
 
     def _inverse_rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:

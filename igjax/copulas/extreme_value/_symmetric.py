@@ -15,7 +15,7 @@ from igjax.core import COMONOTONE, Advice, BelowUpper, FitHints, check_dim, simp
 
 class Symmetric(NamedExtremeValue, OneParameter):
     pytree_data_fields = ("theta",)
-    arg_constraints: ClassVar = {"theta": constraints.nonnegative}  # type: ignore[assignment]
+    arg_constraints: ClassVar = {"theta": constraints.nonnegative}
     exchangeable = True
     theta: Any
 
