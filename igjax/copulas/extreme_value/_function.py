@@ -86,7 +86,8 @@ def _on_grid(function: CapturedFunction, t: Any) -> tuple[Array, Array, Array]:
 
 def bend(function: CapturedFunction) -> Array:
     t = jnp.linspace(0.005, 0.995, 199)
-    at = t[jnp.argmax(_on_grid(function, t)[2] * t * (1 - t))]
+    mass = _on_grid(function, t)[2] * t * (1 - t)
+    at = jnp.where(mass >= 0.999 * mass.max(), t, t[0]).max()
     return jnp.log((1 - at) / at)
 
 
@@ -111,16 +112,21 @@ def _fault(function: CapturedFunction) -> str:
         (~np.isfinite(value + slope + curvature), "It or a derivative is not finite"),
         (value > 1 + _SLACK, "It is above its upper bound of 1"),
         (value < np.maximum(t, 1 - t) - _SLACK, "It is below its lower bound of max(t, 1 − t)"),
-        (np.diff(slope, append=np.inf) < -_SLACK, "It is not convex"),
+        (_turns(t, value) < -_SLACK, "It is not convex"),
         (curvature * t * (1 - t) < -_SLACK, "It is not convex"),
     ):
         if bad.any():
             return f"{fault} at t = {t[bad.argmax()]:.3g}."
     # A rise in the slope that stays however far one zooms in is a kink.
-    for _ in range(3):
-        i = np.diff(slope).argmax()
-        t = np.linspace(t[i], t[i + 1], len(t))
-        slope = np.asarray(_examine(function, t)[1])
-    if np.diff(slope).max() > 1e-3:
+    for _ in range(2):
+        i = _turns(t, value).argmax()
+        t = np.linspace(t[i], t[i + 2], len(t))
+        value = np.asarray(_examine(function, t)[0])
+    if _turns(t, value).max() > 1e-3:
         return f"It has a kink at t = {t[0]:.3g}. Round it off, as Tawn does with a large theta."
     return ""
+
+
+def _turns(t: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """Give the rise in slope from chord to chord. A derivative is not to be trusted at a kink."""
+    return np.diff(np.diff(value) / np.diff(t))

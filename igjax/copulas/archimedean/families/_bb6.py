@@ -17,10 +17,10 @@ from igjax._numerics import (
     Tails,
 )
 from igjax.copulas.archimedean.families._composed import (
+    JoeInverse,
     OuterPower,
     TwoParameterFamily,
     joe_density_terms,
-    joe_inverse,
 )
 from igjax.copulas.archimedean.families._joe import JoeGenerator
 from igjax.core import COMONOTONE, Advice, register, simpler
@@ -41,7 +41,7 @@ class BB6Generator(OuterPower):
         return JoeGenerator(self.theta)
 
     def _log_inverse(self, u: Tails) -> Array:
-        return self.delta * joe_inverse(self.theta, u)[2]
+        return self.delta * JoeInverse.of(self.theta, u).log_t
 
     def _vanishes(self, u: Tails) -> Array:
         return ((u.lower == 0) & (self.delta > 1)) | (
@@ -49,10 +49,11 @@ class BB6Generator(OuterPower):
         )
 
     def _pair_log_density(self, u: Tails, v: Tails) -> Array:
-        (a, s, log_s), (b, t, log_t) = joe_inverse(self.theta, u), joe_inverse(self.theta, v)
-        log_y, powers = self._pair_terms(log_s, log_t)
-        value = powers + (s + t - jnp.exp(log_y)) - (self.theta - 1) * (a + b)
-        return value + joe_density_terms(self.theta, log_y, 1.0, self.delta - 1)
+        first, second = JoeInverse.of(self.theta, u), JoeInverse.of(self.theta, v)
+        log_y, powers = self._pair_terms(first.log_t, second.log_t)
+        value = powers + (first.t + second.t - jnp.exp(log_y))
+        value -= (self.theta - 1) * (first.a + second.a)
+        return value + joe_density_terms(self.theta, 1.0, -log_y, 1.0, self.delta - 1)
 
     def _tail_dependence(self, like: Array) -> tuple[Array, Array, Array]:
         return JoeGenerator(self.theta * self.delta)._tail_dependence(like)

@@ -28,9 +28,9 @@ from igjax.copulas.archimedean import Order
 from igjax.copulas.archimedean.families._clayton import ClaytonGenerator
 from igjax.copulas.archimedean.families._composed import (
     Composed,
+    JoeInverse,
     TwoParameterFamily,
     joe_density_terms,
-    joe_inverse,
 )
 from igjax.copulas.archimedean.families._joe import JoeGenerator
 from igjax.core import COMONOTONE, Advice, register, simpler
@@ -69,11 +69,11 @@ class BB7Generator(Composed):
         return log_t, log_rise, -log_fall
 
     def _log_inverse(self, u: Tails) -> Array:
-        _, t, log_t = joe_inverse(self.theta, u)
-        return log_t + log_exprel(self.delta * t)
+        joe = JoeInverse.of(self.theta, u)
+        return joe.log_t + log_exprel(self.delta * joe.t)
 
     def _log_slope(self, u: Tails, log_x: Array) -> Array:
-        a, t, _ = joe_inverse(self.theta, u)
+        a, t, *_ = JoeInverse.of(self.theta, u)
         return (self.theta - 1) * a - (1 + self.delta) * t - log(self.theta)
 
     def _rough_step(self, order: Order, log_s: Array, log_hazard: Array) -> Array:
@@ -87,14 +87,14 @@ class BB7Generator(Composed):
 
     def _pair_log_density(self, u: Tails, v: Tails) -> Array:
         delta, swap = self.delta, u.up_to(v) < 0
-        (a, s, log_s), (b, t, log_t) = (
-            joe_inverse(self.theta, p) for p in (v.where(swap, u), u.where(swap, v))
+        (a, s, m, k), (b, t, other_m, other_k) = (
+            JoeInverse.of(self.theta, p) for p in (v.where(swap, u), u.where(swap, v))
         )
         # With s ≥ t, the inner function of the sum is s (1 + rise).
-        share = jnp.exp(log_t - log_s + delta * (t - s)) * exprel(-delta * t)
+        share = other_m / m * jnp.exp(k - other_k + delta * (t - s)) * exprel(-delta * t)
         rise = share * log1p_ratio(delta * s * share)
         value = t + delta * (t - s) - (1 + 2 * delta) * s * rise - (self.theta - 1) * (a + b)
-        return value + joe_density_terms(self.theta, log_s + log1p(rise), 1 + delta, 0.0)
+        return value + joe_density_terms(self.theta, m * (1 + rise), k, 1 + delta, 0.0)
 
     def _tail_dependence(self, like: Array) -> tuple[Array, Array, Array]:
         lower = ClaytonGenerator(self.delta)._tail_dependence(like)[0]

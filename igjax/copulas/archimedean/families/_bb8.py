@@ -10,28 +10,33 @@ Joe (1993), Journal of Multivariate Analysis 46, 262–282.
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
+from igjax._jax import elementwise
 from igjax._numerics import (
+    HUGE,
     Tails,
     expm1,
+    keep_faces,
     log,
     log1p,
     log_failure,
     log_hazard,
+    log_of_positive,
     logaddexp,
     softplus,
 )
 from igjax.copulas.archimedean import Order
 from igjax.copulas.archimedean.families._composed import (
+    JoeInverse,
     TwoParameterFamily,
     TwoParameterGenerator,
-    joe_inverse,
 )
 from igjax.copulas.archimedean.families._joe import JoeGenerator
-from igjax.core import AboveLower, Advice, register, simpler
+from igjax.core import AboveLower, Advice, Columns, register, simpler
 
 
 @register("generators.BB8")
@@ -59,7 +64,8 @@ class BB8Generator(TwoParameterGenerator):
 
     def _shift(self) -> tuple[Array, Array, Array]:
         """Give −log(1 − δ), c and log c."""
-        return joe_inverse(self.theta, Tails(self.delta, self._rest()))
+        joe = JoeInverse.of(self.theta, Tails(self.delta, self._rest()))
+        return joe.a, joe.t, joe.log_t
 
     def _fall(self, u: Tails) -> Array:
         """Give 1 − ((1 − δ) / (1 − δu))^θ."""
@@ -81,11 +87,11 @@ class BB8Generator(TwoParameterGenerator):
         return jnp.where(upper < 0.5, log1p(-jnp.minimum(upper, 0.5)), far)
 
     def _log_inverse(self, u: Tails) -> Array:
-        (a, t, _), c = joe_inverse(self.theta, self._scaled(u)), self._shift()[1]
+        (a, t, *_), c = JoeInverse.of(self.theta, self._scaled(u)), self._shift()[1]
         return log_hazard(c - t, c - self.theta * a + log(self._fall(u.off_faces())))
 
     def _log_slope(self, u: Tails, log_x: Array) -> Array:
-        a, t, _ = joe_inverse(self.theta, self._scaled(u))
+        a, t, *_ = JoeInverse.of(self.theta, self._scaled(u))
         return (self.theta - 1) * a - t - log(self.theta * self.delta)
 
     def _hazard(self, order: Order, log_s: Array, log_x: Array) -> Array:
@@ -108,6 +114,18 @@ class BB8Generator(TwoParameterGenerator):
         rest = c + log(jnp.exp(theta * (a - b)) * self._fall(high) - expm1(-theta * b))
         value = (1 / theta - 2) * rest + (theta - 1) * (a - b) + a
         return value + c + log(self.delta * (theta - 1 + jnp.exp(rest - theta * a)))
+
+    def _pair_hazard(self, u: Tails, v: Tails) -> Array:
+        """Give −log P(V ≤ v | U = u) = −log q + (1 − 1/θ) log(1 + ((1 − δu)^−θ − 1)(1 − q)).
+
+        Here q = (1 − (1 − δv)^θ) / η.
+        """
+        theta, growth = self.theta, jnp.exp(self._shift()[1])
+        a, b = (-self._scaled(p).logs()[1] for p in (u, v))
+        rest = growth * self._fall(v)
+        q = Tails(-growth * expm1(-theta * b), rest * jnp.exp(-theta * b))
+        spread = theta * (a - b) + log_of_positive(-rest * expm1(-theta * a))
+        return (theta - 1) / theta * softplus(jnp.maximum(spread, -HUGE)) - q.logs()[0]
 
     def _tail_dependence(self, like: Array) -> tuple[Array, Array, Array]:
         lower, upper, opposite = self._outer()._tail_dependence(like)
@@ -133,3 +151,13 @@ class BB8(TwoParameterFamily):
         "theta": Advice(simpler("Independence"), _FRANK),
         "delta": Advice(_FRANK, simpler("Joe")),
     }
+
+    def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
+        if self.dim > 2:
+            return super()._rosenblatt(u, given, rest)
+        known, target = u.columns(given), u.columns(rest)
+        generator = jax.tree.map(lambda leaf: leaf[..., None], self._for(u.lower[..., 0]))
+        hazard = elementwise(BB8Generator._pair_hazard)(
+            generator, known.off_faces(), target.off_faces()
+        )
+        return keep_faces(target, Tails.from_log(-hazard))

@@ -8,7 +8,7 @@ The bᵢ are a row of a `triangle`, so nothing cancels. The weight w is 0 where 
 """
 
 import itertools
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -143,22 +143,33 @@ class OuterPower(Composed):
         return high + growth, (self.delta - 1) * (gap - 2 * growth)
 
 
-def joe_inverse(theta: Array, u: Tails) -> tuple[Array, Array, Array]:
-    """Give a = −log(1 − u), Joe's t = −log(1 − e^(−θa)), and log t even where t underflows."""
-    a = -u.logs()[1]
-    t = -Tails.from_hazard(theta * a).logs()[0]
-    far = theta * a > 40
-    return a, t, jnp.where(far, -theta * a, log(jnp.where(far, 1, t)))
+class JoeInverse(NamedTuple):
+    """Joe's t = −log(1 − e^(−θa)) at a = −log(1 − u). Since t can underflow, it is also m e^−k."""
+
+    a: Array
+    t: Array
+    m: Array
+    k: Array
+
+    @classmethod
+    def of(cls, theta: Array, u: Tails) -> Self:
+        a = -u.logs()[1]
+        t, far = -Tails.from_hazard(theta * a).logs()[0], theta * a > 40
+        return cls(a, t, jnp.where(far, 1, t), jnp.where(far, theta * a, 0))
+
+    @property
+    def log_t(self) -> Array:
+        return log(self.m) - self.k
 
 
 def joe_density_terms(
-    theta: Array, log_t: Array, factor: Array | float, extra: Array | float
+    theta: Array, m: Array | float, k: Array, factor: Array | float, extra: Array | float
 ) -> Array:
-    """Give log [θ² eᵗ (D₂ + (factor − 1 + extra / t) D₁)], for the derivatives of Joe's ψ."""
-    t, weight = bounded_exp(log_t), (theta - 1) / theta
+    """Give log [θ² eᵗ (D₂ + (factor − 1 + extra / t) D₁)] at t = m e^−k, for Joe's ψ."""
+    t, weight = m * bounded_exp(-k), (theta - 1) / theta
     ratio = exprel(-t)
     inner = factor * t + extra + weight * jnp.exp(-t) / ratio
-    return log(theta * inner) - weight * log(ratio) - (1 + weight) * log_t
+    return log(theta * inner / m) - weight * log(ratio * m) + (1 + weight) * k
 
 
 class TwoParameterFamily(Archimedean):
