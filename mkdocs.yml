@@ -57,6 +57,7 @@ nav:
       - copulas.md
       - ig.md
       - archimedean.md
+      - pairs.md
       - liouville.md
       - trees.md
       - elliptical.md

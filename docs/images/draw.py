@@ -26,6 +26,7 @@ class Lomax(generators.DJGenerator):
 
 
 SYMBOLS = {"theta": "θ", "alpha": "α", "kappa": "κ", "corr": "ρ", "df": "ν"}
+SYMBOLS |= {"delta": "δ", "psi1": "ψ₁", "psi2": "ψ₂"}
 GALLERIES = {
     "ig": [
         (igjax.IG, 5, 2.5),
@@ -40,6 +41,19 @@ GALLERIES = {
         (igjax.Frank, 6),
         (igjax.Joe, 3),
         (igjax.AMH, 0.9),
+    ],
+    "bb": [
+        (igjax.BB1, 0.8, 1.6),
+        (igjax.BB6, 1.5, 1.5),
+        (igjax.BB7, 1.8, 1.2),
+        (igjax.BB8, 5, 0.8),
+    ],
+    "pairs": [
+        (igjax.Galambos, 1.3),
+        (igjax.HuslerReiss, 1.8),
+        (igjax.Tawn, 4, 0.4, 1),
+        (igjax.Plackett, 11),
+        (igjax.FGM, 1),
     ],
     "simplex": [
         (igjax.GammaSimplex, 0.3),

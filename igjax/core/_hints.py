@@ -82,6 +82,9 @@ class FitHints(NamedTuple):
     nests: bool = False
     """Whether the closed ends of its ranges are simpler models, so that `advice` is worth giving
     for an estimate that is merely near one."""
+    has_spikes: bool = False
+    """Whether the likelihood grows without bound at single rows. A search that runs up such a spike
+    is repeated from every start, for a regular maximum."""
     remedy: str = ""
     """What else to try if the search does not converge."""
     closed_form: Callable[[np.ndarray, np.ndarray, np.ndarray], ClosedForm] | None = None

@@ -15,6 +15,7 @@ from scipy import stats
 
 import igjax
 from igjax import BB1, BB7, ExtremeValue, Galambos, Gumbel, HuslerReiss, Tawn, fit
+from igjax.selection._candidates import usual_candidates
 from igjax.testing._case import DRAWS, draws_of
 
 ROWS = {family.name: family for family in FAMILIES}
@@ -214,3 +215,23 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.slow
+def test_a_tawn_fit_prefers_a_regular_maximum_to_a_spike():
+    spiked = 0
+    for seed in range(12):
+        u = igjax.pseudo_obs(np.random.default_rng(seed).random((300, 2)).round(2))
+        result = fit(Tawn, u)
+        assert result.converged or "one row lies on a curve" in result.message
+        spiked += not result.converged
+    assert spiked <= 1
+
+
+def test_the_wider_lists_of_compare():
+    names = {
+        key: set(usual_candidates(GRID, np.ones(len(GRID)), key)) for key in ("", "extreme", "all")
+    }
+    assert names[""] < names["extreme"] < names["all"]
+    assert {"BB1", "BB6", "BB7", "BB8", "Galambos", "HuslerReiss", "Tawn"} <= names["extreme"]
+    assert {"Plackett", "FGM"} <= names["all"] - names["extreme"]

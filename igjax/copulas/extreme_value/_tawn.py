@@ -28,6 +28,10 @@ from igjax.core import Advice, FitHints, register, simpler
 _INDEPENDENCE = simpler("Independence")
 _GUMBEL = "With psi1 and psi2 both at 1 the family is Gumbel: try Gumbel instead."
 _SINGULAR = "In that limit some rows lie on a curve, and there is no density. Try Gumbel instead."
+_SPIKE = (
+    "If theta is huge, one row lies on a curve along which the likelihood has no bound. Fit "
+    "Gumbel, or hold psi1 or psi2 at 1."
+)
 
 
 @register(among="extreme")
@@ -89,4 +93,11 @@ class Tawn(NamedExtremeValue):
         starts = [{"theta": t, "psi1": a, "psi2": b} for t in (1.2, 2.0, 5.0) for a, b in shares]
         advice = dict.fromkeys(("psi1", "psi2"), Advice(_INDEPENDENCE, _GUMBEL))
         advice["theta"] = Advice(_INDEPENDENCE, _SINGULAR)
-        return FitHints([starts], advice=advice, nests=True, singular_at_independence=True)
+        return FitHints(
+            [starts],
+            advice=advice,
+            nests=True,
+            has_spikes=True,
+            remedy=_SPIKE,
+            singular_at_independence=True,
+        )

@@ -31,6 +31,9 @@ def maximise_likelihood(
         if other.beats(optimum):
             optimum = other
             note = " The start values led nowhere, so the family's own were used."
+    if not optimum.diagnosis.converged and problem.example._fit_hints().has_spikes:
+        other = search.run([[x] for basin in problem.starts + problem.fallbacks for x in basin])
+        optimum = other if other.beats(optimum) else optimum
     optimum = _among_rivals(spec, search, optimum)
     x, local, diagnosis = optimum
 

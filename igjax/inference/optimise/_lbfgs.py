@@ -37,8 +37,12 @@ class LBFGS:
         recent: collections.deque[float] = collections.deque(maxlen=_PATIENCE + 1)
         while np.isfinite(at.loss) and np.isfinite(at.gradient).all():
             step = _newton_step(at.gradient, history)
-            self.arrived = at.is_level() or (bool(history) and -at.gradient @ step < self.enough)
-            if self.arrived or (found := _line_search(look, at, step, unbounded)) is None:
+            with np.errstate(over="ignore"):
+                gain = -at.gradient @ step
+            self.arrived = at.is_level() or (bool(history) and gain < self.enough)
+            if self.arrived or not np.isfinite(gain):
+                return
+            if (found := _line_search(look, at, step, unbounded)) is None:
                 return
             move, change = found.z - at.z, found.gradient - at.gradient
             if move @ change > 0:
