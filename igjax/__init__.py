@@ -23,6 +23,7 @@ from igjax.copulas.liouville.families import (
     ParetoSimplex,
 )
 from igjax.copulas.mixture import Mixture
+from igjax.copulas.vine import Vine
 from igjax.core import Interval
 from igjax.inference import FitResult, FitStatus, TraceableFit, fit, traceable_fit
 from igjax.inference.data import pseudo_obs, shard_rows
@@ -35,7 +36,7 @@ from igjax.inference.hypotheses import (
 from igjax.inference.resampling import BootstrapResult, GofResult, bootstrap, gof
 from igjax.models import Censored, Joint, return_period
 from igjax.saving import load, save
-from igjax.selection import Comparison, compare, learn_tree
+from igjax.selection import Comparison, compare, learn_tree, learn_vine
 
 __version__ = "0.1.0"
 
@@ -92,6 +93,7 @@ __all__ = [
     "StudentT",
     "Tawn",
     "TraceableFit",
+    "Vine",
     "bootstrap",
     "clear_cache",
     "compare",
@@ -103,6 +105,7 @@ __all__ = [
     "gof",
     "independence_test",
     "learn_tree",
+    "learn_vine",
     "load",
     "margins",
     "plot",

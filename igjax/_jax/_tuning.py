@@ -19,6 +19,10 @@ COSTLY_BLOCK_ROWS = (1, 32)
 
 WIDE_CELL_ROWS = 250
 """The largest block of rows that have a large tie, under `ties="interval"`."""
+EDGE_BLOCK = (32, 128)
+"""The segments of rows, and the rows in each, in a block that fits many edges of a vine at once."""
+EDGE_ROWS = (400, 4000)
+"""The rows of one edge that are differentiated in a call, and of a whole vine in a sweep."""
 WIDE_FROM = 100
 """The columns from which every row counts as costly. A tree's work grows as their square."""
 
@@ -59,6 +63,12 @@ CHUNK_CELLS = 2**18
 """The cells in a chunk of a fit. Frank on 2e6 rows needs 92 MiB in place of 726, and half the
 time."""
 
+VINE_BLOCK_ROWS = 10_000
+"""The most rows that go through a vine's edges together, outside a trace."""
+VINE_POINTS = (2**13, 2**16)
+"""The rows times the quasi-random points that a vine takes at once, inside a trace and outside."""
+VINE_QUADRATURE_ROWS = 300
+"""The rows whose quadratures a vine does together. Each has a matrix of its panels."""
 CONDITIONING_BLOCK_ENTRIES = 2**9
 """The matrix entries in a block of incomplete elliptical rows. Against one block for 2,000 × 10
 cells, it saves a few MiB and no time."""

@@ -1,5 +1,5 @@
-"""The IG and IGL families under the names that R's packages give them."""
+"""Working with other libraries: R's names for IG and IGL, and the files of vinecopulib."""
 
-from igjax.compat import copsupp, igcop
+from igjax.compat import copsupp, igcop, vinecopulib
 
-__all__ = ["copsupp", "igcop"]
+__all__ = ["copsupp", "igcop", "vinecopulib"]

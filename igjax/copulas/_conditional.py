@@ -1,8 +1,9 @@
 """The law of some columns of a copula, given the others."""
 
+import copy
 import math
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +57,8 @@ class ConditionalLaw(Model):
     """Of a given value."""
     _advice: ClassVar[str] = "Widen it."
     _labels: ColumnLabels = None
+    _rest_jumps: Any = False
+    """Whether a remaining column is discrete, or has an atom."""
     given: dict[int, Any]
     """Each given value. For an interval it is the upper end, if that excludes anything."""
     _starts: dict[int, Any]
@@ -76,6 +79,7 @@ class ConditionalLaw(Model):
         self._given_kinds, self._given_atoms = tuple(kinds), tuple(atoms)
         shapes = {names[j]: common_shape((x, self._starts.get(j))) for j, x in self.given.items()}
         check_broadcast("condition", {"parameters": model.batch_shape, **shapes})
+        self._copula._check_given(tuple(self.given), self._rest)
 
     def _take_interval(self, j: int, interval: Interval, name: str) -> Kind:
         """Check and keep the ends of an interval. One that excludes nothing is left out."""
@@ -120,28 +124,36 @@ class ConditionalLaw(Model):
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The conditional log density."""
-        return self._log_prob(self._values(value))
+        return self._worker(x := self._values(value))._log_prob(x)
 
     def cdf(self, value: ArrayLike) -> Array:
         """The conditional probability of lying at or below `value`."""
-        return self._probability(self._values(value), above=False)
+        return self._worker(x := self._values(value))._probability(x, above=False)
 
     def survival(self, value: ArrayLike) -> Array:
         """The conditional probability of lying above `value`, accurate where it is tiny."""
-        return self._probability(self._values(value), above=True)
+        return self._worker(x := self._values(value))._probability(x, above=True)
 
     def icdf(self, q: ArrayLike) -> Array:
         """The conditional quantile at probability `q`."""
         self._check_scalar("icdf")
         checked("icdf", "q", q, constraints.unit_interval)
-        return self._quantile(self._values(q))
+        return self._worker(p := self._values(q))._quantile(p)
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + event_shape`."""
         self._check_call()
         shape = draw_shape(key, sample_shape)
         found = self._by_rejection(key, shape) if self._may_reject(key) else None
-        return self._sample(key, sample_shape=shape) if found is None else found
+        return self._worker(key)._sample(key, sample_shape=shape) if found is None else found
+
+    def _worker(self, value: Any) -> Any:
+        return self if self._intervals else self._copula._law_in_steps(self, value)
+
+    def _with_copula(self, copula: CopulaInterface) -> Self:
+        other = copy.copy(self)
+        other.model = copula if self.model is self._copula else self.model._with_copula(copula)
+        return other
 
     def _check_scalar(self, method: str) -> None:
         if self.event_shape:

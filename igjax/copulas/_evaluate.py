@@ -38,9 +38,9 @@ def orthant_probability(copula: CopulaInterface, point: Tails, above: bool) -> A
     value = copula._orthant(point, (above,) * copula.dim)
     # The Fréchet bounds absorb rounding, and meet on the faces, which makes those exact.
     inside, outside = point.flip() if above else point
-    most = inside.min(-1)
-    least = jnp.maximum(most - (outside.sum(-1) - outside.max(-1)), 0)
-    value = jnp.where(value > most, most, jnp.where(value < least, least, value))
+    xp, most = jnp if isinstance(value, Array) else np, inside.min(-1)
+    least = xp.maximum(most - (outside.sum(-1) - outside.max(-1)), 0)
+    value = xp.where(value > most, most, xp.where(value < least, least, value))
     return abs(value)
 
 
@@ -58,7 +58,9 @@ def transform(copula: CopulaInterface, u: Array, *, inverse: bool) -> Array:
     copula, point, valid = copula._prepare(u)
     # Outside the cube there is nothing to condition on, and no probability to invert.
     outside = (u < 0) | (u > 1)
-    valid &= ~any_column(outside if inverse else outside[..., :-1])
+    if not inverse:
+        outside &= to_rank(np.arange(copula.dim) != copula._unconditioned(), outside.ndim)
+    valid &= ~any_column(outside)
     return nan_unless(valid[..., None], copula._chain(point, inverse).lower)
 
 

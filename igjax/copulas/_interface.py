@@ -44,6 +44,12 @@ class CopulaInterface(Parametric):
         """Invert `_rosenblatt`. In `u`, the columns of `rest` hold probabilities."""
         return self._derived().chain(u, given, rest, inverse=True)
 
+    def _chain(self, u: Tails, inverse: bool) -> Tails:
+        """Apply Rosenblatt's transform to all columns, or undo it."""
+        step = self._inverse_rosenblatt if inverse else self._rosenblatt
+        rest = step(u, (0,), tuple(range(1, self.dim)))
+        return jax.tree.map(lambda a, b: jnp.concatenate([a[..., :1], b], -1), u, rest)
+
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Tails:
         return self._chain(open_uniform(key, (*shape, self.dim), dtype), inverse=True)
 
@@ -93,6 +99,28 @@ class CopulaInterface(Parametric):
         """See `Parametric._log_edge_distances`."""
         return None
 
+    def _as_edge(self, u: Tails) -> tuple[Array, tuple[Tails, ...]]:
+        """Give a pair's log density, and each column's cdf given the other, for a vine."""
+        cdfs = (self._rosenblatt(u, (1 - j,), (j,)).column(0) for j in (0, 1))
+        return self._log_prob(u), tuple(cdfs)
+
+    # A vine gives only some conditional laws, and outside a trace it runs edge by edge.
+
+    def _check_given(self, given: Columns, rest: Columns) -> None:
+        """Raise an error if the law of `rest` is not known."""
+
+    def _unconditioned(self) -> int:
+        """Give the column that `_chain` takes last, and so conditions nothing on."""
+        return self.dim - 1
+
+    def _runs_in_steps(self, arguments: Any) -> bool:
+        """Whether the hooks take NumPy's arrays in this call, in place of being compiled."""
+        return False
+
+    def _law_in_steps(self, law: Any, value: Any) -> Any:
+        """Give an object that does the work of a conditional law, which is given only points."""
+        return law
+
     # Censored and discrete rows. A family can offer a quicker route than pattern by pattern.
 
     def _has_costly_cdf(self) -> bool:
@@ -127,11 +155,6 @@ class CopulaInterface(Parametric):
     def _log_edge_distances(self, rows: Array) -> Array | None:
         copula, point, _ = self._prepare(rows)
         return copula._log_edge_distance(point)
-
-    def _chain(self, u: Tails, inverse: bool) -> Tails:
-        step = self._inverse_rosenblatt if inverse else self._rosenblatt
-        rest = step(u, (0,), tuple(range(1, self.dim)))
-        return jax.tree.map(lambda a, b: jnp.concatenate([a[..., :1], b], -1), u, rest)
 
     def _prepare(self, u: Array) -> tuple[Self, Tails, Array]:
         """The copula and clamped points as the hooks want them, and the rows that make sense."""

@@ -12,7 +12,7 @@ from igjax.core._arguments import (
     kind_of,
     unmasked,
 )
-from igjax.core._closed_form import ClosedForm, Expansion
+from igjax.core._closed_form import ByEdges, ClosedForm, Expansion
 from igjax.core._columns import (
     ColumnLabels,
     check_given,

@@ -45,3 +45,22 @@ class ClosedForm(Protocol):
 
         A shortfall of inf leaves the rest of the search to the general optimiser.
         """
+
+
+class ByEdges(Protocol):
+    """The mean log-likelihood of a vine, in the unconstrained vector x."""
+
+    def totals(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the value and the gradient first."""
+
+    def expand(self, x: np.ndarray, with_scores: bool, jointly: bool = True) -> Expansion:
+        """Unless `jointly`, expand the equations of `tree_by_tree` in place of the gradient."""
+
+    def by_row(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give each row's log-likelihood, and the gradient of their weighted mean in the cells."""
+
+    def maximise(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, float]:
+        """Climb, and give the point, the number of steps, and the shortfall a row."""
+
+    def tree_by_tree(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, list[str]]:
+        """Fit each edge given the trees below. Also give the steps, and the edges that failed."""

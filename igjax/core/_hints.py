@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from igjax.core._closed_form import ClosedForm
+from igjax.core._closed_form import ByEdges, ClosedForm
 from igjax.core._parameters import Values
-from igjax.core._space import Floors
+from igjax.core._space import Floors, Space
 
 COMONOTONE = "The columns are close to comonotone, where no copula has a density."
 
@@ -89,6 +89,8 @@ class FitHints(NamedTuple):
     """What else to try if the search does not converge."""
     closed_form: Callable[[np.ndarray, np.ndarray, np.ndarray], ClosedForm] | None = None
     """Maps the rows, 1 minus the rows, and their shares to a likelihood that needs no compiling."""
+    by_edges: Callable[[Space, np.ndarray, np.ndarray], ByEdges] | None = None
+    """Maps the parameters, the cells and the rows' shares to the likelihood of a vine."""
     from_taus: Callable[[np.ndarray], TauMatch] | None = None
     """Matches a whole matrix of Kendall's taus."""
     singular_at_independence: bool = False

@@ -85,6 +85,10 @@ class Parametric(Constructed):
         """Name the model without its parameters."""
         return type(self).__name__
 
+    def _described(self, labels: ColumnLabels) -> str:
+        """Show the model above the table of its fit."""
+        return str(self)
+
     @property
     def _column_labels(self) -> ColumnLabels:
         return None

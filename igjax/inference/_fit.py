@@ -42,7 +42,7 @@ def fit(
     weights: npt.ArrayLike | None = None,
     ranks: bool = False,
     ties: Literal["average", "interval"] = "average",
-    method: Literal["ml", "two-stage", "itau"] = "ml",
+    method: Literal["ml", "two-stage", "itau", "sequential"] = "ml",
     stderr: bool = True,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = _MAX_STEPS,
@@ -67,6 +67,7 @@ def fit(
         method: `"ml"` maximises the likelihood. `"two-stage"` fits the margins of a `Joint` by
             themselves, and then the copula. `"itau"` matches Kendall's tau: that of each pair
             for `Gaussian` and `StudentT`, and otherwise their mean, with one free parameter.
+            `"sequential"` fits a `Vine` tree by tree.
         stderr: Whether to compute standard errors. Without them they are NaN, and a `Gaussian` or
             `StudentT` of many columns is fitted much sooner.
         optimizer: Any optax optimiser; L-BFGS by default. It sees the mean negative log density,
@@ -82,10 +83,13 @@ def fit(
     """
     if not isinstance(max_steps, int | np.integer) or max_steps < 0:
         raise ValueError(f"max_steps = {max_steps!r} is out of range. Use an integer of 0 or more.")
-    if method not in ("ml", "two-stage", "itau"):
-        raise ValueError(f'method = {method!r} is unknown. Use "ml", "two-stage" or "itau".')
-    if method == "itau" and optimizer is not None:
-        raise ValueError('method="itau" uses no optimizer. Leave it out, or use method="ml".')
+    if method not in ("ml", "two-stage", "itau", "sequential"):
+        raise ValueError(
+            f'method = {method!r} is unknown. Use "ml", "two-stage" or "itau", or for a vine '
+            '"sequential".'
+        )
+    if method in ("itau", "sequential") and optimizer is not None:
+        raise ValueError(f'method="{method}" uses no optimizer. Leave it out, or use method="ml".')
     with in_float64(), automatic_layout(data), progress_bar("fit", progress) as bar:
         spec = specify_fit(
             model,
@@ -170,7 +174,7 @@ def check_ties(ties: str, ranks: bool) -> None:
 
 
 def _with_intervals(data: Observations, method: str) -> Observations:
-    if method != "ml":
+    if method not in ("ml", "sequential"):
         raise ValueError(f'ties="interval" is a likelihood. Use method="ml", not {method!r}.')
     if data.sharding is not None or common_dtype(()) != np.float64:
         raise ValueError(

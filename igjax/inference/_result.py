@@ -41,7 +41,7 @@ class FitResult:
     ranks: bool
     """Whether the margins were estimated by ranks."""
     method: str
-    """`"ml"`, `"two-stage"` or `"itau"`."""
+    """`"ml"`, `"two-stage"`, `"itau"` or `"sequential"`."""
     ties: str = "average"
     """`"average"` or `"interval"`, as given to `fit`."""
     columns: ColumnLabels = None
@@ -196,9 +196,10 @@ class FitResult:
         others = {
             "itau": "Inversion of Kendall's tau",
             "two-stage": "Margins first, then the copula",
+            "sequential": f"Maximum {method}, tree by tree",
         }
         title = others.get(self.method, f"Maximum {method}")
-        above = [str(self.model), f"{title}, n = {self.nobs:.10g}"]
+        above = [self.model._described(self.columns), f"{title}, n = {self.nobs:.10g}"]
         summary = f"log-likelihood {self.loglik:.3f}   AIC {self.aic:.3f}   BIC {self.bic:.3f}"
         return above, rows, [summary, *textwrap.wrap(self.message, 80)]
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 30
 _NAME = re.compile(
     r"margins\.(?P<margin>\d+)\.[\w.]*\w(\[[\d, ]+\])?|(?P<name>[\w.]+)\[(?P<index>[\d, ]+)\]"
+    r"|(?<![\w.,])(?P<edge>\d+,\d+(\|[\d,]*\d)?)(?=\.[a-z])"
 )
 
 
@@ -34,6 +35,8 @@ def labeller(model: Parametric, space: Space, labels: ColumnLabels) -> Callable[
     def show(found: re.Match[str]) -> str:
         if found["margin"]:
             return f"{found[0]} ({labels[int(found['margin'])]})"
+        if found["edge"]:
+            return re.sub(r"\d+", lambda j: str(labels[int(j[0])]), found["edge"])
         own = elements.get(found["name"])
         columns = [own and own[int(i)] for i in found["index"].split(",")]
         named = [str(labels[j]) for j in columns if isinstance(j, int)]

@@ -41,6 +41,10 @@ class JointConditional(ConditionalLaw):
         return [self.model._margins[j] for j in self._rest]
 
     @property
+    def _rest_jumps(self) -> bool:
+        return any(margin._jumps for margin in self._margins)
+
+    @property
     def _copula(self) -> Copula:
         return self.model.copula
 

@@ -29,6 +29,7 @@ from igjax.core import (
     register,
 )
 from igjax.margins import Margin, as_margin, each_column, row_support
+from igjax.models import _in_steps as in_steps
 from igjax.models._conditional import JointConditional
 from igjax.models._guesses import joint_data_hints, with_margin_names
 from igjax.models._likelihood import approximated_rows, checked_log_likelihood
@@ -101,20 +102,31 @@ class Joint(RowReader):
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density, with probabilities in the discrete columns. −inf outside the support."""
-        return checked_log_likelihood(self, self._points(value), self._kinds(), self._route())
+        x, kinds, route = self._points(value), self._kinds(), self._route()
+        if route.is_exact and self.copula._runs_in_steps((self, x)):
+            return in_steps.log_density(self.copula, self._independent(), x, kinds, route)
+        return checked_log_likelihood(self, x, kinds, route)
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(X ≤ value in every column)."""
-        return _probability(self._with_labels(None), self._points(value), above=False)
+        return self._orthant(self._points(value), above=False)
 
     def survival(self, value: ArrayLike) -> Array:
         """P(X > value in every column)."""
-        return _probability(self._with_labels(None), self._points(value), above=True)
+        return self._orthant(self._points(value), above=True)
+
+    def _orthant(self, x: Array, above: bool) -> Array:
+        if self.copula._runs_in_steps((self, x)):
+            return in_steps.probability(self.copula, self._independent(), x, above)
+        return _probability(self._with_labels(None), x, above=above)
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + (dim,)`. Counts are floats."""
         self._check_call()
-        return _sample(self._with_labels(None), key, sample_shape=draw_shape(key, sample_shape))
+        shape = draw_shape(key, sample_shape)
+        if self.copula._runs_in_steps((self, key)):
+            return in_steps.draws(self.copula, self._independent(), key, shape + self.batch_shape)
+        return _sample(self._with_labels(None), key, sample_shape=shape)
 
     def condition(self, given: Mapping[Any, ArrayLike | Interval]) -> JointConditional:
         """The distribution of the other columns, given a value or an `Interval` for some.
@@ -147,7 +159,10 @@ class Joint(RowReader):
 
     def _independent(self) -> Self:
         """Keep the margins, and replace the copula by independence."""
-        return self._of(Independence(self.dim), self._margins)
+        return self._with_copula(Independence(self.dim))
+
+    def _with_copula(self, copula: Copula) -> Self:
+        return self._of(copula, self._margins)
 
     def _with_margins(self, margins: Mapping[int, Margin]) -> Self:
         chosen = (margins.get(j, margin) for j, margin in enumerate(self._margins))

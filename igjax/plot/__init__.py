@@ -10,6 +10,7 @@ from igjax.plot._pickands import pickands
 from igjax.plot._shapes import contour, pairs
 from igjax.plot._tree import tree
 from igjax.plot._units import quantiles, return_levels
+from igjax.plot._vine import vine
 
 __all__ = [
     "contour",
@@ -21,4 +22,5 @@ __all__ = [
     "return_levels",
     "tail_concentration",
     "tree",
+    "vine",
 ]

@@ -3,3 +3,4 @@
 from igjax.selection._compare import compare
 from igjax.selection._comparison import Comparison
 from igjax.selection._learn import learn_tree
+from igjax.selection._vine import learn_vine

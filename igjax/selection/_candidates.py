@@ -16,19 +16,20 @@ def usual_candidates(data: np.ndarray, weights: np.ndarray, wider: str = "") -> 
     # Columns that load against the first on the leading component depend negatively on it.
     loadings = np.linalg.eigh(np.cov(ranks.T, aweights=weights, ddof=0))[1][:, -1]
     against = (loadings * loadings[0] < 0).tolist()
-    reflections = [[j for j in range(dim) if against[j] == side] for side in (True, False)]
-
-    def orientations(copula: Copula) -> list[Copula]:
-        if copula._has_both_signs():
-            return [copula]
-        swaps = (
-            [copula] if copula._has_both_orders() or dim > 2 else [copula, Permuted(copula, (1, 0))]
-        )
-        return [Reflected(one, axes) if axes else one for one in swaps for axes in reflections]
-
     examples = (family._example(dim) for family in usual_families(wider))
-    found = [one for example in examples if example.dim == dim for one in orientations(example)]
+    found = [one for e in examples if e.dim == dim for one in orientations(e, against)]
     return {copula._label(): copula for copula in found}
+
+
+def orientations(copula: Copula, against: Sequence[bool]) -> list[Copula]:
+    """Turn a family in each way that suits data in which some columns go against the first."""
+    if copula._has_both_signs():
+        return [copula]
+    reflections = [[j for j, flag in enumerate(against) if flag == side] for side in (True, False)]
+    swaps = [copula]
+    if copula.dim == 2 and not copula._has_both_orders():
+        swaps.append(Permuted(copula, (1, 0)))
+    return [Reflected(one, axes) if axes else one for one in swaps for axes in reflections]
 
 
 def named_candidates(

@@ -187,9 +187,14 @@ class Elliptical(TwoTailedCopula):
 
     def _log_prob(self, u: Tails) -> Array:
         law, factor = self._parts(u)
-        value = law.log_density(factor, law.scores(u))
+        return self._off_faces(u, law.log_density(factor, law.scores(u)))
+
+    def _off_faces(self, u: Tails, value: Array) -> Array:
+        """Keep a log density, except on a face, where it is −inf unless that column is free."""
         linked = (self._matrix(value.ndim) != 0).sum(-1) > 1
-        on_face = ((u.lower == 0) | (u.upper == 0)) & (linked | isinstance(law, laws.Student))
+        on_face = ((u.lower == 0) | (u.upper == 0)) & (
+            linked | isinstance(self._law(), laws.Student)
+        )
         return jnp.where(any_column(on_face), -jnp.inf, value)
 
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
@@ -220,6 +225,16 @@ class Elliptical(TwoTailedCopula):
         law, factor = self._parts(u, given + rest)
         scores = law.inverse_rosenblatt(factor, u.columns(given + rest), len(given))
         return keep_faces(u.columns(rest), law.tails(scores))
+
+    def _as_edge(self, u: Tails) -> tuple[Array, tuple[Tails, ...]]:
+        # The scores are most of the work, and all three results share them.
+        law, factor = self._parts(u)
+        scores = law.scores(u)
+        both = jax.vmap(lambda z: law.rosenblatt(factor, z, 1))(
+            jnp.stack([scores[..., ::-1], scores])
+        )
+        cdfs = (Tails(both.lower[j, ..., 0], both.upper[j, ..., 0]) for j in (0, 1))
+        return self._off_faces(u, law.log_density(factor, scores)), tuple(cdfs)
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Tails:
         law, factor = self._parts(Tails.of(jnp.zeros((1,) * (len(shape) + 1), dtype)))

@@ -28,6 +28,7 @@ from igjax.inference.likelihood import (
     spread,
     with_atoms,
 )
+from igjax.inference.methods import edges_of
 from igjax.models import Censored
 
 _DRAWS = 100_000
@@ -56,7 +57,7 @@ def vuong_test(
     are allowed for, and ties are treated as the fits treated them.
 
     Args:
-        result: What `fit` returned, by maximum likelihood.
+        result: What `fit` returned by maximum likelihood, or what `learn_vine` did.
         other: Another such fit, with the same data, weights, masks, `ranks` and `ties`.
         criterion: `"aic"` or `"bic"` charges each model for its parameters.
         seed: For the draws with which it checks that the two models differ at all.
@@ -96,7 +97,7 @@ def vuong_test(
 
 
 def _check_alike(result: FitResult, other: FitResult, *specs: Specification) -> None:
-    if {result.method, other.method} != {"ml"}:
+    if not {result.method, other.method} <= {"ml", "sequential"}:
         raise ValueError('vuong_test compares maxima of likelihoods. Fit both with method="ml".')
 
     def features(fit: FitResult, data: Observations) -> dict[str, list[Any]]:
@@ -146,9 +147,16 @@ def _terms(fit: FitResult, spec: Specification) -> _Terms:
         inside = ~np.isnan(np.diag(fit._x_cov))
     if not inside.any():
         return _Terms(logs, np.zeros((len(logs), 0)), np.zeros((len(logs), 0)))
-    local = with_atoms(objective, x, objective.expand(x))
-    scores = row_scores(local, spec.data)[:, inside]
-    return _Terms(logs, scores, scores @ np.linalg.pinv(local.information[np.ix_(inside, inside)]))
+    whole = own = with_atoms(objective, x, objective.expand(x))
+    scores = equations = row_scores(whole, spec.data)[:, inside]
+    if spec.method == "sequential":
+        own = edges_of(spec).expand(x, with_scores=True, jointly=False)
+        equations = row_scores(own, spec.data)[:, inside]
+    influences = equations @ np.linalg.pinv(own.information[np.ix_(inside, inside)]).T
+    if spec.method == "sequential":
+        # This estimate is not the likelihood's maximum, so its error moves that to first order.
+        logs = logs + influences @ whole.gradient[inside]
+    return _Terms(logs, scores, influences)
 
 
 def _chance_if_alike(

@@ -1,5 +1,6 @@
 """The likelihood of a model on data, its derivatives, and the covariance that they give."""
 
+from igjax.inference.likelihood._by_edges import InEdges
 from igjax.inference.likelihood._covariance import (
     covariance,
     plug_in_covariance,

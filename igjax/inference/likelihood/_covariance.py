@@ -16,11 +16,13 @@ from igjax.inference.data import Observations, sum_below
 from igjax.inference.likelihood._objective import Objective
 
 
-def covariance(local: Expansion, data: Observations, among: list[int]) -> np.ndarray:
+def covariance(
+    local: Expansion, data: Observations, among: list[int], in_stages: bool = False
+) -> np.ndarray:
     """Estimate the covariance of the coordinates `among`. The rest count as known, and get NaN."""
     block = np.ix_(among, among)
     result = np.full_like(local.information, np.nan)
-    if data.ranked:
+    if data.ranked or in_stages:
         result[block] = _sandwich(local.information[block], row_scores(local, data)[:, among], data)
     else:
         result[block] = np.linalg.inv(local.information[block]) / data.total

@@ -9,6 +9,7 @@ from igjax._jax import tuning
 from igjax._programs import is_laid_out_by_row, on_host_terms
 from igjax.copulas import Copula, Turned
 from igjax.inference.data import Form, Observations, count_shards, place
+from igjax.inference.likelihood._by_edges import InEdges
 from igjax.inference.likelihood._closed_form import InClosedForm
 from igjax.inference.likelihood._intervals import WithIntervals
 from igjax.inference.likelihood._likelihood import Likelihood
@@ -64,7 +65,9 @@ class Specification(NamedTuple):
 
         by_row = any(p.batch_shape for p in example._parameters().values())
         kind: type[Objective]
-        if data.tied is not None:
+        if hints.by_edges and core is example and not by_row and on_host_terms(likelihood):
+            kind = InEdges
+        elif data.tied is not None:
             kind = WithIntervals
         elif not (on_host_terms(likelihood) and is_laid_out_by_row(example)):
             kind = Objective

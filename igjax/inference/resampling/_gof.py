@@ -25,6 +25,8 @@ from igjax.inference.resampling._replicates import check_replicates, refits
 from igjax.margins import Unit
 from igjax.models import Joint
 
+_DRAWS_A_ROW, _LEAST_DRAWS = 10, 5000
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class GofResult:
@@ -84,7 +86,13 @@ def gof(
     def distance(x: np.ndarray, data: Observations) -> float:
         # The empirical copula counts a whole tie, so use its top rank (Kojadinovic, 2017).
         u, fitted = weighted_pseudo_obs(data.values, ones, ties=1.0), problem.model(x)
-        cdf = (fitted.copula if isinstance(fitted, Joint) else fitted).cdf(u)
+        copula = fitted.copula if isinstance(fitted, Joint) else fitted
+        if copula._fit_hints().by_edges:
+            # A vine's cdf takes milliseconds a row, so the same many draws stand in for every fit.
+            count = max(_DRAWS_A_ROW * rows, _LEAST_DRAWS)
+            cdf = empirical_cdf(np.asarray(copula.sample(jax.random.key(seed), count)), u)
+        else:
+            cdf = copula.cdf(u)
         return float(np.sum((empirical_cdf(u) - np.asarray(cdf)) ** 2))
 
     with in_float64():

@@ -82,7 +82,7 @@ def _from(spec: Specification, result: FitResult, data: Observations) -> Specifi
     return spec._replace(
         problem=problem._replace(starts=starts),
         data=data,
-        stderr=spec.stderr and spec.method != "itau",
+        stderr=spec.stderr and spec.method not in ("itau", "sequential"),
     )
 
 
@@ -92,7 +92,7 @@ def _stages(result: FitResult, spec: Specification) -> list[tuple[Objective, np.
     The axes come from the fit's covariance, so the curvature along each is close to 1.
     """
     stages = [(spec.problem, np.ones(len(result._x), bool))]
-    if spec.method == "itau":
+    if spec.method in ("itau", "sequential"):
         return []
     if spec.method == "two-stage":
         split = Stages.of(spec.problem)

@@ -1,0 +1,189 @@
+"""Vines and pairs in the JSON of vinecopulib, pyvinecopulib and rvinecopulib."""
+
+import json
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from igjax.copulas import Copula, Independence, Reflected
+from igjax.copulas.archimedean.families import BB1, BB6, BB7, BB8, Clayton, Frank, Gumbel, Joe
+from igjax.copulas.elliptical import Gaussian, StudentT
+from igjax.copulas.extreme_value import Tawn
+from igjax.copulas.vine import Vine
+from igjax.copulas.vine.structure import MOST_COLUMNS
+from igjax.core import Columns, kind_of
+
+__all__ = ["from_json", "to_json"]
+
+
+class _Family(NamedTuple):
+    kind: Any
+    caps: dict[str, tuple[float, float]]
+    """Our name for each parameter in vinecopulib's order, with the range that it allows."""
+
+
+_FAMILIES = {
+    "Independence": _Family(Independence, {}),
+    "Gaussian": _Family(Gaussian, {"corr": (-1, 1)}),
+    "Student": _Family(StudentT, {"corr": (-1, 1), "df": (2, 50)}),
+    "Clayton": _Family(Clayton, {"theta": (1e-10, 28)}),
+    "Gumbel": _Family(Gumbel, {"theta": (1, 50)}),
+    "Frank": _Family(Frank, {"theta": (-35, 35)}),
+    "Joe": _Family(Joe, {"theta": (1, 30)}),
+    "BB1": _Family(BB1, {"theta": (0, 7), "delta": (1, 7)}),
+    "BB6": _Family(BB6, {"theta": (1, 6), "delta": (1, 8)}),
+    "BB7": _Family(BB7, {"theta": (1, 6), "delta": (0.01, 25)}),
+    "BB8": _Family(BB8, {"theta": (1, 8), "delta": (1e-4, 1)}),
+    "Tawn": _Family(Tawn, {"psi1": (0, 1), "psi2": (0, 1), "theta": (1, 60)}),
+}
+_MIRRORED = {0: (), 90: (0,), 180: (0, 1), 270: (1,)}
+"""The columns that each rotation reflects. A quarter turn also swaps them."""
+
+
+def from_json(text: str | bytes) -> Copula:
+    """Read what `Vinecop.to_json()` or `Bicop.to_json()` wrote, as a `Vine` or a pair.
+
+    A vine's `order` is the reverse of vinecopulib's, so both have the same Rosenblatt transform.
+
+    Raises:
+        ValueError: For a nonparametric pair, discrete variables, or any other text.
+    """
+    try:
+        item = json.loads(text)
+        return _read_pair(item, "the pair") if "fam" in item else _read_vine(item)
+    except (json.JSONDecodeError, KeyError, IndexError, TypeError, RecursionError) as error:
+        raise ValueError(
+            f"This is not the JSON of a Vinecop or a Bicop ({type(error).__name__}: {error}). Pass "
+            "the text that its to_json() gives, and not the name of a file."
+        ) from None
+
+
+def to_json(copula: Copula) -> str:
+    """Write a `Vine` for `Vinecop.from_json`, or a pair for `Bicop.from_json`.
+
+    Raises:
+        ValueError: For a family that vinecopulib lacks, such as IG, or a parameter past its caps.
+    """
+    if not isinstance(copula, Copula) or not (isinstance(copula, Vine) or copula.dim == 2):
+        shown = (
+            f"a {copula._label()} of {copula.dim} columns"
+            if isinstance(copula, Copula)
+            else kind_of(copula)
+        )
+        raise ValueError(f"to_json takes a Vine or a pair, such as result.model; received {shown}.")
+    is_vine = isinstance(copula, Vine)
+    return json.dumps(_write_vine(copula) if is_vine else _write_pair(copula, False, "the pair"))
+
+
+def _read_vine(item: dict[str, Any]) -> Vine:
+    order = [column - 1 for column in item["structure"]["order"]]
+    if len(order) > MOST_COLUMNS:
+        raise ValueError(f"The vine has {len(order)} columns, and the limit is {MOST_COLUMNS}.")
+    _check_continuous(item.get("var_types", ()), "the vine")
+    # The array holds places in the order, counted from 1.
+    partners, pairs = item["structure"]["array"]["data"] or [], []
+    for t in range(len(item.get("pair copulas") or ())):
+        for e in range(len(order) - 1 - t):
+            *given, other = (order[tree[e] - 1] for tree in partners[: t + 1])
+            key = order[e], other, *sorted(given)
+            pairs.append(
+                (key, _read_pair(item["pair copulas"][f"tree{t}"][f"pc{e}"], f"the edge {key}"))
+            )
+    return Vine(pairs, len(order), order[::-1])
+
+
+def _read_pair(item: dict[str, Any], place: str) -> Copula:
+    if item["fam"] not in _FAMILIES:
+        raise ValueError(
+            f"igjax has no family {item['fam']}, which {place} has. Fit it with a parametric "
+            "family_set."
+        )
+    _check_continuous(item.get("vt", ()), place)
+    (kind, caps), axes = _FAMILIES[item["fam"]], _MIRRORED[item["rot"]]
+    numbers = item["par"]["data"] or []
+    if len(numbers) != len(caps):
+        raise ValueError(f"{item['fam']} has {len(caps)} parameters, and {place} has {numbers}.")
+    values = dict(zip(caps, numbers, strict=True))
+    pair = kind(**(_swapped(values) if len(axes) == 1 else values))
+    return Reflected(pair, axes) if axes else pair
+
+
+def _check_continuous(types: Any, place: str) -> None:
+    if "d" in types:
+        raise ValueError(
+            f"In this JSON, {place} has discrete variables, which a copula of igjax does not. Set "
+            'its var_types to "c", and give the discrete margins to a Joint.'
+        )
+
+
+def _write_vine(vine: Vine) -> dict[str, Any]:
+    structure, trees = vine._structure, max(map(len, vine.pairs), default=2) - 1
+    chains = structure.filled(vine.order, trees)[::-1]
+    places = {chain.column: e + 1 for e, chain in enumerate(chains)}
+    partners: list[list[int]] = [[] for _ in range(trees)]
+    pairs: dict[str, dict[str, Any]] = {f"tree{t}": {} for t in range(trees)}
+    for e, (column, edges) in enumerate(chains):
+        for t, edge in enumerate(edges):
+            partners[t].append(places[edge.other(column)])
+            pair = (
+                vine._pairs[structure.places[edge]] if edge in structure.places else Independence()
+            )
+            pairs[f"tree{t}"][f"pc{e}"] = _write_pair(
+                pair, edge.first != column, f"the edge {edge.key}"
+            )
+    return {
+        "pair copulas": pairs,
+        "structure": {
+            "array": {"d": vine.dim, "t": trees, "data": partners},
+            "order": [chain.column + 1 for chain in chains],
+        },
+        "var_types": ["c"] * vine.dim,
+        "loglik": None,
+        "nobs_": 0,
+        "threshold": 0.0,
+    }
+
+
+def _write_pair(pair: Copula, swap: bool, place: str) -> dict[str, Any]:
+    core, order, mirrored = pair._core()
+    name = next((name for name, own in _FAMILIES.items() if type(core) is own.kind), None)
+    if name is None:
+        raise ValueError(
+            f"vinecopulib has no family {core._label()}, which {place} has. Learn the vine with "
+            "candidates that it has, or keep this one with igjax.save."
+        )
+    if math.prod(core.batch_shape) > 1:
+        raise ValueError(
+            f"vinecopulib stores no parameters by row, which {place} has. Take one row."
+        )
+    caps = _FAMILIES[name].caps
+    # A correlation may be a matrix, and the second of its entries is then the one.
+    values = {n: float(np.ravel(getattr(core, n))[:2][-1]) for n in caps}
+    columns: Columns = tuple(1 - j for j in order) if swap else order
+    axes = tuple(sorted(j for j, flag in zip(columns, mirrored, strict=True) if flag))
+    if (columns == (1, 0)) != (len(axes) == 1):
+        values = _swapped(values)
+    if core._has_both_signs():
+        values |= {n: x * (-1) ** len(axes) for n, x in values.items() if n != "df"}
+        axes = ()
+    for n, (low, high) in caps.items():
+        if not low <= values[n] <= high:
+            raise ValueError(
+                f"vinecopulib limits {n} of {name} to [{low:g}, {high:g}], and {place} has "
+                f"{values[n]:g}. Fit it with that parameter fixed, or with another family."
+            )
+    return {
+        "fam": name,
+        "rot": next(angle for angle, own in _MIRRORED.items() if own == axes),
+        "par": {"data": list(values.values()) or None, "shape": [len(caps), min(len(caps), 1)]},
+        "vt": ["c", "c"],
+        "npars": float(len(caps)),
+        "ll": None,
+        "nobs": 0,
+    }
+
+
+def _swapped(values: dict[str, float]) -> dict[str, float]:
+    """Give the parameters of the pair with its columns swapped. Only Tawn's change."""
+    return values | {"psi1": values["psi2"], "psi2": values["psi1"]} if "psi1" in values else values

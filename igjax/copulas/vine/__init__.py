@@ -1,0 +1,4 @@
+"""Regular vines: copulas of many columns that are built from pairs."""
+
+from igjax.copulas.vine._copula import Vine
+from igjax.copulas.vine._table import measures

@@ -1,0 +1,504 @@
+"""A regular vine: the copula whose density is a product over edges,
+
+    c(u) = Π c_ab|D(F(u_a | u_D), F(u_b | u_D)),
+
+in which each conditional cdf comes from an edge of the tree below.
+
+Aas, Czado, Frigessi and Bakken (2009), Insurance: Mathematics and Economics 44, 182–198.
+"""
+
+import copy
+import functools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from igjax._jax import common_dtype, in_common_dtype
+from igjax._numerics import Tails
+from igjax._programs import Program, on_host_terms
+from igjax.copulas import (
+    ConditionalLaw,
+    Copula,
+    Independence,
+    Permuted,
+    TwoTailedCopula,
+    orthant_probability,
+)
+from igjax.copulas.vine import _table as table
+from igjax.copulas.vine._conditional import InSteps, as_result, uniforms
+from igjax.copulas.vine.evaluation import (
+    Laws,
+    NoFormulaError,
+    all_valid,
+    logits_of,
+    measures,
+    module_of,
+    tails_of,
+)
+from igjax.copulas.vine.fitting import EdgeLikelihood
+from igjax.copulas.vine.structure import MOST_COLUMNS, Edge, Structure, read_edges
+from igjax.core import (
+    ColumnLabels,
+    Columns,
+    Corner,
+    FitHints,
+    Parameter,
+    Space,
+    Values,
+    as_numbers,
+    check_broadcast,
+    check_columns,
+    check_dim,
+    draw_shape,
+    kind_of,
+    register,
+)
+
+if TYPE_CHECKING:
+    import pandas
+
+T = TypeVar("T")
+Trees = Sequence[Sequence[Copula] | Copula]
+
+
+@register()
+class Vine(TwoTailedCopula):
+    """A copula of up to 500 columns, built from pairs on the edges of a regular vine.
+
+        Vine({(0, 1): Gumbel(1.8), (1, 2): IG(20.0, 2.5), (0, 2, 1): Frank(2.0)})
+
+    In `fit`, the parameters have names such as `"0,1.theta"` and `"0,2|1.theta"`.
+
+    Args:
+        pairs: A dict of copulas of two columns. The key `(a, b, *given)` is for columns `a` and
+            `b` given the rest, and `a` is the pair's column 0. Edges that are left out are
+            independence.
+        dim: The number of columns, if the last ones are in no edge.
+        order: The order of the columns in `rosenblatt`. By default it is 0, 1, 2 and so on, or
+            else the nearest that the edges allow.
+    """
+
+    pytree_data_fields = ("_pairs",)
+    pytree_aux_fields = ("_keys", "dim", "order")
+    order: Columns
+
+    def __init__(
+        self,
+        pairs: Mapping[Columns, Copula] | Sequence[tuple[Columns, Copula]],
+        dim: int | None = None,
+        order: Iterable[int] | None = None,
+    ) -> None:
+        items = list(pairs.items()) if isinstance(pairs, Mapping) else pairs
+        if not isinstance(items, list | tuple) or not all(
+            isinstance(item, list | tuple) and len(item) == 2 for item in items
+        ):
+            raise ValueError(
+                "Vine takes a dict from edges to copulas, such as {(0, 1): Gumbel(2.0)}; received "
+                f"{kind_of(pairs)}."
+            )
+        dim = None if dim is None else check_dim("Vine", dim, MOST_COLUMNS)
+        self._keys, self.dim = read_edges((key for key, _ in items), dim)
+        self._pairs = tuple(map(_checked_pair, self._keys, (pair for _, pair in items)))
+        shapes = zip(self._keys, self._pairs, strict=True)
+        check_broadcast("Vine", {f"edge {k}": p.batch_shape for k, p in shapes if p.batch_shape})
+        wanted = check_columns(range(self.dim) if order is None else order, self.dim, "Vine: order")
+        wanted += tuple(j for j in range(self.dim) if j not in wanted)
+        self.order = tuple(chain.column for chain in self._structure.chains((), wanted) or ())
+        if order is not None and self.order != wanted:
+            raise ValueError(
+                f"Vine: these edges give no formula for each column of the order {list(wanted)} "
+                f"given those before it. The nearest that they allow is {list(self.order)}."
+            )
+
+    @classmethod
+    def c_vine(cls, trees: Trees, order: Iterable[int] | None = None) -> Self:
+        """A vine whose trees are stars, around each column of `order` in turn.
+
+        Args:
+            trees: For each tree, a list of its pairs, or one pair for all its edges. With three
+                columns, the edges are (0, 1) and (0, 2), and then (1, 2) given 0.
+            order: The columns. By default 0, 1, 2 and so on, with one more than the first tree
+                has pairs.
+        """
+        return cls._of_trees(trees, order, lambda c, k, i: (c[k], c[k + 1 + i], *sorted(c[:k])))
+
+    @classmethod
+    def d_vine(cls, trees: Trees, order: Iterable[int] | None = None) -> Self:
+        """A vine whose trees are paths, the first of them along `order`.
+
+        Args:
+            trees: As for `c_vine`. With three columns, the edges are (0, 1) and (1, 2), and then
+                (0, 2) given 1.
+            order: As for `c_vine`.
+        """
+        return cls._of_trees(
+            trees, order, lambda c, k, i: (c[i], c[i + k + 1], *sorted(c[i + 1 : i + k + 1]))
+        )
+
+    @classmethod
+    def _of_trees(
+        cls, trees: Trees, order: Iterable[int] | None, key: Callable[[Columns, int, int], Columns]
+    ) -> Self:
+        is_list = isinstance(trees, list | tuple) and len(trees) > 0
+        if not is_list or (order is None and not isinstance(trees[0], list | tuple)):
+            raise ValueError(
+                "A C- or D-vine takes a list of trees, such as [[a, b], [c]]. If the first is one "
+                "pair for all its edges, give order too, such as range(5)."
+            )
+        listed = list(range(len(trees[0]) + 1) if order is None else order)  # type: ignore[arg-type]
+        dim = check_dim("Vine", len(listed), MOST_COLUMNS)
+        columns, pairs = check_columns(listed, dim, "Vine: order"), {}
+        for k, tree in enumerate(trees):
+            count = dim - 1 - k
+            own = tree if isinstance(tree, list | tuple) else [tree] * max(count, 1)
+            if len(own) != count:
+                raise ValueError(
+                    f"Tree {k + 1} of a vine of {dim} columns has {max(count, 0)} edges; received "
+                    f"{len(own)} pairs. Use Independence() for an edge with no dependence."
+                )
+            pairs |= {key(columns, k, i): pair for i, pair in enumerate(own)}
+        return cls(pairs, dim, columns)
+
+    @property
+    def pairs(self) -> dict[Columns, Copula]:
+        """The copula of each edge, under the keys that it was given."""
+        return dict(zip(self._keys, self._pairs, strict=True))
+
+    @property
+    def params(self) -> Values:
+        """The parameters of all edges, by the names that `fit` gives them."""
+        return {name: p.value for name, p in self._parameters().items()}
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*{pair.batch_shape for pair in self._pairs})
+
+    @property
+    def has_rsample(self) -> bool:
+        return True
+
+    @property
+    def offers(self) -> frozenset[str]:
+        if self.dim == 2:
+            return self._as_pair().offers - {"exact_cdf"}
+        return frozenset({"cdf", "kendall_tau_matrix", "log_prob", "spearman_rho"})
+
+    def to_pandas(self, labels: Sequence[Hashable] | None = None) -> "pandas.DataFrame":
+        """A frame with a row for each edge: its columns, pair, parameters, tau and tails.
+
+        Args:
+            labels: One for each column, such as `result.columns`.
+        """
+        if labels is not None and len(labels) != self.dim:
+            raise ValueError(f"to_pandas needs {self.dim} labels, one a column; got {len(labels)}.")
+        return table.as_frame(self.pairs, labels)
+
+    def to_unconstrained(self) -> np.ndarray:
+        """The real vector for which `from_unconstrained` gives this vine.
+
+        A parameter on an end of its range is moved 0.01 inside.
+        """
+        if self.batch_shape:
+            raise ValueError("to_unconstrained needs one value for each parameter. Take one row.")
+        return Space.of(self._parameters(), {}, self._fit_hints().held()).vector({})
+
+    def from_unconstrained(self, x: ArrayLike) -> Self:
+        """These edges and families with other parameters, from one real number for each.
+
+        Each is the log of the distance from the end of its range, or a logit where the range has
+        two ends. The last axis of `x` runs over them, in the order of `params`.
+        """
+        held, x = self._fit_hints().held(), as_numbers(x, "x")
+        blank = {
+            name: p
+            if name in held
+            else p._replace(value=np.zeros(np.shape(p.value)[len(p.batch_shape) :]))
+            for name, p in self._parameters().items()
+        }
+        space = Space.of(blank, {}, held)
+        if np.shape(x)[-1:] != (len(space.coordinates),):
+            raise ValueError(
+                f"from_unconstrained expected x of shape (..., {len(space.coordinates)}); received "
+                f"{np.shape(x)}."
+            )
+        return self._replace(_constrained(space, x) | {name: blank[name].value for name in held})
+
+    def __repr__(self) -> str:
+        return self._described(None)
+
+    def _described(self, labels: ColumnLabels) -> str:
+        return table.printed(self.pairs, self.dim, labels)
+
+    # Outside a trace, the public methods run step by step, in NumPy.
+
+    def _runs_in_steps(self, arguments: Any) -> bool:
+        return on_host_terms((self, arguments))
+
+    def _law_in_steps(self, law: ConditionalLaw, value: Any) -> InSteps:
+        return InSteps(law, value)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        if not self._runs_in_steps(u := self._points(value)):
+            return super().log_prob(u)
+        point, outside, known = self._on_host(u)
+        found = np.where(outside.any(-1), -np.inf, self._log_prob(point))
+        return as_result(np.where(known, found, np.nan), common_dtype((self, u)))
+
+    def cdf(self, value: ArrayLike) -> Array:
+        u = self._points(value)
+        return self._probability(u, False) if self._runs_in_steps(u) else super().cdf(u)
+
+    def survival(self, value: ArrayLike) -> Array:
+        u = self._points(value)
+        return self._probability(u, True) if self._runs_in_steps(u) else super().survival(u)
+
+    def rosenblatt(self, u: ArrayLike) -> Array:
+        """Each column's cdf given those before it in `order`. Draws become independent uniforms."""
+        u = self._points(u)
+        return self._transform(u, False) if self._runs_in_steps(u) else super().rosenblatt(u)
+
+    def inverse_rosenblatt(self, w: ArrayLike) -> Array:
+        w = self._points(w)
+        return self._transform(w, True) if self._runs_in_steps(w) else super().inverse_rosenblatt(w)
+
+    def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
+        if not self._runs_in_steps(key):
+            return super().sample(key, sample_shape)
+        self._check_call()
+        dtype = common_dtype(self)
+        draws = self._sample(key, draw_shape(key, sample_shape) + self.batch_shape, dtype).lower
+        draws = np.clip(draws, np.finfo(dtype).tiny, 1 - np.finfo(dtype).epsneg, out=draws)
+        return as_result(draws, dtype)
+
+    def spearman_rho(self) -> Array:
+        """The mean over all pairs of columns. Above two it comes from draws, to about 1e-3."""
+        if self.dim == 2 or not self._runs_in_steps(()):
+            return super().spearman_rho()
+        return as_result(
+            measures.mean_rho(self._laws, np.zeros(self.batch_shape)), common_dtype(self)
+        )
+
+    def kendall_tau_matrix(self) -> Array:
+        """Kendall's tau of each pair of columns. Above two it comes from draws, to about 3e-3."""
+        if self.dim == 2 or not self._runs_in_steps(()):
+            return super().kendall_tau_matrix()
+        return as_result(
+            measures.tau_matrix(self._laws, np.zeros(self.batch_shape)), common_dtype(self)
+        )
+
+    def _on_host(self, u: Any) -> tuple[Tails, np.ndarray, np.ndarray]:
+        """Clamp the points. Also flag the cells outside the cube, and the rows without NaN."""
+        u = np.asarray(u)
+        return Tails.of(np.clip(u, 0, 1, dtype=float)), (u < 0) | (u > 1), ~np.isnan(u).any(-1)
+
+    def _probability(self, u: Any, above: bool) -> Array:
+        point, _, known = self._on_host(u)
+        found = np.where(known, orthant_probability(self, point, above), np.nan)
+        return as_result(found, common_dtype((self, u)))
+
+    def _transform(self, u: Any, inverse: bool) -> Array:
+        point, outside, known = self._on_host(u)
+        known &= ~outside[..., list(self.order if inverse else self.order[:-1])].any(-1)
+        found = np.where(known[..., None], self._chain(point, inverse).lower, np.nan)
+        return as_result(found, common_dtype((self, u)))
+
+    def _unconditioned(self) -> int:
+        return self.order[-1]
+
+    # The hooks take NumPy's arrays outside a trace, and JAX's inside one.
+
+    @property
+    def _structure(self) -> Structure:
+        dependent = tuple(type(pair._core()[0]) is not Independence for pair in self._pairs)
+        return Structure.of(self.dim, self._keys, dependent)
+
+    @property
+    def _laws(self) -> Laws:
+        return Laws(self._structure, self._pairs, self.order)
+
+    def _valid(self) -> Array:
+        return all_valid(self._pairs, len(self.batch_shape))
+
+    def _log_prob(self, u: Tails) -> Array:
+        return self._laws.log_density(_columns(u))
+
+    def _log_conditional(self, u: Tails, given: Columns, rest: Columns) -> Array:
+        return self._laws.log_conditional(_columns(u), given, rest)
+
+    def _check_given(self, given: Columns, rest: Columns) -> None:
+        self._laws.check(given, rest)
+
+    def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
+        return _joined(map(tails_of, self._laws.transform(_columns(u), given, rest, False)))
+
+    def _inverse_rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
+        return _joined(map(tails_of, self._laws.transform(_columns(u), given, rest, True)))
+
+    def _chain(self, u: Tails, inverse: bool) -> Tails:
+        first, *rest = self.order
+        found = self._laws.transform(_columns(u), (first,), tuple(rest), inverse)
+        by_column = dict(zip(rest, found, strict=True))
+        return _joined(
+            u.column(j) if j == first else tails_of(by_column[j]) for j in range(self.dim)
+        )
+
+    def _sample(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Tails:
+        if not self._runs_in_steps(key):
+            return super()._sample(key, shape, dtype)
+        w = uniforms(key, (*shape, self.dim), np.dtype(dtype))
+        draws = self._chain(Tails.of(w.astype(float)), inverse=True)
+        for side in draws:
+            side[np.isnan(side).any(-1)] = np.nan
+        return draws
+
+    def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
+        if len(rest := tuple(j for j in range(self.dim) if j not in given)) == 1:
+            return self._rosenblatt(u, given, rest).column(0)[above[rest[0]]]
+        return module_of(*u).exp(self._laws.log_orthant(_columns(u), above, given))
+
+    def _has_costly_cdf(self) -> bool:
+        return True
+
+    def _cell_route(self) -> Literal["box"]:
+        return "box"
+
+    def _log_box(self, low: Tails, high: Tails, exact: Array, intervals: int, quick: bool) -> Array:
+        return self._laws.log_box(_columns(low), _columns(high), jnp.unstack(exact, axis=-1), quick)
+
+    def _marginal(self, columns: Columns) -> Copula:
+        structure = self._structure
+        edges = structure.among(columns)
+        if any(not edge.covered <= {*columns} for edge in edges):
+            raise NoFormulaError(
+                f"This vine has no formula for the copula of columns {list(columns)} alone. Take "
+                "those columns of its draws, or learn a vine that has one, with learn_vine(data, "
+                f"given={list(columns)})."
+            )
+        pairs = {
+            tuple(map(columns.index, edge.key)): (
+                self._pairs[structure.places[edge]] if edge in structure.places else Independence()
+            )
+            for edge in edges
+        }
+        vine = Vine(pairs, len(columns))
+        return vine._as_pair() if len(columns) == 2 else vine
+
+    def _as_pair(self) -> Copula:
+        if not self._pairs:
+            return Independence()
+        (key,), (pair,) = self._keys, self._pairs
+        return pair if key == (0, 1) or pair.exchangeable else Permuted(pair, key)
+
+    def _only_of_a_pair(self, what: str) -> Copula:
+        if self.dim > 2:
+            raise NotImplementedError(
+                f"A Vine has no {what} for more than two columns. Use kendall_tau_matrix(), or "
+                "to_pandas() for the tau and the tails of each edge."
+            )
+        return self._as_pair()
+
+    def _kendall_tau(self) -> Array:
+        return self._only_of_a_pair("one tau")._kendall_tau()
+
+    def _corner(self, above: Corner) -> Array:
+        return self._only_of_a_pair("tail dependence")._corner(above)
+
+    def _tail_matrix(self, above: Corner) -> Array:
+        return self._only_of_a_pair("tail dependence")._tail_matrix(above)
+
+    def _kendall(self, w: Tails) -> Tails:
+        return self._as_pair()._kendall(w) if self.dim == 2 else super()._kendall(w)
+
+    def _spearman_rho(self) -> Array:
+        if self.dim == 2:
+            return self._as_pair()._spearman_rho()
+        return measures.mean_rho(self._laws, jnp.zeros(self.batch_shape, common_dtype(self)))
+
+    def _tau_matrix(self) -> Array:
+        if self.dim == 2:
+            return self._as_pair()._tau_matrix()
+        return measures.tau_matrix(self._laws, jnp.zeros(self.batch_shape, common_dtype(self)))
+
+    # For `fit` and `save`.
+
+    def _named(self) -> Iterator[tuple[str, Copula]]:
+        return zip(_prefixes(self._keys), self._pairs, strict=True)
+
+    def _by_edge(self, f: Callable[[Copula], Mapping[str, T]]) -> dict[str, T]:
+        return {prefix + name: x for prefix, pair in self._named() for name, x in f(pair).items()}
+
+    def _parameters(self) -> dict[str, Parameter]:
+        return self._by_edge(lambda pair: pair._parameters())
+
+    def _replace(self, values: Values) -> Self:
+        other = copy.copy(self)
+        other._pairs = tuple(
+            pair._replace({name: values[prefix + name] for name in pair._parameters()})
+            for prefix, pair in self._named()
+        )
+        return other
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"pairs": list(self.pairs.items()), "dim": self.dim, "order": self.order}
+
+    def _fit_hints(self) -> FitHints:
+        def fault() -> str:
+            faults = ((prefix, pair._fit_hints().fault()) for prefix, pair in self._named())
+            return next((f"on the edge {name[:-1]}, {text}" for name, text in faults if text), "")
+
+        return FitHints(
+            held=lambda: self._by_edge(lambda pair: pair._fit_hints().held()),
+            advice=self._by_edge(lambda pair: pair._fit_hints().advice),
+            fault=fault,
+            by_edges=functools.partial(EdgeLikelihood, self._laws, _prefixes(self._keys)),
+        )
+
+    @classmethod
+    def _example(cls, dim: int) -> NoReturn:
+        raise ValueError(
+            "fit needs a Vine's edges and families, so pass an instance. To choose them from the "
+            "data, use learn_vine(data)."
+        )
+
+
+def _checked_pair(key: Columns, pair: Any) -> Copula:
+    if not isinstance(pair, Copula) or pair.dim != 2:
+        found = f"one of {pair.dim} columns" if isinstance(pair, Copula) else kind_of(pair)
+        raise ValueError(
+            f"Vine: the edge {key} needs a bivariate copula with its parameters, such as "
+            f"Gumbel(2.0); received {found}."
+        )
+    if "log_prob" not in pair.offers:
+        raise ValueError(f"Vine: the pair of the edge {key} has no density. Use another family.")
+    return pair
+
+
+@functools.lru_cache(64)
+def _prefixes(keys: tuple[Columns, ...]) -> tuple[str, ...]:
+    return tuple(f"{Edge.of(key).name()}." for key in keys)
+
+
+def _columns(u: Tails) -> list[Any]:
+    if module_of(*u) is np:
+        columns = (
+            Tails(*(np.asarray(p, float) for p in u.column(j))) for j in range(u.lower.shape[-1])
+        )
+        return list(map(logits_of, columns))
+    return list(jnp.unstack(logits_of(u), axis=-1))
+
+
+def _joined(columns: Iterable[Tails]) -> Tails:
+    lower, upper = zip(*columns, strict=True)
+    xp = module_of(*lower)
+    return Tails(*(xp.stack(xp.broadcast_arrays(*side), -1) for side in (lower, upper)))
+
+
+@Program
+def _constrained(space: Space, x: Array) -> Values:
+    rows = jax.vmap(space.params)(in_common_dtype(x).reshape(-1, x.shape[-1]))
+    return {name: value.reshape(x.shape[:-1] + value.shape[1:]) for name, value in rows.items()}

@@ -1,0 +1,14 @@
+"""Computing the laws of a vine, inside a trace or outside one."""
+
+from igjax.copulas.vine.evaluation import _measures as measures
+from igjax.copulas.vine.evaluation._laws import Laws, NoFormulaError
+from igjax.copulas.vine.evaluation._scale import (
+    add_logs,
+    distance,
+    finite_logits,
+    logits_of,
+    module_of,
+    tails_of,
+)
+from igjax.copulas.vine.evaluation._steps import apply, as_point
+from igjax.copulas.vine.evaluation._traced import all_valid

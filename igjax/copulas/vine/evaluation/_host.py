@@ -1,0 +1,102 @@
+"""Following a plan outside a trace, with a stored program for each family and kind of step.
+
+A new vine of known families then compiles nothing. Rows go through the whole plan in blocks, so the
+memory in use does not grow with their number. The steps are in float64 where the device has it.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from igjax._jax import by_kind, common_dtype, in_float64, tuning
+from igjax._programs import Program, block_rows, is_laid_out_by_row, side_by_side
+from igjax.copulas import Copula
+from igjax.copulas.vine.evaluation._scale import add_logs
+from igjax.copulas.vine.evaluation._steps import Oriented, apply
+from igjax.copulas.vine.structure import ALWAYS, NEVER, Action, Plan
+
+Pairs = tuple[Copula, ...]
+
+
+def shape_of(pairs: Pairs, arrays: Sequence[Any]) -> tuple[int, ...]:
+    return np.broadcast_shapes(*{p.batch_shape for p in pairs}, *set(map(np.shape, arrays)))
+
+
+def rows_of(x: Any, shape: tuple[int, ...], rows: np.ndarray, event: int = 0) -> np.ndarray:
+    """Take some rows, counted through the whole of `shape`. A shared value loses its batch axes."""
+    x = np.asarray(x)
+    own = x.shape[x.ndim - event :]
+    if x.size == math.prod(own):
+        return x.reshape(own)
+    return np.broadcast_to(x, shape + own)[np.unravel_index(rows, shape)]
+
+
+def pair_at(pair: Copula, shape: tuple[int, ...], rows: np.ndarray) -> Copula:
+    if not pair.batch_shape or not is_laid_out_by_row(pair):
+        return pair
+    return pair._map_leaves(lambda leaf, event: rows_of(leaf, shape, rows, event))
+
+
+def follow(plan: Plan, pairs: Pairs, inputs: Sequence[Any]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Give the sum of the logs, and the plan's outputs."""
+    shape, steps = shape_of(pairs, inputs), [Oriented.of(step, pairs) for step in plan.steps]
+    count, last = math.prod(shape), plan.last_reads()
+    size = min(block_rows(count, tuning.BLOCK_ROWS[-1]), tuning.VINE_BLOCK_ROWS)
+    results = np.zeros((1 + len(plan.outputs), count))
+
+    def work(start: int) -> None:
+        rows = np.minimum(np.arange(start, start + size), count - 1)
+
+        def read(j: int) -> np.ndarray:
+            if j not in values:
+                values[j] = np.broadcast_to(rows_of(inputs[j], shape, rows), size).astype(dtype)
+            return values[j]
+
+        values: dict[int, np.ndarray] = {}
+        total = np.zeros(size)
+        for i, (step, (*_, counts)) in enumerate(zip(steps, plan.steps, strict=True)):
+            given = [sign * read(j) for j, sign in zip(step.reads, step.read_signs, strict=True)]
+            log, *found = map(np.asarray, bound(step, rows)(*given))
+            for j, sign, value in zip(step.writes, step.write_signs, found, strict=True):
+                values[j] = sign * value
+            if counts != NEVER:
+                total = add_logs(total, log if counts == ALWAYS else np.where(read(counts), log, 0))
+            for j in {*step.reads, *step.writes}:
+                if last.get(j, i) == i:
+                    del values[j]
+        block = results[:, start : start + size]
+        block[:] = np.stack([total, *map(read, plan.outputs)])[:, : block.shape[1]]
+
+    def bound(step: Oriented, rows: np.ndarray) -> Callable[..., Any]:
+        if step.core is None:
+            return functools.partial(apply, step.action, None)
+        blank = np.zeros(size, dtype)
+        leaves, tree = jax.tree.flatten((pair_at(step.core, shape, rows), blank, blank))
+        leaves = [np.asarray(leaf, dtype) for leaf in leaves]
+        return functools.partial(_step.compiled(tree, leaves, action=step.action), *leaves[:-2])
+
+    with in_float64():
+        dtype = common_dtype(())
+        if count:
+            kinds = by_kind(steps, lambda step: (step.action, type(step.core)))
+            _each([functools.partial(bound, kind[0], np.zeros(size, int)) for kind in kinds])
+        _each([functools.partial(work, start) for start in range(0, count, size)])
+    total, *outputs = (result.reshape(shape) for result in results)
+    return total, outputs
+
+
+@Program
+def _step(core: Copula, first: Array, second: Array, *, action: Action) -> tuple[Array, ...]:
+    return apply(action, core, first, second)
+
+
+def _each(tasks: list[Callable[[], object]]) -> None:
+    if len(tasks) == 1:
+        tasks[0]()
+    elif tasks:
+        side_by_side([[task] for task in tasks])

@@ -1,0 +1,141 @@
+"""The densities, conditional laws and probabilities of a vine, on the logit scale.
+
+Columns come as a list of arrays. NumPy arrays are worked on outside a trace, and JAX's inside one.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from igjax._jax import tuning
+from igjax.copulas.vine.evaluation import _boxes as boxes, _host as host, _traced as traced
+from igjax.copulas.vine.evaluation._quadrature import Integrated
+from igjax.copulas.vine.evaluation._scale import add_logs, module_of
+from igjax.copulas.vine.structure import Chain, Edge, Structure, covering, plans
+from igjax.core import Columns, Corner
+
+
+class NoFormulaError(NotImplementedError, ValueError):
+    """The vine's structure does not give the law that was asked for."""
+
+
+class Laws(NamedTuple):
+    structure: Structure
+    pairs: host.Pairs
+    order: Columns
+
+    def log_density(self, z: Sequence[Any], counted: frozenset[Edge] | None = None) -> Any:
+        return self._follow(plans.density(self.structure, counted), z)[0]
+
+    def check(self, given: Columns, rest: Columns) -> tuple[Chain, ...] | None:
+        """Give the chains of an exact law, or None for one that needs quadrature, or refuse."""
+        chains = self.structure.chains(given, tuple(sorted(rest, key=self.order.index)))
+        if chains is not None:
+            return chains
+        if len(rest) == 1 and all(e.covered <= {*given, *rest} for e in self._near(given, *rest)):
+            return None
+        raise NoFormulaError(
+            f"This vine has no formula for the law of columns {list(rest)} given columns "
+            f"{list(given)}. Learn one that has, with learn_vine(data, given={list(given)}), or "
+            "condition on all columns but one."
+        )
+
+    def transform(
+        self, z: Sequence[Any], given: Columns, rest: Columns, inverse: bool
+    ) -> list[Any]:
+        """Apply Rosenblatt's transform to `rest`, in an order that the vine allows, or undo it."""
+        if (chains := self.check(given, rest)) is None:
+            return [
+                self._by_quadrature(
+                    Integrated.quantile if inverse else Integrated.cdf, z, given, *rest
+                )
+            ]
+        plan = (plans.inverse_rosenblatt if inverse else plans.rosenblatt)(self.structure, chains)
+        found = dict(zip((c.column for c in chains), self._follow(plan, z)[1], strict=True))
+        return [found[j] for j in rest]
+
+    def log_conditional(self, z: Sequence[Any], given: Columns, rest: Columns) -> Any:
+        if (chains := self.check(given, rest)) is not None:
+            return self.log_density(z, frozenset(e for chain in chains for e in chain.edges))
+        log_total = self._by_quadrature(lambda law, _: law.log_total, z, given, *rest)
+        return add_logs(-log_total, self.log_density(z, self._near(given, *rest)))
+
+    def log_orthant(self, z: Sequence[Any], above: Corner, given: Columns) -> Any:
+        rest = tuple(j for j in range(len(z)) if j not in given)
+        chains = self.check(given, rest)
+        assert chains is not None
+        low = [x if above[j] or j in given else -np.inf for j, x in enumerate(z)]
+        high = [np.inf if above[j] else x for j, x in enumerate(z)]
+        return self._box(chains, above, [*low, *high], [0.0] * (2 * len(z)), boxes.POINTS)
+
+    def log_box(
+        self, low: Sequence[Any], high: Sequence[Any], exact: Sequence[Any], quick: bool
+    ) -> Any:
+        chains = self.check((), self.order)
+        assert chains is not None
+        count = boxes.QUICK_POINTS if quick else boxes.POINTS
+        return self._box(chains, None, [*low, *high], [*exact, *(~x for x in exact)], count)
+
+    def _box(
+        self,
+        chains: tuple[Chain, ...],
+        above: Corner | None,
+        ends: list[Any],
+        flags: list[Any],
+        count: int,
+    ) -> Any:
+        plan, order = plans.box(self.structure, chains, above), [chain.column for chain in chains]
+        first = next(x for x in ends if not isinstance(x, float))
+        like = module_of(*ends).zeros(host.shape_of(self.pairs, ends), first.dtype)
+
+        def log_weight(uniforms: list[Any]) -> Any:
+            return self._follow(plan, [*ends, *uniforms, *flags])[0]
+
+        return boxes.log_mean(log_weight, order, self.structure.dim, count, like)
+
+    def _follow(self, plan: plans.Plan, inputs: Sequence[Any]) -> tuple[Any, list[Any]]:
+        way = host if module_of(*inputs) is np else traced
+        return way.follow(plan, self.pairs, inputs)
+
+    def _near(self, given: Columns, column: int) -> frozenset[Edge]:
+        edges = covering(self.structure.among((*given, column)), column)
+        return edges.intersection(self.structure.places)
+
+    def _by_quadrature(
+        self, method: Callable[[Integrated, Any], Any], z: Sequence[Any], given: Columns, j: int
+    ) -> Any:
+        counted, xp = self._near(given, j), module_of(*z)
+
+        def of_rows(laws: Laws, columns: list[Any], value: Any, like: Any) -> Any:
+            def density(pairs: host.Pairs, columns: list[Any]) -> Callable[[Any], Any]:
+                own = laws._replace(pairs=pairs)
+                return lambda x: own.log_density([*columns[:j], x, *columns[j + 1 :]], counted)
+
+            known = laws.pairs, columns
+            rough = known if xp is np else jax.lax.stop_gradient(known)
+            return method(Integrated(density(*known), density(*rough), like), value)
+
+        shape = host.shape_of(self.pairs, z)
+        if xp is not np:
+            return of_rows(self, list(z), z[j], xp.zeros(shape, z[j].dtype))
+        # Rows that share what is given share their panels too.
+        columns = [
+            np.ravel(x)[:1] if i == j or (x == np.ravel(x)[:1]).all() else x
+            for i, x in enumerate(z)
+        ]
+        shared = math.prod(host.shape_of(self.pairs, columns)) == 1
+        size, found = (
+            tuning.VINE_BLOCK_ROWS if shared else tuning.VINE_QUADRATURE_ROWS,
+            np.empty(shape),
+        )
+        for start in range(0, found.size, size):
+            rows = np.arange(start, min(start + size, found.size))
+            laws = self._replace(pairs=tuple(host.pair_at(p, shape, rows) for p in self.pairs))
+            own = [host.rows_of(x, shape, rows) for x in columns]
+            value = np.broadcast_to(host.rows_of(z[j], shape, rows), len(rows))
+            with np.errstate(invalid="ignore"):
+                found.flat[rows] = of_rows(laws, own, value, np.zeros(1 if shared else len(rows)))
+        return found

@@ -1,0 +1,54 @@
+"""The logit scale, on which a probability passes from tree to tree as one number.
+
+It keeps both tails, and a reflection is a change of sign. The functions work in NumPy and in JAX.
+"""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from igjax._numerics import Tails, least_tail, log
+
+
+def module_of(*arrays: Any) -> ModuleType:
+    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
+
+
+def reach(dtype: Any) -> float:
+    """Give the logit of the most extreme probability that a float can hold."""
+    return -float(np.log(least_tail(dtype)))
+
+
+def tails_of(z: Any) -> Tails:
+    xp, high = module_of(z), z >= 0
+    ratio = xp.exp(xp.where(high, -z, z))
+    large = 1 / (1 + ratio)
+    return Tails(xp.where(high, large, ratio * large), xp.where(high, ratio * large, large))
+
+
+def finite_logits(p: Tails) -> Any:
+    """Take a tail that has underflowed for the least float, so that later trees stay finite."""
+    xp, least = module_of(*p), least_tail(p.lower.dtype)
+    lower, upper = ((log if xp is jnp else np.log)(xp.where(x < least, least, x)) for x in p)
+    return lower - upper
+
+
+def logits_of(p: Tails) -> Any:
+    """Give the logits, which are infinite on the faces."""
+    xp = module_of(*p)
+    return xp.where(p.lower == 0, -np.inf, xp.where(p.upper == 0, np.inf, finite_logits(p)))
+
+
+def distance(low: Tails, high: Tails) -> Any:
+    """Do as `Tails.up_to` does, in NumPy too."""
+    xp = module_of(*low, *high)
+    return xp.where(low.lower < 0.5, high.lower - low.lower, low.upper - high.upper)
+
+
+def add_logs(total: Any, term: Any) -> Any:
+    """Add two logs. On a face one can be inf and the other −inf, and then the density is 0."""
+    xp = module_of(total, term)
+    return xp.where(term == -np.inf, term, total + xp.where(total == -np.inf, 0, term))

@@ -1,0 +1,204 @@
+"""Following a plan inside a trace: one loop over the steps, with a branch for each kind of step.
+
+So the time to compile follows the families of a vine, and not the number of its edges.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from igjax._jax import by_kind, common_dtype, loops, to_rank, with_partials
+from igjax._programs import event_ranks, is_laid_out_by_row
+from igjax.copulas import Copula
+from igjax.copulas.vine.evaluation._host import Pairs, shape_of
+from igjax.copulas.vine.evaluation._scale import add_logs
+from igjax.copulas.vine.evaluation._steps import Oriented, apply
+from igjax.copulas.vine.structure import ALWAYS, NEVER, Action, Plan
+
+
+class _Layout(NamedTuple):
+    """How a pair's parameters are packed into one row of numbers, each with the batch's shape."""
+
+    tree: Any
+    events: tuple[tuple[int, ...], ...]
+    batch: tuple[int, ...]
+
+    @classmethod
+    def of(cls, core: Copula) -> "_Layout":
+        leaves, tree = jax.tree.flatten(core)
+        ranks = event_ranks(core) if is_laid_out_by_row(core) else map(np.ndim, leaves)
+        events = (np.shape(x)[np.ndim(x) - rank :] for x, rank in zip(leaves, ranks, strict=True))
+        return cls(tree, tuple(events), core.batch_shape)
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.events))
+
+    def pack(self, core: Copula, width: int, dtype: Any) -> Array:
+        leaves = zip(jax.tree.leaves(core), self.events, strict=True)
+        parts = [
+            jnp.broadcast_to(jnp.asarray(x, dtype), self.batch + event).reshape(*self.batch, -1)
+            for x, event in leaves
+        ]
+        padding = jnp.zeros((*self.batch, width - self.size), dtype)
+        return jnp.moveaxis(jnp.concatenate([*parts, padding], -1), -1, 0)
+
+    def unpack(self, numbers: Sequence[Array]) -> Copula:
+        left, leaves = iter(numbers), []
+        for event in self.events:
+            own = [next(left) for _ in range(math.prod(event))]
+            leaves.append(jnp.stack(own, -1).reshape(self.batch + event) if event else own[0])
+        return jax.tree.unflatten(self.tree, leaves)
+
+
+def all_valid(pairs: Pairs, rank: int) -> Array:
+    """Flag the members of the batch in which every pair's parameters are in range."""
+    valid, dtype = to_rank(jnp.asarray(True), rank), common_dtype(pairs)
+    for cores in by_kind((pair._core()[0] for pair in pairs), _Layout.of):
+        if (layout := _Layout.of(cores[0])).size:
+            rows = jnp.stack([layout.pack(core, layout.size, dtype) for core in cores])
+            flags = jax.vmap(lambda row, own=layout: own.unpack(jnp.unstack(row))._valid())(rows)
+            valid &= to_rank(flags.all(0), rank)
+    return valid
+
+
+def follow(plan: Plan, pairs: Pairs, inputs: Sequence[Any]) -> tuple[Array, list[Array]]:
+    """Give the sum of the logs, and the plan's outputs."""
+    shape, dtype = shape_of(pairs, inputs), common_dtype((pairs, inputs))
+
+    def stacked(chosen: Sequence[int]) -> Array:
+        return jnp.stack([jnp.broadcast_to(jnp.asarray(inputs[j], dtype), shape) for j in chosen])
+
+    if not plan.steps:
+        return jnp.zeros(shape, dtype), [stacked([j])[0] for j in plan.outputs]
+    steps = [Oriented.of(step, pairs) for step in plan.steps]
+    layouts = [None if step.core is None else _Layout.of(step.core) for step in steps]
+    kinds = _numbered(list(zip((step.action for step in steps), layouts, strict=True)))
+    batches = _numbered([layout.batch for layout in layouts if layout] or [()])
+    size, width = max(own.size if own else 0 for own in layouts), max(len(s.reads) for s in steps)
+
+    # Pairs that rows share have a table of their own, since that is several times as quick.
+    packed = {batch: [jnp.zeros((size, *batch), dtype)] for batch in batches}
+    places: dict[int, int] = {}
+    for step, layout in zip(steps, layouts, strict=True):
+        if step.core is not None and layout and id(step.core) not in places:
+            places[id(step.core)] = len(packed[layout.batch])
+            packed[layout.batch].append(layout.pack(step.core, size, dtype))
+    tables = [jnp.stack(rows) for rows in packed.values()]
+
+    loaded, registers, spare = _allocate(plan)
+    gates = sorted({step.counts for step in plan.steps} - {NEVER, ALWAYS})
+    flags = to_rank(np.array([False, True]), 1 + len(shape)).reshape(2, *[1] * len(shape))
+    if gates:
+        flags = jnp.concatenate([jnp.broadcast_to(flags, (2, *shape)), stacked(gates) > 0])
+
+    def row(step: Oriented, layout: _Layout | None, counts: int) -> list[Any]:
+        own = [places[id(step.core)] * (layout.batch == b) if layout else 0 for b in batches]
+        return [
+            kinds[step.action, layout],
+            own,
+            [registers[j] for j in (*step.reads, step.reads[0])[:width]],
+            (*step.read_signs, 1)[:width],
+            [registers.get(j, spare) for j in (*step.writes, -1)[:2]],
+            (*step.write_signs, 1)[:2],
+            [NEVER, ALWAYS, *gates].index(counts),
+        ]
+
+    evaluate = _switch(list(kinds), batches, size, width)
+
+    def advance(state: tuple[Array, Array], step: list[Array]) -> tuple[tuple[Array, Array], None]:
+        (values, total), (kind, own, reads, read_signs, writes, write_signs, counts) = state, step
+        given = [read_signs[k].astype(dtype) * values[reads[k]] for k in range(width)]
+        log, *found = evaluate(kind, [table[own[k]] for k, table in enumerate(tables)], given)
+        for k, value in enumerate(found):
+            value = write_signs[k].astype(dtype) * value
+            values = lax.dynamic_update_index_in_dim(values, value, writes[k], 0)
+        return (values, add_logs(total, jnp.where(jnp.asarray(flags)[counts], log, 0))), None
+
+    rows = map(row, steps, layouts, (step.counts for step in plan.steps))
+    columns = [np.array(column, np.int32) for column in zip(*rows, strict=True)]
+    start = jnp.concatenate([stacked(loaded), jnp.zeros((spare + 1 - len(loaded), *shape), dtype)])
+    (values, total), _ = loops.scan(advance, (start, jnp.zeros_like(start[0])), columns)
+    return total, [values[registers[j]] for j in plan.outputs]
+
+
+def _numbered(items: Sequence[Hashable]) -> dict[Any, int]:
+    return {item: i for i, item in enumerate(dict.fromkeys(items))}
+
+
+def _allocate(plan: Plan) -> tuple[list[int], dict[int, int], int]:
+    """Give each value a register, which is used again once the value is no longer needed.
+
+    The results are the inputs to load, the register of each value, and a spare one after the last.
+    """
+    last = plan.last_reads()
+    loaded = sorted(j for j in last if j < plan.inputs)
+    registers, free, count = _numbered(loaded), [], len(loaded)
+    for i, step in enumerate(plan.steps):
+        free += [registers[j] for j in dict.fromkeys(step.reads) if last[j] == i]
+        for j in (j for j in step.writes if j in last):
+            registers[j], count = (free.pop(), count) if free else (count, count + 1)
+    return loaded, registers, count
+
+
+def _switch(
+    kinds: list[tuple[Action, _Layout | None]],
+    batches: dict[tuple[int, ...], int],
+    size: int,
+    width: int,
+) -> Callable[[Array, list[Array], list[Array]], list[Array]]:
+    """Make the function that takes one step of any kind, and gives its log and two values.
+
+    Its derivatives are found within the branch. Reverse mode would otherwise store the intermediate
+    results of every family at every step.
+    """
+
+    def branch(
+        kind: tuple[Action, _Layout | None], slopes: bool, rows: list[Array], values: list[Array]
+    ) -> Any:
+        (action, layout), reads = kind, 2 if kind[1] else 3
+        numbers = list(jnp.unstack(rows[batches[layout.batch]][: layout.size])) if layout else []
+
+        def f(*args: Array) -> list[Array]:
+            found = apply(action, layout and layout.unpack(args[reads:]), *args[:reads])
+            return [*found, jnp.zeros_like(found[0])][:3]
+
+        args = [*values[:reads], *numbers]
+        if not slopes:
+            return f(*args)
+        found, partials = with_partials(f, args, list(range(len(args))))
+        # A face has no finite derivative, and must not spoil those of other rows.
+        on_face = jnp.isinf(values[0]) | jnp.isinf(values[1])
+        zeros = [jnp.zeros_like(found[0])]
+
+        def spread(stack: Array) -> list[Array]:
+            own = [jnp.where(on_face & ~jnp.isfinite(p), 0, p) for p in jnp.unstack(stack)]
+            return (
+                own[:reads] + zeros * (width - reads) + own[reads:] + zeros * (size - len(numbers))
+            )
+
+        return found, list(map(spread, partials))
+
+    def choose(slopes: bool, kind: Array, *args: list[Array]) -> Any:
+        branches = [functools.partial(branch, own, slopes) for own in kinds]
+        return lax.switch(kind, branches, *loops.alike(args))
+
+    @jax.custom_jvp
+    def evaluate(kind: Array, rows: list[Array], values: list[Array]) -> list[Array]:
+        return choose(False, kind, rows, values)
+
+    @evaluate.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+        found, partials = choose(True, *primals)
+        # The tables that a step does not use give it a row of constant zeros.
+        moved = [sum(to_rank(row[k], found[0].ndim) for row in tangents[1]) for k in range(size)]
+        changes = [*tangents[2], *moved]
+        return found, [sum(map(jnp.multiply, own, changes)) for own in partials]  # type: ignore[misc]
+
+    return evaluate

@@ -1,0 +1,113 @@
+"""Fitting one family to many edges at once.
+
+The rows of all edges are cut into short segments, and a program takes a fixed number of those. So
+one program serves any number of rows and of edges.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from igjax._jax import tuning
+from igjax.copulas.vine.evaluation import tails_of
+from igjax.copulas.vine.fitting._intervals import NARROW
+from igjax.copulas.vine.fitting._scoring import Maxima, Totals, climb
+from igjax.copulas.vine.fitting._terms import Member, Turn, segment_totals
+
+Problem = tuple[np.ndarray, Turn]
+"""An edge's values, and the orientation in which to fit them."""
+
+
+def fit_family(
+    member: Member,
+    problems: Sequence[Problem],
+    weights: np.ndarray,
+    enough: float,
+    most_steps: int,
+    starts: np.ndarray | None = None,
+) -> Maxima:
+    """Maximise each problem's likelihood, from its row of `starts` or from the family's own."""
+    counted, size = np.flatnonzero(weights), len(member.space.coordinates)
+    x, (loglik, gain), steps = np.zeros((len(problems), size)), np.zeros((2, len(problems))), 0
+    wide = np.array([_has_intervals(z) for z, _ in problems])
+    batch = max(8 * tuning.BLOCK_CELLS // (4 * len(counted)), 1)
+    for own in (np.flatnonzero(wide), np.flatnonzero(~wide)):
+        for chosen in (own[i : i + batch] for i in range(0, len(own), batch)):
+            z = np.stack([problems[i][1].inward(problems[i][0])[:, counted] for i in chosen], 1)
+            z = z if wide[chosen[0]] else _middles(z)
+            segments = _Segments(member, z, weights[counted])
+            basins = segments.own_starts() if starts is None else starts[None, chosen]
+            found = segments.maxima(basins, enough, most_steps)
+            x[chosen], loglik[chosen], gain[chosen] = found[:3]
+            steps += found.steps
+    return Maxima(x, loglik, gain, steps)
+
+
+def _has_intervals(z: np.ndarray) -> bool:
+    return len(z) > 2 and bool((z[1::2] > z[::2] + NARROW).any())
+
+
+def _middles(z: np.ndarray) -> np.ndarray:
+    return z if len(z) == 2 else (z[::2] + z[1::2]) / 2
+
+
+class _Segments:
+    def __init__(self, member: Member, z: np.ndarray, weights: np.ndarray) -> None:
+        (self.block, length), (values, self.problems, rows) = tuning.EDGE_BLOCK, z.shape
+        self.member, self.count, self.size = (
+            member,
+            math.ceil(rows / length),
+            len(member.space.coordinates),
+        )
+        # Each segment is spread over all the rows, so that one or two can choose a start.
+        places = np.arange(self.count * length).reshape(length, -1).T
+        self.z = z.take(places, 2, mode="clip").reshape(values, -1, length)
+        self.weights = np.where(places < rows, weights.take(places, mode="clip"), 0)
+        shape = self.block, length
+        self.run: Callable[..., np.ndarray] = member.bound(
+            segment_totals, (self.block, self.size), (values, *shape), shape
+        )
+
+    def totals(self, problems: np.ndarray, x: np.ndarray, count: int | None = None) -> Totals:
+        count, parts = count or self.count, []
+        for start in range(0, wanted := len(problems) * count, self.block):
+            own, segment = divmod(
+                np.minimum(np.arange(start, start + self.block), wanted - 1), count
+            )
+            z = self.z.take(problems[own] * self.count + segment, 1)
+            parts.append(self.run(x[own], z, self.weights[segment]))
+        sums = np.concatenate(parts, dtype=float)[:wanted].reshape(len(x), count, -1).sum(1)
+        value, gradient, outer = np.split(sums, [1, 1 + self.size], 1)
+        return value[:, 0], gradient, outer.reshape(len(x), self.size, self.size)
+
+    def own_starts(self) -> np.ndarray:
+        """Choose each problem's likeliest start in each of the family's groups of starts."""
+        hints, space, chosen = self.member.core._fit_hints(), self.member.space, []
+        free, guesses = {slot.name for slot in space.slots if slot.free}, [{}]
+        if hints.data:
+            u = tails_of(self.z).lower.reshape(2, -1, self.problems, self.weights.size).mean(1)
+            guesses = [hints.data.guess(rows) for rows in u.transpose(1, 2, 0)]
+        for basin in hints.starts or [[{}]]:
+            values = (
+                [{n: v for n, v in (g | dict(s)).items() if n in free} for s in basin]
+                for g in guesses
+            )
+            x = np.array([list(map(space.vector, own)) for own in values])
+            x, every = np.broadcast_to(x, (self.problems, *x.shape[1:])), np.arange(self.problems)
+            with np.errstate(invalid="ignore"):
+                found = self.totals(every.repeat(len(basin)), np.concatenate(x), min(self.count, 2))
+            best = np.where(np.isfinite(found[0]), found[0], -np.inf).reshape(len(x), -1).argmax(1)
+            chosen.append(x[every, best])
+        return np.stack(chosen)
+
+    def maxima(self, starts: np.ndarray, enough: float, most_steps: int) -> Maxima:
+        """Climb from a start in each group, and keep the best result. A maximum counts first."""
+
+        def evaluate(which: np.ndarray, x: np.ndarray) -> Totals:
+            return self.totals(which % self.problems, x)
+
+        found = climb(evaluate, self.member.space, np.concatenate(starts), enough, most_steps)
+        merit = np.where(found.gain < 1, found.loglik, found.loglik - 1e9).reshape(len(starts), -1)
+        best = merit.argmax(0) * self.problems + np.arange(self.problems)
+        return Maxima(found.x[best], found.loglik[best], found.gain[best], found.steps)

@@ -1,0 +1,139 @@
+"""One edge's terms with their derivatives, in its values and its unconstrained parameters x.
+
+An edge's values are logits with the rows on the last axis: its two points, or else both ends of its
+two intervals. Its terms are its log density, and then the values that it passes on.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from igjax._jax import common_dtype, tuning
+from igjax._numerics import Tails
+from igjax._programs import Program, is_laid_out_by_row
+from igjax.copulas import Copula
+from igjax.copulas.vine.evaluation import apply, as_point, logits_of
+from igjax.copulas.vine.fitting._intervals import in_intervals
+from igjax.copulas.vine.structure import Action
+from igjax.core import Space
+
+
+def cell_logits(cells: np.ndarray) -> np.ndarray:
+    """Turn rows of points or of intervals into logits of shape (columns, ends, rows)."""
+    cells = np.asarray(cells, float).reshape(*cells.shape[:2], -1)
+    return logits_of(Tails.of(np.ascontiguousarray(cells.transpose(1, 2, 0))))
+
+
+class Turn(NamedTuple):
+    """A pair's orientation: the copula inside it sees `signs * values[order]`."""
+
+    order: np.ndarray
+    signs: np.ndarray
+
+    @classmethod
+    def of(cls, pair: Copula, ends: int) -> "Turn":
+        _, columns, mirrored = pair._core()
+        signs = np.where(mirrored, -1, 1)
+        order = [ends * j + np.arange(ends)[::s] for j, s in zip(columns, signs, strict=True)]
+        return cls(np.concatenate(order), signs.repeat(ends))
+
+    def inward(self, values: np.ndarray) -> np.ndarray:
+        return self.signs[:, None] * values[self.order]
+
+    def outward(self, array: np.ndarray, axis: int = 0, start: int = 0) -> None:
+        """Undo `inward` in place, on the entries of an axis that begin at `start`."""
+        own = np.moveaxis(array, axis, -1)[..., start : start + len(self.order)]
+        own[..., self.order] = own * self.signs
+
+
+class Member(NamedTuple):
+    """A family without its wrappers, and the map from x to its parameters."""
+
+    core: Copula
+    space: Space
+
+    @classmethod
+    def of(cls, core: Copula, space: Space) -> "Member":
+        """Set the free parameters to those of x = 0, so that edges of one kind are equal."""
+        space = space.holding((), zeros := np.zeros(len(space.coordinates)))
+        member = cls(core._replace(space.params(zeros)), space)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, common_dtype(())), member)
+
+    @property
+    def kind(self) -> Hashable:
+        leaves, tree = jax.tree.flatten(self)
+        return tree, *(leaf.tobytes() for leaf in leaves)
+
+    def at(self, x: Any) -> Copula:
+        return self.core._replace(self.space.params(x))
+
+    def bound(self, program: Program, *shapes: tuple[int, ...]) -> Callable[..., Any]:
+        """Get a program's code, as a function of its arrays after the member."""
+        leaves, tree = jax.tree.flatten((self, *(np.zeros(s, common_dtype(())) for s in shapes)))
+        run, own = program.compiled(tree, leaves), leaves[: -len(shapes)]
+        return lambda *arrays: run(*own, *(np.asarray(a, leaves[-1].dtype) for a in arrays))
+
+    def linearisation(self, values: int) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+        """Make the map from x, the values and a `Turn` to the terms and their partial derivatives.
+
+        The first axis of the derivatives runs over the values, and then over x.
+        """
+        size = tuning.EDGE_ROWS[0]
+        run = self.bound(_linearised, (len(self.space.coordinates),), (values, size))
+
+        def linearised(x: np.ndarray, z: np.ndarray, turn: Turn) -> tuple[np.ndarray, np.ndarray]:
+            z, rows = turn.inward(z), z.shape[1]
+            blocks = (z.take(np.arange(i, i + size), 1, mode="clip") for i in range(0, rows, size))
+            parts = zip(*[run(x, block) for block in blocks], strict=True)
+            terms, partials = (np.concatenate(p, -1, dtype=float)[..., :rows] for p in parts)
+            partials[values:][np.isinf(x)] = 0
+            turn.outward(terms, 0, 1)
+            turn.outward(partials, 1, 1)
+            turn.outward(partials)
+            return terms, partials
+
+        return linearised
+
+
+@Program
+def _linearised(member: Member, x: Array, z: Array) -> tuple[Array, Array]:
+    def terms(z: Array, x: Array) -> Array:
+        if len(z) > 2:
+            return in_intervals(member.at(x), z)
+        return jnp.stack(apply(Action.FORWARD, member.at(x), z[0], z[1]))
+
+    def along(way: Array) -> tuple[Array, Array]:
+        return jax.jvp(
+            terms, (z, x), (jnp.broadcast_to(way[: len(z), None], z.shape), way[len(z) :])
+        )
+
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(z) + len(x), dtype=z.dtype))
+
+
+@Program
+def segment_totals(member: Member, x: Array, z: Array, weights: Array) -> Array:
+    """Sum over segments of rows, each of which has its own x.
+
+    A segment's row of the result has its log-likelihood, gradient, and the scores' outer product.
+    """
+
+    def log_term(pair: Copula, z: Array) -> Array:
+        return in_intervals(pair, z)[0] if len(z) > 2 else pair._log_prob(as_point(z[0], z[1]))
+
+    def logs(x: Array) -> Array:
+        pairs = jax.vmap(member.at)(x)
+        if not is_laid_out_by_row(member.core):
+            return jax.vmap(log_term, (0, 1))(pairs, z)
+        return log_term(pairs._aligned(2, axis=1), z)
+
+    def along(way: Array) -> tuple[Array, Array]:
+        return jax.jvp(logs, (x,), (jnp.broadcast_to(way, x.shape),))
+
+    value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(x.shape[1], dtype=x.dtype))
+    scores = jnp.unstack(slopes)
+    terms = [value, *scores, *(a * b for a in scores for b in scores)]
+    return jnp.stack([(weights * term).sum(-1) for term in terms], -1)

@@ -1,0 +1,223 @@
+"""Learning a vine from data, one tree at a time.
+
+Dißmann, Brechmann, Czado and Kurowicka (2013), Computational Statistics and Data Analysis 59,
+52–69. The criterion mBICV is that of Nagler, Bumann and Czado (2019), Journal of Multivariate
+Analysis 172, 180–192.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+from tqdm import tqdm
+
+from igjax._jax import in_float64
+from igjax.copulas import Copula, Independence
+from igjax.copulas.vine import Vine
+from igjax.copulas.vine.evaluation import tails_of
+from igjax.copulas.vine.fitting import Member, cell_logits
+from igjax.copulas.vine.structure import MOST_COLUMNS, Edge, read_edges, with_left_out
+from igjax.core import Columns, find_columns
+from igjax.inference import FitResult, fit, progress_bar, specify_fit
+from igjax.inference.data import Observations, read_table
+from igjax.selection._vine_pairs import Choice, choose_pairs, read_families
+from igjax.selection._vine_trees import path, possible_edges, spanning_tree, star, tau_of
+
+# For mBICV, an edge of tree t has dependence with this prior probability to the power t.
+_PRIOR = 0.9
+_CRITERIA = "aic", "bic", "mbicv"
+
+
+def learn_vine(
+    data: npt.ArrayLike,
+    candidates: Sequence[type[Copula] | Copula] | None = None,
+    *,
+    ranks: bool = True,
+    criterion: Literal["aic", "bic", "mbicv"] = "aic",
+    trees: int | Literal["auto"] | None = None,
+    threshold: float = 0.0,
+    structure: Literal["R", "C", "D"] | Vine | Sequence[Columns] = "R",
+    given: Iterable[Hashable] = (),
+    ties: Literal["average", "interval"] = "average",
+    weights: npt.ArrayLike | None = None,
+    stderr: bool = True,
+    progress: bool = True,
+) -> FitResult:
+    """Choose the trees of a `Vine` by Kendall's tau, and a family and orientation for each edge.
+
+    The standard errors allow for the ranks and for the earlier trees. They and the AIC take the
+    structure and the families as given.
+
+    Args:
+        data: As for `fit`, with up to 500 columns.
+        candidates: A list of classes or instances. Each is tried in the orientations that have the
+            sign of an edge's tau. By default: Independence, Gaussian, StudentT, Frank, Clayton,
+            Gumbel, Joe, BB1, BB6, BB7, BB8, Tawn, IG and IGL.
+        ranks: As for `fit`, but on by default.
+        criterion: `"aic"`, `"bic"`, or `"mbicv"`, which favours independence more in each tree.
+        trees: How many trees to fit; all by default. `"auto"` stops before the first tree that
+            does not improve mBICV.
+        threshold: An edge is independence if the size of its tau is below this.
+        structure: `"R"` for any regular vine, `"C"` for stars, or `"D"` for paths. Or a `Vine` or
+            a list of edges, for which only the families are chosen.
+        given: The labels or positions of columns that you will want to condition on together.
+        ties: As for `fit`. Use `"interval"` for discrete columns.
+        weights: As for `fit`.
+        stderr: As for `fit`.
+        progress: Show a progress line on a terminal.
+
+    Returns:
+        The result of `fit` with `method="sequential"`, whose `model` is the vine.
+    """
+    if criterion not in _CRITERIA:
+        raise ValueError(f'criterion = {criterion!r} is unknown. Use "aic", "bic" or "mbicv".')
+    if not (
+        trees in (None, "auto")
+        or (isinstance(trees, int | np.integer) and not isinstance(trees, bool) and trees >= 0)
+    ):
+        raise ValueError(f'trees = {trees!r} is out of range. Use a whole number, "auto" or None.')
+    if not (isinstance(threshold, int | float | np.number) and 0 <= threshold <= 1):
+        raise ValueError(f"threshold = {threshold!r} is out of range. Use a tau from 0 to 1.")
+    table = read_table(data)
+    rows, dim = table.values.shape
+    if not 2 <= dim <= MOST_COLUMNS:
+        raise ValueError(
+            f"learn_vine needs from 2 to {MOST_COLUMNS} columns, with one observation a row; "
+            f"received data of shape {(rows, dim)}."
+        )
+    labels = None if table.frame.columns is None else tuple(table.frame.columns)
+    first = find_columns(given, labels, dim, "learn_vine: given")
+    shape = _Shape.of(structure, dim, first)
+    count = dim - 1 if trees is None or trees == "auto" else min(trees, dim - 1)
+    edges = sum(range(dim - count, dim))
+    with in_float64(), progress_bar("learn_vine", progress, edges) as bar:
+        families = read_families(candidates)
+        spec = specify_fit(Independence(dim), table, weights=weights, ranks=ranks, ties=ties)
+        search = _Search(spec.data, families, criterion, float(threshold), table.labels)
+        pairs = search.run(shape, count, trees == "auto", bar)
+    nearest = Vine(pairs, dim)._structure.chains((), (*first, *sorted({*range(dim)} - {*first})))
+    order = [chain.column for chain in nearest or ()]
+    return fit(
+        Vine(pairs, dim, order),
+        data,
+        ranks=ranks,
+        ties=ties,
+        weights=weights,
+        method="sequential",
+        stderr=stderr,
+        progress=progress,
+    )
+
+
+class _Shape(NamedTuple):
+    """What is asked of the trees."""
+
+    kind: str
+    first: frozenset[int]
+    """The columns that must be a vine of their own."""
+    fixed: Sequence[Edge] = ()
+    """The edges of a given structure, with those that it left out below them."""
+    listed: frozenset[Edge] = frozenset()
+
+    @classmethod
+    def of(cls, structure: Any, dim: int, first: Columns) -> "_Shape":
+        if isinstance(structure, str) and structure.upper() in ("R", "C", "D"):
+            return cls(structure.upper(), frozenset(first))
+        if not isinstance(structure, Vine | list | tuple):
+            raise ValueError(
+                f'structure = {structure!r} is unknown. Use "R", "C" or "D", a Vine, or a list of '
+                "edges such as [(0, 1), (1, 2), (0, 2, 1)]."
+            )
+        if isinstance(structure, Vine) and structure.dim != dim:
+            raise ValueError(
+                f"The structure has {structure.dim} columns, and the data {dim}. Select its own."
+            )
+        if first:
+            raise ValueError("given chooses a structure, so it cannot go with one. Leave one out.")
+        keys = read_edges(structure.pairs if isinstance(structure, Vine) else structure, dim)[0]
+        return cls("given", frozenset(), with_left_out(keys), frozenset(map(Edge.of, keys)))
+
+    def tree(
+        self, number: int, below: list[Edge], dim: int, tau: Callable[[Edge], float]
+    ) -> list[Edge]:
+        if self.kind == "given":
+            return [edge for edge in self.fixed if edge.tree == number]
+        # The bonus outweighs all the taus of a tree.
+        strengths = {
+            e: abs(tau(e)) + dim * (e.covered <= self.first) for e in possible_edges(below, dim)
+        }
+        choose = (
+            star if self.kind == "C" else path if (self.kind, number) == ("D", 1) else spanning_tree
+        )
+        return sorted(choose(strengths))
+
+
+class _Search:
+    """It holds the conditional cdfs that the last tree gave, by column and by what is given."""
+
+    def __init__(
+        self,
+        data: Observations,
+        families: list[Member],
+        criterion: str,
+        threshold: float,
+        names: list[str],
+    ) -> None:
+        self.families, self.criterion, self.threshold = families, criterion, threshold
+        self.weights, self.total, self.names = data.weights[data.weights > 0], data.total, names
+        columns = cell_logits(data.cells()[data.weights > 0])
+        self.cdfs = {(j, frozenset[int]()): z for j, z in enumerate(columns)}
+
+    def run(self, shape: _Shape, count: int, may_stop: bool, bar: tqdm) -> dict[Columns, Copula]:
+        pairs: dict[Columns, Copula] = {}
+        edges: list[Edge] = []
+        for tree in range(1, count + 1):
+            tau = functools.cache(self._tau)
+            edges = shape.tree(tree, edges, len(self.names), tau)
+            wanted = [e for e in edges if shape.kind != "given" or e in shape.listed]
+            wanted = [edge for edge in wanted if abs(tau(edge)) >= self.threshold]
+            found = choose_pairs(
+                self.families,
+                [np.concatenate([self.cdfs[j, edge.given] for j in edge[:2]]) for edge in wanted],
+                list(map(tau, wanted)),
+                self.weights,
+                functools.partial(self._penalty, self.criterion, tree),
+            )
+            cost = functools.partial(self._penalty, "mbicv", tree)
+            if may_stop and sum(cost(c.size) - cost(0) - 2 * c.loglik for c in found) >= 0:
+                break
+            chosen = dict.fromkeys(edges, Choice(Independence())) | dict(
+                zip(wanted, found, strict=True)
+            )
+            pairs |= {edge.key: choice.pair for edge, choice in chosen.items()}
+            self._pass_on(chosen)
+            bar.update(len(edges))
+        return pairs
+
+    def _pass_on(self, chosen: dict[Edge, Choice]) -> None:
+        cdfs = {}
+        for edge, choice in chosen.items():
+            given = [self.cdfs[j, edge.given] for j in edge[:2]]
+            found = given if choice.values is None else np.split(choice.values, 2)
+            cdfs.update(zip(zip(edge[:2], edge.nodes[::-1], strict=True), found, strict=True))
+        self.cdfs = cdfs
+
+    def _tau(self, edge: Edge) -> float:
+        ends = (self.cdfs[j, edge.given] for j in edge[:2])
+        first, second = (z[0] if len(z) == 1 else tails_of(z).lower.mean(0) for z in ends)
+        tau = tau_of(first, second, self.weights)
+        if edge.tree == 1 and abs(tau) > 1 - 1e-12:
+            raise ValueError(
+                f"In the data, {self.names[edge.first]} and {self.names[edge.second]} follow from "
+                "each other, so no copula of them has a density. Remove one, or give more rows."
+            )
+        return tau
+
+    def _penalty(self, criterion: str, tree: int, size: int) -> float:
+        if criterion == "aic":
+            return 2.0 * size
+        log_prior = tree * math.log(_PRIOR) if size else math.log1p(-(_PRIOR**tree))
+        return size * math.log(self.total) - 2 * log_prior * (criterion == "mbicv")
