@@ -107,6 +107,8 @@ UNROLLED_SERIES_FROM = 4096
 """The points from which the incomplete gamma function's series is written out. Below, a loop
 saves 37 of the 516 kernels of a GammaLiouville gradient."""
 
+STUDENT_TABLE_FROM = 1000
+"""The points of one ν from which Student's cdf and quantile are interpolated."""
 DJ_HEAD_START_FROM = 2**16
 """The rows from which the root of H gets a head start. IG on 4e5 rows is 4.5 times as fast, and
 its first call takes 1.4 times as long."""

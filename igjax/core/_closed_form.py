@@ -62,5 +62,7 @@ class ByEdges(Protocol):
     def maximise(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, float]:
         """Climb, and give the point, the number of steps, and the shortfall a row."""
 
-    def tree_by_tree(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, list[str]]:
-        """Fit each edge given the trees below. Also give the steps, and the edges that failed."""
+    def tree_by_tree(
+        self, x: np.ndarray, most_steps: int
+    ) -> tuple[np.ndarray, float, int, list[str]]:
+        """Fit each edge given those below. Give x, the value, the steps and the failed edges."""

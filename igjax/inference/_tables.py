@@ -36,7 +36,8 @@ def labeller(model: Parametric, space: Space, labels: ColumnLabels) -> Callable[
         if found["margin"]:
             return f"{found[0]} ({labels[int(found['margin'])]})"
         if found["edge"]:
-            return re.sub(r"\d+", lambda j: str(labels[int(j[0])]), found["edge"])
+            short = re.sub(r"\|(\d+,){3}.*", "|(...)", found["edge"])
+            return re.sub(r"\d+", lambda j: str(labels[int(j[0])]), short)
         own = elements.get(found["name"])
         columns = [own and own[int(i)] for i in found["index"].split(",")]
         named = [str(labels[j]) for j in columns if isinstance(j, int)]

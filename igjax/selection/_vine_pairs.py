@@ -1,28 +1,26 @@
 """Choosing a family and an orientation for each edge of one tree of a vine."""
 
-import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from igjax._jax import by_kind, common_dtype
-from igjax._programs import side_by_side
+from igjax._programs import map_in_threads
 from igjax.copulas import Copula, Independence
 from igjax.copulas.archimedean.families import BB1, BB6, BB7, BB8, Clayton, Frank, Gumbel, Joe
 from igjax.copulas.dj import IG, IGL
 from igjax.copulas.elliptical import Gaussian, StudentT
 from igjax.copulas.extreme_value import Tawn
-from igjax.copulas.vine.fitting import Member, Turn, fit_family
+from igjax.copulas.vine.fitting import ACCEPTED, MOST_STEPS, SOUGHT, Member, Turn, fit_family
 from igjax.core import Space, kind_of, on_host
 from igjax.selection._candidates import orientations
 
 # Those that take longest start first.
 _USUAL = IG, StudentT, IGL, Tawn, BB8, BB7, BB6, BB1, Joe, Gumbel, Clayton, Frank, Gaussian
-# A search ends when a step would gain less than the first, and has failed if over the second.
-_ENOUGH, _UNFINISHED = 1e-3, 0.05
-_MOST_STEPS = 40
+_ROUGHLY, _ROUGH_STEPS = 3e-3, 25
 
 
 class Choice(NamedTuple):
@@ -33,17 +31,15 @@ class Choice(NamedTuple):
     values: np.ndarray | None = None
     """What the edge passes to the next tree, unless that is what it was given."""
 
-    @property
-    def is_independent(self) -> bool:
-        return type(self.pair) is Independence
-
 
 class _Fit(NamedTuple):
+    edge: int
     member: Member
     turned: Copula
-    x: np.ndarray
-    loglik: float
-    is_maximum: bool
+    turn: Turn
+    x: np.ndarray = np.zeros(0)
+    loglik: float = 0.0
+    gain: float = math.inf
 
 
 def read_families(candidates: Any) -> list[Member]:
@@ -84,53 +80,58 @@ def choose_pairs(
     weights: np.ndarray,
     penalty: Callable[[int], float],
 ) -> list[Choice]:
-    """Fit every family to each edge's values, and keep the least of penalty(size) − 2 loglik."""
-    fits: list[list[_Fit]] = [[] for _ in values]
-    ends = len(values[0]) // 2 if values else 1
+    """Fit every family to each edge's values, and keep the least of penalty(size) − 2 loglik.
 
-    def fit(member: Member) -> None:
-        ways = [orientations(member.core, (False, sign)) for sign in (False, True)]
-        turns = {id(way): Turn.of(way, ends) for own in ways for way in own}
-        tried = [(k, way) for k, tau in enumerate(taus) for way in ways[tau < 0]]
-        problems = [(values[k], turns[id(way)]) for k, way in tried]
-        found = fit_family(member, problems, weights, _ENOUGH, _MOST_STEPS)
-        results[id(member)] = [
-            (k, _Fit(member, way, x, loglik, gain < _UNFINISHED))
-            for (k, way), x, loglik, gain in zip(tried, *found[:3], strict=True)
+    All are fitted roughly. Each edge's best is then fitted in full, and if that shows it to have no
+    regular maximum, the next takes its place. An edge that has none left is independence.
+    """
+    dependent = [member for member in families if member.space.coordinates and values]
+    to_beat = penalty(0) if len(dependent) < len(families) else math.inf
+    # Fractional weights can have any scale, and the searches count gains in rows.
+    unit = min(weights.mean(), 1)
+
+    def cost(fit: _Fit) -> float:
+        return penalty(len(fit.x)) - 2 * fit.loglik
+
+    def fit_all(tried: list[_Fit], enough: float, most: int, starts: Any = None) -> list[_Fit]:
+        problems = [(values[fit.edge], fit.turn) for fit in tried]
+        found = fit_family(tried[0].member, problems, weights / unit, enough, most, starts)
+        return [
+            fit._replace(x=x, loglik=loglik * unit, gain=gain)
+            for fit, x, loglik, gain in zip(tried, *found[:3], strict=True)
         ]
 
-    results: dict[int, list[tuple[int, _Fit]]] = {}
-    dependent = [member for member in families if member.space.coordinates and values]
-    side_by_side([[functools.partial(fit, member)] for member in dependent])
-    for member in dependent:
-        for k, found in results[id(member)]:
-            fits[k].append(found)
+    def screen(member: Member) -> list[_Fit]:
+        ways = [orientations(member.core, (False, sign)) for sign in (False, True)]
+        turned = [[(way, Turn.of(way, len(values[0]) // 2)) for way in own] for own in ways]
+        tried = [_Fit(k, member, *way) for k, tau in enumerate(taus) for way in turned[tau < 0]]
+        return fit_all(tried, _ROUGHLY, _ROUGH_STEPS)
 
-    def settle(k: int) -> None:
-        ranked = sorted(fits[k], key=lambda f: (not f.is_maximum, penalty(len(f.x)) - 2 * f.loglik))
-        best, pair = next(_sound(ranked), (None, Independence()))
-        if best is None or (
-            len(dependent) < len(families)
-            and (not best.is_maximum or penalty(0) <= penalty(len(best.x)) - 2 * best.loglik)
-        ):
-            return
-        terms = best.member.linearisation(2 * ends)(best.x, values[k], Turn.of(pair, ends))[0]
-        choices[k] = Choice(pair, best.loglik, len(best.x), terms[1:].copy())
+    def finish(fits: list[_Fit]) -> None:
+        for fit in fit_all(fits, SOUGHT, MOST_STEPS, np.array([fit.x for fit in fits])):
+            if fit.gain <= ACCEPTED and (choice := _checked(fit, values[fit.edge], weights)):
+                chosen[fit.edge] = choice
 
-    choices = [Choice(Independence())] * len(values)
-    side_by_side([[functools.partial(settle, k)] for k in range(len(values))])
-    return choices
+    screened = itertools.chain.from_iterable(map_in_threads(screen, dependent))
+    hopeful = sorted((f for f in screened if f.gain < 1 and cost(f) < to_beat), key=cost)
+    queues, chosen = by_kind(hopeful, lambda fit: fit.edge), dict[int, Choice]()
+    while queues:
+        map_in_threads(finish, by_kind([queue.pop(0) for queue in queues], lambda f: id(f.member)))
+        queues = [queue for queue in queues if queue and queue[0].edge not in chosen]
+    return [chosen.get(k, Choice(Independence())) for k in range(len(values))]
 
 
-def _sound(fits: Sequence[_Fit]) -> Iterator[tuple[_Fit, Copula]]:
-    """Pass over a fit that its family refuses, or whose support has shrunk.
+def _checked(fit: _Fit, values: np.ndarray, weights: np.ndarray) -> Choice | None:
+    """Pass over a fit that its family refuses, that rests on one row, or whose support has shrunk.
 
-    Clayton's does if its theta is negative, which goes against the sign that it was turned to.
+    Clayton's shrinks if its theta is negative, which goes against the sign that it was turned to.
     """
-    for fit in fits:
-        values = fit.member.space.params(fit.x)
-        pair = fit.turned._replace({name: on_host(value) for name, value in values.items()})
-        hints, usual = pair._fit_hints(), fit.member.core._fit_hints()
-        has_shrunk = hints.edge_power() < math.inf == usual.edge_power()
-        if np.isfinite(fit.loglik) and not has_shrunk and not hints.fault():
-            yield fit, pair
+    params = fit.member.space.params(fit.x)
+    pair = fit.turned._replace({name: on_host(value) for name, value in params.items()})
+    hints, usual = pair._fit_hints(), fit.member.core._fit_hints()
+    if hints.edge_power() < math.inf == usual.edge_power() or hints.fault():
+        return None
+    terms = fit.member.terms(fit.x, values, fit.turn)
+    if hints.has_spikes and (terms[0] * np.minimum(weights, 1)).max() > fit.loglik / 2:
+        return None
+    return Choice(pair, fit.loglik, len(fit.x), terms[1:])

@@ -37,6 +37,7 @@ from igjax.special._scores import (
     student_odds,
     student_score,
 )
+from igjax.special._student_tables import odds_of_scores, scores_of_odds
 
 __all__ = [
     "find_root",

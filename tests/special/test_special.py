@@ -186,3 +186,26 @@ def test_incomplete_beta_at_its_ends(dtype):
     found = special.log_betainc(2.0, 1.0, np.array([0, 0.5, 1, 1.5], dtype))
     assert found.dtype == dtype
     assert_allclose(found, [-np.inf, np.log(0.25), 0, np.nan], 1e-6)
+
+
+@pytest.mark.slow
+def test_students_tables_agree_with_the_exact_functions_and_their_slopes():
+    odds = np.sinh(np.linspace(-7.2, 7.2, 1000))[:, None]
+
+    def with_slopes(f, df, x):
+        ways = (df, 0 * x), (0 * df, x)
+        return [f(df, x), *(jax.jvp(f, (df, x), way)[1] for way in ways)]
+
+    @jax.jit
+    def both(df):
+        scores = special.student_score(df, odds)
+        routes = (
+            (special.scores_of_odds, special.student_score, odds),
+            (special.odds_of_scores, special.student_odds, scores),
+        )
+        return [[with_slopes(f, df, x) for f in fs] for *fs, x in routes]
+
+    for df in (0.01, 1.0, 4.0, 300.0, 1e6):
+        for tabled, exact in np.array(both(np.full((1, 1), df))):
+            assert_allclose(tabled[0], exact[0], 1e-12)
+            assert_allclose(tabled[1:] / exact[0], exact[1:] / exact[0], 1e-8, 1e-8)

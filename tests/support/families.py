@@ -55,6 +55,12 @@ def mixture(theta, corr, weight):
     return igjax.Mixture(components, xp.stack([weight, 1 - weight], -1))
 
 
+def vine(theta, first, second):
+    turned = igjax.Reflected(igjax.Gumbel(theta), axes=[0])
+    pairs = {(1, 0): turned, (1, 2): igjax.Gaussian(first), (0, 2, 1): igjax.Gaussian(second)}
+    return igjax.Vine(pairs)
+
+
 def archimedean(kind, dim, typical, extremes, invalid, independent):
     name, build = f"{kind.__name__} {dim}", functools.partial(kind, dim=dim)
     return Case(name, build, (typical,), [(x,) for x in extremes], (invalid,), (independent,))
@@ -213,6 +219,14 @@ FAMILIES = [
         [(0.0, 0.0, 0.0), (-0.5, 0.99, 1.0), (200.0, -0.999, 0.5)],
         (-2.0, 0.5, 0.5),
         (0.0, 0.0, 0.4),
+    ),
+    Case(
+        "Vine",
+        vine,
+        (1.6, 0.5, -0.3),
+        [(1.0, 0.0, 0.0), (200.0, -0.999, 0.99)],
+        (0.5, 0.5, 0.5),
+        (1.0, 0.0, 0.0),
     ),
     Case("Independence", lambda: igjax.Independence(3), (), [], independent=()),
 ]

@@ -83,6 +83,7 @@ def later_models():
         "Plackett": igjax.Plackett(4.0),
         "FGM": igjax.FGM(0.4),
         "Mixture": igjax.Mixture([igjax.Clayton(1.5), igjax.Gaussian(0.6)], [0.3, 0.7]),
+        "Vine": igjax.Vine({(1, 0): igjax.Reflected(igjax.Clayton(1.5), axes=[0])}, order=(1, 0)),
     }
     extremes = {"wave": margins.GEV(0.0, 1.0, 0.1), "loss": margins.Lomax(2.0, 1.5)}
     return pairs | {

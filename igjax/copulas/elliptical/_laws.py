@@ -30,10 +30,10 @@ from igjax.special import (
     log_half_ratio,
     normal_score,
     normal_tails,
+    odds_of_scores,
     scaled_asinh,
     scaled_sinh,
-    student_odds,
-    student_score,
+    scores_of_odds,
 )
 
 
@@ -133,10 +133,10 @@ class Student(Law):
     df: Array
 
     def scores(self, u: Tails) -> Array:
-        return student_score(self.df, logit(u))
+        return scores_of_odds(self.df, logit(u))
 
     def tails(self, scores: Array) -> Tails:
-        return from_logit(student_odds(self.df, scores))
+        return from_logit(odds_of_scores(self.df, scores))
 
     def log_density(self, factor: Array, scores: Array, front: Array | None = None) -> Array:
         df, dim = self.df, scores.shape[-1]
@@ -158,10 +158,10 @@ class Student(Law):
         white = whiten(factor, y)
         radii = log_radius(jnp.cumsum(white**2, -1)[..., given - 1 : -1], log_scale)
         inner = scaled_asinh(white[..., given:], log_scale - radii)
-        return from_logit(student_odds(self._later(y, given)[..., given:], inner))
+        return from_logit(odds_of_scores(self._later(y, given)[..., given:], inner))
 
     def inverse_rosenblatt(self, factor: Array, w: Tails, given: int) -> Array:
-        scores = student_score(self._later(w.lower, given), logit(w))
+        scores = scores_of_odds(self._later(w.lower, given), logit(w))
         y, log_scale = rescaled(scores.at[..., given:].set(0))
         known, inner = whiten(factor, y)[..., :given], scores[..., given:]
         # Each further column multiplies the radius by the cosh of its score.

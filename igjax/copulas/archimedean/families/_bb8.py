@@ -29,6 +29,7 @@ from igjax._numerics import (
     logaddexp,
     softplus,
 )
+from igjax.copulas import Copula
 from igjax.copulas.archimedean import Order
 from igjax.copulas.archimedean.families._composed import (
     JoeInverse,
@@ -161,3 +162,6 @@ class BB8(TwoParameterFamily):
             generator, known.off_faces(), target.off_faces()
         )
         return keep_faces(target, Tails.from_log(-hazard))
+
+    def _as_edge(self, u: Tails) -> tuple[Array, tuple[Tails, ...]]:
+        return Copula._as_edge(self, u)

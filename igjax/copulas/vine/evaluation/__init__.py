@@ -1,6 +1,7 @@
 """Computing the laws of a vine, inside a trace or outside one."""
 
 from igjax.copulas.vine.evaluation import _measures as measures
+from igjax.copulas.vine.evaluation._host import step_program
 from igjax.copulas.vine.evaluation._laws import Laws, NoFormulaError
 from igjax.copulas.vine.evaluation._scale import (
     add_logs,

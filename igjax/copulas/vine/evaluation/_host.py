@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from igjax._jax import by_kind, common_dtype, in_float64, tuning
-from igjax._programs import Program, block_rows, is_laid_out_by_row, side_by_side
+from igjax._programs import Program, block_rows, is_laid_out_by_row, map_in_threads
 from igjax.copulas import Copula
 from igjax.copulas.vine.evaluation._scale import add_logs
 from igjax.copulas.vine.evaluation._steps import Oriented, apply
@@ -78,25 +78,20 @@ def follow(plan: Plan, pairs: Pairs, inputs: Sequence[Any]) -> tuple[np.ndarray,
         blank = np.zeros(size, dtype)
         leaves, tree = jax.tree.flatten((pair_at(step.core, shape, rows), blank, blank))
         leaves = [np.asarray(leaf, dtype) for leaf in leaves]
-        return functools.partial(_step.compiled(tree, leaves, action=step.action), *leaves[:-2])
+        return functools.partial(
+            step_program.compiled(tree, leaves, action=step.action), *leaves[:-2]
+        )
 
     with in_float64():
         dtype = common_dtype(())
         if count:
             kinds = by_kind(steps, lambda step: (step.action, type(step.core)))
-            _each([functools.partial(bound, kind[0], np.zeros(size, int)) for kind in kinds])
-        _each([functools.partial(work, start) for start in range(0, count, size)])
+            map_in_threads(lambda kind: bound(kind[0], np.zeros(size, int)), kinds)
+        map_in_threads(work, range(0, count, size))
     total, *outputs = (result.reshape(shape) for result in results)
     return total, outputs
 
 
 @Program
-def _step(core: Copula, first: Array, second: Array, *, action: Action) -> tuple[Array, ...]:
+def step_program(core: Copula, first: Array, second: Array, *, action: Action) -> tuple[Array, ...]:
     return apply(action, core, first, second)
-
-
-def _each(tasks: list[Callable[[], object]]) -> None:
-    if len(tasks) == 1:
-        tasks[0]()
-    elif tasks:
-        side_by_side([[task] for task in tasks])

@@ -2,4 +2,5 @@
 
 from igjax.copulas.vine.fitting._likelihood import EdgeLikelihood
 from igjax.copulas.vine.fitting._pairs import fit_family
+from igjax.copulas.vine.fitting._scoring import ACCEPTED, MOST_STEPS, SOUGHT
 from igjax.copulas.vine.fitting._terms import Member, Turn, cell_logits

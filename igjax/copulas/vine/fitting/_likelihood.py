@@ -8,24 +8,23 @@ Computational Statistics 28, 2679–2707.
 
 import dataclasses
 import functools
+import itertools
+import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from igjax._jax import by_kind, tuning
-from igjax._programs import side_by_side
+from igjax._programs import map_in_threads
 from igjax.copulas.vine.evaluation import Laws
 from igjax.copulas.vine.fitting._pairs import fit_family
-from igjax.copulas.vine.fitting._scoring import Totals, climb
+from igjax.copulas.vine.fitting._scoring import ACCEPTED, MOST_STEPS, SOUGHT, Totals, climb
 from igjax.copulas.vine.fitting._terms import Member, Turn, cell_logits
 from igjax.copulas.vine.structure import plans
 from igjax.core import Expansion, Space
 
 _STEP = 1e-4
-# These are gains in the total log-likelihood: where a search ends, and what passes for a maximum.
-_SOUGHT, _ACCEPTED = 2e-7, 1e-3
-_MOST_STEPS = 300
 
 
 class _Edge(NamedTuple):
@@ -37,7 +36,6 @@ class _Edge(NamedTuple):
     turn: Turn
     own: np.ndarray
     """Its places in x."""
-    linearised: Callable[..., tuple[np.ndarray, np.ndarray]]
 
 
 class _Visit(NamedTuple):
@@ -48,6 +46,10 @@ class _Visit(NamedTuple):
     log: np.ndarray
     written: tuple[np.ndarray, ...]
     partials: np.ndarray
+
+
+_Curvatures = tuple[slice, list[_Visit], np.ndarray, list[np.ndarray]]
+"""A block of rows, its visits and scores, and each edge's second derivatives in each row."""
 
 
 class EdgeLikelihood:
@@ -89,7 +91,7 @@ class EdgeLikelihood:
         outer = np.zeros((self.size * with_outer,) * 2)
         for block, visits in self._sweeps(x):
             shares, scores = self.shares[block], self._back(visits, block)[0]
-            value += shares @ np.where(shares > 0, sum(visit.log for visit in visits), 0)
+            value += self._mean(visits, block)
             gradient += scores @ shares
             outer += (scores * shares) @ scores.T if with_outer else 0
         return value, gradient, outer
@@ -102,57 +104,60 @@ class EdgeLikelihood:
             value, gradient, outer = (rows * part[None] for part in self.totals(x[0], True))
             return value, gradient, outer
 
-        found = climb(evaluate, self.space, x[None], _SOUGHT, min(most_steps, _MOST_STEPS))
+        found = climb(evaluate, self.space, x[None], SOUGHT, min(most_steps, MOST_STEPS))
         return found.x[0], found.steps, 2 * found.gain[0] / rows
 
-    def tree_by_tree(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, list[str]]:
-        """Fit each edge given the trees below. Also give the steps, and the edges that failed."""
-        x, values, steps, failed = x.copy(), dict(enumerate(self.z)), [0], []
+    def tree_by_tree(
+        self, x: np.ndarray, most_steps: int
+    ) -> tuple[np.ndarray, float, int, list[str]]:
+        """Fit each edge given those below. Give x, the value, the steps and the failed edges."""
+        x, values, steps, failed, logs = x.copy(), dict(enumerate(self.z)), [0], [], {}
 
         def fit(edges: list[_Edge]) -> None:
             problems = [(np.concatenate([values[j] for j in e.reads]), e.turn) for e in edges]
             if len(edges[0].own):
-                starts, most = np.array([x[e.own] for e in edges]), min(most_steps, _MOST_STEPS)
-                found = fit_family(edges[0].member, problems, self.weights, _SOUGHT, most, starts)
-                x[np.array([edge.own for edge in edges])] = found.x
-                failed.extend(
-                    e.name for e, gain in zip(edges, found.gain, strict=True) if gain > _ACCEPTED
+                starts = np.array([x[edge.own] for edge in edges])
+                found = fit_family(
+                    edges[0].member,
+                    problems,
+                    self.weights,
+                    SOUGHT,
+                    min(most_steps, MOST_STEPS),
+                    starts,
                 )
+                x[np.array([edge.own for edge in edges])] = found.x
+                failed.extend(edges[k].name for k in np.flatnonzero(found.gain > ACCEPTED))
                 steps.append(found.steps)
             for edge, problem in zip(edges, problems, strict=True):
-                terms = edge.linearised(x[edge.own], *problem)[0]
-                values.update(zip(edge.writes, np.split(terms[1:].copy(), 2), strict=True))
+                terms = edge.member.terms(x[edge.own], *problem)
+                logs[edge.name] = self.shares @ np.where(self.shares > 0, terms[0], 0)
+                values.update(zip(edge.writes, np.split(terms[1:], 2), strict=True))
 
         last = {j: edge.tree for edge in self.edges for j in edge.reads}
         for tree in by_kind(self.edges, lambda edge: edge.tree):
             kinds = by_kind(tree, lambda edge: edge.member.kind)
-            side_by_side([[functools.partial(fit, edges)] for edges in kinds])
+            map_in_threads(fit, kinds)
             values = {j: z for j, z in values.items() if last.get(j, 0) > tree[0].tree}
-        return x, sum(steps), sorted(failed)
+        return x, float(sum(logs[edge.name] for edge in self.edges)), sum(steps), sorted(failed)
 
     @np.errstate(all="ignore")
     def expand(self, x: np.ndarray, with_scores: bool, jointly: bool = True) -> Expansion:
         """Expand the likelihood, or else the equations that `tree_by_tree` solves."""
         size, ends, rows = self.size, self.ends, len(self.shares) * with_scores
-        information, gradient = np.zeros((size, size)), np.zeros(size)
+        value, information, gradient = 0.0, np.zeros((size, size)), np.zeros(size)
         # The drifts are the largest array of a fit, and a standard error needs few digits.
         scores, drifts = np.zeros((size, rows)), np.zeros((self.dim * ends, size, rows), "f4")
-        for block, visits in self._sweeps(x):
-            own_scores, _, cotangents = self._back(visits, block, jointly)
-            shares, kept = self.shares[block], slice(None) if with_scores else slice(0)
+        for block, visits, own_scores, bends in (self._whole if jointly else self._by_edge)(x):
+            shares = self.shares[block]
             stretch = np.concatenate([self._stretch(j, block) for j in range(self.dim)])
+            value += self._mean(visits, block)
             gradient += own_scores @ shares
-            scores[:, block] = own_scores[:, kept]
+            scores[:, block] = own_scores[:, :rows]
             for k, moving, tangents in self._forward(visits):
-                edge, split = self.edges[k], np.searchsorted(moving, size)
-                if not (jointly or len(edge.own)):
-                    continue
-                bends = np.where(
-                    shares > 0, self._bends(edge, visits[k], cotangents[k], jointly), 0
-                )
+                bend, split = np.where(shares > 0, bends[k], 0), np.searchsorted(moving, size)
                 moved, cells = tangents[:, :split], moving[split:] - size
-                equations = moving[:split] if jointly else edge.own
-                pulls = np.einsum("ijr,ivr->jvr", bends, moved) if jointly else bends.swapaxes(0, 1)
+                equations = moving[:split] if jointly else self.edges[k].own
+                pulls = np.einsum("ijr,ivr->jvr", bend, moved) if jointly else bend.swapaxes(0, 1)
                 information[np.ix_(equations, moving[:split])] -= np.tensordot(
                     pulls * shares, moved, ((0, 2), (0, 2))
                 )
@@ -166,8 +171,45 @@ class EdgeLikelihood:
             return own.reshape(rows, *self.shape[2:], size).astype(float)
 
         information = (information + information.T) / 2 if jointly else information
-        found = Expansion(float(self.totals(x)[0]), gradient, information)
-        return found._replace(scores=scores.T, drifts=of_column) if with_scores else found
+        whole = Expansion(value, gradient, information)
+        return whole._replace(scores=scores.T, drifts=of_column) if with_scores else whole
+
+    def _whole(self, x: np.ndarray) -> Iterator[_Curvatures]:
+        for block, visits in self._sweeps(x):
+            scores, _, cotangents = self._back(visits, block)
+            yield (
+                block,
+                visits,
+                scores,
+                map_in_threads(self._bends, range(len(visits)), visits, cotangents),
+            )
+
+    def _by_edge(self, x: np.ndarray) -> Iterator[_Curvatures]:
+        """Take all derivatives by differences, so that standard errors need no further program."""
+        for block, columns in zip(self.blocks, self._columns, strict=True):
+            values, found = dict(enumerate(columns)), []
+            for tree in by_kind(self.edges, lambda edge: edge.tree):
+                read = [tuple(values[j] for j in edge.reads) for edge in tree]
+                found += map_in_threads(functools.partial(_by_differences, x), tree, read)
+                for edge, (visit, _) in zip(tree, found[-len(tree) :], strict=True):
+                    values.update(zip(edge.writes, visit.written, strict=True))
+            scores = np.zeros((self.size, len(self.shares[block])))
+            for edge, (visit, _) in zip(self.edges, found, strict=True):
+                scores[edge.own] = np.where(
+                    self.shares[block] > 0, visit.partials[2 * self.ends :, 0], 0
+                )
+            yield block, [visit for visit, _ in found], scores, [bend for _, bend in found]
+
+    def _mean(self, visits: list[_Visit], block: slice) -> float:
+        shares = self.shares[block]
+        return shares @ np.where(shares > 0, sum(visit.log for visit in visits), 0)
+
+    @functools.cached_property
+    def _linearised(self) -> list[Callable[..., tuple[np.ndarray, np.ndarray]]]:
+        members = [edge.member for edge in self.edges]
+        kinds = [own[0] for own in by_kind(members, lambda member: type(member.core))]
+        map_in_threads(lambda member: member.linearisation(2 * self.ends), kinds)
+        return [member.linearisation(2 * self.ends) for member in members]
 
     def _sweeps(self, x: np.ndarray) -> Iterator[tuple[slice, list[_Visit]]]:
         """Visit every edge on each block of rows. One that has not changed is not done again."""
@@ -177,9 +219,11 @@ class EdgeLikelihood:
                 own, read = x[edge.own], tuple(values[j] for j in edge.reads)
                 visit = self._last[k] if self._last else None
                 if not (
-                    visit and np.array_equal(visit.x, own) and all(map(_same, visit.read, read))
+                    visit
+                    and np.array_equal(visit.x, own)
+                    and all(map(operator.is_, visit.read, read))
                 ):
-                    terms, partials = edge.linearised(own, np.concatenate(read), edge.turn)
+                    terms, partials = self._linearised[k](own, np.concatenate(read), edge.turn)
                     visit = _Visit(own, read, terms[0], tuple(np.split(terms[1:], 2)), partials)
                 values.update(zip(edge.writes, visit.written, strict=True))
                 visits.append(visit)
@@ -187,7 +231,7 @@ class EdgeLikelihood:
             yield block, visits
 
     def _back(
-        self, visits: list[_Visit], block: slice, jointly: bool = True
+        self, visits: list[_Visit], block: slice
     ) -> tuple[np.ndarray, dict[int, np.ndarray], list[np.ndarray]]:
         """Give each row's derivatives: in x, in each column's logits, and in each edge's terms."""
         counted = self.shares[block] > 0
@@ -200,7 +244,7 @@ class EdgeLikelihood:
             found = np.where(counted, np.einsum("itr,tr->ir", visit.partials, cotangents[-1]), 0)
             scores[edge.own] = found[2 * self.ends :]
             for j, slope in zip(edge.reads, np.split(found[: 2 * self.ends], 2), strict=True):
-                slopes[j] = slopes.get(j, zeros) + slope * jointly
+                slopes[j] = slopes.get(j, zeros) + slope
         return scores, slopes, cotangents[::-1]
 
     def _forward(self, visits: list[_Visit]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -227,20 +271,19 @@ class EdgeLikelihood:
                     known[j] = moving, np.einsum("itr,ivr->tvr", np.nan_to_num(partials), tangents)
             known = {j: own for j, own in known.items() if last.get(j, k) > k}
 
-    def _bends(
-        self, edge: _Edge, visit: _Visit, cotangent: np.ndarray, jointly: bool
-    ) -> np.ndarray:
-        """Differentiate an edge's weighted partials in its x, and if asked in its values."""
-        z, count = np.concatenate(visit.read), 2 * self.ends
+    @np.errstate(all="ignore")
+    def _bends(self, k: int, visit: _Visit, cotangent: np.ndarray) -> np.ndarray:
+        """Differentiate an edge's weighted partial derivatives in its values and its x."""
+        z, count, turn = np.concatenate(visit.read), 2 * self.ends, self.edges[k].turn
 
         def slope(way: np.ndarray) -> np.ndarray:
             up, down = (
-                edge.linearised(visit.x + step[count:], z + step[:count, None], edge.turn)[1]
+                self._linearised[k](visit.x + step[count:], z + step[:count, None], turn)[1]
                 for step in (_STEP * way, -_STEP * way)
             )
             return np.einsum("itr,tr->ir", up - down, cotangent) / (2 * _STEP)
 
-        return np.array(list(map(slope, np.eye(len(visit.partials))[0 if jointly else count :])))
+        return np.array(list(map(slope, np.eye(len(visit.partials)))))
 
     def _stretch(self, column: int, block: slice) -> np.ndarray:
         """Give the derivative of a column's logits in its cells, times the rows' shares."""
@@ -248,12 +291,35 @@ class EdgeLikelihood:
         return np.where(np.isinf(z), 0, 2 + 2 * np.cosh(z)) * self.shares[block]
 
 
-def _same(a: np.ndarray, b: np.ndarray) -> bool:
-    return a is b
+@np.errstate(all="ignore")
+def _by_differences(
+    x: np.ndarray, edge: _Edge, read: tuple[np.ndarray, ...]
+) -> tuple[_Visit, np.ndarray]:
+    """Visit an edge, and differentiate its own score too, all by forward differences."""
+    own, z = x[edge.own], np.concatenate(read)
+    step = _STEP / 2 if len(z) == 2 else 3 * _STEP  # The terms of intervals have fewer digits.
+    moved = np.concatenate([z, *(z + step * way[:, None] for way in np.eye(len(z)))], 1)
+    ways = step * np.eye(len(own))
+
+    def at(x: np.ndarray) -> np.ndarray:
+        """Stack the terms at z, and then with each value moved."""
+        return np.stack(np.split(edge.member.terms(x, moved, edge.turn), 1 + len(z), 1))
+
+    centre, beside = at(own), [at(own + way) for way in ways]
+    once = np.array([*centre[1:], *(terms[0] for terms in beside)])
+    bends = np.array([[*terms[1:, 0], *[terms[0, 0]] * len(own)] for terms in beside])
+    for i, j in itertools.combinations_with_replacement(range(len(own)), 2):
+        twice = edge.member.terms(own + ways[i] + ways[j], z, edge.turn)[0]
+        bends[i, len(z) + j] = bends[j, len(z) + i] = twice
+    logs = once[:, 0]
+    bends = bends.reshape(len(own), *logs.shape) - logs - logs[len(z) :, None] + centre[0, 0]
+    partials = np.where(np.isinf(centre[0]), 0, once - centre[0]) / step
+    log, written = centre[0, 0].copy(), tuple(np.split(centre[0, 1:].copy(), 2))
+    return _Visit(own, read, log, written, partials), bends / step**2
 
 
 def _edges(laws: Laws, prefixes: tuple[str, ...], space: Space, ends: int) -> list[_Edge]:
-    """Split the parameters among the edges, and get each family's program."""
+    """Split the parameters among the edges."""
     starts = np.cumsum([0, *(slot.size * slot.free for slot in space.slots)])
     slots = {
         slot.name: (slot, value, start)
@@ -272,18 +338,8 @@ def _edges(laws: Laws, prefixes: tuple[str, ...], space: Space, ends: int) -> li
         places = min((start for *_, start in found.values()), default=0) + np.arange(
             len(own.coordinates)
         )
-        member = Member.of(pair._core()[0], own)
+        member, turn = Member.of(pair._core()[0], own), Turn.of(pair, ends)
         edges.append(
-            (
-                prefix[:-1],
-                trees[step.place],
-                step.reads,
-                step.writes,
-                member,
-                Turn.of(pair, ends),
-                places,
-            )
+            _Edge(prefix[:-1], trees[step.place], step.reads, step.writes, member, turn, places)
         )
-    families = by_kind((edge[4] for edge in edges), lambda member: type(member.core))
-    side_by_side([[functools.partial(own[0].linearisation, 2 * ends)] for own in families])
-    return [_Edge(*edge, edge[4].linearisation(2 * ends)) for edge in edges]
+    return edges

@@ -36,9 +36,10 @@ def fit_family(
         for chosen in (own[i : i + batch] for i in range(0, len(own), batch)):
             z = np.stack([problems[i][1].inward(problems[i][0])[:, counted] for i in chosen], 1)
             z = z if wide[chosen[0]] else _middles(z)
-            segments = _Segments(member, z, weights[counted])
-            basins = segments.own_starts() if starts is None else starts[None, chosen]
-            found = segments.maxima(basins, enough, most_steps)
+            has_form = len(z) == 2 and member.core._fit_hints().closed_form
+            family = (_InClosedForm if has_form else _InSegments)(member, z, weights[counted])
+            basins = family.own_starts() if starts is None else starts[None, chosen]
+            found = family.maxima(basins, enough, most_steps)
             x[chosen], loglik[chosen], gain[chosen] = found[:3]
             steps += found.steps
     return Maxima(x, loglik, gain, steps)
@@ -52,51 +53,38 @@ def _middles(z: np.ndarray) -> np.ndarray:
     return z if len(z) == 2 else (z[::2] + z[1::2]) / 2
 
 
-class _Segments:
-    def __init__(self, member: Member, z: np.ndarray, weights: np.ndarray) -> None:
-        (self.block, length), (values, self.problems, rows) = tuning.EDGE_BLOCK, z.shape
-        self.member, self.count, self.size = (
-            member,
-            math.ceil(rows / length),
-            len(member.space.coordinates),
-        )
-        # Each segment is spread over all the rows, so that one or two can choose a start.
-        places = np.arange(self.count * length).reshape(length, -1).T
-        self.z = z.take(places, 2, mode="clip").reshape(values, -1, length)
-        self.weights = np.where(places < rows, weights.take(places, mode="clip"), 0)
-        shape = self.block, length
-        self.run: Callable[..., np.ndarray] = member.bound(
-            segment_totals, (self.block, self.size), (values, *shape), shape
-        )
+class _Family:
+    """One family's likelihoods of several edges, whose values are on the middle axis of z."""
 
-    def totals(self, problems: np.ndarray, x: np.ndarray, count: int | None = None) -> Totals:
-        count, parts = count or self.count, []
-        for start in range(0, wanted := len(problems) * count, self.block):
-            own, segment = divmod(
-                np.minimum(np.arange(start, start + self.block), wanted - 1), count
-            )
-            z = self.z.take(problems[own] * self.count + segment, 1)
-            parts.append(self.run(x[own], z, self.weights[segment]))
-        sums = np.concatenate(parts, dtype=float)[:wanted].reshape(len(x), count, -1).sum(1)
-        value, gradient, outer = np.split(sums, [1, 1 + self.size], 1)
-        return value[:, 0], gradient, outer.reshape(len(x), self.size, self.size)
+    def __init__(self, member: Member, z: np.ndarray, weights: np.ndarray) -> None:
+        self.member, self.z, self.weights = member, z, weights
+        self.problems, self.size = z.shape[1], len(member.space.coordinates)
+
+    def totals(self, problems: np.ndarray, x: np.ndarray, rough: bool = False) -> Totals:
+        """If `rough`, the log-likelihoods need only tell starts apart."""
+        raise NotImplementedError
 
     def own_starts(self) -> np.ndarray:
         """Choose each problem's likeliest start in each of the family's groups of starts."""
         hints, space, chosen = self.member.core._fit_hints(), self.member.space, []
         free, guesses = {slot.name for slot in space.slots if slot.free}, [{}]
         if hints.data:
-            u = tails_of(self.z).lower.reshape(2, -1, self.problems, self.weights.size).mean(1)
+            u = tails_of(self.z).lower.reshape(2, -1, *self.z.shape[1:]).mean(1)
             guesses = [hints.data.guess(rows) for rows in u.transpose(1, 2, 0)]
         for basin in hints.starts or [[{}]]:
+            # With its own curvature to go by, a search needs no choice of start.
+            basin = [basin[len(basin) // 2]] if hints.closed_form else basin
             values = (
                 [{n: v for n, v in (g | dict(s)).items() if n in free} for s in basin]
                 for g in guesses
             )
             x = np.array([list(map(space.vector, own)) for own in values])
             x, every = np.broadcast_to(x, (self.problems, *x.shape[1:])), np.arange(self.problems)
+            if len(basin) == 1:
+                chosen.append(x[:, 0])
+                continue
             with np.errstate(invalid="ignore"):
-                found = self.totals(every.repeat(len(basin)), np.concatenate(x), min(self.count, 2))
+                found = self.totals(every.repeat(len(basin)), np.concatenate(x), rough=True)
             best = np.where(np.isfinite(found[0]), found[0], -np.inf).reshape(len(x), -1).argmax(1)
             chosen.append(x[every, best])
         return np.stack(chosen)
@@ -111,3 +99,55 @@ class _Segments:
         merit = np.where(found.gain < 1, found.loglik, found.loglik - 1e9).reshape(len(starts), -1)
         best = merit.argmax(0) * self.problems + np.arange(self.problems)
         return Maxima(found.x[best], found.loglik[best], found.gain[best], found.steps)
+
+
+class _InSegments(_Family):
+    def __init__(self, member: Member, z: np.ndarray, weights: np.ndarray) -> None:
+        super().__init__(member, z, weights)
+        (self.block, length), (values, _, rows) = tuning.EDGE_BLOCK, z.shape
+        self.count = math.ceil(rows / length)
+        # Each segment is spread over all the rows, so that one or two can choose a start.
+        places = np.arange(self.count * length).reshape(length, -1).T
+        self.segments = z.take(places, 2, mode="clip").reshape(values, -1, length)
+        self.weights = np.where(places < rows, weights.take(places, mode="clip"), 0)
+        shape = self.block, length
+        self.run: Callable[..., np.ndarray] = member.bound(
+            segment_totals, (self.block, self.size), (values, *shape), shape
+        )
+
+    def totals(self, problems: np.ndarray, x: np.ndarray, rough: bool = False) -> Totals:
+        count, parts = min(self.count, 2) if rough else self.count, []
+        for start in range(0, wanted := len(problems) * count, self.block):
+            own, segment = divmod(
+                np.minimum(np.arange(start, start + self.block), wanted - 1), count
+            )
+            z = self.segments.take(problems[own] * self.count + segment, 1)
+            parts.append(self.run(x[own], z, self.weights[segment]))
+        sums = np.concatenate(parts, dtype=float)[:wanted].reshape(len(x), count, -1).sum(1)
+        value, gradient, outer = np.split(sums, [1, 1 + self.size], 1)
+        return value[:, 0], gradient, outer.reshape(len(x), self.size, self.size)
+
+
+class _InClosedForm(_Family):
+    """It compiles nothing, and for Student's copula it is the quicker too."""
+
+    def __init__(self, member: Member, z: np.ndarray, weights: np.ndarray) -> None:
+        super().__init__(member, z, weights)
+        make, self.total = member.core._fit_hints().closed_form, weights.sum()
+        assert make is not None
+        self.forms = [make(*tails_of(own), weights / self.total) for own in z.transpose(1, 2, 0)]
+
+    @np.errstate(all="ignore")
+    def totals(self, problems: np.ndarray, x: np.ndarray, rough: bool = False) -> Totals:
+        space, parts = self.member.space, []
+        free = [slot.name for slot in space.slots if slot.free]
+        for k, own in zip(problems, x, strict=True):
+            local, slopes = (
+                self.forms[k].expand(space.params(own), free, False),
+                space.jacobian(own),
+            )
+            # The information stands in for the outer product, and must be positive as that is.
+            sizes, axes = np.linalg.eigh(np.nan_to_num(slopes.T @ local.information @ slopes))
+            parts.append((local.value, local.gradient @ slopes, (axes * abs(sizes)) @ axes.T))
+        value, gradient, outer = (self.total * np.array(part) for part in zip(*parts, strict=True))
+        return value, gradient, outer

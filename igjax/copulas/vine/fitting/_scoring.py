@@ -17,6 +17,9 @@ Evaluate = Callable[[np.ndarray, np.ndarray], Totals]
 """From the numbers of some problems and their x, to their totals: the log-likelihood, its gradient,
 and the outer product of the scores."""
 
+SOUGHT, ACCEPTED = 2e-7, 1e-3
+"""Gains in the total log-likelihood: where a search ends, and what passes for a maximum."""
+MOST_STEPS = 200
 _FAR, _LONGEST_STEP, _MEMORY = 20.0, 3.0, 20
 
 

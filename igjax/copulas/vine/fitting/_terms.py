@@ -4,7 +4,8 @@ An edge's values are logits with the rows on the last axis: its two points, or e
 two intervals. Its terms are its log density, and then the values that it passes on.
 """
 
-from collections.abc import Callable, Hashable
+import functools
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from igjax._jax import common_dtype, tuning
 from igjax._numerics import Tails
 from igjax._programs import Program, is_laid_out_by_row
 from igjax.copulas import Copula
-from igjax.copulas.vine.evaluation import apply, as_point, logits_of
+from igjax.copulas.vine.evaluation import apply, as_point, logits_of, step_program
 from igjax.copulas.vine.fitting._intervals import in_intervals
 from igjax.copulas.vine.structure import Action
 from igjax.core import Space
@@ -77,6 +78,25 @@ class Member(NamedTuple):
         run, own = program.compiled(tree, leaves), leaves[: -len(shapes)]
         return lambda *arrays: run(*own, *(np.asarray(a, leaves[-1].dtype) for a in arrays))
 
+    def terms(self, x: np.ndarray, z: np.ndarray, turn: Turn) -> np.ndarray:
+        """Compute the terms. For points, the program is that of the vine's density."""
+        size, dtype = tuning.BLOCK_ROWS[1], common_dtype(())
+        if len(z) > 2:
+            run = functools.partial(self.bound(_in_intervals, x.shape, (len(z), size)), x)
+        else:
+            with np.errstate(over="ignore"):
+                leaves, tree = jax.tree.flatten((self.at(x), *np.zeros((2, size))))
+            leaves = [np.asarray(leaf, dtype) for leaf in leaves]
+            step = step_program.compiled(tree, leaves, action=Action.FORWARD)
+
+            def run(block: np.ndarray) -> Any:  # type: ignore[misc]
+                return step(*leaves[:-2], *block.astype(dtype, copy=False))
+
+        parts = [run(block) for block in _blocks(turn.inward(z), size)]
+        terms = np.concatenate(parts, -1, dtype=float)[:, : z.shape[1]]
+        turn.outward(terms, 0, 1)
+        return terms
+
     def linearisation(self, values: int) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
         """Make the map from x, the values and a `Turn` to the terms and their partial derivatives.
 
@@ -86,10 +106,8 @@ class Member(NamedTuple):
         run = self.bound(_linearised, (len(self.space.coordinates),), (values, size))
 
         def linearised(x: np.ndarray, z: np.ndarray, turn: Turn) -> tuple[np.ndarray, np.ndarray]:
-            z, rows = turn.inward(z), z.shape[1]
-            blocks = (z.take(np.arange(i, i + size), 1, mode="clip") for i in range(0, rows, size))
-            parts = zip(*[run(x, block) for block in blocks], strict=True)
-            terms, partials = (np.concatenate(p, -1, dtype=float)[..., :rows] for p in parts)
+            parts = zip(*[run(x, block) for block in _blocks(turn.inward(z), size)], strict=True)
+            terms, partials = (np.concatenate(p, -1, dtype=float)[..., : z.shape[1]] for p in parts)
             partials[values:][np.isinf(x)] = 0
             turn.outward(terms, 0, 1)
             turn.outward(partials, 1, 1)
@@ -97,6 +115,15 @@ class Member(NamedTuple):
             return terms, partials
 
         return linearised
+
+
+def _blocks(z: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    return (z.take(np.arange(i, i + size), 1, mode="clip") for i in range(0, z.shape[1], size))
+
+
+@Program
+def _in_intervals(member: Member, x: Array, z: Array) -> Array:
+    return in_intervals(member.at(x), z)
 
 
 @Program

@@ -52,6 +52,8 @@ class Edge(NamedTuple):
 
     def name(self, labels: Sequence[Hashable] | None = None) -> str:
         shown = [str(j if labels is None else labels[j]) for j in self.key]
+        # The first two columns tell the edges of a vine apart, so a long list of labels can go.
+        shown[2:] = shown[2:] if labels is None or len(shown) <= 5 else ["(...)"]
         return ",".join(shown[:2]) + "|" * bool(self.given) + ",".join(shown[2:])
 
 

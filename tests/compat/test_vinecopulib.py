@@ -1,0 +1,78 @@
+"""Vines and pairs against pyvinecopulib, through JSON in both directions."""
+
+import numpy as np
+import pytest
+import pyvinecopulib as peer
+from numpy.testing import assert_allclose
+from vines import random_edges
+
+import igjax
+from igjax import Permuted, Reflected, Vine
+from igjax.compat.vinecopulib import from_json, to_json
+
+PAIRS = [
+    igjax.Independence(),
+    igjax.Gaussian(np.array([[1, 0.3], [0.3, 1]])),
+    igjax.StudentT(0.3, 5.0),
+    igjax.Clayton(0.6),
+    igjax.Gumbel(1.3),
+    igjax.Frank(2.0),
+    igjax.Joe(1.4),
+    igjax.BB1(0.3, 1.2),
+    igjax.BB6(1.2, 1.1),
+    igjax.BB7(1.2, 0.4),
+    igjax.BB8(2.0, 0.8),
+    igjax.Tawn(1.6, 0.4, 0.9),
+]
+
+
+def orientations(pair):
+    return [
+        Reflected(p, axes)
+        for p in (pair, Permuted(pair, (1, 0)))
+        for axes in ([], [0], [1], [0, 1])
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pair", PAIRS, ids=lambda pair: pair._label())
+def test_every_family_in_every_orientation(pair):
+    u = np.random.default_rng(0).uniform(0.01, 0.99, (16, 2))
+    for turned in orientations(pair):
+        theirs = peer.Bicop.from_json(to_json(turned))
+        for ours in (turned, from_json(theirs.to_json())):
+            assert_allclose(np.exp(Vine({(0, 1): ours}).log_prob(u)), theirs.pdf(u), 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dim", "share"), [(2, 1), (3, 0), (5, 1), (7, 0.4), (10, 1), (10, 0.7)])
+def test_random_vines(dim, share):
+    rng = np.random.default_rng(dim)
+    keys = [key for key in random_edges(rng, dim) if rng.random() < share]
+    every = [turned for pair in PAIRS for turned in orientations(pair)]
+    vine = Vine({key: every[rng.integers(len(every))] for key in keys}, dim)
+    theirs, u = peer.Vinecop.from_json(to_json(vine)), rng.uniform(0.1, 0.9, (16, dim))
+    for _ in range(2):
+        for ours in (vine, from_json(theirs.to_json())):
+            assert_allclose(ours.log_prob(u), np.log(theirs.pdf(u)), 1e-8, 1e-8)
+            assert_allclose(ours.rosenblatt(u), theirs.rosenblatt(u), 1e-8, 1e-10)
+        # Then a structure of their own making, truncated.
+        theirs = peer.Vinecop.from_structure(
+            peer.RVineStructure.sample(dim, seeds=[dim]), pair_copulas=theirs.pair_copulas[:4]
+        )
+        vine = from_json(theirs.to_json())
+
+
+def test_what_the_other_side_lacks_is_refused_by_name():
+    for call, message in [
+        (lambda: to_json(Vine({(0, 1): igjax.IG(5.0, 2.5)})), r"no family IG, .* edge \(0, 1\)"),
+        (lambda: to_json(igjax.StudentT(0.5, 80.0)), r"limits df of Student to \[2, 50\]"),
+        (lambda: to_json(igjax.Gumbel(np.array([2.0, 3.0]))), "by row"),
+        (lambda: to_json(igjax.Gumbel(2.0, 3)), "a Gumbel of 3 columns"),
+        (lambda: from_json(peer.Bicop(family=peer.BicopFamily.tll).to_json()), "no family TLL"),
+        (lambda: from_json(peer.Bicop(var_types=["d", "c"]).to_json()), "discrete"),
+        (lambda: from_json("vine.json"), "not the JSON"),
+        (lambda: from_json("{}"), "not the JSON"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
