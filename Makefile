@@ -43,6 +43,8 @@ studies: $(VENV)/.dev
 	$(BIN)/python benchmarks/float32_errors.py
 	$(BIN)/python benchmarks/interval_coverage.py
 	$(BIN)/python benchmarks/ties_and_tests.py
+	$(BIN)/python benchmarks/vine_fits.py
+	$(BIN)/python benchmarks/vine_coverage.py
 	PYTHONPATH=tests/support $(BIN)/python benchmarks/elliptical_tails.py
 
 $(BIN)/python:

@@ -44,11 +44,11 @@ def main() -> None:
         plain, full = igjax.learn_vine(u, PARAMETRIC), igjax.learn_vine(u)
         theirs = peer_fit(library, u).aic() if (library := peer("pyvinecopulib")) else np.nan
         with_ig = sum("IG" in pair._label() for pair in full.model.pairs.values())
-        print(
-            f"{name}: AIC {plain.aic:.1f}, pyvinecopulib {theirs:.1f}, with IG {full.aic:.1f} ({with_ig} edges)"
-        )
-        gains = held_out(u, None) - held_out(u, PARAMETRIC)
-        print(f"  held out, IG adds {gains.sum():.1f} ± {gains.std() * len(u) ** 0.5:.1f}")
+        print(f"{name}: AIC {plain.aic:.1f}, and pyvinecopulib's {theirs:.1f}")
+        print(f"  with IG and IGL {full.aic:.1f}, on {with_ig} edges")
+        gains = np.sort(held_out(u, None) - held_out(u, PARAMETRIC))
+        print(f"  held out, they add {gains.sum():.1f} ± {gains.std() * len(u) ** 0.5:.1f}")
+        print(f"  and without the five best and worst rows, {gains[5:-5].sum():.1f}")
         start = time.perf_counter()
         joint = igjax.fit(full.model, u, ranks=True)
         seconds, ending = time.perf_counter() - start, joint.message.split(".")[0]

@@ -51,6 +51,7 @@ def _read(margins: RowReader, x: Array) -> tuple[Tails, Array]:
 
 @RowProgram
 def _written(margins: RowReader, lower: Array, upper: Array) -> Array:
+    lower, upper = jnp.broadcast_arrays(lower, upper)
     margins, _, valid = margins._prepare(lower)
     found = each_column(lambda margin, p: margin._draw_at(p), margins._margins, Tails(lower, upper))
     return nan_unless((valid & ~any_column(jnp.isnan(lower)))[..., None], found)

@@ -114,6 +114,7 @@ def _read(twin: ConditionalLaw, value: Array) -> tuple[Tails, Tails, Array]:
 
 @RowProgram
 def _written(twin: ConditionalLaw, lower: Array, upper: Array, *, draws: bool) -> Array:
+    lower, upper = jnp.broadcast_arrays(lower, upper)
     if twin.event_shape:
         return twin._on_own_scale(Tails(lower, upper), draws)
     return jnp.squeeze(twin._on_own_scale(Tails(lower[..., None], upper[..., None]), draws), -1)

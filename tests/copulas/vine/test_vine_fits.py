@@ -126,7 +126,8 @@ def _log_likelihood(vine, rows, x):
 
 
 def test_the_first_tree_is_fitted_as_its_pairs_are():
-    x = normal_rows()
+    # A row's effect on its own rank is counted in full in one, and by half in the other: O(1 / n).
+    x = normal_rows(2000)
     x[:, 0] = np.maximum(x[:, 0], 0)
     x[:, 1] = x[:, 1].round()
     vine = Vine({(0, 1): Gumbel(1.5), (2, 1): Reflected(Gumbel(1.5), [0])})
@@ -142,8 +143,8 @@ def test_learning_finds_the_trees_the_families_and_the_orientations(tmp_path):
     with jax.enable_x64(False):
         result = learn_vine(frame(), FAMILIES, criterion="mbicv", trees="auto")
     assert (result.converged, result.method, result.columns) == (True, "sequential", tuple("abcde"))
-    found = {k: p._core()[1:] + (type(p._core()[0]),) for k, p in result.model.pairs.items()}
-    wanted = {k: p._core()[1:] + (type(p._core()[0]),) for k, p in TRUTH.pairs.items()}
+    found = {k: (*p._core()[1:], type(p._core()[0])) for k, p in result.model.pairs.items()}
+    wanted = {k: (*p._core()[1:], type(p._core()[0])) for k, p in TRUTH.pairs.items()}
     assert {k: own for k, own in found.items() if own[2] is not Independence} == wanted
     assert max(map(len, found)) == 3
     assert_allclose(result.model.log_prob(igjax.pseudo_obs(frame())).sum(), result.loglik, 1e-9)
@@ -196,7 +197,7 @@ def test_scores_give_the_latent_correlations():
 
 
 def test_gof_bootstrap_and_vuongs_test():
-    x = normal_rows(400)
+    x = normal_rows(1000)
     right, wrong = (learn_vine(x, [family]) for family in (Gaussian, Clayton))
     spread = igjax.bootstrap(right, replicates=60).stderr
     assert_allclose([*spread.values()], [*right.stderr.values()], 0.3)

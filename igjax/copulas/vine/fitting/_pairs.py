@@ -5,7 +5,7 @@ one program serves any number of rows and of edges.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from igjax._jax import tuning
 from igjax.copulas.vine.evaluation import tails_of
 from igjax.copulas.vine.fitting._intervals import NARROW
 from igjax.copulas.vine.fitting._scoring import Maxima, Totals, climb
-from igjax.copulas.vine.fitting._terms import Member, Turn, segment_totals
+from igjax.copulas.vine.fitting._terms import Member, Turn, blocks_of, distinct, segment_totals
 
 Problem = tuple[np.ndarray, Turn]
 """An edge's values, and the orientation in which to fit them."""
@@ -56,8 +56,8 @@ def _middles(z: np.ndarray) -> np.ndarray:
 class _Family:
     """One family's likelihoods of several edges, whose values are on the middle axis of z."""
 
-    def __init__(self, member: Member, z: np.ndarray, weights: np.ndarray) -> None:
-        self.member, self.z, self.weights = member, z, weights
+    def __init__(self, member: Member, z: np.ndarray) -> None:
+        self.member, self.z = member, z
         self.problems, self.size = z.shape[1], len(member.space.coordinates)
 
     def totals(self, problems: np.ndarray, x: np.ndarray, rough: bool = False) -> Totals:
@@ -83,8 +83,7 @@ class _Family:
             if len(basin) == 1:
                 chosen.append(x[:, 0])
                 continue
-            with np.errstate(invalid="ignore"):
-                found = self.totals(every.repeat(len(basin)), np.concatenate(x), rough=True)
+            found = self.totals(every.repeat(len(basin)), np.concatenate(x), rough=True)
             best = np.where(np.isfinite(found[0]), found[0], -np.inf).reshape(len(x), -1).argmax(1)
             chosen.append(x[every, best])
         return np.stack(chosen)
@@ -103,36 +102,43 @@ class _Family:
 
 class _InSegments(_Family):
     def __init__(self, member: Member, z: np.ndarray, weights: np.ndarray) -> None:
-        super().__init__(member, z, weights)
-        (self.block, length), (values, _, rows) = tuning.EDGE_BLOCK, z.shape
-        self.count = math.ceil(rows / length)
-        # Each segment is spread over all the rows, so that one or two can choose a start.
-        places = np.arange(self.count * length).reshape(length, -1).T
-        self.segments = z.take(places, 2, mode="clip").reshape(values, -1, length)
-        self.weights = np.where(places < rows, weights.take(places, mode="clip"), 0)
-        shape = self.block, length
-        self.run: Callable[..., np.ndarray] = member.bound(
-            segment_totals, (self.block, self.size), (values, *shape), shape
-        )
+        super().__init__(member, z)
+        cut = [_segments(own, weights) for own in z.swapaxes(0, 1)]
+        self.segments, self.weights = (np.concatenate(part, -2) for part in zip(*cut, strict=True))
+        self.counts = np.array([len(own) for _, own in cut])
+        self.firsts, shape = self.counts.cumsum() - self.counts, tuning.EDGE_BLOCK
+        self.run = member.bound(segment_totals, (shape[0], self.size), (len(z), *shape), shape)
 
     def totals(self, problems: np.ndarray, x: np.ndarray, rough: bool = False) -> Totals:
-        count, parts = min(self.count, 2) if rough else self.count, []
-        for start in range(0, wanted := len(problems) * count, self.block):
-            own, segment = divmod(
-                np.minimum(np.arange(start, start + self.block), wanted - 1), count
-            )
-            z = self.segments.take(problems[own] * self.count + segment, 1)
-            parts.append(self.run(x[own], z, self.weights[segment]))
-        sums = np.concatenate(parts, dtype=float)[:wanted].reshape(len(x), count, -1).sum(1)
+        counts = np.minimum(self.counts[problems], 2) if rough else self.counts[problems]
+        owners, begun = np.arange(len(x)).repeat(counts), counts.cumsum() - counts
+        chosen = (self.firsts[problems] - begun)[owners] + np.arange(len(owners))
+        parts = [
+            self.run(x[own], self.segments.take(places, 1), self.weights[places])
+            for own, places in blocks_of(np.stack([owners, chosen]), tuning.EDGE_BLOCK[0])
+        ]
+        with np.errstate(invalid="ignore", over="ignore"):
+            sums = np.add.reduceat(np.concatenate(parts, dtype=float)[: len(owners)], begun)
         value, gradient, outer = np.split(sums, [1, 1 + self.size], 1)
         return value[:, 0], gradient, outer.reshape(len(x), self.size, self.size)
+
+
+def _segments(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut an edge's rows into segments. Each is spread over them all, and so can pick a start."""
+    if len(z) > 2:
+        z, which = distinct(z)
+        weights = np.bincount(which, weights)
+    rows, length = len(weights), tuning.EDGE_BLOCK[1]
+    places = np.arange(math.ceil(rows / length) * length).reshape(length, -1).T
+    padded = np.where(places < rows, weights.take(places, mode="clip"), 0)
+    return z.take(places, 1, mode="clip"), padded
 
 
 class _InClosedForm(_Family):
     """It compiles nothing, and for Student's copula it is the quicker too."""
 
     def __init__(self, member: Member, z: np.ndarray, weights: np.ndarray) -> None:
-        super().__init__(member, z, weights)
+        super().__init__(member, z)
         make, self.total = member.core._fit_hints().closed_form, weights.sum()
         assert make is not None
         self.forms = [make(*tails_of(own), weights / self.total) for own in z.transpose(1, 2, 0)]

@@ -80,7 +80,10 @@ class Member(NamedTuple):
 
     def terms(self, x: np.ndarray, z: np.ndarray, turn: Turn) -> np.ndarray:
         """Compute the terms. For points, the program is that of the vine's density."""
-        size, dtype = tuning.BLOCK_ROWS[1], common_dtype(())
+        size, dtype = (
+            tuning.BLOCK_ROWS[1] if len(z) == 2 else tuning.WIDE_CELL_ROWS,
+            common_dtype(()),
+        )
         if len(z) > 2:
             run = functools.partial(self.bound(_in_intervals, x.shape, (len(z), size)), x)
         else:
@@ -92,8 +95,9 @@ class Member(NamedTuple):
             def run(block: np.ndarray) -> Any:  # type: ignore[misc]
                 return step(*leaves[:-2], *block.astype(dtype, copy=False))
 
-        parts = [run(block) for block in _blocks(turn.inward(z), size)]
-        terms = np.concatenate(parts, -1, dtype=float)[:, : z.shape[1]]
+        z, which = distinct(z)
+        parts = [run(block) for block in blocks_of(turn.inward(z), size)]
+        terms = np.concatenate(parts, -1, dtype=float)[:, which]
         turn.outward(terms, 0, 1)
         return terms
 
@@ -106,8 +110,9 @@ class Member(NamedTuple):
         run = self.bound(_linearised, (len(self.space.coordinates),), (values, size))
 
         def linearised(x: np.ndarray, z: np.ndarray, turn: Turn) -> tuple[np.ndarray, np.ndarray]:
-            parts = zip(*[run(x, block) for block in _blocks(turn.inward(z), size)], strict=True)
-            terms, partials = (np.concatenate(p, -1, dtype=float)[..., : z.shape[1]] for p in parts)
+            z, which = distinct(z)
+            parts = zip(*[run(x, block) for block in blocks_of(turn.inward(z), size)], strict=True)
+            terms, partials = (np.concatenate(p, -1, dtype=float)[..., which] for p in parts)
             partials[values:][np.isinf(x)] = 0
             turn.outward(terms, 0, 1)
             turn.outward(partials, 1, 1)
@@ -117,7 +122,17 @@ class Member(NamedTuple):
         return linearised
 
 
-def _blocks(z: np.ndarray, size: int) -> Iterator[np.ndarray]:
+def distinct(z: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Drop the repeats among rows of intervals, and give the index that restores them."""
+    if len(z) == 2:
+        return z, slice(z.shape[1])
+    as_bytes = np.ascontiguousarray(z.T).view(f"V{z[:, 0].nbytes}")[:, 0]
+    _, first, which = np.unique(as_bytes, return_index=True, return_inverse=True)
+    return z[:, first], which
+
+
+def blocks_of(z: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    """Cut along the second axis. Copies of the last entry fill up the last block."""
     return (z.take(np.arange(i, i + size), 1, mode="clip") for i in range(0, z.shape[1], size))
 
 
