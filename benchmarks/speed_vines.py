@@ -47,7 +47,7 @@ def main() -> None:
         ("density", lambda: vine.log_prob(points), lambda: theirs.pdf(points, num_threads=2)),
         ("draws", lambda: vine.sample(key, ROWS), lambda: theirs.sample(ROWS, num_threads=2)),
     ):
-        timing = timed(own)
+        timing = timed(own, seconds=4)
         report(f"{work}, {ROWS:,} rows", timing.median, "s", timing)
         if library:
             report("  faster than pyvinecopulib", timed(other).median / timing.median, "x", least=2)

@@ -43,6 +43,15 @@ from igjax._numerics._quadrature import (
 )
 from igjax._numerics._roots import as_root, find_root, solve
 from igjax._numerics._scaled import Scaled
-from igjax._numerics._tails import LogTails, Tails, from_logit, keep_faces, least_tail, logit
+from igjax._numerics._tails import (
+    LogTails,
+    Tails,
+    finite_logit,
+    from_logit,
+    keep_faces,
+    least_tail,
+    logit,
+    logit_of_hazard,
+)
 from igjax._numerics._taylor import derivatives
 from igjax._numerics._trapezoid import log_integrals

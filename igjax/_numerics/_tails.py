@@ -128,6 +128,19 @@ def logit(p: Tails) -> Array:
     return log_p - log_q
 
 
+def finite_logit(p: Tails) -> Any:
+    """Take a tail that has underflowed for the least that can be held. It works in NumPy too."""
+    xp, least = jnp if isinstance(p.lower, Array) else np, least_tail(p.lower.dtype)
+    lower, upper = ((log if xp is jnp else np.log)(xp.where(x < least, least, x)) for x in p)
+    return lower - upper
+
+
+def logit_of_hazard(hazard: Array) -> Array:
+    """Give the logit of p = exp(−hazard), with the same floor under 1 − p."""
+    least, rest = least_tail(hazard.dtype), -expm1(-hazard)
+    return -hazard - log(jnp.where(rest < least, least, rest))
+
+
 def from_logit(odds: Array) -> Tails:
     return Tails(jnp.exp(-softplus(-odds)), jnp.exp(-softplus(odds)))
 

@@ -17,7 +17,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from igjax._jax import any_column, in_common_dtype, to_rank
-from igjax._numerics import Tails, open_uniform
+from igjax._numerics import Tails, finite_logit, open_uniform
 from igjax.copulas._kendall import pair_kendall
 from igjax.copulas.derived import Derived
 from igjax.core import Columns, Corner, Parametric, clamp
@@ -99,10 +99,13 @@ class CopulaInterface(Parametric):
         """See `Parametric._log_edge_distances`."""
         return None
 
-    def _as_edge(self, u: Tails) -> tuple[Array, tuple[Tails, ...]]:
-        """Give a pair's log density, and each column's cdf given the other, for a vine."""
-        cdfs = (self._rosenblatt(u, (1 - j,), (j,)).column(0) for j in (0, 1))
-        return self._log_prob(u), tuple(cdfs)
+    def _as_edge(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        """Give a pair's log density, and the logit of each column's cdf given the other.
+
+        That is what a vine needs. `z` has the logits of the two columns of `u`.
+        """
+        first, second = (self._rosenblatt(u, (1 - j,), (j,)).column(0) for j in (0, 1))
+        return self._log_prob(u), finite_logit(first), finite_logit(second)
 
     # A vine gives only some conditional laws, and outside a trace it runs edge by edge.
 

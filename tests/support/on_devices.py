@@ -93,7 +93,8 @@ def methods():
     vine = igjax.Vine.d_vine([igjax.Gaussian(0.3)] * 2, range(3))
     u = np.asarray(vine.sample(key, rows))
     split = jax.device_put(u, NamedSharding(mesh, PartitionSpec("rows")))
-    assert (found := vine.log_prob(split)).sharding.shard_shape(found.shape) == (250,)
+    found = vine.log_prob(split)
+    assert found.sharding.shard_shape(found.shape) == (250,)
     assert_allclose(found, vine.log_prob(u), 1e-11, 1e-12)
     assert_same(igjax.fit(vine, split), igjax.fit(vine, u))
 

@@ -35,6 +35,7 @@ from igjax._numerics import (
     log_exponential,
     log_sum,
     logaddexp,
+    logit_of_hazard,
     lowest_column,
     sum_columns,
 )
@@ -183,11 +184,11 @@ class Archimedean(TwoTailedCopula):
         hazards = self._walk(step, u.columns(given), self._log_x(target))
         return keep_faces(target, Tails.from_log(-hazards).columns_last())
 
-    def _as_edge(self, u: Tails) -> tuple[Array, tuple[Tails, ...]]:
+    def _as_edge(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         # Both directions share their x, and one copy of the code.
         generator, log_x = self._for(u.lower), self._log_x(u)
-        cdfs = Tails.from_log(-generator._hazard(generator._order(1, log_x), log_x[::-1], log_x))
-        return self._log_prob(u), tuple(Tails(cdfs.lower[j], cdfs.upper[j]) for j in (0, 1))
+        hazards = generator._hazard(generator._order(1, log_x), log_x[::-1], log_x)
+        return self._log_prob(u), *jnp.unstack(logit_of_hazard(hazards))  # type: ignore[return-value]
 
     def _inverse_rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
         def step(

@@ -226,15 +226,10 @@ class Elliptical(TwoTailedCopula):
         scores = law.inverse_rosenblatt(factor, u.columns(given + rest), len(given))
         return keep_faces(u.columns(rest), law.tails(scores))
 
-    def _as_edge(self, u: Tails) -> tuple[Array, tuple[Tails, ...]]:
-        # The scores are most of the work, and all three results share them.
-        law, factor = self._parts(u)
-        scores = law.scores(u)
-        both = jax.vmap(lambda z: law.rosenblatt(factor, z, 1))(
-            jnp.stack([scores[..., ::-1], scores])
-        )
-        cdfs = (Tails(both.lower[j, ..., 0], both.upper[j, ..., 0]) for j in (0, 1))
-        return self._off_faces(u, law.log_density(factor, scores)), tuple(cdfs)
+    def _as_edge(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        rho = self._matrix(z[0].ndim)[..., 0, 1]
+        log, first, second = self._for(z[0].ndim).as_edge(rho, u.columns_first(), jnp.stack(z))
+        return self._off_faces(u, log), first, second
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Tails:
         law, factor = self._parts(Tails.of(jnp.zeros((1,) * (len(shape) + 1), dtype)))

@@ -23,7 +23,16 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from igjax._jax import ArrayT, to_rank
-from igjax._numerics import Tails, from_logit, log, log1p, log_standard_gamma, logit
+from igjax._numerics import (
+    Tails,
+    expm1,
+    finite_logit,
+    from_logit,
+    log,
+    log1p,
+    log_standard_gamma,
+    logit,
+)
 from igjax.special import (
     as_gamma_draw,
     log_cosh,
@@ -105,8 +114,22 @@ class Law(eqx.Module):
         """Turn correlated standard normal draws into draws of this law's scores."""
         raise NotImplementedError
 
+    def as_edge(self, rho: Array, u: Tails, z: Array) -> tuple[Array, Array, Array]:
+        """Do the work of a pair's `_as_edge`, with the columns first, from one set of scores."""
+        raise NotImplementedError
+
 
 class Normal(Law):
+    def as_edge(self, rho: Array, u: Tails, z: Array) -> tuple[Array, Array, Array]:
+        scores, spread = self.scores(u), jnp.sqrt((1 - rho) * (1 + rho))
+        white = (scores - rho[None] * scores[::-1]) / spread[None]
+        odds = finite_logit(normal_tails(white))
+        return (
+            (scores[0] - white[0]) * (scores[0] + white[0]) / 2 - jnp.log(spread),
+            odds[0],
+            odds[1],
+        )
+
     def scores(self, u: Tails) -> Array:
         return normal_score(u.above_underflow())
 
@@ -131,6 +154,30 @@ class Normal(Law):
 
 class Student(Law):
     df: Array
+
+    def as_edge(self, rho: Array, u: Tails, z: Array) -> tuple[Array, Array, Array]:
+        """Given the score b, the other's is asinh[(sinh a − r sinh b) / (√(1 − r²) cosh b)]."""
+        df, spread = self.df[None], jnp.sqrt((1 - rho) * (1 + rho))
+        scores = scores_of_odds(df, z)
+        sign = jnp.where(scores < 0, -1, 1).astype(z.dtype)
+        size, fall = sign * scores, expm1(-2 * sign * scores)
+        # Past this gap between the scores the asinh is a log, and a square could overflow.
+        gap, most = size - size[::-1], math.log(jnp.finfo(z.dtype).max) / 4
+        ratios = -sign * fall * jnp.exp(jnp.where(gap > most, most, gap))
+        white = (ratios + (rho[None] * sign * fall)[::-1]) / (2 + fall[::-1]) / spread[None]
+        side = jnp.where(white < 0, -1, 1).astype(z.dtype)
+        growth, excess = (
+            white**2 / (1 + jnp.sqrt(1 + white**2)),
+            jnp.where(gap > most, gap - most, 0),
+        )
+        odds = odds_of_scores(df + 1, side * (log1p(side * white + growth) + excess))
+        margins, given = size + log1p(fall / 2), log1p(growth[0]) + excess[0]
+        constant = constant_terms(self.df, jnp.ones_like(self.df)) - jnp.log(spread)
+        return (
+            constant + (self.df + 1) * margins[0] - margins[1] - (self.df + 2) * given,
+            odds[0],
+            odds[1],
+        )
 
     def scores(self, u: Tails) -> Array:
         return scores_of_odds(self.df, logit(u))

@@ -1,5 +1,7 @@
 """A vine's values: against Gaussian copulas, against formulas in its pairs, and under JAX."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,7 @@ from vines import gaussian_vine, random_correlation, random_edges
 
 import igjax
 from igjax import Clayton, Gaussian, Gumbel, Joe, Permuted, Reflected, Vine
+from igjax.copulas.vine.evaluation import as_point
 from igjax.testing._assertions import compilations, differences
 
 KEY = jax.random.key(0)
@@ -184,3 +187,29 @@ def test_a_traced_vine_has_one_copy_of_each_family():
         return jax.jit(vine.log_prob).lower(jnp.zeros((5, dim))).as_text().count("exponential")
 
     assert exponentials(4) == exponentials(12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "pairs",
+    [
+        [igjax.Frank(theta) for theta in (-300.0, -2.0, 0.0, 7.0, 300.0)],
+        [igjax.StudentT(*p) for p in ((0.0, 0.05), (-0.999, 3.0), (0.4, 1e6))],
+        [igjax.BB8(*p) for p in ((1.0, 0.5), (4.0, 0.7), (30.0, 1.0))],
+        [Gumbel(1.0), Gumbel(20.0)],
+        [Gaussian(0.0), Gaussian(-0.9)],
+    ],
+    ids=lambda pairs: pairs[0]._label(),
+)
+def test_a_familys_shortcut_for_an_edge_is_the_generic_path(pairs):
+    z = tuple(np.array(list(itertools.product([-150, -30, -2, 0, 0.1, 4, 40.0], repeat=2))).T)
+
+    @jax.jit
+    def both(pair, z):
+        ways = type(pair)._as_edge, igjax.Copula._as_edge
+        return [jnp.stack(way(pair, as_point(*z), z)) for way in ways]
+
+    for pair in pairs:
+        found, expected = np.array(both(pair, z))
+        assert_allclose(found[0], expected[0], 1e-10, 1e-10)
+        assert_allclose(*np.clip([found[1:], expected[1:]], -600, 600), 1e-10, 1e-10)

@@ -10,7 +10,6 @@ Joe (1993), Journal of Multivariate Analysis 46, 262–282.
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
@@ -27,9 +26,9 @@ from igjax._numerics import (
     log_hazard,
     log_of_positive,
     logaddexp,
+    logit_of_hazard,
     softplus,
 )
-from igjax.copulas import Copula
 from igjax.copulas.archimedean import Order
 from igjax.copulas.archimedean.families._composed import (
     JoeInverse,
@@ -153,15 +152,18 @@ class BB8(TwoParameterFamily):
         "delta": Advice(_FRANK, simpler("Joe")),
     }
 
+    def _hazard(self, known: Tails, target: Tails) -> Array:
+        generator = self._for(known.lower)
+        return elementwise(BB8Generator._pair_hazard)(
+            generator, known.off_faces(), target.off_faces()
+        )
+
     def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
         if self.dim > 2:
             return super()._rosenblatt(u, given, rest)
-        known, target = u.columns(given), u.columns(rest)
-        generator = jax.tree.map(lambda leaf: leaf[..., None], self._for(u.lower[..., 0]))
-        hazard = elementwise(BB8Generator._pair_hazard)(
-            generator, known.off_faces(), target.off_faces()
-        )
-        return keep_faces(target, Tails.from_log(-hazard))
+        cdf = Tails.from_log(-self._hazard(u.column(*given), u.column(*rest)))
+        return keep_faces(u.columns(rest), Tails(cdf.lower[..., None], cdf.upper[..., None]))
 
-    def _as_edge(self, u: Tails) -> tuple[Array, tuple[Tails, ...]]:
-        return Copula._as_edge(self, u)
+    def _as_edge(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        first, second = (self._hazard(u.column(1 - j), u.column(j)) for j in (0, 1))
+        return self._log_prob(u), logit_of_hazard(first), logit_of_hazard(second)

@@ -17,7 +17,7 @@ from jax import Array
 from numpyro.distributions import constraints
 from scipy.special import zeta
 
-from igjax._jax import elementwise, leading
+from igjax._jax import elementwise, leading, to_rank
 from igjax._numerics import (
     Tails,
     bounded_exp,
@@ -153,6 +153,18 @@ class Frank(ClassicalFamily):
 
     def _has_both_signs(self) -> bool:
         return self.dim == 2
+
+    def _as_edge(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        """Use that logit P(V ≤ v | U = u) = θ (v − u) + log[(1 − e^−θv) / (1 − e^−θ(1 − v))]."""
+        theta = to_rank(self.theta, z[0].ndim)
+        size = jnp.where(theta < 0, -theta, theta)
+
+        def odds(known: Tails, own: Tails, z: Array) -> Array:
+            gap = known.flip().where(theta < 0, known).up_to(own)
+            return z + size * gap + log(exprel(-size * own.lower) / exprel(-size * own.upper))
+
+        first, second = (odds(u.column(1 - j), u.column(j), z[j]) for j in (0, 1))
+        return self._log_prob(u), first, second
 
 
 @register("frailties.Logarithmic")

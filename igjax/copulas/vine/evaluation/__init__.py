@@ -6,7 +6,6 @@ from igjax.copulas.vine.evaluation._laws import Laws, NoFormulaError
 from igjax.copulas.vine.evaluation._scale import (
     add_logs,
     distance,
-    finite_logits,
     logits_of,
     module_of,
     tails_of,

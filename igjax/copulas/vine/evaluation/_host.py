@@ -60,10 +60,13 @@ def follow(plan: Plan, pairs: Pairs, inputs: Sequence[Any]) -> tuple[np.ndarray,
         values: dict[int, np.ndarray] = {}
         total = np.zeros(size)
         for i, (step, (*_, counts)) in enumerate(zip(steps, plan.steps, strict=True)):
-            given = [sign * read(j) for j, sign in zip(step.reads, step.read_signs, strict=True)]
+            given = [
+                read(j) if sign > 0 else -read(j)
+                for j, sign in zip(step.reads, step.read_signs, strict=True)
+            ]
             log, *found = map(np.asarray, bound(step, rows)(*given))
             for j, sign, value in zip(step.writes, step.write_signs, found, strict=True):
-                values[j] = sign * value
+                values[j] = value if sign > 0 else -value
             if counts != NEVER:
                 total = add_logs(total, log if counts == ALWAYS else np.where(read(counts), log, 0))
             for j in {*step.reads, *step.writes}:

@@ -15,9 +15,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from igjax._jax import loops
-from igjax._numerics import Tails, least_tail
+from igjax._numerics import Tails, finite_logit, least_tail
 from igjax.copulas.vine.evaluation._boxes import log_sum
-from igjax.copulas.vine.evaluation._scale import finite_logits, module_of, reach
+from igjax.copulas.vine.evaluation._scale import module_of, reach
 
 T = TypeVar("T")
 LogDensity = Callable[[Any], Any]
@@ -66,20 +66,20 @@ class Integrated:
         xp, edge = self.xp, reach(self.dtype)
         t = xp.arcsinh(xp.clip(z, -edge, edge))
         found = self._at(t, *self._around(self.left <= t[None]))[0]
-        return xp.where(xp.isinf(z), z, finite_logits(found))
+        return xp.where(xp.isinf(z), z, finite_logit(found))
 
     def quantile(self, goal: Any) -> Any:
         """Invert `cdf`, by Newton's method within the right panel."""
         xp, below = self.xp, self.left[None] < self.left[:, None]
         sums = Tails(*((self.shares[None] * side).sum(1) for side in (below, ~below)))
         wanted = xp.where(xp.isinf(goal), 0, goal)
-        low, high = self._around((finite_logits(sums) <= wanted[None]) | (sums.lower == 0))
+        low, high = self._around((finite_logit(sums) <= wanted[None]) | (sums.lower == 0))
         slack = (high - low) / 8
 
         def improve(_: Any, t: Any) -> Any:
             p, density = self._at(t, low, high)
             least = least_tail(self.dtype)
-            step = (finite_logits(p) - wanted) * p.lower * p.upper / xp.maximum(density, least)
+            step = (finite_logit(p) - wanted) * p.lower * p.upper / xp.maximum(density, least)
             return xp.clip(t - step, xp.maximum(low - slack, -self.end), high + slack)
 
         t = self._repeat(_NEWTON_STEPS, improve, (low + high) / 2 + xp.zeros_like(wanted))

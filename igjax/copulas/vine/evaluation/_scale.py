@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from igjax._numerics import Tails, least_tail, log
+from igjax._numerics import Tails, finite_logit, least_tail
 
 
 def module_of(*arrays: Any) -> ModuleType:
@@ -29,17 +29,10 @@ def tails_of(z: Any) -> Tails:
     return Tails(xp.where(high, large, ratio * large), xp.where(high, ratio * large, large))
 
 
-def finite_logits(p: Tails) -> Any:
-    """Take a tail that has underflowed for the least float, so that later trees stay finite."""
-    xp, least = module_of(*p), least_tail(p.lower.dtype)
-    lower, upper = ((log if xp is jnp else np.log)(xp.where(x < least, least, x)) for x in p)
-    return lower - upper
-
-
 def logits_of(p: Tails) -> Any:
     """Give the logits, which are infinite on the faces."""
     xp = module_of(*p)
-    return xp.where(p.lower == 0, -np.inf, xp.where(p.upper == 0, np.inf, finite_logits(p)))
+    return xp.where(p.lower == 0, -np.inf, xp.where(p.upper == 0, np.inf, finite_logit(p)))
 
 
 def distance(low: Tails, high: Tails) -> Any:
@@ -51,4 +44,6 @@ def distance(low: Tails, high: Tails) -> Any:
 def add_logs(total: Any, term: Any) -> Any:
     """Add two logs. On a face one can be inf and the other −inf, and then the density is 0."""
     xp = module_of(total, term)
+    if xp is np and np.isfinite(term).all():
+        return total + term
     return xp.where(term == -np.inf, term, total + xp.where(total == -np.inf, 0, term))

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from igjax._numerics import Tails
+from igjax._numerics import Tails, finite_logit
 from igjax.copulas import Copula
-from igjax.copulas.vine.evaluation._scale import distance, finite_logits, module_of, tails_of
+from igjax.copulas.vine.evaluation._scale import distance, module_of, reach, tails_of
 from igjax.copulas.vine.structure import Action, Step
 from igjax.core import nan_unless
 
@@ -55,18 +55,23 @@ def apply(action: Action, core: Any, *values: Any) -> tuple[Any, ...]:
         return xp.zeros_like(values[0]), xp.where(values[2] > 0, *values[:2])
     if action == Action.BETWEEN:
         return _between(*values)
-    point = as_point(*values)
+    point, edge = as_point(*values), reach(values[0].dtype)
     if action == Action.FORWARD:
-        log, cdfs = core._as_edge(point)
+        log, *logits = core._as_edge(point, tuple(map(_within, values, [edge] * 2)))
     else:
         side = action - Action.FIRST_QUANTILE
-        log, cdfs = 0.0, (core._inverse_rosenblatt(point, (1 - side,), (side,)).column(0),)
-        values = (values[side],)
+        quantile = core._inverse_rosenblatt(point, (1 - side,), (side,)).column(0)
+        log, logits, values = 0.0, [finite_logit(quantile)], (values[side],)
+    # A face stays a face. Any other value stays within what the next tree can turn into floats.
     found = (
-        jnp.where(jnp.isinf(z), z, finite_logits(p)) for z, p in zip(values, cdfs, strict=True)
+        jnp.where(jnp.isinf(z), z, _within(x, edge)) for z, x in zip(values, logits, strict=True)
     )
     valid = jnp.broadcast_to(core._valid(), values[0].shape)
     return tuple(nan_unless(valid, jnp.zeros_like(values[0]) + x) for x in (log, *found))
+
+
+def _within(z: Array, edge: float) -> Array:
+    return jnp.where(z > edge, edge, jnp.where(z < -edge, -edge, z))
 
 
 def _between(low: Any, high: Any, share: Any) -> tuple[Any, Any]:
@@ -74,4 +79,4 @@ def _between(low: Any, high: Any, share: Any) -> tuple[Any, Any]:
     empty = (width := distance(first, last)) <= 0
     point = Tails(first.lower + w.lower * width, last.upper + w.upper * width)
     log = xp.where(empty, -np.inf, xp.log(xp.where(empty, 1, width)))
-    return log, xp.where(empty, 0, finite_logits(point))
+    return log, xp.where(empty, 0, finite_logit(point))

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from igjax._numerics import Tails
+from igjax._numerics import Tails, finite_logit
 from igjax.copulas import Copula
-from igjax.copulas.vine.evaluation import finite_logits, tails_of
+from igjax.copulas.vine.evaluation import tails_of
 
 NARROW = 1e-3
 """An interval that is this short in the logit stands at its middle, which is off by about 1e-7."""
@@ -47,7 +47,7 @@ def in_intervals(pair: Copula, z: Array) -> Array:
         sound = wide[k] & (faces[j] | ((below > _LOST) & (width - below > _LOST))).all(0)
         cdf = Tails(below / width, 1 - below / width).where(sound[None], by_middle)
         cdf = ends[j].where(faces[j], cdf)
-        found.append(jnp.where(faces[j], z[j], finite_logits(cdf)))
+        found.append(jnp.where(faces[j], z[j], finite_logit(cdf)))
         mass = _end(cdf, 0).up_to(_end(cdf, 1))
         masses.append(jnp.where(wide[j] & (mass > jnp.where(sound, _LOST / width[0], 0)), mass, 0))
 
