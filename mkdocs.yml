@@ -60,6 +60,7 @@ nav:
       - pairs.md
       - liouville.md
       - trees.md
+      - vines.md
       - elliptical.md
       - generators.md
       - own-family.md

@@ -198,7 +198,7 @@ class _Search:
         return pairs
 
     def _pass_on(self, chosen: dict[Edge, Choice]) -> None:
-        cdfs = {}
+        cdfs: dict[tuple[int, frozenset[int]], np.ndarray] = {}
         for edge, choice in chosen.items():
             given = [self.cdfs[j, edge.given] for j in edge[:2]]
             found = given if choice.values is None else np.split(choice.values, 2)

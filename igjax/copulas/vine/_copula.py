@@ -150,9 +150,9 @@ class Vine(TwoTailedCopula):
                 "A C- or D-vine takes a list of trees, such as [[a, b], [c]]. If the first is one "
                 "pair for all its edges, give order too, such as range(5)."
             )
-        listed = list(range(len(trees[0]) + 1) if order is None else order)  # type: ignore[arg-type]
+        listed = list(range(len(trees[0]) + 1) if order is None else order)
         dim = check_dim("Vine", len(listed), MOST_COLUMNS)
-        columns, pairs = check_columns(listed, dim, "Vine: order"), {}
+        columns, pairs = check_columns(listed, dim, "Vine: order"), dict[Columns, Copula]()
         for k, tree in enumerate(trees):
             count = dim - 1 - k
             own = tree if isinstance(tree, list | tuple) else [tree] * max(count, 1)
@@ -272,8 +272,8 @@ class Vine(TwoTailedCopula):
         self._check_call()
         dtype = common_dtype(self)
         draws = self._sample(key, draw_shape(key, sample_shape) + self.batch_shape, dtype).lower
-        draws = np.clip(draws, np.finfo(dtype).tiny, 1 - np.finfo(dtype).epsneg, out=draws)
-        return as_result(draws, dtype)
+        inside = float(np.finfo(dtype).tiny), 1 - float(np.finfo(dtype).epsneg)
+        return as_result(np.clip(np.asarray(draws), *inside), dtype)
 
     def spearman_rho(self) -> Array:
         """The mean over all pairs of columns. Above two it comes from draws, to about 1e-3."""
@@ -485,11 +485,12 @@ def _prefixes(keys: tuple[Columns, ...]) -> tuple[str, ...]:
 
 def _columns(u: Tails) -> list[Any]:
     if module_of(*u) is np:
-        columns = (
-            Tails(*(np.asarray(p, float) for p in u.column(j))) for j in range(u.lower.shape[-1])
-        )
-        return list(map(logits_of, columns))
+        return [logits_of(_in_float64(u.column(j))) for j in range(u.lower.shape[-1])]
     return list(jnp.unstack(logits_of(u), axis=-1))
+
+
+def _in_float64(u: Tails) -> Tails:
+    return jax.tree.map(lambda p: np.asarray(p, float), u)
 
 
 def _joined(columns: Iterable[Tails]) -> Tails:

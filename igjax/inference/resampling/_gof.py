@@ -92,8 +92,8 @@ def gof(
             count = max(_DRAWS_A_ROW * rows, _LEAST_DRAWS)
             cdf = empirical_cdf(np.asarray(copula.sample(jax.random.key(seed), count)), u)
         else:
-            cdf = copula.cdf(u)
-        return float(np.sum((empirical_cdf(u) - np.asarray(cdf)) ** 2))
+            cdf = np.asarray(copula.cdf(u))
+        return float(np.sum((empirical_cdf(u) - cdf) ** 2))
 
     with in_float64():
         statistic, found, converged = distance(result._x, data), [], []

@@ -88,7 +88,7 @@ def follow(plan: Plan, pairs: Pairs, inputs: Sequence[Any]) -> tuple[np.ndarray,
     with in_float64():
         dtype = common_dtype(())
         if count:
-            kinds = by_kind(steps, lambda step: (step.action, type(step.core)))
+            kinds = by_kind(steps, lambda step: (step.action, type(step.core).__name__))
             map_in_threads(lambda kind: bound(kind[0], np.zeros(size, int)), kinds)
         map_in_threads(work, range(0, count, size))
     total, *outputs = (result.reshape(shape) for result in results)

@@ -22,7 +22,8 @@ def reach(dtype: Any) -> float:
     return -float(np.log(least_tail(dtype)))
 
 
-def tails_of(z: Any) -> Tails:
+def tails_of(z: Any) -> Any:
+    """Give the `Tails` of a logit."""
     xp, high = module_of(z), z >= 0
     ratio = xp.exp(xp.where(high, -z, z))
     large = 1 / (1 + ratio)

@@ -94,7 +94,7 @@ def follow(plan: Plan, pairs: Pairs, inputs: Sequence[Any]) -> tuple[Array, list
 
     loaded, registers, spare = _allocate(plan)
     gates = sorted({step.counts for step in plan.steps} - {NEVER, ALWAYS})
-    flags = to_rank(np.array([False, True]), 1 + len(shape)).reshape(2, *[1] * len(shape))
+    flags = jnp.array([False, True]).reshape(2, *[1] * len(shape))
     if gates:
         flags = jnp.concatenate([jnp.broadcast_to(flags, (2, *shape)), stacked(gates) > 0])
 
@@ -119,7 +119,7 @@ def follow(plan: Plan, pairs: Pairs, inputs: Sequence[Any]) -> tuple[Array, list
         for k, value in enumerate(found):
             value = write_signs[k].astype(dtype) * value
             values = lax.dynamic_update_index_in_dim(values, value, writes[k], 0)
-        return (values, add_logs(total, jnp.where(jnp.asarray(flags)[counts], log, 0))), None
+        return (values, add_logs(total, jnp.where(flags[counts], log, 0))), None
 
     rows = map(row, steps, layouts, (step.counts for step in plan.steps))
     columns = [np.array(column, np.int32) for column in zip(*rows, strict=True)]

@@ -51,7 +51,7 @@ def in_intervals(pair: Copula, z: Array) -> Array:
         mass = _end(cdf, 0).up_to(_end(cdf, 1))
         masses.append(jnp.where(wide[j] & (mass > jnp.where(sound, _LOST / width[0], 0)), mass, 0))
 
-    mass, width = (jnp.where(wide[0], *both) for both in (masses, widths))
+    mass, width = (jnp.where(wide[0], a, b) for a, b in (masses, widths))
     known = mass > 0
     mean = jnp.log(jnp.where(known, mass, 1)) - jnp.log(jnp.where(known, width, 1))
     log = jnp.where(known, mean, pair._log_prob(_point(*middles)))

@@ -111,7 +111,7 @@ class EdgeLikelihood:
         self, x: np.ndarray, most_steps: int
     ) -> tuple[np.ndarray, float, int, list[str]]:
         """Fit each edge given those below. Give x, the value, the steps and the failed edges."""
-        x, values, steps, failed, logs = x.copy(), dict(enumerate(self.z)), [0], [], {}
+        x, values, steps, failed, logs = x.copy(), dict(enumerate(self.z)), [0], list[str](), {}
 
         def fit(edges: list[_Edge]) -> None:
             problems = [(np.concatenate([values[j] for j in e.reads]), e.turn) for e in edges]

@@ -14,6 +14,7 @@ from igjax.copulas.vine.evaluation import tails_of
 from igjax.copulas.vine.fitting._intervals import NARROW
 from igjax.copulas.vine.fitting._scoring import Maxima, Totals, climb
 from igjax.copulas.vine.fitting._terms import Member, Turn, blocks_of, distinct, segment_totals
+from igjax.core import Values
 
 Problem = tuple[np.ndarray, Turn]
 """An edge's values, and the orientation in which to fit them."""
@@ -67,7 +68,8 @@ class _Family:
     def own_starts(self) -> np.ndarray:
         """Choose each problem's likeliest start in each of the family's groups of starts."""
         hints, space, chosen = self.member.core._fit_hints(), self.member.space, []
-        free, guesses = {slot.name for slot in space.slots if slot.free}, [{}]
+        free = {slot.name for slot in space.slots if slot.free}
+        guesses: list[Values] = [{}]
         if hints.data:
             u = tails_of(self.z).lower.reshape(2, -1, *self.z.shape[1:]).mean(1)
             guesses = [hints.data.guess(rows) for rows in u.transpose(1, 2, 0)]
