@@ -31,6 +31,18 @@ def dtype(request):
         yield request.param
 
 
+@pytest.fixture
+def optimiser_on(monkeypatch):
+    """Optimises igjax's own programs, for a test that spends its time running them."""
+    from igjax._jax import tuning
+    from igjax._programs import _executable
+
+    # A threshold is part of a program's key, so these are kept apart from the others.
+    monkeypatch.setattr(tuning, "QUICK_COMPILE_UP_TO", -1)
+    monkeypatch.setattr(_executable, "_is_brief", lambda _: True)
+    monkeypatch.setattr(_executable, "_quick_options", lambda: {OPTIONS[0][0]: 2})
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     # Compiling is most of a test, so tests that share compiled code go to the same worker.

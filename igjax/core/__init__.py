@@ -17,6 +17,7 @@ from igjax.core._columns import (
     ColumnLabels,
     check_given,
     column_names,
+    edge_with_labels,
     find_columns,
     in_label_order,
     label_order,

@@ -1,5 +1,6 @@
 """Finding a model's columns by their labels."""
 
+import re
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
@@ -18,6 +19,12 @@ ColumnLabels = tuple[Hashable, ...] | None
 def column_names(labels: Sequence[Hashable] | None, dim: int) -> list[str]:
     """Name each column for a message."""
     return [f"column {label!r}" for label in (range(dim) if labels is None else labels)]
+
+
+def edge_with_labels(edge: str, labels: Sequence[Hashable]) -> str:
+    """Put labels in the name of a vine's edge. Its first two columns tell it from the others."""
+    short = re.sub(r"\|(\d+,){3}.*", "|(...)", edge)
+    return re.sub(r"\d+", lambda j: str(labels[int(j[0])]), short)
 
 
 def mislead(labels: Sequence[Hashable]) -> bool:

@@ -85,12 +85,17 @@ class FitHints(NamedTuple):
     has_spikes: bool = False
     """Whether the likelihood grows without bound at single rows. A search that runs up such a spike
     is repeated from every start, for a regular maximum."""
+    may_empty_a_corner: bool = False
+    """Whether some members, however weak, have next to no density along part of an edge."""
     remedy: str = ""
     """What else to try if the search does not converge."""
     closed_form: Callable[[np.ndarray, np.ndarray, np.ndarray], ClosedForm] | None = None
     """Maps the rows, 1 minus the rows, and their shares to a likelihood that needs no compiling."""
     by_edges: Callable[[Space, np.ndarray, np.ndarray], ByEdges] | None = None
     """Maps the parameters, the cells and the rows' shares to the likelihood of a vine."""
+    ties_notice: Callable[[np.ndarray, list[str]], str] = lambda coarseness, names: ""
+    """Says what a fit with ties as intervals gets wrong, given the share of each column's variance
+    that lies within its ties."""
     from_taus: Callable[[np.ndarray], TauMatch] | None = None
     """Matches a whole matrix of Kendall's taus."""
     singular_at_independence: bool = False

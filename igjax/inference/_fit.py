@@ -200,6 +200,10 @@ def result_of(spec: Specification, found: Estimate) -> FitResult:
     rows = model._fit_hints().approximated(values) if spec.data.tied is None else np.zeros(0, int)
     if len(rows) and len(rows := rows[gathered(spec.data.weights)[rows] > 0]):
         notices += (midpoint_notice(rows),)
+    if spec.data.tied is not None and (hints := model._fit_hints()).by_edges:
+        coarseness = spec.data.shares() * np.diff(spec.data.cells())[..., 0].T ** 2
+        names = column_names(spec.problem.labels, model.dim)
+        notices += tuple(filter(None, [hints.ties_notice(coarseness.sum(1), names)]))
     labelled = labeller(model, spec.problem.space, spec.problem.labels)
     return FitResult(
         columns=spec.problem.labels,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from igjax.core import ColumnLabels, Parametric, Space
+from igjax.core import ColumnLabels, Parametric, Space, edge_with_labels
 
 if TYPE_CHECKING:
     import pandas
@@ -36,8 +36,7 @@ def labeller(model: Parametric, space: Space, labels: ColumnLabels) -> Callable[
         if found["margin"]:
             return f"{found[0]} ({labels[int(found['margin'])]})"
         if found["edge"]:
-            short = re.sub(r"\|(\d+,){3}.*", "|(...)", found["edge"])
-            return re.sub(r"\d+", lambda j: str(labels[int(j[0])]), short)
+            return edge_with_labels(found["edge"], labels)
         own = elements.get(found["name"])
         columns = [own and own[int(i)] for i in found["index"].split(",")]
         named = [str(labels[j]) for j in columns if isinstance(j, int)]

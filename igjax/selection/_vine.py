@@ -20,7 +20,7 @@ from igjax.copulas.vine import Vine
 from igjax.copulas.vine.evaluation import tails_of
 from igjax.copulas.vine.fitting import Member, cell_logits
 from igjax.copulas.vine.structure import MOST_COLUMNS, Edge, read_edges, with_left_out
-from igjax.core import Columns, find_columns
+from igjax.core import ColumnLabels, Columns, find_columns
 from igjax.inference import FitResult, fit, progress_bar, specify_fit
 from igjax.inference.data import Observations, read_table
 from igjax.selection._vine_pairs import Choice, choose_pairs, read_families
@@ -49,7 +49,8 @@ def learn_vine(
     """Choose the trees of a `Vine` by Kendall's tau, and a family and orientation for each edge.
 
     The standard errors allow for the ranks and for the earlier trees. They and the AIC take the
-    structure and the families as given.
+    structure and the families as given. An IG or IGL with an empty corner must win its edge by
+    3 log n, since it would give a new row there next to no density.
 
     Args:
         data: As for `fit`, with up to 500 columns.
@@ -65,7 +66,7 @@ def learn_vine(
             a list of edges, for which only the families are chosen.
         given: The labels or positions of columns that you will want to condition on together.
         ties: As for `fit`. Use `"interval"` for discrete columns.
-        weights: As for `fit`.
+        weights: How many times each row counts.
         stderr: As for `fit`.
         progress: Show a progress line on a terminal.
 
@@ -90,7 +91,7 @@ def learn_vine(
         )
     labels = None if table.frame.columns is None else tuple(table.frame.columns)
     first = find_columns(given, labels, dim, "learn_vine: given")
-    shape = _Shape.of(structure, dim, first)
+    shape = _Shape.of(structure, dim, first, labels)
     count = dim - 1 if trees is None or trees == "auto" else min(trees, dim - 1)
     edges = sum(range(dim - count, dim))
     with in_float64(), progress_bar("learn_vine", progress, edges) as bar:
@@ -123,7 +124,7 @@ class _Shape(NamedTuple):
     listed: frozenset[Edge] = frozenset()
 
     @classmethod
-    def of(cls, structure: Any, dim: int, first: Columns) -> "_Shape":
+    def of(cls, structure: Any, dim: int, first: Columns, labels: ColumnLabels) -> "_Shape":
         if isinstance(structure, str) and structure.upper() in ("R", "C", "D"):
             return cls(structure.upper(), frozenset(first))
         if not isinstance(structure, Vine | list | tuple):
@@ -137,7 +138,9 @@ class _Shape(NamedTuple):
             )
         if first:
             raise ValueError("given chooses a structure, so it cannot go with one. Leave one out.")
-        keys = read_edges(structure.pairs if isinstance(structure, Vine) else structure, dim)[0]
+        listed = structure.pairs if isinstance(structure, Vine) else structure
+        owner = "learn_vine: structure"
+        keys = read_edges((find_columns(key, labels, dim, owner) for key in listed), dim)[0]
         return cls("given", frozenset(), with_left_out(keys), frozenset(map(Edge.of, keys)))
 
     def tree(

@@ -21,6 +21,10 @@ from igjax.selection._candidates import orientations
 # Those that take longest start first.
 _USUAL = IG, StudentT, IGL, Tawn, BB8, BB7, BB6, BB1, Joe, Gumbel, Clayton, Frank, Gaussian
 _ROUGHLY, _ROUGH_STEPS = 3e-3, 25
+# A fit can gain a few units by drawing an empty corner up to the last row, and a new row there then
+# has next to no density. Such a fit is charged this many times log n. Empty means a log density
+# below the first of these numbers, at logits of the size of the second.
+_SURCHARGE, _EMPTY, _CORNER = 3.0, -1000.0, 20.0
 
 
 class Choice(NamedTuple):
@@ -40,6 +44,7 @@ class _Fit(NamedTuple):
     x: np.ndarray = np.zeros(0)
     loglik: float = 0.0
     gain: float = math.inf
+    surcharge: float = 0.0
 
 
 def read_families(candidates: Any) -> list[Member]:
@@ -91,7 +96,11 @@ def choose_pairs(
     unit = min(weights.mean(), 1)
 
     def cost(fit: _Fit) -> float:
-        return penalty(len(fit.x)) - 2 * fit.loglik
+        return penalty(len(fit.x)) - 2 * fit.loglik + fit.surcharge
+
+    def with_surcharge(fit: _Fit) -> _Fit:
+        is_empty = cost(fit) < to_beat and _has_empty_corner(fit)
+        return fit._replace(surcharge=is_empty * _SURCHARGE * math.log(len(weights)))
 
     def fit_all(tried: list[_Fit], enough: float, most: int, starts: Any = None) -> list[_Fit]:
         problems = [(values[fit.edge], fit.turn) for fit in tried]
@@ -105,7 +114,10 @@ def choose_pairs(
         ways = [orientations(member.core, (False, sign)) for sign in (False, True)]
         turned = [[(way, Turn.of(way, len(values[0]) // 2)) for way in own] for own in ways]
         tried = [_Fit(k, member, *way) for k, tau in enumerate(taus) for way in turned[tau < 0]]
-        return fit_all(tried, _ROUGHLY, _ROUGH_STEPS)
+        fits = fit_all(tried, _ROUGHLY, _ROUGH_STEPS)
+        return (
+            list(map(with_surcharge, fits)) if member.core._fit_hints().may_empty_a_corner else fits
+        )
 
     def finish(fits: list[_Fit]) -> None:
         for fit in fit_all(fits, SOUGHT, MOST_STEPS, np.array([fit.x for fit in fits])):
@@ -119,6 +131,11 @@ def choose_pairs(
         map_in_threads(finish, by_kind([queue.pop(0) for queue in queues], lambda f: id(f.member)))
         queues = [queue for queue in queues if queue and queue[0].edge not in chosen]
     return [chosen.get(k, Choice(Independence())) for k in range(len(values))]
+
+
+def _has_empty_corner(fit: _Fit) -> bool:
+    corners = _CORNER * np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]])
+    return fit.member.terms(fit.x, corners, Turn.of(fit.member.core, 1))[0].min() < _EMPTY
 
 
 def _checked(fit: _Fit, values: np.ndarray, weights: np.ndarray) -> Choice | None:

@@ -98,6 +98,7 @@ def test_weights_orientations_and_data_without_ties():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimiser_on")
 def test_scores_give_the_polychoric_correlation_and_its_standard_error():
     z = normal_pairs(0.6, 2000)
     x = np.column_stack([np.digitize(z[:, 0], [-1, 0.3, 1.2]), np.digitize(z[:, 1], [-0.2, 1.4])])

@@ -86,6 +86,7 @@ def test_a_joint_gives_each_atom_its_probability():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimiser_on")
 def test_atoms_undo_the_bias_of_ranks_and_their_errors_match_the_bootstrap():
     u = np.asarray(Clayton(2.0).sample(KEY, (1000,)))
     x = np.column_stack([np.maximum(u[:, 0] - 0.6, 0), np.floor(4 * u[:, 1])])

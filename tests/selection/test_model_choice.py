@@ -127,6 +127,7 @@ def test_the_default_orientations_follow_the_signs_of_tied_data():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimiser_on")
 def test_gof_statistic_level_and_power():
     u = igjax.pseudo_obs(draws(Clayton(2.0)))
     result = fit(Clayton, u, ranks=True)

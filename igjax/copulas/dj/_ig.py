@@ -79,7 +79,9 @@ class IG(_Gamma, InterpolatedDJ):
             [{"theta": a * strength, "alpha": a} for a in shapes for strength in strengths]
             for shapes, strengths in (((2.0, 8.0), (0.4, 2.5, 40)), ((0.3,), (0.4, 5, 60)))
         ]
-        return super()._fit_hints()._replace(starts=starts, fault=self._spike)
+        return (
+            super()._fit_hints()._replace(starts=starts, fault=self._spike, may_empty_a_corner=True)
+        )
 
     def _spike(self) -> str:
         # As α grows, a ridge of density about √α high and 1 / √α wide can pass through one row.
@@ -121,6 +123,7 @@ class IGL(_Gamma, OneParameter, DJ):
             starts=[[{"alpha": alpha} for alpha in (0.1, 0.5, 2.0, 8.0, 30.0)]],
             advice={"alpha": Advice(NO_DEPENDENCE, COMONOTONE)},
             singular_at_independence=True,
+            may_empty_a_corner=True,
         )
 
 

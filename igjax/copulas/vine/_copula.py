@@ -63,6 +63,8 @@ if TYPE_CHECKING:
     import pandas
 
 T = TypeVar("T")
+# Ties that hide this share of a column's variance, as seven equal scores do, are worth a notice.
+_COARSE = 0.02
 Trees = Sequence[Sequence[Copula] | Copula]
 
 
@@ -451,7 +453,18 @@ class Vine(TwoTailedCopula):
             faults = ((prefix, pair._fit_hints().fault()) for prefix, pair in self._named())
             return next((f"on the edge {name[:-1]}, {text}" for name, text in faults if text), "")
 
+        def ties_notice(coarseness: np.ndarray, names: list[str]) -> str:
+            given = {j for edge in self._structure.places for j in edge.given}
+            coarse = ", ".join(names[j] for j in sorted(given) if coarseness[j] > _COARSE)
+            return coarse and (
+                f"Some pairs are given a column with wide ties: {coarse}. They are fitted given a "
+                "whole tie, as in vinecopulib, but draws and conditional laws take them as given "
+                "each value within it, which can overstate the dependence of the other columns. "
+                "For those, use a structure in which such a column is never given, or a Gaussian."
+            )
+
         return FitHints(
+            ties_notice=ties_notice,
             held=lambda: self._by_edge(lambda pair: pair._fit_hints().held()),
             advice=self._by_edge(lambda pair: pair._fit_hints().advice),
             fault=fault,

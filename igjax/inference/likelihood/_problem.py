@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from igjax.core import (
     Values,
     captured_indexes,
     checked,
+    edge_with_labels,
     index_of,
     label_order,
     on_host,
@@ -112,7 +114,7 @@ def define_problem(
         model, own_start = model._example(dim), False
     if isinstance(model, Parametric):
         labels = _labels(model, frame)
-        known = functools.partial(_by_position, labels)
+        known = functools.partial(_by_position, model, labels)
         names, held = list(map(known, names)), {known(n): value for n, value in held.items()}
         init = {known(n): value for n, value in init.items()} if isinstance(init, Mapping) else init
         bare = model._matched(frame)._with_labels(None)
@@ -134,8 +136,12 @@ def _labels(model: Parametric, frame: Labels) -> ColumnLabels:
     return tuple(frame.columns)
 
 
-def _by_position(labels: ColumnLabels, name: str) -> str:
-    """Turn a name such as `margins.wave.scale` into `margins.0.scale`."""
+def _by_position(model: Parametric, labels: ColumnLabels, name: str) -> str:
+    """Turn a name such as `margins.wave.scale` into `margins.0.scale`, and likewise a vine's."""
+    edges = {own.partition(".")[0] for own in model._parameters() if re.match(r"\d+,", own)}
+    for edge in edges if labels and str(name).partition(".")[0] not in edges else ():
+        if f"{name}.".startswith((shown := edge_with_labels(edge, labels or ())) + "."):
+            return edge + name[len(shown) :]
     # A label may hold a dot, so the longest one that fits is meant.
     for j, label in sorted(enumerate(labels or ()), key=lambda item: -len(str(item[1]))):
         if not str(label).isdigit() and f"{name}.".startswith(start := f"margins.{label}."):

@@ -26,6 +26,7 @@ def build(corr, df):
     ("dim", "df"),
     [(3, None), *(pytest.param(*case, marks=slow) for case in [(3, 4.0), (50, None), (10, 1.0)])],
 )
+@pytest.mark.usefixtures("optimiser_on")
 def test_tails_against_one_factor_quadrature(dim, df, dtype):
     rng = np.random.default_rng(dim)
     for loadings, u in [

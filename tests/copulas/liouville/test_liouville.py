@@ -178,6 +178,7 @@ def test_small_shapes(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimiser_on")
 def test_fit_recovers_a_gamma_liouville_copula():
     rng = np.random.default_rng(0)
     x = rng.gamma(1.4, size=(400_000, 1)) * rng.dirichlet([0.8, 2.7], 400_000)

@@ -170,6 +170,12 @@ def test_shapes_and_columns_to_condition_on(structure):
     assert structure == "R" or degrees.max() == {"C": 4, "D": 2}[structure]
 
 
+def test_an_empty_corner_does_not_win_by_chance():
+    rng = np.random.default_rng(0)
+    vine = learn_vine(rng.random((300, 12)), [Independence, IG], trees=2, stderr=False).model
+    assert vine.log_prob(rng.random((1000, 12))).min() > -100
+
+
 def test_options():
     def learn(data=None, **options):
         return learn_vine(frame() if data is None else data, [Gaussian], **options)
@@ -182,8 +188,10 @@ def test_options():
         "3,4.corr",
         "0,2|1.corr",
     ]
-    assert learn(structure=[(4, 0), (0, 1, 4)]).names == ["4,0.corr", "0,1|4.corr"]
+    assert learn(structure=[("e", "a"), (0, 1, 4)]).names == ["4,0.corr", "0,1|4.corr"]
     assert (learn(trees=0).loglik, learn(trees=0).names) == (0, [])
+    held = fit(learn(trees=2).model, frame(), fixed=["a,b.corr", "a,c|b"], method="sequential")
+    assert not {"0,1.corr", "0,2|1.corr"} & {*held.names}
     weights = np.arange(1000) % 3
     weighted, repeated = learn(weights=weights), learn(frame().to_numpy().repeat(weights, 0))
     assert weighted.names == repeated.names
@@ -192,7 +200,9 @@ def test_options():
 
 def test_scores_give_the_latent_correlations():
     scores = np.digitize(normal_rows(4000), ndtri([0.3, 0.6, 0.9]))
-    found = learn_vine(scores, [Gaussian], ties="interval").params
+    result = learn_vine(scores, [Gaussian], ties="interval")
+    assert "given a column with wide ties: column 1." in result.message
+    found = result.params
     assert_allclose([found["0,1.corr"], found["1,2.corr"]], [0.6, -0.5], atol=0.025)
 
 

@@ -11,7 +11,7 @@ import operator
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from igjax.core import Columns
+from igjax.core import Columns, edge_with_labels
 
 MOST_COLUMNS = 500
 _MOST_GUESSES = 20_000
@@ -51,10 +51,12 @@ class Edge(NamedTuple):
         return self.second if column == self.first else self.first
 
     def name(self, labels: Sequence[Hashable] | None = None) -> str:
-        shown = [str(j if labels is None else labels[j]) for j in self.key]
-        # The first two columns tell the edges of a vine apart, so a long list of labels can go.
-        shown[2:] = shown[2:] if labels is None or len(shown) <= 5 else ["(...)"]
-        return ",".join(shown[:2]) + "|" * bool(self.given) + ",".join(shown[2:])
+        name = (
+            f"{self.first},{self.second}"
+            + "|" * bool(self.given)
+            + ",".join(map(str, self.key[2:]))
+        )
+        return name if labels is None else edge_with_labels(name, labels)
 
 
 class Forest:
