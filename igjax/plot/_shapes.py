@@ -1,9 +1,11 @@
 """What a model looks like, over its data."""
 
+import functools
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
+import jax
 import numpy as np
 import numpy.typing as npt
 from scipy.special import ndtr, ndtri
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 
 Scale = Literal["normal", "uniform"]
 _LEVELS = {"normal": [0.002, 0.01, 0.03, 0.07, 0.13, 0.2], "uniform": [0.1, 0.5, 1, 1.5, 2.5, 5]}
+_DRAWS, _BANDWIDTH = 50_000, 0.2
 _REACH = 3.7
 
 
@@ -68,6 +71,8 @@ def pairs(
 ) -> np.ndarray:
     """The ranks of every pair of columns, under the contours of the model's margin for that pair.
 
+    Where a margin has no formula, as in a vine, its contours are smoothed from 50,000 draws.
+
     Args:
         model: A copula, a `Joint` or a `FitResult`.
         data: Two or more columns.
@@ -85,12 +90,21 @@ def pairs(
         )
     if axes is None:
         axes = new_axes(size, size, squeeze=False, figsize=(1.9 * size + 1,) * 2)
+
+    @functools.cache
+    def scores() -> Any:
+        assert copula is not None
+        return ndtri(np.asarray(copula.sample(jax.random.key(0), _DRAWS), float))
+
     for i, j in itertools.product(range(size), repeat=2):
         ax, columns = axes[i, j], [j, i + 1]
         if j > i:
             ax.set_visible(False)
             continue
-        pair = None if copula is None else copula.marginal(columns)
+        try:
+            pair = None if copula is None else copula.marginal(columns)
+        except NotImplementedError:
+            pair = scores()[:, columns]
         _panel(ax, pair, None if u is None else u[:, columns], scale, None)
         ax.set(xlabel=names[j] * (i == size - 1), ylabel=names[i + 1] * (j == 0))
         ax.tick_params(labelbottom=i == size - 1, labelleft=j == 0)
@@ -104,7 +118,7 @@ def _check_scale(scale: str, others: str = "") -> None:
 
 def _panel(
     ax: "Axes",
-    copula: Copula | None,
+    copula: Copula | np.ndarray | None,
     u: np.ndarray | None,
     scale: str,
     levels: Sequence[float] | None,
@@ -116,8 +130,12 @@ def _panel(
     if copula is not None:
         scores = np.linspace(-reach, reach, 150)
         grid = np.stack(np.meshgrid(scores, scores), -1)
-        density = np.exp(np.asarray(copula.log_prob(ndtr(grid))))
-        density = density * np.exp(-(grid**2).sum(-1) / 2) / (2 * np.pi) if normal else density
+        margins = np.exp(-(grid**2).sum(-1) / 2) / (2 * np.pi)
+        if isinstance(copula, Copula):
+            density = np.exp(np.asarray(copula.log_prob(ndtr(grid))))
+        else:
+            density = _smoothed(copula, scores) / margins
+        density = density * margins if normal else density
         axis = scores if normal else ndtr(scores)
         levels = _LEVELS[scale] if levels is None else levels
         colour = next_colour(ax)
@@ -126,3 +144,10 @@ def _panel(
             ax.clabel(lines, fontsize=8)
     ends = (-reach, reach) if normal else (0, 1)
     ax.set(xlim=ends, ylim=ends, aspect="equal")
+
+
+def _smoothed(draws: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Estimate the density of normal scores. They are shrunk by what the kernel adds."""
+    gaps = (grid[:, None] - own * np.sqrt(1 - _BANDWIDTH**2) for own in draws.T)
+    across, up = (np.exp(-((gap / _BANDWIDTH) ** 2) / 2) for gap in gaps)
+    return up @ across.T / (2 * np.pi * _BANDWIDTH**2 * len(draws))

@@ -176,6 +176,15 @@ def test_an_empty_corner_does_not_win_by_chance():
     assert vine.log_prob(rng.random((1000, 12))).min() > -100
 
 
+def test_pairs_without_a_formula_are_drawn_from_draws():
+    smoothed, exact = (
+        igjax.plot.pairs(model, axes=Figure().subplots(2, 2))[1, 0].collections[0].get_paths()
+        for model in (PATH, Gaussian(CORR))
+    )
+    for own, expected in list(zip(smoothed, exact, strict=True))[1:-1]:
+        assert_allclose(own.get_extents().extents, expected.get_extents().extents, atol=0.15)
+
+
 def test_options():
     def learn(data=None, **options):
         return learn_vine(frame() if data is None else data, [Gaussian], **options)
