@@ -96,7 +96,14 @@ def methods():
     found = vine.log_prob(split)
     assert found.sharding.shard_shape(found.shape) == (250,)
     assert_allclose(found, vine.log_prob(u), 1e-11, 1e-12)
-    assert_same(igjax.fit(vine, split), igjax.fit(vine, u))
+    # This vine is any Gaussian copula, whose fit by Newton's method stops nearest to the maximum.
+    found, exact = igjax.fit(vine, split), igjax.fit(igjax.Gaussian, u)
+    assert found.converged
+    assert_allclose([found.loglik, igjax.fit(vine, u).loglik], exact.loglik, 1e-10)
+    for edge in (0, 1), (1, 2):
+        assert_allclose(found.model.pairs[edge].corr, exact.model.corr[edge], 1e-6)
+        name = "{},{}".format(*edge)
+        assert_allclose(found.stderr[f"{name}.corr"], exact.stderr["corr"][edge], 1e-5)
 
 
 def by_shard_map():

@@ -203,7 +203,10 @@ class Student(Law):
     def rosenblatt(self, factor: Array, scores: Array, given: int) -> Tails:
         y, log_scale = rescaled(scores)
         white = whiten(factor, y)
-        radii = log_radius(jnp.cumsum(white**2, -1)[..., given - 1 : -1], log_scale)
+        # Beside a far larger score in a later column, the squares of these would underflow.
+        lift = jnp.minimum(log_scale, math.log(jnp.finfo(y.dtype).max) / 2 - 20)
+        squares = jnp.cumsum((white[..., :-1] * jnp.exp(lift)) ** 2, -1)
+        radii = log_radius(squares[..., given - 1 :], log_scale - lift)
         inner = scaled_asinh(white[..., given:], log_scale - radii)
         return from_logit(odds_of_scores(self._later(y, given)[..., given:], inner))
 

@@ -163,3 +163,12 @@ def test_gaussian_from_tau(dtype):
     assert np.isnan(jax.jit(lambda tau: Gaussian.from_tau(tau).kendall_tau())(1.5))
     with pytest.raises(ValueError, match=r"tau = 1.5 .*\(-1, 1\)"):
         Gaussian.from_tau(1.5)
+
+
+def test_a_student_tail_beside_a_score_whose_square_overflows(dtype):
+    # Far out, T(t) ∝ |t|^−ν, so that the conditional cdf is a power of u.
+    df, u = 0.25, np.array([1e-20, 1e-50] if dtype == np.float64 else [1e-3, 1e-6])
+    law = StudentT(dtype(0.0), dtype(df)).condition({0: dtype(0.5)})
+    near = stats.t.cdf(stats.t.ppf(u[0], df) * np.sqrt((df + 1) / df), df + 1)
+    expected = near * (u / u[0]) ** ((df + 1) / df)
+    assert_allclose(law.cdf(u.astype(dtype)), expected, 1e-9 if dtype == np.float64 else 1e-4)
