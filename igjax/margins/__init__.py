@@ -6,8 +6,9 @@ from igjax.margins._continuous import Unit
 from igjax.margins._empirical import Empirical
 from igjax.margins._extremes import GEV, GeneralizedPareto, Lomax
 from igjax.margins._numpyro import STAND_INS, Foreign, as_margin
+from igjax.margins._pareto_tails import ParetoTails
 
-__all__ = ["GEV", "Empirical", "GeneralizedPareto", "Lomax"]
+__all__ = ["GEV", "Empirical", "GeneralizedPareto", "Lomax", "ParetoTails"]
 
 
 def __dir__() -> list[str]:

@@ -15,9 +15,8 @@ from igjax._jax import ArrayT, Numeric, PyTree, is_traced, to_rank
 from igjax._numerics import Tails, log1mexp
 from igjax.core import Values, as_numbers, checked, register
 from igjax.foreign import Ends, as_constraint
-from igjax.margins import _repeats as repeats
 from igjax.margins._base import Margin, Reading, excess
-from igjax.margins._table import padded_table
+from igjax.margins._table import is_discrete, padded_table, starts_with_atom
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -67,12 +66,12 @@ class Empirical(Margin):
             raise ValueError(
                 f'Empirical: kind = {kind!r} is unknown. Use "auto", "continuous" or "discrete".'
             )
-        knots, counts = _distinct(data, weights)
-        low, high = _bound("lower", lower, knots[0], -1), _bound("upper", upper, knots[-1], 1)
-        discrete = kind == "discrete" or (kind == "auto" and repeats.is_discrete(knots, counts))
-        if discrete or (kind == "auto" and repeats.starts_with_atom(counts)):
+        knots, counts = _distinct(owner := type(self).__name__, data, weights)
+        low, high = _bound(owner, lower, knots[0], -1), _bound(owner, upper, knots[-1], 1)
+        discrete = kind == "discrete" or (kind == "auto" and is_discrete(knots, counts))
+        if discrete or (kind == "auto" and starts_with_atom(counts)):
             low = knots[0]
-        if discrete or (kind == "auto" and repeats.starts_with_atom(counts[::-1])):
+        if discrete or (kind == "auto" and starts_with_atom(counts[::-1])):
             high = knots[-1]
         self._bounds = np.array([low, high])
         atoms = (bool(low == knots[0]) and not discrete, bool(high == knots[-1]) and not discrete)
@@ -100,7 +99,7 @@ class Empirical(Margin):
         )
         notes = ", discrete" * self._discrete + "".join(f", an atom at the {s}" for s in sides)
         count = "traced" if is_traced(self) else f"{np.max(self._table.size):.0f} distinct"
-        return f"Empirical(<{count} values{notes}>)"
+        return f"{type(self).__name__}(<{count} values{notes}>)"
 
     @property
     def _discrete(self) -> bool:  # type: ignore[override]
@@ -154,7 +153,7 @@ class Empirical(Margin):
 
     def _resampled(self, column: np.ndarray) -> Self:
         """Move the distinct values to the quantiles of `column` at this margin's levels."""
-        other = type(self)(column, -np.inf, np.inf, "continuous")._table
+        other = Empirical(column, -np.inf, np.inf, "continuous")._table
         knots = np.interp(self._table.levels.lower, other.levels.lower, other.knots)
         return self._with_counts(self._counts, knots[-len(self._knots) :])
 
@@ -217,7 +216,8 @@ class Empirical(Margin):
         place = jnp.searchsorted(self._table.levels.lower[1:-1], lax.stop_gradient(level))
         return self._table.knots[place]
 
-    def _outer(self) -> tuple["_Tail", "_Tail"]:
+    def _outer(self) -> tuple[Any, Any]:
+        """Give the lower tail, and the upper one mirrored."""
         knots, _, levels, scales, _ = self._table
         (low, high), (has_low, has_high) = self._ends(), self._form.bounded
         return (
@@ -225,19 +225,27 @@ class Empirical(Margin):
             _Tail(-knots[-1], -high if has_high else None, scales[1], levels.upper[-1]),
         )
 
-    def _curve(self, x: Array) -> Reading:
-        knots, levels, (low, high) = self._table.knots, self._table.levels, self._ends()
-        if any(self._atoms):
-            snapped = self._snapped(x)
-            x = jnp.where((snapped == low) | (snapped == high), snapped, x)
-        inside, between = self._contains(x), (x > low) & (x < high)
+    def _body(self, x: Array, between: Array) -> tuple[Tails, Array]:
+        """Give the cdf and the log density between the tails, and finite numbers elsewhere."""
+        knots, levels = self._table.knots, self._table.levels
         i = jnp.clip(jnp.searchsorted(knots, x, side="right") - 1, 0, len(knots) - 2)
         width = knots[i + 1] - knots[i]
         # Padding repeats the least value, and rounding to float32 can merge two observations.
         slope = (levels.lower[i + 1] - levels.lower[i]) / jnp.where(width > 0, width, 1)
         rise = slope * jnp.where(between, x - knots[i], 0)
         tails = Tails(levels.lower[i] + rise, levels.upper[i] - rise)
-        log_density, odds = jnp.log(jnp.where(x < knots[0], 1, slope)), jnp.zeros_like(x)
+        return tails, jnp.log(jnp.where(x < knots[0], 1, slope))
+
+    def _body_at(self, p: Tails) -> Array:
+        return jnp.interp(p.lower, self._table.levels.lower, self._table.knots)
+
+    def _curve(self, x: Array) -> Reading:
+        levels, (low, high) = self._table.levels, self._ends()
+        if any(self._atoms):
+            snapped = self._snapped(x)
+            x = jnp.where((snapped == low) | (snapped == high), snapped, x)
+        inside, between = self._contains(x), (x > low) & (x < high)
+        (tails, log_density), odds = self._body(x, between), jnp.zeros_like(x)
         for sign, tail, is_atom in zip((1, -1), self._outer(), self._atoms, strict=True):
             if not is_atom:
                 here = between & (sign * x < tail.start)
@@ -255,7 +263,7 @@ class Empirical(Margin):
         )
 
     def _curve_at(self, p: Tails) -> Array:
-        x = jnp.interp(p.lower, self._table.levels.lower, self._table.knots)
+        x = self._body_at(p)
         for sign, tail, is_atom, share in zip((1, -1), self._outer(), self._atoms, p, strict=True):
             if not is_atom:
                 beyond = sign * tail.quantile(jnp.minimum(share, tail.mass))
@@ -316,43 +324,46 @@ def _single(x: ArrayT) -> ArrayT:
         return x.astype(np.float32)
 
 
-def _distinct(data: ArrayLike, weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+def _distinct(
+    owner: str, data: ArrayLike, weights: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Check the column, and give its distinct values with the count of each."""
-    values = as_numbers(data, "Empirical: data")
+    values = as_numbers(data, f"{owner}: data")
     counts = np.ones(np.shape(values)) if weights is None else weights
-    counts = checked("Empirical", "weights", counts, constraints.nonnegative)
+    counts = checked(owner, "weights", counts, constraints.nonnegative)
     if is_traced((values, counts)):
-        raise ValueError("Empirical: the data are traced. Build the margin outside jax.jit.")
+        raise ValueError(f"{owner}: the data are traced. Build the margin outside jax.jit.")
     values, counts = np.asarray(values, float), np.asarray(counts, float)
     if values.shape != counts.shape:
         raise ValueError(
-            f"Empirical needs one weight for each value; received shapes {counts.shape} and "
+            f"{owner} needs one weight for each value; received shapes {counts.shape} and "
             f"{values.shape}."
         )
     counted = values[counts > 0]
     knots, places = np.unique(counted, return_inverse=True)
     if values.ndim != 1 or not np.isfinite(knots).all() or len(knots) < 2:
         raise ValueError(
-            "Empirical needs one column of finite numbers that are not all equal; received "
+            f"{owner} needs one column of finite numbers that are not all equal; received "
             f"shape {values.shape}, with {np.sum(~np.isfinite(counted))} NaN, masked or infinite. "
             "Leave out missing cells."
         )
     return knots, np.bincount(places, counts[counts > 0])
 
 
-def _bound(name: str, given: float | None, extreme: float, side: int) -> float:
+def _bound(owner: str, given: float | None, extreme: float, side: int) -> float:
     """Check a bound, or choose its default. `side` is −1 for the lower and 1 for the upper."""
     if given is None:
         return 0.0 if side * extreme <= 0 else side * math.inf
-    bound = as_numbers(given, f"Empirical: {name}")
+    name = "lower" if side < 0 else "upper"
+    bound = as_numbers(given, f"{owner}: {name}")
     if is_traced(bound) or np.ndim(bound) or np.isnan(bound):
-        raise ValueError(f"Empirical: {name} must be one concrete number; received {given!r}.")
+        raise ValueError(f"{owner}: {name} must be one concrete number; received {given!r}.")
     # Data in float32 hold a bound such as 0.1 only to rounding.
     if np.float32(extreme) == extreme and abs(bound - extreme) < 6e-8 * abs(extreme):
         return extreme
     if side * (extreme - bound) > 0:
         raise ValueError(
-            f"Empirical: {name} = {bound:g}, and the data reach {extreme:g}. Widen the bound, or "
+            f"{owner}: {name} = {bound:g}, and the data reach {extreme:g}. Widen the bound, or "
             "leave out the values beyond it."
         )
     return float(bound)

@@ -7,6 +7,8 @@ import numpy as np
 from igjax._jax import tuning
 from igjax._numerics import Tails
 
+_MOST_LEVELS, _MOST_COUNTS = 12, 20
+
 
 class Table(NamedTuple):
     """The distinct values of a column, with the cdf at each.
@@ -53,3 +55,19 @@ def _mid_ranks(counts: np.ndarray, atoms: tuple[bool, bool]) -> tuple[np.ndarray
         np.clip(ranks / (rows + 1), least / rows, most / rows),
         np.clip((rows + 1 - ranks) / (rows + 1), (rows - most) / rows, (rows - least) / rows),
     )
+
+
+# These rules tell values that truly repeat from values that were only rounded.
+
+
+def is_discrete(values: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether there are few distinct values for so many rows, and at least half repeat."""
+    are_counts = values[0] in (0, 1) and not (values % 1).any()
+    most = min(_MOST_COUNTS if are_counts else _MOST_LEVELS, 1.5 * counts.sum() ** 0.5)
+    return bool(len(counts) <= most and (counts > 1).mean() >= 0.5)
+
+
+def starts_with_atom(counts: np.ndarray) -> bool:
+    """Whether the first value is heavily repeated. Rounding would repeat its neighbours alike."""
+    stands_out = counts[0] > 3 * counts[1:4].max() or counts[0] >= counts.sum() / 5
+    return bool(counts[0] >= 5 and stands_out)

@@ -1,0 +1,190 @@
+"""A margin read off the data, which can extrapolate."""
+
+import copy
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from igjax._jax import is_traced
+from igjax._numerics import Tails, exprel, from_logit, log1p_ratio, logit
+from igjax.core import Values, checked, register
+from igjax.margins._empirical import Empirical
+from igjax.margins._smoothing import Excesses, body_points, smooth_curve
+
+_SHARE = constraints.interval(0.0, 0.4)
+
+
+@register("margins.ParetoTails")
+class ParetoTails(Empirical):
+    """The distribution of a column of data, with a smooth body and generalised Pareto tails.
+
+    The density is continuous. A tail with a negative shape has an end, beyond all the data. A
+    heavily repeated least or greatest value is an atom, as in `Empirical`, and has no tail.
+
+    Args:
+        data: A vector of finite numbers, with at least three distinct values.
+        lower: As for `Empirical`. A tail that would pass it is fitted to end there.
+        upper: Likewise.
+        tail: The share of the rows in each tail, up to 0.4. A tail has at least one value.
+        scales: Those of the lower and the upper tail, with `shapes`, in place of the estimates.
+        shapes: Their extreme-value indices ξ. The estimates are drawn a little towards 0.
+        weights: How many times each value counts, as in `fit`.
+    """
+
+    pytree_data_fields = ("_curve_table", "_settings")
+
+    def __init__(
+        self,
+        data: ArrayLike,
+        lower: float | None = None,
+        upper: float | None = None,
+        *,
+        tail: float = 0.1,
+        scales: ArrayLike | None = None,
+        shapes: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(data, lower, upper, weights=weights)
+        if len(self._knots) < 3:
+            raise ValueError("ParetoTails needs three distinct values or more. Use Empirical.")
+        if self._discrete:
+            super().__init__(data, lower, upper, "continuous", weights=weights)
+        if np.ndim(checked("ParetoTails", "tail", tail, _SHARE)):
+            raise ValueError(f"ParetoTails: tail must be one number; received {tail!r}.")
+        self._settings = np.array([*self._bounds, tail])
+        if scales is None and shapes is None:
+            self._estimate()
+        elif np.shape(scales) == np.shape(shapes) == (2,):  # type: ignore[arg-type]
+            scales = checked("ParetoTails", "scales", scales, constraints.nonnegative)
+            shapes = checked("ParetoTails", "shapes", shapes, constraints.real)
+            self._estimate(np.array([scales, shapes], float))
+        else:
+            raise ValueError(
+                "ParetoTails takes scales and shapes together, each as (lower, upper); received "
+                f"{scales!r} and {shapes!r}."
+            )
+
+    @property
+    def scales(self) -> np.ndarray:
+        """The scales of the lower and the upper tail. That of an atom is 0."""
+        return self._curve_table.scales
+
+    @property
+    def shapes(self) -> np.ndarray:
+        """The extreme-value indices of the lower and the upper tail."""
+        return self._curve_table.shapes
+
+    @property
+    def thresholds(self) -> np.ndarray:
+        """Where the lower and the upper tail begin."""
+        return self._curve_table.values[..., np.array([0, -1])]
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.batch_shape:
+            return super().__repr__()
+        return "{}, shapes=({:.3g}, {:.3g}))".format(super().__repr__()[:-1], *self.shapes)
+
+    def _estimate(self, given: np.ndarray | None = None) -> None:
+        knots, counts, (*limits, share) = self._knots, self._counts, self._settings
+        tails: list[Excesses | None] = [None, None]
+        bounds, (scales, shapes) = np.array(limits), np.zeros((2, 2))
+        for i, side in enumerate((-1, 1)):
+            if self._atoms[i]:
+                continue
+            tails[i] = tail = Excesses.of(side * knots[::side], counts[::side], share)
+            scales[i], shapes[i] = tail.pareto(side * limits[i]) if given is None else given[:, i]
+            reach = -scales[i] / shapes[i] if shapes[i] < 0 else math.inf
+            room = side * limits[i] - tail.threshold
+            if scales[i] == 0 or not tail.sizes[-1] < reach <= room * (1 + 1e-9):
+                raise ValueError(
+                    f"ParetoTails: a scale of {scales[i]:g} and a shape of {shapes[i]:g} must give "
+                    f"a tail that holds the data and does not pass {limits[i]:g}. Change them, or "
+                    "widen the bound."
+                )
+            bounds[i] = limits[i] if reach > room * (1 - 1e-9) else side * (tail.threshold + reach)
+        body = body_points(knots, counts, tails)
+        self._curve_table = smooth_curve(*body, counts.sum(), scales, shapes)
+        self._bounds = bounds
+        self._form = self._form._replace(bounded=tuple(map(math.isfinite, bounds)))
+
+    def _arguments(self) -> Values:
+        found = {name: value for name, value in super()._arguments().items() if name != "kind"}
+        settings = zip(("lower", "upper", "tail"), map(float, self._settings), strict=True)
+        return found | dict(settings) | {"scales": self.scales, "shapes": self.shapes}
+
+    def _with_counts(self, counts: np.ndarray, knots: np.ndarray | None = None) -> Self:
+        plain = Empirical.tree_unflatten((self._form,), (self._bounds, self._table))
+        other = copy.copy(self)
+        other._table = plain._with_counts(counts, knots)._table
+        other._estimate()
+        return other
+
+    def _outer(self) -> tuple[Any, Any]:
+        logits, values, _, scales, shapes = self._curve_table
+        return (
+            _ParetoTail(values[0], scales[0], shapes[0], jax.nn.sigmoid(logits[0])),
+            _ParetoTail(-values[-1], scales[1], shapes[1], jax.nn.sigmoid(-logits[-1])),
+        )
+
+    # Between knots the quantile is a ratio of quadratics in the logit, which is increasing and has
+    # an inverse in closed form. Gregory and Delbourgo (1982), IMA J. Numer. Anal. 2, 123–130.
+
+    def _piece(self, along: Array, at: Array) -> tuple[Array, Array, Array, Array, Array, Array]:
+        """Give a piece's first knot, its width and rise, and its end slopes over the mean one."""
+        logits, values, slopes, *_ = self._curve_table
+        i = jnp.clip(jnp.searchsorted(along, at, side="right") - 1, 0, len(along) - 2)
+        # Rounding to float32 can merge two knots.
+        width, rise = logits[1] - logits[0], values[i + 1] - values[i]
+        rise = jnp.where(rise > 0, rise, slopes[i] * width)
+        return logits[i], values[i], width, rise, *(slopes[j] * width / rise for j in (i, i + 1))
+
+    def _body(self, x: Array, between: Array) -> tuple[Tails, Array]:
+        logit, value, width, rise, a, b = self._piece(self._curve_table.values, x)
+        s = _within_unit((jnp.where(between, x, value) - value) / rise)
+        linear = a * (1 - s) - b * s + 2 * s
+        root = jnp.sqrt((a * (1 - s) - b * s) ** 2 + 4 * s * (1 - s))
+        t = 2 * s / (linear + root)
+        slope = (b * t**2 + 2 * t * (1 - t) + a * (1 - t) ** 2) / (
+            1 + (a + b - 2) * t * (1 - t)
+        ) ** 2
+        tails = from_logit(logit + t * width)
+        return tails, jnp.log(tails.lower * tails.upper * width / slope) - jnp.log(rise)
+
+    def _body_at(self, p: Tails) -> Array:
+        logits, values, *_ = self._curve_table
+        first, value, width, rise, a, b = self._piece(logits, z := logit(p))
+        t = _within_unit((z - first) / width)
+        x = value + rise * (t**2 + a * t * (1 - t)) / (1 + (a + b - 2) * t * (1 - t))
+        return jnp.where(z >= logits[-1], values[-1], x)
+
+
+def _within_unit(x: Array) -> Array:
+    """Unlike `clip`, this keeps the whole derivative at a knot."""
+    return jnp.where(x < 0, 0, jnp.where(x > 1, 1, x))
+
+
+class _ParetoTail(NamedTuple):
+    """A generalised Pareto lower tail. An upper tail is mirrored."""
+
+    start: Array
+    scale: Array
+    shape: Array
+    mass: Array
+
+    def logs(self, x: Array) -> tuple[Array, Array]:
+        """Compute the logs of the cdf and of the density."""
+        z = (self.start - x) / self.scale
+        # Beside the end of a short tail, rounding could take 1 + ξz to 0 or below.
+        hazard = z * log1p_ratio(jnp.maximum(self.shape * z, float(jnp.finfo(x.dtype).epsneg) - 1))
+        log_p = jnp.log(self.mass) - hazard
+        return log_p, log_p - self.shape * hazard - jnp.log(self.scale)
+
+    def quantile(self, p: Array) -> Array:
+        hazard = jnp.log(self.mass) - jnp.log(p)
+        return self.start - self.scale * hazard * exprel(self.shape * hazard)

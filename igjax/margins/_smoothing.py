@@ -1,0 +1,94 @@
+"""Estimating the body and the tails of `ParetoTails`, on the host."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logit, softmax
+
+_PIECES, _POINTS_A_PIECE = 128, 8
+# The prior of a shape is normal around 0 with this deviation. It matters for a few dozen excesses.
+_SHAPE_SPREAD = 0.3
+
+
+class Curve(NamedTuple):
+    """Knots of the quantile function against the logit of the level, and the two tails."""
+
+    logits: Any
+    values: Any
+    slopes: Any
+    scales: Any
+    shapes: Any
+
+
+class Excesses(NamedTuple):
+    """The values beyond a threshold, in a tail that has been turned to point upwards."""
+
+    threshold: float
+    sizes: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, knots: np.ndarray, counts: np.ndarray, share: float) -> "Excesses":
+        """Put the threshold midway between two values, so that rounding does not bias the sizes."""
+        beyond = np.searchsorted(counts[::-1].cumsum(), share * counts.sum(), "right")
+        beyond = np.clip(beyond, 1, (len(knots) - 1) // 2)
+        threshold = knots[-beyond - 1] / 2 + knots[-beyond] / 2
+        return cls(threshold, knots[-beyond:] - threshold, counts[-beyond:])
+
+    def pareto(self, bound: float) -> tuple[float, float]:
+        """Estimate the scale and the shape, of a law that does not pass `bound`.
+
+        The estimate is a posterior mean over ξ / σ, on the profile likelihood, as in Zhang and
+        Stephens (2009), Technometrics 51, 316–325. Unlike the maximum, it always exists, and it
+        leaves room between the largest value and the end of a short tail.
+        """
+        sizes, counts, total = self.sizes / self.sizes[-1], self.counts, self.counts.sum()
+        ratios = np.expm1(np.linspace(-np.log1p(total), np.log1p(30 * total**1.5), 400))
+        shapes = np.array([np.log1p(ratio * sizes) @ counts for ratio in ratios]) / total
+        logs = total * (np.log(ratios / shapes) - shapes) - (shapes / _SHAPE_SPREAD) ** 2 / 2
+        shape = (
+            (softmax(logs) * np.gradient(shapes)) @ shapes / (softmax(logs) @ np.gradient(shapes))
+        )
+        scale = np.interp(shape, shapes, shapes / ratios) * self.sizes[-1]
+        room = bound - self.threshold
+        if room < np.inf and scale >= -shape * room:
+            shape = np.log1p(-self.sizes / room) @ counts / total
+            return -shape * room, shape
+        return max(scale, -shape * self.sizes[-1] * (1 + 1 / (1 + total))), shape
+
+
+def smooth_curve(
+    knots: np.ndarray, logits: np.ndarray, rows: float, scales: np.ndarray, shapes: np.ndarray
+) -> Curve:
+    """Smooth the quantile function through these points, and keep its ends.
+
+    A normal kernel acts on its increments, so it stays increasing. The kernel has a fixed width in
+    the logit of the level, and so adapts to skewed data.
+    """
+    from scipy.ndimage import gaussian_filter1d  # slow to import
+
+    grid, step = np.linspace(logits[0], logits[-1], _PIECES * _POINTS_A_PIECE + 1, retstep=True)
+    width = min(0.7 * rows ** (-1 / 3) / step, len(grid))
+    rises = gaussian_filter1d(np.diff(np.interp(grid, logits, knots)), width, mode="reflect")
+    values = (knots[0] + np.append(0, rises.cumsum()))[::_POINTS_A_PIECE]
+    values[-1] = knots[-1]
+    slopes = np.interp(grid, grid[1:] - step / 2, rises / step)[::_POINTS_A_PIECE]
+    # The density is continuous where a tail begins.
+    ends = scales / (1 + np.exp([logits[0], -logits[-1]]))
+    slopes[[0, -1]] = np.where(ends > 0, ends, slopes[[0, -1]])
+    return Curve(grid[::_POINTS_A_PIECE], values, slopes, scales, shapes)
+
+
+def body_points(
+    knots: np.ndarray, counts: np.ndarray, tails: list[Excesses | None]
+) -> tuple[np.ndarray, np.ndarray]:
+    """List the values from one threshold or atom to the other, with the logits of their levels."""
+    rows, ends = counts.sum(), []
+    ranks = counts.cumsum() - (counts - 1) / 2
+    for side, end, tail in zip((-1, 1), (0, -1), tails, strict=True):
+        share = counts[end] / rows if tail is None else (tail.counts.sum() + 0.5) / (rows + 1)
+        ends.append((knots[end] if tail is None else side * tail.threshold, -side * logit(share)))
+    (low, least), (high, most) = ends
+    logits = logit(ranks / (rows + 1))
+    inner = (knots > low) & (knots < high) & (logits > least) & (logits < most)
+    return np.r_[low, knots[inner], high], np.r_[least, logits[inner], most]
