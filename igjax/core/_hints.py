@@ -85,6 +85,9 @@ class FitHints(NamedTuple):
     has_spikes: bool = False
     """Whether the likelihood grows without bound at single rows. A search that runs up such a spike
     is repeated from every start, for a regular maximum."""
+    ridge: Callable[[], str] = str
+    """Says that the density has a narrow ridge on which few rows lie, or gives "". Chance makes
+    such ridges, and other edges of a vine can move rows onto one."""
     may_empty_a_corner: bool = False
     """Whether some members, however weak, have next to no density along part of an edge."""
     remedy: str = ""

@@ -130,7 +130,7 @@ class Slot:
         return x if upper is None else upper - xp.exp(-x)
 
     def unconstrained(
-        self, value: np.ndarray, others: Mapping[str, ArrayLike] | None = None
+        self, value: np.ndarray, others: Mapping[str, ArrayLike] | None = None, inside: float = 0.01
     ) -> np.ndarray:
         """Map the parameter to x. This is the inverse of `natural`."""
         if not self.bounded:
@@ -138,7 +138,7 @@ class Slot:
         # The optimiser could never leave an end of the range, so a start there moves just inside.
         lower, upper = self.range_among(others)
         gaps = (1 if lower is None else value - lower, 1 if upper is None else upper - value)
-        logs = [np.log(np.where(gap <= 0, 0.01, gap)) for gap in gaps]
+        logs = [np.log(np.where(gap <= 0, inside, gap)) for gap in gaps]
         return logs[0] - logs[1]
 
     def slopes(
@@ -184,14 +184,17 @@ class Space:
         """The name and slot of each element of the vector."""
         return _coordinates(self.slots)
 
-    def vector(self, replaced: dict[str, ArrayLike]) -> np.ndarray:
-        """Compute the x that stands for `values`, after replacing some of them by name."""
+    def vector(self, replaced: dict[str, ArrayLike], inside: float = 0.01) -> np.ndarray:
+        """Compute the x that stands for `values`, after replacing some of them by name.
+
+        A value on an end of its range is moved `inside` it.
+        """
         values = self._by_name(self.values) | replaced
         parts = [np.zeros(0)]
         for slot in (slot for slot in self.slots if slot.free):
             value = np.broadcast_to(values[slot.name], slot.shape) / self.units.get(slot.name, 1)
             value = slot.pack(to_partials(value) if slot.correlation else value)
-            parts.append(slot.unconstrained(value, values))
+            parts.append(slot.unconstrained(value, values, inside))
         return np.concatenate(parts)
 
     def split(self, vector: ArrayT, fixed: list[Any], diagonal: float = 0) -> list[Any]:

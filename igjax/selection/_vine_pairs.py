@@ -22,8 +22,8 @@ from igjax.selection._candidates import orientations
 _USUAL = IG, StudentT, IGL, Tawn, BB8, BB7, BB6, BB1, Joe, Gumbel, Clayton, Frank, Gaussian
 _ROUGHLY, _ROUGH_STEPS = 3e-3, 25
 # A fit can gain a few units by drawing an empty corner up to the last row, and a new row there then
-# has next to no density. Such a fit is charged this many times log n. Empty means a log density
-# below the first of these numbers, at logits of the size of the second.
+# has next to no density. Such a fit is charged this many times log n, as is a narrow ridge through
+# a few rows. Empty is a log density below the second number, at logits of the size of the third.
 _SURCHARGE, _EMPTY, _CORNER = 3.0, -1000.0, 20.0
 
 
@@ -54,10 +54,10 @@ def read_families(candidates: Any) -> list[Member]:
         raise ValueError(
             f"candidates must be a list such as [igjax.IG, igjax.Gumbel]; received {candidates!r}."
         )
-    return [own[0] for own in by_kind(map(_member, listed), lambda member: member.kind)]
+    return [own[0] for own in by_kind(map(member_of, listed), lambda member: member.kind)]
 
 
-def _member(candidate: Any) -> Member:
+def member_of(candidate: Any) -> Member:
     # A pair's correlation is one number, and the classes would make it a matrix.
     if candidate is Gaussian or candidate is StudentT:
         candidate = Gaussian(0.0) if candidate is Gaussian else StudentT(0.0, 8.0)
@@ -99,8 +99,8 @@ def choose_pairs(
         return penalty(len(fit.x)) - 2 * fit.loglik + fit.surcharge
 
     def with_surcharge(fit: _Fit) -> _Fit:
-        is_empty = cost(fit) < to_beat and _has_empty_corner(fit)
-        return fit._replace(surcharge=is_empty * _SURCHARGE * math.log(len(weights)))
+        is_rash = cost(fit) < to_beat and _is_rash(fit)
+        return fit._replace(surcharge=is_rash * _SURCHARGE * math.log(len(weights)))
 
     def fit_all(tried: list[_Fit], enough: float, most: int, starts: Any = None) -> list[_Fit]:
         problems = [(values[fit.edge], fit.turn) for fit in tried]
@@ -114,13 +114,13 @@ def choose_pairs(
         ways = [orientations(member.core, (False, sign)) for sign in (False, True)]
         turned = [[(way, Turn.of(way, len(values[0]) // 2)) for way in own] for own in ways]
         tried = [_Fit(k, member, *way) for k, tau in enumerate(taus) for way in turned[tau < 0]]
-        fits = fit_all(tried, _ROUGHLY, _ROUGH_STEPS)
-        return (
-            list(map(with_surcharge, fits)) if member.core._fit_hints().may_empty_a_corner else fits
-        )
+        return list(map(with_surcharge, fit_all(tried, _ROUGHLY, _ROUGH_STEPS)))
 
     def finish(fits: list[_Fit]) -> None:
         for fit in fit_all(fits, SOUGHT, MOST_STEPS, np.array([fit.x for fit in fits])):
+            if with_surcharge(fit).surcharge > fit.surcharge:
+                late.append(with_surcharge(fit))
+                continue
             if fit.gain <= ACCEPTED and (choice := _checked(fit, values[fit.edge], weights)):
                 chosen[fit.edge] = choice
 
@@ -128,12 +128,19 @@ def choose_pairs(
     hopeful = sorted((f for f in screened if f.gain < 1 and cost(f) < to_beat), key=cost)
     queues, chosen = by_kind(hopeful, lambda fit: fit.edge), dict[int, Choice]()
     while queues:
+        late: list[_Fit] = []  # These have earned the surcharge only in the full fit.
         map_in_threads(finish, by_kind([queue.pop(0) for queue in queues], lambda f: id(f.member)))
-        queues = [queue for queue in queues if queue and queue[0].edge not in chosen]
+        left = (
+            f for f in itertools.chain(late, *queues) if f.edge not in chosen and cost(f) < to_beat
+        )
+        queues = by_kind(sorted(left, key=cost), lambda fit: fit.edge)
     return [chosen.get(k, Choice(Independence())) for k in range(len(values))]
 
 
-def _has_empty_corner(fit: _Fit) -> bool:
+def _is_rash(fit: _Fit) -> bool:
+    hints = fit.member.core._fit_hints()
+    if not hints.may_empty_a_corner:
+        return hints.has_spikes and bool(fit.member.at(fit.x)._fit_hints().ridge())
     corners = _CORNER * np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]])
     return fit.member.terms(fit.x, corners, Turn.of(fit.member.core, 1))[0].min() < _EMPTY
 

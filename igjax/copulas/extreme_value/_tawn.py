@@ -11,6 +11,7 @@ Tawn (1988), Biometrika 75, 397–415.
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
@@ -28,6 +29,7 @@ from igjax.core import Advice, FitHints, register, simpler
 _INDEPENDENCE = simpler("Independence")
 _GUMBEL = "With psi1 and psi2 both at 1 the family is Gumbel: try Gumbel instead."
 _SINGULAR = "In that limit some rows lie on a curve, and there is no density. Try Gumbel instead."
+_RIDGE = "a Tawn pair has a narrow ridge, along which the likelihood rises without bound"
 _SPIKE = (
     "If theta is huge, one row lies on a curve along which the likelihood has no bound. Fit "
     "Gumbel, or hold psi1 or psi2 at 1."
@@ -98,6 +100,7 @@ class Tawn(NamedExtremeValue):
             advice=advice,
             nests=True,
             has_spikes=True,
+            ridge=lambda: _RIDGE * bool(np.any((self.theta > 4) & (self.psi1 * self.psi2 < 0.04))),
             remedy=_SPIKE,
             singular_at_independence=True,
         )

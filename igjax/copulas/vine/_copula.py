@@ -449,9 +449,9 @@ class Vine(TwoTailedCopula):
         return {"pairs": list(self.pairs.items()), "dim": self.dim, "order": self.order}
 
     def _fit_hints(self) -> FitHints:
-        def fault() -> str:
-            faults = ((prefix, pair._fit_hints().fault()) for prefix, pair in self._named())
-            return next((f"on the edge {name[:-1]}, {text}" for name, text in faults if text), "")
+        def first_of(hint: str) -> str:
+            texts = ((name, getattr(pair._fit_hints(), hint)()) for name, pair in self._named())
+            return next((f"on the edge {name[:-1]}, {text}" for name, text in texts if text), "")
 
         def ties_notice(coarseness: np.ndarray, names: list[str]) -> str:
             given = {j for edge in self._structure.places for j in edge.given}
@@ -467,7 +467,9 @@ class Vine(TwoTailedCopula):
             ties_notice=ties_notice,
             held=lambda: self._by_edge(lambda pair: pair._fit_hints().held()),
             advice=self._by_edge(lambda pair: pair._fit_hints().advice),
-            fault=fault,
+            fault=lambda: first_of("fault"),
+            ridge=lambda: first_of("ridge"),
+            remedy='A vine is more stable with method="sequential", or without Tawn pairs.',
             by_edges=functools.partial(EdgeLikelihood, self._laws, _prefixes(self._keys)),
         )
 

@@ -114,6 +114,12 @@ class Search:
             x, steps, shortfall = self.objective.head_start(x, self.max_steps - self.steps)
             self.steps += steps
         arrived = shortfall * self.convergence.rows < SOUGHT
+        if 0.01 < shortfall * self.convergence.rows < np.inf and (
+            ridge := self.problem.model(x)._fit_hints().ridge()
+        ):
+            return Optimum(
+                x, Expansion(*self.objective.with_gradient(x), None), Diagnosis(fault=ridge)
+            )
         if arrived and not self.needs_hessian:
             return Optimum(x, Expansion(*self.objective.with_gradient(x), None), Diagnosis(True))
 

@@ -176,6 +176,17 @@ def test_an_empty_corner_does_not_win_by_chance():
     assert vine.log_prob(rng.random((1000, 12))).min() > -100
 
 
+@pytest.mark.slow
+def test_a_narrow_ridge_is_not_chosen_by_chance_and_stops_a_joint_fit():
+    rng = np.random.default_rng(0)
+    u, ridge = rng.random((300, 12)), igjax.Tawn(30.0, 0.03, 0.1)
+    vine = learn_vine(u, [Independence, igjax.Tawn], trees=2, stderr=False).model
+    assert not any(pair._fit_hints().ridge() for pair in vine.pairs.values())
+    result = igjax.fit(Vine({(0, 1): ridge}), u[:, :2], max_steps=2)
+    assert not result.converged
+    assert "on the edge 0,1, a Tawn pair has a narrow ridge" in result.message
+
+
 def test_pairs_without_a_formula_are_drawn_from_draws():
     smoothed, exact = (
         igjax.plot.pairs(model, axes=Figure().subplots(2, 2))[1, 0].collections[0].get_paths()

@@ -8,6 +8,7 @@ from igjax.copulas.vine.evaluation._scale import (
     distance,
     logits_of,
     module_of,
+    reach,
     tails_of,
 )
 from igjax.copulas.vine.evaluation._steps import apply, as_point

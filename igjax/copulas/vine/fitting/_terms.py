@@ -4,7 +4,6 @@ An edge's values are logits with the rows on the last axis: its two points, or e
 two intervals. Its terms are its log density, and then the values that it passes on.
 """
 
-import functools
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from jax import Array
 
 from igjax._jax import common_dtype, tuning
 from igjax._numerics import Tails
-from igjax._programs import Program, is_laid_out_by_row
+from igjax._programs import Program, block_rows, is_laid_out_by_row
 from igjax.copulas import Copula
 from igjax.copulas.vine.evaluation import apply, as_point, logits_of, step_program
 from igjax.copulas.vine.fitting._intervals import in_intervals
@@ -80,26 +79,25 @@ class Member(NamedTuple):
 
     def terms(self, x: np.ndarray, z: np.ndarray, turn: Turn) -> np.ndarray:
         """Compute the terms. For points, the program is that of the vine's density."""
-        size, dtype = (
-            tuning.BLOCK_ROWS[1] if len(z) == 2 else tuning.WIDE_CELL_ROWS,
-            common_dtype(()),
-        )
-        if len(z) > 2:
-            run = functools.partial(self.bound(_in_intervals, x.shape, (len(z), size)), x)
-        else:
-            with np.errstate(over="ignore"):
-                leaves, tree = jax.tree.flatten((self.at(x), *np.zeros((2, size))))
-            leaves = [np.asarray(leaf, dtype) for leaf in leaves]
-            step = step_program.compiled(tree, leaves, action=Action.FORWARD)
-
-            def run(block: np.ndarray) -> Any:  # type: ignore[misc]
-                return step(*leaves[:-2], *block.astype(dtype, copy=False))
-
         z, which = distinct(z)
-        parts = [run(block) for block in blocks_of(turn.inward(z), size)]
-        terms = np.concatenate(parts, -1, dtype=float)[:, which]
+        if len(z) == 2:
+            terms = self.step(Action.FORWARD, x, turn.inward(z))
+        else:
+            run = self.bound(_in_intervals, x.shape, (len(z), size := tuning.WIDE_CELL_ROWS))
+            parts = [run(x, block) for block in blocks_of(turn.inward(z), size)]
+            terms = np.concatenate(parts, -1, dtype=float)[:, which]
         turn.outward(terms, 0, 1)
         return terms
+
+    def step(self, action: Action, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Apply one step of a vine to points, as the pair inside its wrappers sees them."""
+        size = min(block_rows(z.shape[1], tuning.BLOCK_ROWS[-1], False), tuning.VINE_BLOCK_ROWS)
+        with np.errstate(over="ignore"):
+            leaves, tree = jax.tree.flatten((self.at(x), *np.zeros((2, size))))
+        leaves = [np.asarray(leaf, common_dtype(())) for leaf in leaves]
+        run = step_program.compiled(tree, leaves, action=action)
+        parts = [run(*leaves[:-2], *b) for b in blocks_of(np.asarray(z, leaves[-1].dtype), size)]
+        return np.concatenate(parts, -1, dtype=float)[:, : z.shape[1]]
 
     def linearisation(self, values: int) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
         """Make the map from x, the values and a `Turn` to the terms and their partial derivatives.
