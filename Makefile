@@ -45,6 +45,7 @@ studies: $(VENV)/.dev
 	$(BIN)/python benchmarks/ties_and_tests.py
 	$(BIN)/python benchmarks/vine_fits.py
 	$(BIN)/python benchmarks/vine_coverage.py
+	$(BIN)/python benchmarks/quantile_forecasts.py
 	PYTHONPATH=tests/support $(BIN)/python benchmarks/elliptical_tails.py
 
 $(BIN)/python:

@@ -67,6 +67,7 @@ nav:
   - Inference:
       - fitting.md
       - models.md
+      - regression.md
       - numpyro.md
   - Tools:
       - plots.md
@@ -83,6 +84,7 @@ nav:
       - api/copulas.md
       - api/inference.md
       - api/models.md
+      - api/regression.md
       - api/generators.md
       - api/tools.md
   - Development:

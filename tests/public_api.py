@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 
 import igjax
+import igjax.regression
 
 NUMPYRO = {"arg_constraints", "batch_shape", "event_shape", "expand", "has_rsample", "support"}
 # They are recorded once, for `Copula`, however many families override them.
@@ -20,6 +21,8 @@ def exported(module=igjax):
             yield from exported(item)
         else:
             yield f"{module.__name__}.{name}", item
+    if module is igjax:  # It needs an extra, so it is not imported with the rest.
+        yield from exported(igjax.regression)
 
 
 def _signature(function):
@@ -39,7 +42,7 @@ def _members(kind):
     if kind is not igjax.Copula and issubclass(kind, igjax.Copula):
         names -= EVERY_COPULA
     for name in sorted(names):
-        if not name.startswith(("_", "pytree_", "tree_")) and name not in NUMPYRO:
+        if not name.startswith(("_", "pytree_", "tree_", "set_")) and name not in NUMPYRO:
             member = getattr(kind, name, None)
             yield name + (_signature(member) if inspect.isroutine(member) else "")
 
@@ -49,6 +52,7 @@ def _returned():
     vector = igjax.ClaytonLiouville(1.0, (1, 2)).vector()
     yield "igjax.Copula.condition()", type(igjax.IGL(1.0).condition({0: 0.5}))
     yield "igjax.Liouville.vector()", type(vector)
+    yield "igjax.regression.QuantileRegressor.predict_distribution()", igjax.regression.Forecast
 
 
 def lines():

@@ -99,6 +99,10 @@ class CopulaInterface(Parametric):
         """See `Parametric._log_edge_distances`."""
         return None
 
+    def _cdf_to_rounding(self, u: Tails) -> Array:
+        """A pair's cdf, for which an absolute error of about 1e-15 will do."""
+        return self._orthant(u, (False, False))
+
     def _as_edge(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         """Give a pair's log density, and the logit of each column's cdf given the other.
 

@@ -7,6 +7,7 @@ from igjax.margins._empirical import Empirical
 from igjax.margins._extremes import GEV, GeneralizedPareto, Lomax
 from igjax.margins._numpyro import STAND_INS, Foreign, as_margin
 from igjax.margins._pareto_tails import ParetoTails
+from igjax.margins._smoothing import Excesses
 
 __all__ = ["GEV", "Empirical", "GeneralizedPareto", "Lomax", "ParetoTails"]
 

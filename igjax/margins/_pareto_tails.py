@@ -111,7 +111,9 @@ class ParetoTails(Empirical):
         body = body_points(knots, counts, tails)
         self._curve_table = smooth_curve(*body, counts.sum(), scales, shapes)
         self._bounds = bounds
-        self._form = self._form._replace(bounded=tuple(map(math.isfinite, bounds)))
+        self._form = self._form._replace(
+            bounded=(math.isfinite(bounds[0]), math.isfinite(bounds[1]))
+        )
 
     def _arguments(self) -> Values:
         found = {name: value for name, value in super()._arguments().items() if name != "kind"}
@@ -122,7 +124,8 @@ class ParetoTails(Empirical):
         plain = Empirical.tree_unflatten((self._form,), (self._bounds, self._table))
         other = copy.copy(self)
         other._table = plain._with_counts(counts, knots)._table
-        other._estimate()
+        # A tail of one value says nothing of its shape.
+        other._estimate(None if self._settings[2] else np.array([self.scales, self.shapes]))
         return other
 
     def _outer(self) -> tuple[Any, Any]:
@@ -135,7 +138,7 @@ class ParetoTails(Empirical):
     # Between knots the quantile is a ratio of quadratics in the logit, which is increasing and has
     # an inverse in closed form. Gregory and Delbourgo (1982), IMA J. Numer. Anal. 2, 123–130.
 
-    def _piece(self, along: Array, at: Array) -> tuple[Array, Array, Array, Array, Array, Array]:
+    def _piece(self, along: Array, at: Array) -> tuple[Array, ...]:
         """Give a piece's first knot, its width and rise, and its end slopes over the mean one."""
         logits, values, slopes, *_ = self._curve_table
         i = jnp.clip(jnp.searchsorted(along, at, side="right") - 1, 0, len(along) - 2)

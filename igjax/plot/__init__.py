@@ -6,6 +6,7 @@ except in a picture that has the data's own units.
 """
 
 from igjax.plot._checks import kendall, profile, tail_concentration
+from igjax.plot._forecasts import calibration, pit, quantile_curves
 from igjax.plot._pickands import pickands
 from igjax.plot._shapes import contour, pairs
 from igjax.plot._tree import tree
@@ -13,11 +14,14 @@ from igjax.plot._units import quantiles, return_levels
 from igjax.plot._vine import vine
 
 __all__ = [
+    "calibration",
     "contour",
     "kendall",
     "pairs",
     "pickands",
+    "pit",
     "profile",
+    "quantile_curves",
     "quantiles",
     "return_levels",
     "tail_concentration",

@@ -4,21 +4,25 @@ import json
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from igjax._jax import in_float64
 from igjax.core import Parametric
 from igjax.inference import FitResult
 from igjax.saving._disk import read_bytes, write_text
 from igjax.saving._models import decode_model, encode_model
+from igjax.saving._regressors import decode_regressor, encode_regressor, is_regressor
 from igjax.saving._results import decode_result, encode_result
+
+if TYPE_CHECKING:
+    from igjax.regression import QuantileRegressor
 
 VERSION = 2
 _MOST_LEVELS = 200
 
 
-def save(item: Parametric | FitResult, path: str | os.PathLike[str]) -> None:
-    """Write a copula, a `Joint`, a `Censored` model or a `FitResult` as JSON.
+def save(item: "Parametric | FitResult | QuantileRegressor", path: str | os.PathLike[str]) -> None:
+    """Write a copula, `Joint`, `Censored` model, `FitResult` or `QuantileRegressor` as JSON.
 
     The file is replaced in one step, so a failure leaves an earlier one as it was. The data of a
     fit are not saved, though masks, per-row parameters and an `Empirical` margin are.
@@ -26,14 +30,16 @@ def save(item: Parametric | FitResult, path: str | os.PathLike[str]) -> None:
     Raises:
         ValueError: If the model has a part that is your own code, or would not load again.
     """
-    if not isinstance(item, Parametric | FitResult):
+    if not (isinstance(item, Parametric | FitResult) or is_regressor(item)):
         raise ValueError(
-            "save takes a copula, a Joint, a Censored model or a FitResult, and then the path; "
-            f"received {type(item).__name__} first."
+            "save takes a copula, a Joint, a Censored model, a FitResult or a QuantileRegressor, "
+            f"and then the path; received {type(item).__name__} first."
         )
     with in_float64():
         if isinstance(item, FitResult):
             body, remedy = {"fit": encode_result(item)}, " Fit again, or save the numbers yourself."
+        elif is_regressor(item):
+            body, remedy = {"regressor": encode_regressor(item)}, ""
         else:
             body, remedy = {"model": encode_model(item)}, ""
         text = json.dumps(
@@ -89,6 +95,8 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**28) -> Any:
             raise ValueError(f"its format version is {version!r}")
         with in_float64():
             return _decode(document)
+    except ImportError:
+        raise
     except Exception as error:  # a constructor can meet a wrong value in any way
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         cause = cause or "a constructor refused its arguments"
@@ -114,7 +122,9 @@ def _parse(text: str | bytes) -> Any:
     return document
 
 
-def _decode(document: dict[str, Any]) -> Parametric | FitResult:
+def _decode(document: dict[str, Any]) -> Any:
+    if "regressor" in document:
+        return decode_regressor(document["regressor"])
     item = decode_result(document["fit"]) if "fit" in document else decode_model(document["model"])
     if not isinstance(item.model if isinstance(item, FitResult) else item, Parametric):
         raise ValueError("what it holds is not a copula, a Joint or a Censored model")

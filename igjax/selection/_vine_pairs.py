@@ -84,14 +84,19 @@ def choose_pairs(
     taus: Sequence[float],
     weights: np.ndarray,
     penalty: Callable[[int], float],
+    rivals: Sequence[Choice] | None = None,
 ) -> list[Choice]:
     """Fit every family to each edge's values, and keep the least of penalty(size) − 2 loglik.
 
     All are fitted roughly. Each edge's best is then fitted in full, and if that shows it to have no
     regular maximum, the next takes its place. An edge that has none left is independence.
+
+    With `rivals`, an edge keeps its own unless that is beaten, and a fit far behind it is given up.
     """
     dependent = [member for member in families if member.space.coordinates and values]
-    to_beat = penalty(0) if len(dependent) < len(families) else math.inf
+    kept = rivals or [Choice(Independence())] * len(values)
+    has_bar = rivals or len(dependent) < len(families)
+    to_beat = [penalty(c.size) - 2 * c.loglik if has_bar else math.inf for c in kept]
     # Fractional weights can have any scale, and the searches count gains in rows.
     unit = min(weights.mean(), 1)
 
@@ -99,12 +104,14 @@ def choose_pairs(
         return penalty(len(fit.x)) - 2 * fit.loglik + fit.surcharge
 
     def with_surcharge(fit: _Fit) -> _Fit:
-        is_rash = cost(fit) < to_beat and _is_rash(fit)
+        is_rash = cost(fit) < to_beat[fit.edge] and _is_rash(fit)
         return fit._replace(surcharge=is_rash * _SURCHARGE * math.log(len(weights)))
 
     def fit_all(tried: list[_Fit], enough: float, most: int, starts: Any = None) -> list[_Fit]:
         problems = [(values[fit.edge], fit.turn) for fit in tried]
-        found = fit_family(tried[0].member, problems, weights / unit, enough, most, starts)
+        member, bars = tried[0].member, np.array([to_beat[fit.edge] for fit in tried])
+        aims = (penalty(len(member.space.coordinates)) - bars) / (2 * unit) if rivals else None
+        found = fit_family(member, problems, weights / unit, enough, most, starts, aims)
         return [
             fit._replace(x=x, loglik=loglik * unit, gain=gain)
             for fit, x, loglik, gain in zip(tried, *found[:3], strict=True)
@@ -125,16 +132,18 @@ def choose_pairs(
                 chosen[fit.edge] = choice
 
     screened = itertools.chain.from_iterable(map_in_threads(screen, dependent))
-    hopeful = sorted((f for f in screened if f.gain < 1 and cost(f) < to_beat), key=cost)
+    hopeful = sorted((f for f in screened if f.gain < 1 and cost(f) < to_beat[f.edge]), key=cost)
     queues, chosen = by_kind(hopeful, lambda fit: fit.edge), dict[int, Choice]()
     while queues:
         late: list[_Fit] = []  # These have earned the surcharge only in the full fit.
         map_in_threads(finish, by_kind([queue.pop(0) for queue in queues], lambda f: id(f.member)))
         left = (
-            f for f in itertools.chain(late, *queues) if f.edge not in chosen and cost(f) < to_beat
+            f
+            for f in itertools.chain(late, *queues)
+            if f.edge not in chosen and cost(f) < to_beat[f.edge]
         )
         queues = by_kind(sorted(left, key=cost), lambda fit: fit.edge)
-    return [chosen.get(k, Choice(Independence())) for k in range(len(values))]
+    return [chosen.get(k, own) for k, own in enumerate(kept)]
 
 
 def _is_rash(fit: _Fit) -> bool:

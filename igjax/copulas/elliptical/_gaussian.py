@@ -17,9 +17,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from igjax._numerics import Tails
 from igjax.copulas.elliptical import _laws as laws
 from igjax.copulas.elliptical._copula import Elliptical
 from igjax.copulas.elliptical._likelihood import NormalLikelihood
+from igjax.copulas.elliptical._pairs import quick_normal_cdf
 from igjax.core import Corner, FitHints, register
 
 
@@ -40,6 +42,9 @@ class Gaussian(Elliptical):
         A matrix is known by the ones on its diagonal. For a traced one, pass `dim`.
         """
         return cls(cls._corr_for_tau(tau, dim))
+
+    def _cdf_to_rounding(self, u: Tails) -> Array:
+        return quick_normal_cdf(self._matrix(u.lower.ndim - 1)[..., 0, 1], u.column(0), u.column(1))
 
     def _law(self) -> laws.Law:
         return laws.Normal()

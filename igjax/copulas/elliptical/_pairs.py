@@ -92,6 +92,17 @@ def _integral(law: laws.Law, rho: Array, u: Tails, v: Tails) -> Array:
     return least + loops.scan(add, jnp.zeros_like(end), panels)[0]
 
 
+def quick_normal_cdf(rho: Array, u: Tails, v: Tails) -> Array:
+    """Integrate from r = 0, where C = uv, on nodes that all points share.
+
+    A tiny probability then has only absolute accuracy.
+    """
+    scores, end = _scores(laws.Normal(), u, v), jnp.arctanh(rho)
+    nodes, weights = (leading(part, end) for part in gauss_legendre(48))
+    values = jnp.exp(_log_integrand(laws.Normal(), scores[None], end[None] * nodes))
+    return u.lower * v.lower + end * (weights * values).sum(0)
+
+
 def pair_cdf(law: laws.Law, rho: Array, u: Tails, v: Tails) -> Array:
     """Return C(u, v), for arguments that all have the same rank.
 

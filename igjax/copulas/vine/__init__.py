@@ -1,4 +1,5 @@
 """Regular vines: copulas of many columns that are built from pairs."""
 
+from igjax.copulas.vine._conditional import uniforms
 from igjax.copulas.vine._copula import Vine
 from igjax.copulas.vine._table import measures

@@ -12,4 +12,4 @@ from igjax.inference.data._ranks import (
     weighted_pseudo_obs,
 )
 from igjax.inference.data._sharding import automatic_layout, count_shards, place, shard_rows
-from igjax.inference.data._table import Table, read_table
+from igjax.inference.data._table import Table, read_table, read_weights

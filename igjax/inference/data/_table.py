@@ -50,7 +50,7 @@ class Table(NamedTuple):
             remedy = (
                 "They look transposed: pass data.T, with one observation a row."
                 if shape[0] == dim
-                else f"Select the {dim} columns to model."
+                else f"Select the {dim} columns to model. A Vine takes any number."
             )
             raise ValueError(f"Expected data of shape (n, {dim}); received {shape}. {remedy}")
 

@@ -1,12 +1,15 @@
 import jax
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.special import expit
 
 import igjax
 from igjax import Gaussian, StudentT
+from igjax._numerics import Tails
 from igjax.testing._assertions import differences
 
 KEY = jax.random.key(0)
@@ -172,3 +175,11 @@ def test_a_student_tail_beside_a_score_whose_square_overflows(dtype):
     near = stats.t.cdf(stats.t.ppf(u[0], df) * np.sqrt((df + 1) / df), df + 1)
     expected = near * (u / u[0]) ** ((df + 1) / df)
     assert_allclose(law.cdf(u.astype(dtype)), expected, 1e-9 if dtype == np.float64 else 1e-4)
+
+
+def test_the_quick_normal_cdf_is_the_careful_one():
+    z = np.array([-25, -8, -1, -0.999, 0, 0.3, 2, 8, 25.0])
+    u = expit(np.stack(np.meshgrid(z, z), -1).reshape(-1, 2))
+    quick = jax.jit(lambda rho: Gaussian(rho)._cdf_to_rounding(Tails.of(jnp.asarray(u))))
+    for rho in -0.9999, -0.6, 0.0, 0.95, 0.9999:
+        assert_allclose(quick(rho), Gaussian(rho).cdf(u), 0, 1e-13)

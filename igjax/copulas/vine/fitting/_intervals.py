@@ -34,7 +34,7 @@ def in_intervals(pair: Copula, z: Array) -> Array:
     inner = [Tails.of(0.5).where(faces[j], ends[j]) for j in (0, 1)]
 
     first, second = Tails(*(p[:, None] for p in inner[0])), Tails(*(p[None] for p in inner[1]))
-    corners = pair._orthant(_point(first, second), (False, False))
+    corners = pair._cdf_to_rounding(_point(first, second))
     u, v = jnp.broadcast_arrays(ends[0].lower[:, None], ends[1].lower[None])
     corners = jnp.where(faces[0][:, None] | faces[1][None], u * v, corners)
 

@@ -12,9 +12,11 @@ import numpy as np
 from igjax._jax import tuning
 from igjax.copulas.vine.evaluation import tails_of
 from igjax.copulas.vine.fitting._intervals import NARROW
-from igjax.copulas.vine.fitting._scoring import Maxima, Totals, climb
+from igjax.copulas.vine.fitting._scoring import Maxima, Scale, Totals, climb
 from igjax.copulas.vine.fitting._terms import Member, Turn, blocks_of, distinct, segment_totals
 from igjax.core import Values
+
+_STEP = 3e-6
 
 Problem = tuple[np.ndarray, Turn]
 """An edge's values, and the orientation in which to fit them."""
@@ -27,6 +29,7 @@ def fit_family(
     enough: float,
     most_steps: int,
     starts: np.ndarray | None = None,
+    aims: np.ndarray | None = None,
 ) -> Maxima:
     """Maximise each problem's likelihood, from its row of `starts` or from the family's own."""
     counted, size = np.flatnonzero(weights), len(member.space.coordinates)
@@ -38,9 +41,12 @@ def fit_family(
             z = np.stack([problems[i][1].inward(problems[i][0])[:, counted] for i in chosen], 1)
             z = z if wide[chosen[0]] else _middles(z)
             has_form = len(z) == 2 and member.core._fit_hints().closed_form
-            family = (_InClosedForm if has_form else _InSegments)(member, z, weights[counted])
+            kind = _InClosedForm if has_form else _InSegments if len(z) == 2 else _ByDifferences
+            family = kind(member, z, weights[counted])
             basins = family.own_starts() if starts is None else starts[None, chosen]
-            found = family.maxima(basins, enough, most_steps)
+            found = family.maxima(
+                basins, enough, most_steps, None if aims is None else aims[chosen]
+            )
             x[chosen], loglik[chosen], gain[chosen] = found[:3]
             steps += found.steps
     return Maxima(x, loglik, gain, steps)
@@ -90,13 +96,16 @@ class _Family:
             chosen.append(x[every, best])
         return np.stack(chosen)
 
-    def maxima(self, starts: np.ndarray, enough: float, most_steps: int) -> Maxima:
+    def maxima(
+        self, starts: np.ndarray, enough: float, most_steps: int, aims: np.ndarray | None
+    ) -> Maxima:
         """Climb from a start in each group, and keep the best result. A maximum counts first."""
 
         def evaluate(which: np.ndarray, x: np.ndarray) -> Totals:
             return self.totals(which % self.problems, x)
 
-        found = climb(evaluate, self.member.space, np.concatenate(starts), enough, most_steps)
+        aims = None if aims is None else np.tile(aims, len(starts))
+        found = climb(evaluate, self.member.space, np.concatenate(starts), enough, most_steps, aims)
         merit = np.where(found.gain < 1, found.loglik, found.loglik - 1e9).reshape(len(starts), -1)
         best = merit.argmax(0) * self.problems + np.arange(self.problems)
         return Maxima(found.x[best], found.loglik[best], found.gain[best], found.steps)
@@ -127,13 +136,42 @@ class _InSegments(_Family):
 
 def _segments(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cut an edge's rows into segments. Each is spread over them all, and so can pick a start."""
-    if len(z) > 2:
-        z, which = distinct(z)
-        weights = np.bincount(which, weights)
     rows, length = len(weights), tuning.EDGE_BLOCK[1]
     places = np.arange(math.ceil(rows / length) * length).reshape(length, -1).T
     padded = np.where(places < rows, weights.take(places, mode="clip"), 0)
     return z.take(places, 1, mode="clip"), padded
+
+
+class _ByDifferences(_Family):
+    """For intervals, whose derivatives would take minutes to compile, and as long to load."""
+
+    def __init__(self, member: Member, z: np.ndarray, weights: np.ndarray) -> None:
+        super().__init__(member, z)
+        merged = map(distinct, z.swapaxes(0, 1))
+        self.rows = [(own, np.bincount(which, weights)) for own, which in merged]
+        self.scale, self.turn = Scale(member.space), Turn.of(member.core, 2)
+
+    @np.errstate(all="ignore")
+    def totals(self, problems: np.ndarray, x: np.ndarray, rough: bool = False) -> Totals:
+        parts, scale = [], self.scale
+        for k, own in zip(problems, x, strict=True):
+            (z, weights), y = self.rows[k], scale.y(own)
+            spacing = math.ceil(len(weights) / tuning.WIDE_CELL_ROWS) if rough else 1
+            z, weights = z[:, ::spacing], weights[::spacing]
+            logs, scores = (
+                self.member.terms(own, z, self.turn)[0],
+                np.zeros((self.size, len(weights))),
+            )
+            # A step in x would be lost beside a closed end of a range, where one in y is not.
+            for i, step in enumerate(
+                [] if rough else np.where(y + _STEP < scale.ends[1], _STEP, -_STEP)
+            ):
+                moved = np.where(np.arange(self.size) == i, scale.x(y + step), own)
+                change = self.member.terms(moved, z, self.turn)[0] - logs
+                scores[i] = change / (step * scale.slopes(own)[i])
+            parts.append((logs @ weights, scores @ weights, (scores * weights) @ scores.T))
+        value, gradient, outer = map(np.array, zip(*parts, strict=True))
+        return value, gradient, outer
 
 
 class _InClosedForm(_Family):

@@ -20,7 +20,7 @@ and the outer product of the scores."""
 SOUGHT, ACCEPTED = 2e-7, 1e-3
 """Gains in the total log-likelihood: where a search ends, and what passes for a maximum."""
 MOST_STEPS = 200
-_FAR, _LONGEST_STEP, _MEMORY = 20.0, 3.0, 20
+_FAR, _LONGEST_STEP, _MEMORY, _PART = 20.0, 3.0, 20, 0.1
 
 
 class Maxima(NamedTuple):
@@ -31,7 +31,7 @@ class Maxima(NamedTuple):
     steps: int
 
 
-class _Scale:
+class Scale:
     """The coordinates y of the search. They are logs far from a closed end, and linear near it."""
 
     def __init__(self, space: Space) -> None:
@@ -58,9 +58,19 @@ class _Scale:
 
 
 @np.errstate(all="ignore")
-def climb(evaluate: Evaluate, space: Space, x: np.ndarray, enough: float, most: int) -> Maxima:
-    """Climb from each row of x, until a step would gain less than `enough`."""
-    scale, (count, size) = _Scale(space), x.shape
+def climb(
+    evaluate: Evaluate,
+    space: Space,
+    x: np.ndarray,
+    enough: float,
+    most: int,
+    aims: np.ndarray | None = None,
+) -> Maxima:
+    """Climb from each row of x, until a step would gain less than `enough`.
+
+    A search also ends if its next step would close only a small part of the gap to its aim.
+    """
+    scale, (count, size) = Scale(space), x.shape
     low, high = scale.ends
 
     def look(which: np.ndarray, y: np.ndarray) -> Totals:
@@ -84,7 +94,8 @@ def climb(evaluate: Evaluate, space: Space, x: np.ndarray, enough: float, most: 
     which, radius, steps = every, np.ones((count, 1)), 0
     while steps < most:
         step, gain = best_steps(which, radius[which])
-        which, step, gain = (a[gain > enough] for a in (which, step, gain))
+        least = enough if aims is None else np.fmax(enough, _PART * (aims - value)[which])
+        which, step, gain = (a[gain > least] for a in (which, step, gain))
         if not len(which):
             break
         found, steps = look(which, trial := np.clip(y[which] + step, low, high)), steps + 1

@@ -99,12 +99,14 @@ class Member(NamedTuple):
         parts = [run(*leaves[:-2], *b) for b in blocks_of(np.asarray(z, leaves[-1].dtype), size)]
         return np.concatenate(parts, -1, dtype=float)[:, : z.shape[1]]
 
-    def linearisation(self, values: int) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+    def linearisation(
+        self, values: int, many: bool = False
+    ) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
         """Make the map from x, the values and a `Turn` to the terms and their partial derivatives.
 
         The first axis of the derivatives runs over the values, and then over x.
         """
-        size = tuning.EDGE_ROWS[0]
+        size = tuning.EDGE_ROWS[many]
         run = self.bound(_linearised, (len(self.space.coordinates),), (values, size))
 
         def linearised(x: np.ndarray, z: np.ndarray, turn: Turn) -> tuple[np.ndarray, np.ndarray]:
@@ -162,7 +164,7 @@ def segment_totals(member: Member, x: Array, z: Array, weights: Array) -> Array:
     """
 
     def log_term(pair: Copula, z: Array) -> Array:
-        return in_intervals(pair, z)[0] if len(z) > 2 else pair._log_prob(as_point(z[0], z[1]))
+        return pair._log_prob(as_point(z[0], z[1]))
 
     def logs(x: Array) -> Array:
         pairs = jax.vmap(member.at)(x)

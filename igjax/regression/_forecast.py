@@ -1,0 +1,92 @@
+"""The distribution of the response in new rows."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+import numpy.typing as npt
+from numpyro.distributions import constraints
+from scipy.special import expit, logit
+
+from igjax._jax import in_float64
+from igjax._programs import map_in_threads
+from igjax.copulas.vine import uniforms
+from igjax.copulas.vine.evaluation import add_logs, distance, tails_of
+from igjax.core import as_numbers, check_broadcast, checked, draw_shape
+from igjax.regression._model import Model, blocks, logits, values_at
+
+Given = list[np.ndarray]
+
+
+class Forecast:
+    """What `predict_distribution` returns: a distribution of the response for each row.
+
+    An argument broadcasts against the rows, so `cdf(y)` takes one value a row, and
+    `icdf([[0.9], [0.99]])` has the shape (2, rows). Results are NumPy arrays.
+    """
+
+    def __init__(self, model: Model, x: np.ndarray) -> None:
+        self._model, self.batch_shape = model, (len(x),)
+        with in_float64():
+            self._given = model.given(x)
+
+    def __repr__(self) -> str:
+        return f"Forecast(<{self.batch_shape[0]} rows>)"
+
+    def cdf(self, value: npt.ArrayLike) -> np.ndarray:
+        """P(Y ≤ value)."""
+        return expit(self._by_rows(self._odds, value))
+
+    def survival(self, value: npt.ArrayLike) -> np.ndarray:
+        """P(Y > value), accurate where it is tiny."""
+        return expit(-self._by_rows(self._odds, value))
+
+    def log_prob(self, value: npt.ArrayLike) -> np.ndarray:
+        """The log density, or at an atom the log probability."""
+        return self._by_rows(self._log_prob, value)
+
+    def icdf(self, q: npt.ArrayLike) -> np.ndarray:
+        """The least value at which the cdf reaches `q`."""
+        q = np.asarray(checked("icdf", "q", q, constraints.unit_interval), float)
+        return self._by_rows(self._quantile, logit(q))
+
+    def sample(self, key: jax.Array, sample_shape: int | Iterable[int] = ()) -> np.ndarray:
+        """Draws of shape `sample_shape + (rows,)`."""
+        shape = draw_shape(key, sample_shape) + self.batch_shape
+        return self.icdf(uniforms(key, shape, np.dtype(float)))
+
+    def _below(self, value: npt.ArrayLike) -> np.ndarray:
+        """Give P(Y < value)."""
+        return expit(self._by_rows(lambda given, y: self._odds(given, y, 0), value))
+
+    def _by_rows(self, f: Callable[[Given, np.ndarray], np.ndarray], value: Any) -> np.ndarray:
+        value = np.asarray(as_numbers(value, "The values"), float)
+        check_broadcast("Forecast", {"rows": self.batch_shape, "values": value.shape})
+        value, rows = np.broadcast_arrays(value, np.arange(*self.batch_shape))
+        known, found = ~np.isnan(value), np.full(value.shape, np.nan)
+        value, rows = value[known], rows[known]
+
+        def of_block(block: slice) -> np.ndarray:
+            return f([z[:, rows[block]] for z in self._given], value[block])
+
+        with in_float64():
+            found[known] = np.concatenate(
+                [value[:0], *map_in_threads(of_block, blocks(len(value)))]
+            )
+        return found
+
+    def _odds(self, given: Given, y: np.ndarray, end: int = -1) -> np.ndarray:
+        return self._model.conditional(given, logits(self._model.margin, y)[end][None])[1][0]
+
+    def _quantile(self, given: Given, w: np.ndarray) -> np.ndarray:
+        return values_at(self._model.margin, self._model.chain(given, w)[0])
+
+    def _log_prob(self, given: Given, y: np.ndarray) -> np.ndarray:
+        margin = self._model.margin
+        z, own = logits(margin, y), np.asarray(margin.log_prob(y), float)
+        ends = [self._model.conditional(given, end[None]) for end in z]
+        mass = distance(*(tails_of(ends[i][1][0]) for i in (0, -1)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = np.where(z[0] < z[-1], np.log(np.maximum(mass, 0)), add_logs(own, ends[0][0]))
+        return np.where(own == -np.inf, own, found)

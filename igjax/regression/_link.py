@@ -1,0 +1,132 @@
+"""One edge of a regression vine: the law of a column, given a predictor.
+
+A column's values are the logits of its conditional cdf, with the rows on the last axis. The first
+axis has one entry for points, and two for the ends of intervals.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_expit
+
+from igjax._jax import common_dtype
+from igjax._numerics import Tails
+from igjax.copulas import Copula, Independence
+from igjax.copulas.vine.evaluation import logits_of, reach, tails_of
+from igjax.copulas.vine.fitting import MOST_STEPS, Member, Turn, fit_family
+from igjax.copulas.vine.structure import Action
+from igjax.core import on_host
+from igjax.selection import member_of
+
+_TOLERANCE, _MOST_ITERATIONS = 1e-10, 80
+_REFIT_GAIN, _STEP = 1e-3, 1e-5
+
+
+def middles(z: np.ndarray) -> np.ndarray:
+    """Give the logit of each interval's middle."""
+    return z[0] if len(z) == 1 else logits_of(Tails(*(p.mean(0) for p in tails_of(z))))
+
+
+def side_by_side(given: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Give an edge's values: two points, or else both ends of two intervals."""
+    shape = max(len(given), len(own)), own.shape[1]
+    return np.concatenate([np.broadcast_to(given, shape), np.broadcast_to(own, shape)])
+
+
+class Link(NamedTuple):
+    """A pair whose column 0 is the predictor, with its unconstrained parameters x."""
+
+    pair: Copula
+    member: Member
+    x: np.ndarray
+
+    @classmethod
+    def of(cls, pair: Copula) -> "Link":
+        member, parameters = member_of(pair), pair._core()[0]._parameters()
+        with np.errstate(divide="ignore"):
+            x = member.space.vector({name: p.value for name, p in parameters.items()}, inside=0)
+        return cls(pair, member, x)
+
+    def at(self, x: np.ndarray) -> "Link":
+        params = {name: on_host(value) for name, value in self.member.space.params(x).items()}
+        return Link(self.pair._replace(params), self.member, x)
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether the family accepts the parameters, and they have not shrunk its support."""
+        hints, usual = self.pair._fit_hints(), self.member.core._fit_hints()
+        return not (hints.edge_power() < np.inf == usual.edge_power() or hints.fault())
+
+    def refitted(self, given: np.ndarray, own: np.ndarray, weights: np.ndarray) -> "Link":
+        if not len(self.x):
+            return self
+        z = side_by_side(given, own)
+        problem = z, Turn.of(self.pair, len(z) // 2)
+        found = fit_family(self.member, [problem], weights, _REFIT_GAIN, MOST_STEPS, self.x[None])
+        link = self.at(found.x[0])
+        # Past independence, Clayton's support would shrink.
+        return link if link.is_sound else Link.of(Independence())
+
+    def cdf(self, given: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the pair's log density, and the column's values once the predictor is given too."""
+        log, found = np.zeros(own.shape[1]), own.copy()
+        if type(self.pair) is Independence:
+            return log, found
+        wide = (given[0] < given[-1]) | (own[0] < own[-1])
+        for rows, ends in ((~wide, 1), (wide, 2)):
+            if rows.any():
+                z = side_by_side(given[:ends, rows], own[:ends, rows])
+                terms = self.member.terms(self.x, z, Turn.of(self.pair, ends))
+                log[rows], found[:, rows] = terms[0], terms[-min(ends, len(own)) :]
+        return log, found
+
+    def quantile(self, given: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """Undo `cdf`, for a vector of points."""
+        turn = Turn.of(self.pair, 1)
+        z, side = turn.inward(np.stack([middles(given), w])), int(turn.order.argmax())
+        flip = -1 if side == 0 and self.member.core.exchangeable else 1
+        action = Action(Action.FIRST_QUANTILE + (side if flip > 0 else 1))
+        found = turn.signs[side] * self.member.step(action, self.x, z[::flip])[1]
+        if (wide := (given[0] < given[-1]) & np.isfinite(w)).any():
+            found[wide] = self._root(given[:, wide], w[wide], found[wide])
+        return found
+
+    def _root(self, given: np.ndarray, w: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Invert the cdf given an interval, by Newton's method inside a shrinking bracket."""
+        edge = reach(common_dtype(()))
+        low, high, rows = np.full(len(w), -edge), np.full(len(w), edge), np.arange(len(w))
+        for _ in range(_MOST_ITERATIONS):
+            here = z[rows]
+            log, (value,) = self.cdf(given[:, rows], here[None])
+            miss = value - w[rows]
+            low[rows] = np.where(miss < 0, here, low[rows])
+            high[rows] = np.where(miss < 0, high[rows], here)
+            with np.errstate(over="ignore", invalid="ignore"):
+                step = miss * np.exp(_log_spread(value) - _log_spread(here) - log)
+            inside = (here - step >= low[rows]) & (here - step <= high[rows])
+            z[rows] = np.where(inside, here - step, (low[rows] + high[rows]) / 2)
+            # Newton's error is about the square of its last step.
+            least = np.where(inside, _TOLERANCE**0.5, _TOLERANCE)
+            if not len(rows := rows[abs(z[rows] - here) > least]):
+                break
+        return z
+
+    def quantile_slopes(self, given: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Differentiate the quantile z in w and in x, by the implicit function theorem."""
+        if len(given) == 1:
+            run = self.member.linearisation(2, many=True)
+            _, by_z, *by_x = run(self.x, side_by_side(given, z[None]), Turn.of(self.pair, 1))[1][
+                :, -1
+            ]
+        else:  # The derivatives of intervals would take minutes to compile.
+            log, (w,) = self.cdf(given, z[None])
+            by_z = np.exp(log + _log_spread(z) - _log_spread(w))
+            moved = (self.at(self.x + step) for step in _STEP * np.eye(len(self.x)))
+            by_x = [(link.cdf(given, z[None])[1][0] - w) / _STEP for link in moved]
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            return 1 / by_z, -np.reshape(by_x, (len(self.x), len(z))) / by_z
+
+
+def _log_spread(z: np.ndarray) -> np.ndarray:
+    """Give the log of the derivative of a probability in its logit."""
+    return log_expit(z) + log_expit(-z)
