@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import numpy.typing as npt
+from scipy.special import ndtr, ndtri
 
 from igjax.core import find_columns, kind_of
 from igjax.plot._common import DOTS, one_axes
@@ -72,11 +73,13 @@ def quantile_curves(
     levels: Sequence[float] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The forecast quantiles against one predictor, with the others at their medians.
+    """The forecast quantiles against one predictor, with the others at values that go with it.
+
+    Those are their medians given that predictor, under a Gaussian copula of the rows.
 
     Args:
         regressor: A fitted one.
-        X: Rows that give the predictor's range, and the medians.
+        X: Rows that give the predictor's range, and the values of the others.
         y: Their responses, to draw as dots.
         along: The predictor's label or position. By default the first that was chosen.
         levels: By default the regressor's.
@@ -89,8 +92,7 @@ def quantile_curves(
         (j,) = find_columns([along], labels, x.shape[1], "plot: along")
     is_discrete = j in chosen and chosen[j]._discrete
     grid = np.unique(x[:, j]) if is_discrete else np.linspace(x[:, j].min(), x[:, j].max(), 200)
-    rows = np.tile(np.quantile(x, 0.5, 0, method="lower"), (len(grid), 1))
-    rows[:, j], ax = grid, one_axes(ax)
+    rows, ax = _typical_rows(x, j, grid), one_axes(ax)
     shown = np.atleast_1d(regressor.levels if levels is None else levels)
     curves = regressor._quantiles(rows, shown)
     if y is not None:
@@ -102,6 +104,20 @@ def quantile_curves(
     ax.set(xlabel=labels[j] if labels else f"column {j}", ylabel=regressor._response)
     ax.legend(title="level", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
+
+
+def _typical_rows(x: np.ndarray, j: int, grid: np.ndarray) -> np.ndarray:
+    """Holding a related predictor still would give rows that never occur."""
+    from scipy.stats import rankdata  # slow to import
+
+    scores, order = ndtri(rankdata(x, axis=0) / (len(x) + 1)), x[:, j].argsort()
+    slopes = scores[:, j] @ scores / max(scores[:, j] @ scores[:, j], 1e-9)
+    levels = ndtr(np.outer(slopes, np.interp(grid, x[order, j], scores[order, j])))
+    rows = np.column_stack(
+        [np.quantile(*own, method="nearest") for own in zip(x.T, levels, strict=True)]
+    )
+    rows[:, j] = grid
+    return rows
 
 
 def _checked(owner: str, regressor: Any) -> "QuantileRegressor":

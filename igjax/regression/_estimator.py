@@ -53,6 +53,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             chosen, it is the response's margin.
     """
 
+    feature_names_in_: np.ndarray
+
     def __init__(
         self,
         levels: float | Sequence[float] = (0.5, 0.95, 0.99),
@@ -227,7 +229,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         self._model, self._labels, self._categories = model, labels, categories
         self.n_features_in_, self.gains_ = count, np.array(gains, float)
         self.predictors_ = [labels[p.column] if labels else p.column for p in model.predictors]
-        self.__dict__.pop("feature_names_in_", None)
+        if hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         if labels and all(isinstance(label, str) for label in labels):
             self.feature_names_in_ = np.array(labels, object)
         names = [n if isinstance(n, str) else f"x{n}" for n in self.predictors_]

@@ -237,8 +237,8 @@ def test_plots():
     heights = igjax.plot.pit(regressor, x, y, bins=4, ax=axes[1]).patches[1].get_xy()[1:-1:2, 1]
     assert_allclose(heights, 1, atol=0.2)
     b, top = igjax.plot.quantile_curves(regressor, x, y, along="b", ax=axes[2]).lines[0].get_data()
-    middle = x.quantile(0.5, interpolation="lower")
-    assert_allclose(top, regressor.predict(pd.DataFrame({**middle, "b": b}), 0.99))
+    typical = pd.DataFrame({"noise": 0, "b": b, "a": 0.6 * b})
+    assert_allclose(top[50:150], regressor.predict(typical, 0.99)[50:150], atol=0.15)
 
 
 @pytest.mark.parametrize(

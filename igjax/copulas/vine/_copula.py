@@ -157,7 +157,7 @@ class Vine(TwoTailedCopula):
         columns, pairs = check_columns(listed, dim, "Vine: order"), dict[Columns, Copula]()
         for k, tree in enumerate(trees):
             count = dim - 1 - k
-            own = tree if isinstance(tree, list | tuple) else [tree] * max(count, 1)
+            own: Any = tree if isinstance(tree, list | tuple) else [tree] * max(count, 1)
             if len(own) != count:
                 raise ValueError(
                     f"Tree {k + 1} of a vine of {dim} columns has {max(count, 0)} edges; received "

@@ -181,7 +181,10 @@ class _InClosedForm(_Family):
         super().__init__(member, z)
         make, self.total = member.core._fit_hints().closed_form, weights.sum()
         assert make is not None
-        self.forms = [make(*tails_of(own), weights / self.total) for own in z.transpose(1, 2, 0)]
+        self.forms = [
+            make(p.lower, p.upper, weights / self.total)
+            for p in map(tails_of, z.transpose(1, 2, 0))
+        ]
 
     @np.errstate(all="ignore")
     def totals(self, problems: np.ndarray, x: np.ndarray, rough: bool = False) -> Totals:
