@@ -60,7 +60,10 @@ def read_predictors(data: Any, categories: Categories, labels: ColumnLabels) -> 
     """Give an array of numbers. A frame's columns are put in the order of `labels`."""
     if sparse.issparse(data):
         raise ValueError("X is sparse, which QuantileRegressor cannot take. Pass X.toarray().")
-    columns = columns_of(data)
+    columns = {
+        str(name) if labels and name not in labels and str(name) in labels else name: column
+        for name, column in columns_of(data).items()
+    }
     if columns and labels and set(columns) != set(labels):
         lacking, other = [n for n in labels if n not in columns], [*{*columns} - {*labels}]
         raise ValueError(
@@ -97,7 +100,9 @@ class _Frame:
 def _codes(column: Any, name: Hashable, levels: list[Any] | None) -> np.ndarray:
     if levels is None:
         return np.asarray(column)
-    cells, places = column.to_list(), {level: i for i, level in enumerate(levels)}
+    # A file holds a level such as an interval as its text.
+    places = {key: i for i, level in enumerate(levels) for key in (str(level), level)}
+    cells = [cell if cell in places else str(cell) for cell in column.to_list()]
     if unknown := [cell for cell in cells if cell not in places]:
         raise ValueError(
             f"In X, column {name!r} has {unknown[0]!r}, which is missing or an unknown category. "

@@ -15,7 +15,7 @@ from igjax.margins import Margin
 from igjax.regression._inputs import Rows
 from igjax.regression._link import Link, middles, side_by_side
 from igjax.regression._model import Model, Predictor, damped, fitted_logits, predictor_logits
-from igjax.selection import Choice, choose_pairs, read_families, tau_of
+from igjax.selection import Choice, choose_pairs, orientations, read_families, tau_of
 
 _QUICK = Gaussian, Frank, Clayton, Gumbel
 # Those that take longest start first. IG has IGL as its limit.
@@ -41,8 +41,9 @@ class Chooser:
         }
         self.weights, self.each = weights, 2.0 if criterion == "aic" else math.log(weights.sum())
         self.strong = _STRONG_TAU if candidates is None else 0
-        # The best of many families gains something even from noise.
-        count = sum(bool(member.space.coordinates) for member in self.families[2])
+        # The best of many pairs gains something even from noise.
+        cores = (member.core for member in self.families[2] if member.space.coordinates)
+        count = sum(len(orientations(core, (False, False))) for core in cores)
         self.entry_fee = 2 * math.log(max(count, 1))
 
     def cost(self, choice: Choice, fee: float) -> float:

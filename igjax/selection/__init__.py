@@ -1,5 +1,6 @@
 """Choosing a model from data."""
 
+from igjax.selection._candidates import orientations
 from igjax.selection._compare import compare
 from igjax.selection._comparison import Comparison
 from igjax.selection._learn import learn_tree

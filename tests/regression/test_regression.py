@@ -195,14 +195,13 @@ def test_pipelines_labels_and_weights():
     assert_allclose(weighted.predict(untidy[:900].to_numpy()), found, atol=0.01)
 
 
-@pytest.mark.slow
 def test_useless_predictors_drop_out():
     x, y = linear()
-    noise = np.random.default_rng(1).normal(size=(900, 12))
-    families = [Gaussian, Gumbel, IG]
+    noise = np.random.default_rng(1).normal(size=(900, 6))
+    families = [Gaussian, Gumbel]
     chosen = QuantileRegressor(candidates=families).fit(np.hstack([x, noise]), y).predictors_
     assert chosen[:2] == [2, 1]
-    assert len(chosen) <= 4
+    assert len(chosen) <= 3
 
 
 def test_with_no_useful_predictor_the_forecast_is_the_margin(tmp_path):
@@ -228,6 +227,14 @@ def test_saving(tmp_path):
     assert_allclose(
         igjax.load(FIXTURES / "regressor.json").predict(linear(2, 1)[0]), expected, 1e-9
     )
+
+
+def test_labels_and_categories_that_a_file_holds_as_text_still_match(tmp_path):
+    x, y = linear()
+    x = pd.DataFrame({pd.Timestamp("2020"): x["b"], "band": pd.qcut(x["a"], 40)})
+    igjax.save(regressor := Regressor().fit(x, y), tmp_path / "regressor.json")
+    assert len(regressor.predictors_) == 2
+    assert_allclose(igjax.load(tmp_path / "regressor.json").predict(x), regressor.predict(x))
 
 
 def test_plots():
