@@ -1,7 +1,7 @@
 """Composite nonlinear quantile regression: refitting the response's pairs to the pinball loss.
 
 Coia (2017), Forecasting of Nonlinear Extreme Quantiles Using Copula Models, PhD thesis, University
-of British Columbia, chapter 4.
+of British Columbia.
 """
 
 from typing import NamedTuple
