@@ -27,7 +27,7 @@ def middles(z: np.ndarray) -> np.ndarray:
     return z[0] if len(z) == 1 else logits_of(Tails(*(p.mean(0) for p in tails_of(z))))
 
 
-def side_by_side(given: np.ndarray, own: np.ndarray) -> np.ndarray:
+def edge_values(given: np.ndarray, own: np.ndarray) -> np.ndarray:
     """Give an edge's values: two points, or else both ends of two intervals."""
     shape = max(len(given), len(own)), own.shape[1]
     return np.concatenate([np.broadcast_to(given, shape), np.broadcast_to(own, shape)])
@@ -51,21 +51,15 @@ class Link(NamedTuple):
         params = {name: on_host(value) for name, value in self.member.space.params(x).items()}
         return Link(self.pair._replace(params), self.member, x)
 
-    @property
-    def is_sound(self) -> bool:
-        """Whether the family accepts the parameters, and they have not shrunk its support."""
-        hints, usual = self.pair._fit_hints(), self.member.core._fit_hints()
-        return not (hints.edge_power() < np.inf == usual.edge_power() or hints.fault())
-
     def refitted(self, given: np.ndarray, own: np.ndarray, weights: np.ndarray) -> "Link":
         if not len(self.x):
             return self
-        z = side_by_side(given, own)
+        z = edge_values(given, own)
         problem = z, Turn.of(self.pair, len(z) // 2)
         found = fit_family(self.member, [problem], weights, _REFIT_GAIN, MOST_STEPS, self.x[None])
         link = self.at(found.x[0])
         # Past independence, Clayton's support would shrink.
-        return link if link.is_sound else Link.of(Independence())
+        return link if self.member.accepts(link.pair) else Link.of(Independence())
 
     def cdf(self, given: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the pair's log density, and the column's values once the predictor is given too."""
@@ -75,7 +69,7 @@ class Link(NamedTuple):
         wide = (given[0] < given[-1]) | (own[0] < own[-1])
         for rows, ends in ((~wide, 1), (wide, 2)):
             if rows.any():
-                z = side_by_side(given[:ends, rows], own[:ends, rows])
+                z = edge_values(given[:ends, rows], own[:ends, rows])
                 terms = self.member.terms(self.x, z, Turn.of(self.pair, ends))
                 log[rows], found[:, rows] = terms[0], terms[-min(ends, len(own)) :]
         return log, found
@@ -115,9 +109,8 @@ class Link(NamedTuple):
         """Differentiate the quantile z in w and in x, by the implicit function theorem."""
         if len(given) == 1:
             run = self.member.linearisation(2, many=True)
-            _, by_z, *by_x = run(self.x, side_by_side(given, z[None]), Turn.of(self.pair, 1))[1][
-                :, -1
-            ]
+            partials = run(self.x, edge_values(given, z[None]), Turn.of(self.pair, 1))[1]
+            _, by_z, *by_x = partials[:, -1]
         else:  # The derivatives of intervals would take minutes to compile.
             log, (w,) = self.cdf(given, z[None])
             by_z = np.exp(log + _log_spread(z) - _log_spread(w))

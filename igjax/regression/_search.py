@@ -13,7 +13,7 @@ from igjax.copulas.elliptical import Gaussian, StudentT
 from igjax.copulas.extreme_value import Tawn
 from igjax.margins import Margin
 from igjax.regression._inputs import Rows
-from igjax.regression._link import Link, middles, side_by_side
+from igjax.regression._link import Link, edge_values, middles
 from igjax.regression._model import Model, Predictor, damped, fitted_logits, predictor_logits
 from igjax.selection import Choice, choose_pairs, orientations, read_families, tau_of
 
@@ -53,7 +53,7 @@ class Chooser:
         self, edges: Sequence[Edge], rivals: Sequence[Choice] | None = None, fee: float = 0.0
     ) -> list[Choice]:
         """Try the quick families, or if they have given `rivals`, the others."""
-        values, found = [side_by_side(*edge) for edge in edges], dict[int, Choice]()
+        values, found = [edge_values(*edge) for edge in edges], dict[int, Choice]()
         for ends, families in self.families.items():
             alike = [i for i, z in enumerate(values) if len(z) == ends]
             chosen = choose_pairs(

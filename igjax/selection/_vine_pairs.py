@@ -125,8 +125,8 @@ def choose_pairs(
 
     def finish(fits: list[_Fit]) -> None:
         for fit in fit_all(fits, SOUGHT, MOST_STEPS, np.array([fit.x for fit in fits])):
-            if with_surcharge(fit).surcharge > fit.surcharge:
-                late.append(with_surcharge(fit))
+            if (charged := with_surcharge(fit)).surcharge > fit.surcharge:
+                late.append(charged)
                 continue
             if fit.gain <= ACCEPTED and (choice := _checked(fit, values[fit.edge], weights)):
                 chosen[fit.edge] = choice
@@ -161,10 +161,9 @@ def _checked(fit: _Fit, values: np.ndarray, weights: np.ndarray) -> Choice | Non
     """
     params = fit.member.space.params(fit.x)
     pair = fit.turned._replace({name: on_host(value) for name, value in params.items()})
-    hints, usual = pair._fit_hints(), fit.member.core._fit_hints()
-    if hints.edge_power() < math.inf == usual.edge_power() or hints.fault():
+    if not fit.member.accepts(pair):
         return None
     terms = fit.member.terms(fit.x, values, fit.turn)
-    if hints.has_spikes and (terms[0] * np.minimum(weights, 1)).max() > fit.loglik / 2:
+    if pair._fit_hints().has_spikes and (terms[0] * np.minimum(weights, 1)).max() > fit.loglik / 2:
         return None
     return Choice(pair, fit.loglik, len(fit.x), terms[1:])

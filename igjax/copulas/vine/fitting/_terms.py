@@ -71,6 +71,11 @@ class Member(NamedTuple):
     def at(self, x: Any) -> Copula:
         return self.core._replace(self.space.params(x))
 
+    def accepts(self, pair: Copula) -> bool:
+        """Whether the family accepts a fitted pair, and its support has not shrunk."""
+        hints, usual = pair._fit_hints(), self.core._fit_hints()
+        return not (hints.edge_power() < np.inf == usual.edge_power() or hints.fault())
+
     def bound(self, program: Program, *shapes: tuple[int, ...]) -> Callable[..., Any]:
         """Get a program's code, as a function of its arrays after the member."""
         leaves, tree = jax.tree.flatten((self, *(np.zeros(s, common_dtype(())) for s in shapes)))
