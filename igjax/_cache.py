@@ -27,8 +27,7 @@ def precompile(families: Iterable[type[Copula] | Copula] | None = None, *, dim: 
     Raises:
         ValueError: If the store is off or cannot be used, or a family is not igjax's own.
     """
-    store = Store.current()
-    if fault := "IGJAX_CACHE_DIR is empty" if store is None else store.fault():
+    if fault := Store.current().fault():
         raise ValueError(
             f"precompile has nowhere to store programs, since {fault}. Set IGJAX_CACHE_DIR to a "
             "folder that only you can write to."
@@ -46,8 +45,7 @@ def precompile(families: Iterable[type[Copula] | Copula] | None = None, *, dim: 
 def clear_cache() -> None:
     """Remove igjax's compiled programs from the store on disk, and from this process."""
     forget_programs()
-    if (store := Store.current()) is not None:
-        store.trim(0)
+    Store.current().trim(0)
 
 
 def _member(family: object, dim: int) -> Copula:

@@ -31,6 +31,8 @@ from igjax._jax._settings import (
     default_device,
     for_one_answer,
     in_float64,
+    in_host_settings,
+    is_watched,
     platform,
     with_rank_promotion,
 )

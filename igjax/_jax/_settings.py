@@ -7,13 +7,20 @@ from typing import Any
 
 import jax
 
+# These ask JAX to run or to check each operation by itself.
+_CHECKS = "debug_infs", "debug_nans", "disable_jit"
+# `jax.transfer_guard` sets all three.
+_GUARDS = (
+    "transfer_guard_device_to_device",
+    "transfer_guard_device_to_host",
+    "transfer_guard_host_to_device",
+)
 # A `with` block sets each of these for its own thread only.
 _BY_THREAD = (
-    "debug_infs",
-    "debug_nans",
+    *_CHECKS,
+    *_GUARDS,
     "default_device",
     "default_matmul_precision",
-    "disable_jit",
     "enable_x64",
     "numpy_dtype_promotion",
     "numpy_rank_promotion",
@@ -29,15 +36,34 @@ user's `jit` is taken to run many times, as in a sampler."""
 def current_settings() -> Callable[[], AbstractContextManager[None]]:
     """Capture this thread's settings, as a context manager that another thread can enter."""
     values = {name: jax.config.values[f"jax_{name}"] for name in _BY_THREAD}
+    return lambda: _with_settings(values)
 
-    @contextlib.contextmanager
-    def restored() -> Iterator[None]:
-        with contextlib.ExitStack() as stack:
-            for name, value in values.items():
-                stack.enter_context(getattr(jax, name)(value))
-            yield
 
-    return restored
+@contextlib.contextmanager
+def _with_settings(values: dict[str, Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for name, value in values.items():
+            stack.enter_context(getattr(jax, name)(value))
+        yield
+
+
+def is_watched() -> bool:
+    """Whether JAX has been asked to check each operation, or to guard any kind of transfer."""
+    values = (getattr(jax.config, f"jax_{name}") for name in _CHECKS + _GUARDS)
+    return any(value not in (None, False, "allow") for value in values)
+
+
+@contextlib.contextmanager
+def in_host_settings() -> Iterator[None]:
+    """Set JAX up for a loop that the host drives, such as a fit, whatever the caller has set.
+
+    Such a loop moves numbers to the device and back at every step, and meets NaN and infinity
+    wherever a trial step leaves the range. So it runs in float64, with no check, guard or mesh, and
+    outside any trace.
+    """
+    plain = dict.fromkeys(_CHECKS, False) | dict.fromkeys(_GUARDS, "allow")
+    with jax.core.eval_context(), jax.set_mesh(None), _with_settings(plain), in_float64():
+        yield
 
 
 def with_rank_promotion() -> AbstractContextManager[None]:

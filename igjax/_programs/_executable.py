@@ -17,6 +17,7 @@ from jax.tree_util import PyTreeDef
 
 from igjax._jax import PyTree, for_one_answer, platform, tuning
 from igjax._programs._store import Store
+from igjax._programs._threads import stop_if_abandoned
 
 _SECONDS_BEFORE_NOTICE = 1.0
 _noticed = threading.Lock()
@@ -30,6 +31,10 @@ class Executable(NamedTuple):
     """How many loops XLA made. Each holds a few of the process's memory mappings."""
     needs_lapack: bool
 
+    def __call__(self, *leaves: Any) -> PyTree:
+        stop_if_abandoned()
+        return self.run(*leaves)
+
     @classmethod
     def compile(
         cls, f: Callable[..., PyTree], tree: PyTreeDef, leaves: Sequence[Any], to_store: bool
@@ -42,9 +47,18 @@ class Executable(NamedTuple):
         # Code that comes from JAX's own disk cache cannot be saved again, and a new name avoids it.
         if to_store and jax.config.values["jax_compilation_cache_dir"]:
             flat.__name__ += f"_{os.urandom(8).hex()}"
+        # Code that is made for an array committed to a device would commit all its later results.
+        kinds = [
+            jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+            for kind in map(jax.typeof, leaves)
+        ]
         with _notice_if_slow():
             with for_one_answer(True):
-                lowered = jax.jit(flat).lower(*leaves)
+                stop_if_abandoned()
+                traced = jax.jit(flat).trace(*kinds)
+                stop_if_abandoned()
+                lowered = traced.lower()
+            stop_if_abandoned()
             compiled = lowered.compile(_quick_options() if _is_brief(lowered) else None)
         text = compiled.as_text() or ""
         return cls(compiled, text.count(" fusion("), "lapack_" in text)
@@ -115,7 +129,6 @@ def _notice() -> None:
     from tqdm import tqdm  # It writes above any progress line.
 
     if _noticed.acquire(blocking=False):
-        store = Store.current()
-        fault = "IGJAX_CACHE_DIR is empty" if store is None else store.fault()
+        fault = Store.current().fault()
         later = f"cannot reuse the code: {fault}" if fault else "load its own families' code"
         tqdm.write(f"igjax is compiling. Later runs {later}.", sys.stderr)

@@ -23,11 +23,19 @@ from jax.tree_util import PyTreeDef
 from igjax._jax import PyTree, tuning
 
 _PACKAGE, _IMPORTED = Path(__file__).parents[1], time.time()
-_LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "numpyro", "equinox"
+_LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "numpyro", "equinox", "optax"
 """The key has the version of each of these, so a stored program may hold their code."""
 _KNOWN = {"igjax", *_LIBRARIES, "abc", "builtins", "collections", "dataclasses", "enum", "typing"}
 _PLAIN_OBJECTS = "igjax.", "equinox.", "numpyro.distributions.constraints"
 """The modules whose objects are told apart by their attributes."""
+
+# The fields of /proc/cpuinfo that say what code a core can run. Others, such as its clock rate,
+# change from one reading to the next.
+_CPU_FIELDS = {
+    *("vendor_id", "cpu family", "model", "model name", "flags"),  # x86
+    *("CPU implementer", "CPU architecture", "CPU part", "Features"),  # Arm
+    *("cpu", "isa", "uarch"),  # POWER and RISC-V
+}
 
 # Every setting counts, but those that only bear on reports and on JAX's own caches.
 _REPORTING = re.compile("log_|logging|cache|dump|traceback|pprint|tracer_error")
@@ -84,10 +92,11 @@ def _installation() -> tuple[str, ...]:
 def _processor() -> tuple[str, ...]:
     """Name the CPU and its instruction sets, since machines may share a home folder."""
     with contextlib.suppress(OSError):
-        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
-        lines = re.findall(r"^(?:model name|flags|Features|CPU part|cpu\s|isa).*", first, re.M)
-        if lines:
-            return platform.machine(), *lines
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        # A chip may have cores of several kinds. Their number and their order do not matter.
+        found = {line for line in lines if line.partition(":")[0].strip() in _CPU_FIELDS}
+        if found:
+            return platform.machine(), *sorted(found)
     # Where the system does not list the features, the machine's own name stands for them.
     return platform.machine(), platform.processor(), platform.node()
 

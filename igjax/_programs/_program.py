@@ -17,7 +17,7 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from igjax._jax import PyTree, default_device, tuning
+from igjax._jax import PyTree, default_device, is_watched, tuning
 from igjax._programs._executable import Executable
 from igjax._programs._keys import settings, stored_key
 from igjax._programs._store import Store
@@ -32,10 +32,7 @@ def on_host_terms(arguments: PyTree) -> bool:
     It may not inside a trace, for arrays that the user has placed on other devices, or while JAX
     is asked to watch each operation.
     """
-    config: Any = jax.config
-    watched = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
-    guarded = config.jax_transfer_guard not in (None, "allow")
-    if watched or guarded or config.eager_constant_folding:
+    if is_watched() or jax.config.eager_constant_folding:  # type: ignore[attr-defined]
         return False
     if get_opaque_trace_state() != _NO_TRACE or not jax.sharding.get_abstract_mesh().empty:
         return False
@@ -97,7 +94,7 @@ class Program:
                 build = functools.partial(self.function, **static)
                 found = turn.found = turn.found or _load_or_compile(signature, build, tree, leaves)
         assert found is not None
-        return found.run
+        return found
 
 
 def _load_or_compile(
@@ -105,11 +102,12 @@ def _load_or_compile(
 ) -> Executable:
     device, store = default_device(), Store.current()
     key = stored_key(signature, device)
-    content = store.read(key) if store and key else None
+    content = store.read(key) if key else None
     found = Executable.from_bytes(content, device) if content else None
     if found is None:
-        found = Executable.compile(f, tree, leaves, to_store=bool(store and key))
-        if store and key and (content := found.to_bytes()):
+        to_store = bool(key) and not store.fault()
+        found = Executable.compile(f, tree, leaves, to_store)
+        if key and to_store and (content := found.to_bytes()):
             store.write(key, content)
     with _lock:
         (_ours if key else _users).add(signature, found)

@@ -8,6 +8,7 @@ import contextlib
 import hashlib
 import os
 import re
+import shutil
 import stat
 import tempfile
 from pathlib import Path
@@ -18,35 +19,50 @@ from igjax._jax import tuning
 # The folder may hold the user's own files too, and only these names are ever removed.
 _OURS = re.compile(r"[0-9a-f]{64}\.(program|\w+\.partial)")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+# A disk with less room than this could not take a large program.
+_LEAST_FREE_BYTES = 2**20
 
 
 class Store(NamedTuple):
     """Entries of bytes, each under a key that is a SHA-256 digest in hexadecimal."""
 
-    folder: Path
+    folder: Path | None
+    why_none: str = ""
+    """The reason, if there is no folder."""
 
     @classmethod
-    def current(cls) -> "Store | None":
+    def current(cls) -> "Store":
         """Find the store that `IGJAX_CACHE_DIR` names, or else the one in the user's cache."""
         folder = os.environ.get("IGJAX_CACHE_DIR")
-        if folder is None:
-            import platformdirs  # slow to import
+        if folder == "":
+            return cls(None, "IGJAX_CACHE_DIR is empty")
+        try:
+            if folder is None:
+                import platformdirs  # slow to import
 
-            folder = platformdirs.user_cache_dir("igjax", appauthor=False)
-        return cls(Path(os.path.expanduser(folder))) if folder else None
+                folder = platformdirs.user_cache_dir("igjax", appauthor=False)
+            return cls(Path(folder).expanduser())
+        except (KeyError, OSError, RuntimeError):  # Which it is depends on the system.
+            return cls(None, "this user has no home folder")
 
     def fault(self) -> str:
         """Make the folder if it is missing, and say why it cannot take entries, or give ""."""
+        if self.folder is None:
+            return self.why_none
         try:
             self.folder.mkdir(0o700, parents=True, exist_ok=True)
             if not _is_private(self.folder.stat()):
                 return f"other users can write to {self.folder}"
+            if shutil.disk_usage(self.folder).free < _LEAST_FREE_BYTES:
+                return f"the disk of {self.folder} is full"
         except OSError as error:
             return f"{self.folder} cannot be made ({error.strerror})"
         return "" if os.access(self.folder, os.W_OK) else f"{self.folder} is read-only"
 
     def read(self, key: str) -> bytes | None:
-        path = self._path(key)
+        if self.folder is None:
+            return None
+        path = _path(self.folder, key)
         try:
             if not _is_private(self.folder.stat()) or not stat.S_ISREG(path.lstat().st_mode):
                 return None
@@ -62,7 +78,7 @@ class Store(NamedTuple):
         return content if checksum == _checksum(key, content) else None
 
     def write(self, key: str, content: bytes) -> None:
-        if self.fault():
+        if self.folder is None or self.fault():
             return
         with contextlib.suppress(OSError):
             handle, partial = tempfile.mkstemp(".partial", f"{key}.", self.folder)
@@ -70,7 +86,7 @@ class Store(NamedTuple):
                 with os.fdopen(handle, "wb") as file:
                     file.write(_checksum(key, content) + content)
                 # A rename is atomic, so another process sees the whole entry or none.
-                os.replace(partial, self._path(key))
+                os.replace(partial, _path(self.folder, key))
             finally:
                 Path(partial).unlink(missing_ok=True)
         with contextlib.suppress(OSError):
@@ -78,10 +94,10 @@ class Store(NamedTuple):
 
     def trim(self, most_bytes: int) -> None:
         """Keep the entries that were used last, up to this size in all."""
+        if self.folder is None or not os.path.isdir(self.folder):
+            return
         found = []
-        for name in filter(
-            _OURS.fullmatch, os.listdir(self.folder) if self.folder.is_dir() else ()
-        ):
+        for name in filter(_OURS.fullmatch, os.listdir(self.folder)):
             with contextlib.suppress(FileNotFoundError):  # Another process has removed it.
                 found.append((os.lstat(os.path.join(self.folder, name)), name))
         total = 0
@@ -90,8 +106,9 @@ class Store(NamedTuple):
             if total > most_bytes:
                 (self.folder / name).unlink(missing_ok=True)
 
-    def _path(self, key: str) -> Path:
-        return self.folder / f"{key}.program"
+
+def _path(folder: Path, key: str) -> Path:
+    return folder / f"{key}.program"
 
 
 def _checksum(key: str, content: bytes) -> bytes:

@@ -1,5 +1,6 @@
 """Compiling and running independent programs at the same time."""
 
+import contextvars
 import functools
 import os
 import threading
@@ -14,22 +15,37 @@ T = TypeVar("T")
 # Tracing holds Python's lock, so more threads than this would only wait for each other.
 _MOST_THREADS = 4
 
+# In a worker, this has a flag for its own group of tasks and one for each group around that.
+_abandoned = contextvars.ContextVar[tuple[threading.Event, ...]]("abandoned", default=())
+
+
+def stop_if_abandoned() -> None:
+    """End a worker's task if nobody waits for it. Python interrupts only the main thread."""
+    if any(flag.is_set() for flag in _abandoned.get()):
+        raise KeyboardInterrupt
+
 
 def side_by_side(queues: Sequence[Sequence[Callable[[], object]]]) -> None:
     """Run the queues of tasks in threads that have the caller's JAX settings."""
-    settings, stopped = current_settings(), threading.Event()
+    settings, flags = current_settings(), (*_abandoned.get(), threading.Event())
 
     def work(tasks: Sequence[Callable[[], object]]) -> None:
+        _abandoned.set(flags)
         with settings():
             for task in tasks:
-                if not stopped.is_set():
-                    task()
+                stop_if_abandoned()
+                task()
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        try:
-            list(pool.map(work, queues))
-        finally:  # After an error or an interrupt, no further task starts.
-            stopped.set()
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    try:
+        list(pool.map(work, queues))
+    except BaseException:
+        # XLA cannot be stopped while it compiles, so the caller does not wait. Each worker ends
+        # when it next comes to trace, compile or run a program.
+        flags[-1].set()
+        pool.shutdown(wait=False, cancel_futures=True)
+        raise
+    pool.shutdown()
 
 
 def map_in_threads(f: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:

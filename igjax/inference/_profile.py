@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from igjax._jax import in_float64
+from igjax._jax import in_host_settings
 from igjax.core import Labels, kind_of
 from igjax.inference._result import FitResult, specification_of
 from igjax.inference.likelihood import Problem, define_problem
@@ -30,7 +30,7 @@ def profile_likelihood(
             raise ValueError(f"{name} has no standard error to set the range by. Pass values.")
         values = np.linspace(ends[0], ends[1], _POINTS).tolist()
 
-    with in_float64():
+    with in_host_settings():
         problems = (_holding(spec.problem, result, name, value) for value in values)
         fits = [estimate(spec._replace(problem=p, method="ml", stderr=False)) for p in problems]
     logliks, converged = np.array([f.loglik for f in fits]), np.array([f.converged for f in fits])

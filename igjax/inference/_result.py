@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from numpyro.distributions import Uniform
 
-from igjax._jax import PyTree, in_float64
+from igjax._jax import PyTree, in_host_settings
 from igjax.core import ColumnLabels, Space, on_host
 from igjax.inference._tables import abridged, aligned, as_html, data_frame, labeller, number
 from igjax.inference.data import Form
@@ -102,7 +102,7 @@ class FitResult:
                 f"This model has covariates for {rows} rows, and so cannot draw {n}. Leave out n, "
                 "or build the model for other rows and call its sample."
             )
-        with in_float64():
+        with in_host_settings():
             draws = joint.sample(jax.random.key(check_seed(seed)), () if rows > 1 else (n,))
         discrete = [margin._discrete for margin in joint._margins]
         return self._form.build(np.array(draws).reshape(n, joint.dim), self.columns, discrete)

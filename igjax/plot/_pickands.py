@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import numpy.typing as npt
 
-from igjax._jax import in_float64
+from igjax._jax import in_host_settings
 from igjax.plot._common import Drawable, copula_and_ranks, one_axes
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def pickands(
     """
     (copula, u, _), t = copula_and_ranks("pickands", model, data), np.linspace(0, 1, 101)
     if copula is not None:
-        with in_float64():
+        with in_host_settings():
             exponents = np.multiply.outer([1, 2], np.column_stack([1 - t, t]))
             curve, doubled = -np.log(np.asarray(copula.cdf(np.exp(-exponents))))
         if not np.allclose(doubled, 2 * curve, 1e-6):

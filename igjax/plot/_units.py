@@ -8,7 +8,7 @@ import numpy.typing as npt
 from numpyro.distributions import constraints
 from scipy.special import ndtr, ndtri
 
-from igjax._jax import in_float64
+from igjax._jax import in_host_settings
 from igjax.core import checked, find_columns
 from igjax.inference.data import pseudo_obs
 from igjax.margins import Empirical, Margin
@@ -111,7 +111,7 @@ def return_levels(
     reach = -ndtri(0.2 / rows.max())
     z = np.linspace(-4, max(reach, 5), 170)
     u = ndtr(z)
-    with in_float64():
+    with in_host_settings():
         return_period(drawn, np.full(2, np.nan), kind)  # This refuses what has no such period.
         heights = return_period(
             copula, np.stack(np.meshgrid(u, u), -1), "or" if kind == "kendall" else kind
@@ -156,7 +156,7 @@ def density_in_units(
             'densities. For a copula or discrete columns, use scale="normal".'
         )
     (values, names), z = read(data, 2, labels_of(model)), np.linspace(-3.7, 3.7, 150)
-    with in_float64():
+    with in_host_settings():
         axes, densities = zip(*(_on_grid(margin, z) for margin in joint._margins), strict=True)
         copula = np.exp(np.asarray(joint.copula.log_prob(ndtr(np.stack(np.meshgrid(z, z), -1)))))
     ax, heights = _axes_for(joint, values, list(axes), ax), copula * np.outer(*densities[::-1])

@@ -14,7 +14,7 @@ except ImportError:
         'igjax.regression needs scikit-learn. Install it, or "igjax[regression]".'
     ) from None
 
-from igjax._jax import in_float64
+from igjax._jax import in_host_settings
 from igjax.copulas import Copula
 from igjax.core import ColumnLabels, column_names, find_columns
 from igjax.inference import progress_bar
@@ -87,7 +87,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         weights = inputs.read_sample_weight(sample_weight, len(x), X)
         names = column_names(labels, x.shape[1])
         rows = inputs.training_rows(x, inputs.read_response(y, x, X), weights, names)
-        with in_float64():
+        with in_host_settings():
             chooser = Chooser(self.candidates, rows.weights, self.criterion)
             given = self._given_margins(labels, len(names))
             varying = np.flatnonzero(np.ptp(rows.x, axis=0)).tolist()
@@ -135,7 +135,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         if self._rows is None:
             raise ValueError("Bands need the training data, which a file does not hold. Fit again.")
         found, total = [], self._rows.weights.sum()
-        with in_float64(), progress_bar("predict_bands", progress, replicates) as bar:
+        with in_host_settings(), progress_bar("predict_bands", progress, replicates) as bar:
             for i in range(replicates):
                 weights = np.random.default_rng([seed, i]).gamma(self._rows.weights) + 1e-9
                 model = self._replicate(

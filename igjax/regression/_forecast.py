@@ -9,7 +9,7 @@ import numpy.typing as npt
 from numpyro.distributions import constraints
 from scipy.special import expit, logit
 
-from igjax._jax import in_float64
+from igjax._jax import in_host_settings
 from igjax._programs import map_in_threads
 from igjax.copulas.vine import uniforms
 from igjax.copulas.vine.evaluation import add_logs, distance, tails_of
@@ -28,7 +28,7 @@ class Forecast:
 
     def __init__(self, model: Model, x: np.ndarray) -> None:
         self._model, self.batch_shape = model, (len(x),)
-        with in_float64():
+        with in_host_settings():
             self._given = model.given(x)
 
     def __repr__(self) -> str:
@@ -70,7 +70,7 @@ class Forecast:
         def of_block(block: slice) -> np.ndarray:
             return f([z[:, rows[block]] for z in self._given], value[block])
 
-        with in_float64():
+        with in_host_settings():
             found[known] = np.concatenate(
                 [value[:0], *map_in_threads(of_block, blocks(len(value)))]
             )

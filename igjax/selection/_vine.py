@@ -14,7 +14,7 @@ import numpy as np
 import numpy.typing as npt
 from tqdm import tqdm
 
-from igjax._jax import in_float64
+from igjax._jax import in_host_settings
 from igjax.copulas import Copula, Independence
 from igjax.copulas.vine import Vine
 from igjax.copulas.vine.evaluation import tails_of
@@ -94,7 +94,7 @@ def learn_vine(
     shape = _Shape.of(structure, dim, first, labels)
     count = dim - 1 if trees is None or trees == "auto" else min(trees, dim - 1)
     edges = sum(range(dim - count, dim))
-    with in_float64(), progress_bar("learn_vine", progress, edges) as bar:
+    with in_host_settings(), progress_bar("learn_vine", progress, edges) as bar:
         families = read_families(candidates)
         spec = specify_fit(Independence(dim), table, weights=weights, ranks=ranks, ties=ties)
         search = _Search(spec.data, families, criterion, float(threshold), table.labels)

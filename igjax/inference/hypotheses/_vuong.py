@@ -17,7 +17,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from igjax._jax import in_float64
+from igjax._jax import in_host_settings
 from igjax.inference import FitResult, check_seed, specification_of
 from igjax.inference.data import Observations
 from igjax.inference.hypotheses._outcome import HypothesisResult
@@ -67,7 +67,7 @@ def vuong_test(
     rng = np.random.default_rng(check_seed(seed))
     specs = [specification_of(fit, "vuong_test")._replace(stderr=True) for fit in (result, other)]
     _check_alike(result, other, *specs)
-    with in_float64():
+    with in_host_settings():
         first, second = map(_terms, (result, other), specs)
     data = specs[0].data
     variance = data.total * spread((first.logs - second.logs)[:, None], data).item()
