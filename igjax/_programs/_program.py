@@ -73,9 +73,11 @@ class Program:
         return self if instance is None else types.MethodType(self, instance)
 
     def __call__(self, *args: PyTree, **static: Hashable) -> Any:
-        if not on_host_terms(args):
+        if on_host_terms(args):
+            return self._run(*args, **static)
+        # A model keeps its parameters on the host, so a guard would otherwise stop every method.
+        with jax.transfer_guard_host_to_device("allow"):
             return self.traced(*args, **static)
-        return self._run(*args, **static)
 
     def _run(self, *args: PyTree, **static: Hashable) -> Any:
         leaves, tree = jax.tree.flatten(args)

@@ -3,12 +3,15 @@
 import math
 import operator
 from collections.abc import Iterable
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from igjax._frames import columns_of, is_column, numbers_in_units
 from igjax._jax import is_traced
 
 Columns = tuple[int, ...]
@@ -40,11 +43,15 @@ def as_numbers(value: Any, name: str) -> Any:
         return value
     if isinstance(value, list | tuple) and is_traced(value):
         return jnp.asarray(value)
+    # A frame is read by columns, since polars would make numbers of dates that lie beside numbers.
+    if columns := columns_of(value):
+        return np.column_stack([numbers_in_units(c, f"{name}: column {n!r}") for n, c in columns])
+    if is_column(value):
+        return numbers_in_units(value, name)
     array = np.asarray(unmasked(value))
-    if array.dtype.kind == "O" and hasattr(value, "isna"):  # pandas has its own NA
-        array = np.where(np.asarray(value.isna()), np.nan, array)
-    if array.dtype.kind == "O" and value is not None:
-        array = np.asarray(array.tolist())
+    if array.dtype.kind == "O":
+        cells = [float(x) if isinstance(x, Decimal | Fraction) else x for x in array.flat]
+        array = np.asarray(np.fromiter(cells, object).reshape(array.shape).tolist())
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{name} must be a real number or an array of them; received {value!r}.")
     if array.ndim == 0 and (type(value) is float or array.dtype.kind != "f"):

@@ -1,6 +1,9 @@
 """Finding a model's columns by their labels."""
 
+import itertools
 import re
+import sys
+import traceback
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
@@ -8,8 +11,10 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
+from igjax._frames import column_labels
 from igjax._jax import is_traced
 from igjax.core._arguments import Columns, as_numbers, check_columns
+from igjax.core._labels import Labels
 
 T = TypeVar("T")
 ColumnLabels = tuple[Hashable, ...] | None
@@ -37,6 +42,8 @@ def find_columns(columns: Any, labels: ColumnLabels, dim: int, owner: str) -> Co
 
     def position(column: Any) -> Any:
         if _is_integer(column) and (labels is None or column in range(dim) or mislead(labels)):
+            if labels is not None:
+                _check_position(int(column), labels, owner)
             return column
         if labels is None and isinstance(column, str):
             raise ValueError(
@@ -56,6 +63,29 @@ def find_columns(columns: Any, labels: ColumnLabels, dim: int, owner: str) -> Co
 
     several = isinstance(columns, Iterable) and not isinstance(columns, str)
     return check_columns([position(c) for c in (columns if several else [columns])], dim, owner)
+
+
+def _check_position(position: int, labels: Sequence[Hashable], owner: str) -> None:
+    """Speak up if an integer that is read as a position is also the label of another column."""
+    same = [j for j, label in enumerate(labels) if _is_integer(label) and label == position]
+    if not same or position in same:
+        return
+    start = (
+        f"{owner}: the columns are labelled {list(labels)}, and {position} is read as a position"
+    )
+    remedy = f'For the column labelled {position}, pass the label as text, "{position}".'
+    if position not in range(len(labels)):
+        raise ValueError(f"{start}, but columns must be from 0 to {len(labels) - 1}. {remedy}")
+    _warn(f"{start}, which is that of the column labelled {labels[position]!r}. {remedy}")
+
+
+def _warn(message: str) -> None:
+    """Warn at the user's own line, however deep in igjax this is called."""
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+    ours = itertools.takewhile(lambda module: module.partition(".")[0] == "igjax", modules)
+    warnings.warn(message, stacklevel=len(list(ours)) + 1)
 
 
 def check_given(given: Mapping[Any, T], dim: int, labels: ColumnLabels = None) -> dict[int, T]:
@@ -79,19 +109,17 @@ def label_order(own: ColumnLabels, theirs: Sequence[Hashable] | None) -> list[in
         return [keys.index(key) for key in ours]
     ours, keys = ([key.strip().casefold() for key in some] for some in (ours, keys))
     if any(a != b and b in ours for a, b in zip(ours, keys, strict=True)):
-        warnings.warn(
+        _warn(
             f"The model's columns are {list(own)}, and those of the data are {list(theirs)}. They "
-            "are matched by position. Give the data the model's labels, or pass .to_numpy().",
-            stacklevel=5,
+            "are matched by position. Give the data the model's labels, or pass .to_numpy()."
         )
     return None
 
 
-def in_label_order(values: Any, own: ColumnLabels, data: object) -> Any:
+def in_label_order(values: Any, own: ColumnLabels, data: Any) -> Any:
     """Reorder the last axis of `values`, if `data` is a frame or a row with our labels."""
     is_row = hasattr(data, "iloc") and np.ndim(values) == 1
-    theirs = getattr(data, "index" if is_row else "columns", None)
-    order = label_order(own, None if theirs is None else list(theirs))
+    order = label_order(own, list(data.index) if is_row else column_labels(data))
     return values if order is None else values[..., order]
 
 
@@ -100,6 +128,7 @@ def row_from_dict(values: Mapping[Any, Any], labels: tuple[Hashable, ...]) -> An
     places = find_columns(values, labels, len(labels), "The points")
     if lacking := [label for j, label in enumerate(labels) if j not in places]:
         raise ValueError(f"The points lack the columns {lacking}. Give each, or take a marginal.")
+    Labels.of(values)  # This refuses Series whose indexes differ.
     columns = [as_numbers(value, f"Column {label!r}") for label, value in values.items()]
     xp = jnp if is_traced(columns) else np
     return xp.stack(xp.broadcast_arrays(*columns), -1)[..., np.argsort(places)]

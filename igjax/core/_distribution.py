@@ -13,8 +13,9 @@ from numpyro.distributions import Distribution, ExpandedDistribution
 from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.distribution import DistributionMeta
 
+from igjax._frames import index_of
 from igjax._jax import PyTree, common_dtype, is_traced
-from igjax.core._labels import Labels, index_of
+from igjax.core._labels import Labels, common_index
 
 if TYPE_CHECKING:
     import pandas
@@ -99,10 +100,15 @@ class Model(Distribution, metaclass=_Finishing):
         arguments = [list(x.values()) if isinstance(x, dict) else x for x in arguments]
         for part in jax.tree.leaves(arguments, is_leaf=lambda x: _is_model(x) or _is_long(x)):
             if _is_model(part):
-                found |= part._indexes
+                own = part._indexes
             elif (index := index_of(part)) is not None and part.shape == self.batch_shape[-1:]:
-                found[f"the values {part.name or len(found) + 1!r} of the model"] = index
+                own = {f"the values {part.name or len(found) + 1!r} of the model": index}
+            else:
+                continue
+            for name, index in own.items():
+                found[name if name not in found else f"{name} (number {len(found) + 1})"] = index
         if found:
+            common_index(found)
             self._indexes = found
 
     def _matched(self, data: Labels) -> Self:

@@ -1,9 +1,11 @@
-"""The labels of pandas and polars objects, and whether two sets of them agree."""
+"""The labels of a frame, and whether two sets of them agree."""
 
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+from igjax._frames import column_labels, first_difference, index_of
 
 if TYPE_CHECKING:
     import pandas
@@ -21,23 +23,32 @@ class Labels(NamedTuple):
 
     @classmethod
     def of(cls, data: object) -> "Labels":
-        return cls(list(data.columns) if hasattr(data, "columns") else None, index_of(data))
+        """Of a dict of Series, only the index is taken. They must all have the same."""
+        if isinstance(data, Mapping):
+            indexes = {f"column {key!r}": index_of(column) for key, column in data.items()}
+            return cls(None, common_index(indexes))
+        return cls(column_labels(data), index_of(data))
 
     def in_order(self, order: list[int]) -> "Labels":
         return self._replace(columns=self.columns and [self.columns[j] for j in order])
 
-    def check_rows(self, others: Mapping[str, "pandas.Index | None"]) -> None:
+    def check_rows(
+        self, others: Mapping[str, "pandas.Index | None"], owner: str = "the data"
+    ) -> None:
         """Refuse another pandas index of the same length, whose rows would be paired wrongly."""
         for name, index in others.items():
             if self.index is None or index is None or len(index) != len(self.index):
                 continue
-            if not self.index.equals(index):
-                pairs = enumerate(zip(self.index, index, strict=True))
-                row, own, other = next(((i, a, b) for i, (a, b) in pairs if a != b), (0, "", ""))
+            if (row := first_difference(self.index, index)) is not None:
+                own, other = (
+                    x.to_flat_index()[row : row + 1].tolist()[0] for x in (self.index, index)
+                )
+                shown = repr if str(own) == str(other) else str
+                verb = "has" if owner.startswith("column") else "have"
                 raise ValueError(
-                    f"The index of {name} differs from that of the data: at row {row} it has "
-                    f"{other}, and the data have {own}. Align it first, with .loc[data.index]. "
-                    "To match rows by position, pass .to_numpy()."
+                    f"The index of {name} differs from that of {owner}: at row {row} it has "
+                    f"{shown(other)}, and {owner} {verb} {shown(own)}. Align it first, with "
+                    ".loc[data.index]. To match rows by position, pass .to_numpy()."
                 )
 
     def order_of(self, name: str, theirs: list[Hashable] | None) -> list[int] | None:
@@ -55,8 +66,15 @@ class Labels(NamedTuple):
         return None
 
 
-def index_of(data: Any) -> "pandas.Index | None":
-    return data.index if hasattr(data, "iloc") and hasattr(data, "to_numpy") else None
+def common_index(indexes: Mapping[str, "pandas.Index | None"]) -> "pandas.Index | None":
+    """Give the index of some named Series whose rows go together, or refuse them."""
+    known = {name: index for name, index in indexes.items() if index is not None}
+    if not known:
+        return None
+    # A Series of one row may be broadcast against the others.
+    longest = max(known, key=lambda name: len(known[name]))
+    Labels(index=known[longest]).check_rows(known, longest)
+    return known[longest]
 
 
 def captured_indexes(function: Callable[..., object]) -> dict[str, "pandas.Index"]:

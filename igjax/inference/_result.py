@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import copy
 import dataclasses
 import math
 import textwrap
@@ -54,6 +55,14 @@ class FitResult:
     _notices: tuple[str, ...] = ()
     """The sentences of `message` that bear on a comparison or a test too."""
 
+    def __copy__(self) -> "FitResult":
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "FitResult":
+        # Unlike a pickle, a copy keeps the data. They are never changed, and so are shared.
+        own = {name: value for name, value in vars(self).items() if name != "_spec"}
+        return dataclasses.replace(self, **copy.deepcopy(own, memo))
+
     def __getstate__(self) -> dict[str, object]:
         # As in a saved file, leave out the data and the user's function, which may not pickle.
         state = vars(self) | {"_spec": None}
@@ -77,6 +86,7 @@ class FitResult:
             return model
         if not self.ranks:
             return Joint(model, [Uniform(0.0, 1.0)] * model.dim)._with_labels(self.columns)
+        self._form.check_units(self.columns)
         if self._spec is None:
             raise ValueError(
                 "The margins of a fit to ranks are the data, which a loaded or unpickled result "

@@ -100,6 +100,7 @@ def traceable_fit(
     if (order := label_order(problem.labels, frame.columns)) is not None:
         data = data[:, order]
     counts = np.ones(len(data), np.float32) if weights is None else as_numbers(weights, "weights")
+    counts = counts if np.ndim(counts) else jnp.full(len(data), counts)
     if np.shape(counts) != (len(data),):
         raise ValueError(f"Expected weights of shape ({len(data)},); received {np.shape(counts)}.")
     if not problem.space.coordinates:

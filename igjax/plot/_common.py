@@ -96,7 +96,10 @@ def labels_of(model: Drawable | None) -> ColumnLabels:
 
 
 def read(
-    data: npt.ArrayLike | None, dim: int | None = 2, labels: ColumnLabels = None
+    data: npt.ArrayLike | None,
+    dim: int | None = 2,
+    labels: ColumnLabels = None,
+    in_units: bool = False,
 ) -> tuple[np.ndarray | None, list[str]]:
     """Check the data, and return their values and names, in the order of a model's labels."""
     if data is None:
@@ -104,6 +107,10 @@ def read(
             *map(str, labels)
         ]
     table = read_table(data)
+    if dim is None:
+        table.check_orientation()
+    if in_units:
+        table.check_units()
     table.check_columns(dim or table.values.shape[1])
     table = table.for_model(labels)
     table.check_values()

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from igjax._jax import in_host_settings
 from igjax.core import checked, find_columns
-from igjax.inference.data import pseudo_obs
+from igjax.inference.data import pseudo_obs, read_table
 from igjax.margins import Empirical, Margin
 from igjax.models import Joint, return_period
 from igjax.plot._common import (
@@ -53,11 +53,13 @@ def quantiles(
         ax: Where to draw.
     """
     drawn, labels = model_of("quantiles", model, 2, data), labels_of(model)
-    values, names = read(data, 2, labels)
-    labels = labels or tuple(getattr(data, "columns", ())) or None
-    (given,), x = find_columns([given], labels, 2, "plot.quantiles"), ndtr(np.linspace(-3, 3, 200))
+    values, names = read(data, 2, labels, isinstance(drawn, Joint))
+    labels = labels or (None if data is None else read_table(data).frame.columns)
+    # The default is the first column, whatever the labels are.
+    known = None if labels is None or (isinstance(given, int) and given == 0) else tuple(labels)
+    (given,), x = find_columns([given], known, 2, "plot.quantiles"), ndtr(np.linspace(-3, 3, 200))
     if isinstance(drawn, Joint):
-        x = np.unique(drawn._margins[given].icdf(x))
+        drawn, x = drawn._with_labels(None), np.unique(drawn._margins[given].icdf(x))
     else:
         values = None if values is None else pseudo_obs(values)
         names = [f"{name} (uniform scores)" for name in names]
@@ -102,7 +104,7 @@ def return_levels(
         ax: Where to draw.
     """
     drawn = model_of("return_levels", model, 2, data, in_units=True)
-    values, names = read(data, 2, labels_of(model))
+    values, names = read(data, 2, labels_of(model), isinstance(drawn, Joint))
     checked("plot.return_levels", "interval", interval, constraints.positive)
     periods_ = checked(
         "plot.return_levels", "periods", np.sort(periods, None), constraints.greater_than(interval)
@@ -155,7 +157,7 @@ def density_in_units(
             'plot.contour with scale="data" needs a Joint, or a fit to ranks, whose margins have '
             'densities. For a copula or discrete columns, use scale="normal".'
         )
-    (values, names), z = read(data, 2, labels_of(model)), np.linspace(-3.7, 3.7, 150)
+    (values, names), z = read(data, 2, labels_of(model), True), np.linspace(-3.7, 3.7, 150)
     with in_host_settings():
         axes, densities = zip(*(_on_grid(margin, z) for margin in joint._margins), strict=True)
         copula = np.exp(np.asarray(joint.copula.log_prob(ndtr(np.stack(np.meshgrid(z, z), -1)))))

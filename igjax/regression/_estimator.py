@@ -16,7 +16,7 @@ except ImportError:
 
 from igjax._jax import in_host_settings
 from igjax.copulas import Copula
-from igjax.core import ColumnLabels, column_names, find_columns
+from igjax.core import ColumnLabels, Labels, column_names, find_columns
 from igjax.inference import progress_bar
 from igjax.inference.resampling import check_replicates
 from igjax.margins import Margin
@@ -76,10 +76,10 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         """Choose the predictors and fit the model, in float64 where the device has it.
 
         Args:
-            X: An array, or a pandas or polars frame, of numbers or ordered categories.
+            X: An array, or a pandas, polars or pyarrow frame, of numbers or ordered categories.
             y: The response.
             sample_weight: Whole numbers say how many times each row counts. Any others are
-                relative.
+                relative. One number stands for every row.
         """
         self._check_options()
         labels, categories = tuple(inputs.columns_of(X)) or None, inputs.ordered_categories(X)
@@ -113,7 +113,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     def predict_distribution(self, X: npt.ArrayLike) -> Forecast:
         """The whole distribution of the response in each row."""
         x = self._read(X)
-        return Forecast(self._model, x)
+        return Forecast(self._model, x, Labels.of(X))
 
     def predict_bands(
         self,
@@ -154,8 +154,11 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
 
         x, levels = self._read(X), inputs.read_levels(self.levels)
         y, found = self._read_response(y, x, X), self._quantiles(x, levels)
+        weights = (
+            None if sample_weight is None else inputs.read_sample_weight(sample_weight, len(x), X)
+        )
         scores = [
-            d2_pinball_score(y, quantiles, sample_weight=sample_weight, alpha=level)
+            d2_pinball_score(y, quantiles, sample_weight=weights, alpha=level)
             for quantiles, level in zip(found.T, levels, strict=True)
         ]
         return float(np.mean(scores))

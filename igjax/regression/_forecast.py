@@ -13,7 +13,7 @@ from igjax._jax import in_host_settings
 from igjax._programs import map_in_threads
 from igjax.copulas.vine import uniforms
 from igjax.copulas.vine.evaluation import add_logs, distance, tails_of
-from igjax.core import as_numbers, check_broadcast, checked, draw_shape
+from igjax.core import Labels, as_numbers, check_broadcast, checked, draw_shape, index_of
 from igjax.regression._model import Model, blocks, logits, values_at
 
 Given = list[np.ndarray]
@@ -26,8 +26,8 @@ class Forecast:
     `icdf([[0.9], [0.99]])` has the shape (2, rows). Results are NumPy arrays.
     """
 
-    def __init__(self, model: Model, x: np.ndarray) -> None:
-        self._model, self.batch_shape = model, (len(x),)
+    def __init__(self, model: Model, x: np.ndarray, labels: Labels | None = None) -> None:
+        self._model, self.batch_shape, self._labels = model, (len(x),), labels or Labels()
         with in_host_settings():
             self._given = model.given(x)
 
@@ -48,19 +48,22 @@ class Forecast:
 
     def icdf(self, q: npt.ArrayLike) -> np.ndarray:
         """The least value at which the cdf reaches `q`."""
+        self._labels.check_rows({"q": index_of(q)})
         q = np.asarray(checked("icdf", "q", q, constraints.unit_interval), float)
         return self._by_rows(self._quantile, logit(q))
 
     def sample(self, key: jax.Array, sample_shape: int | Iterable[int] = ()) -> np.ndarray:
         """Draws of shape `sample_shape + (rows,)`."""
         shape = draw_shape(key, sample_shape) + self.batch_shape
-        return self.icdf(uniforms(key, shape, np.dtype(float)))
+        with in_host_settings():
+            return self.icdf(uniforms(key, shape, np.dtype(float)))
 
     def _below(self, value: npt.ArrayLike) -> np.ndarray:
         """Give P(Y < value)."""
         return expit(self._by_rows(lambda given, y: self._odds(given, y, 0), value))
 
     def _by_rows(self, f: Callable[[Given, np.ndarray], np.ndarray], value: Any) -> np.ndarray:
+        self._labels.check_rows({"the values": index_of(value)})
         value = np.asarray(as_numbers(value, "The values"), float)
         check_broadcast("Forecast", {"rows": self.batch_shape, "values": value.shape})
         value, rows = np.broadcast_arrays(value, np.arange(*self.batch_shape))

@@ -1,5 +1,8 @@
 """Reading and checking what a regression is given."""
 
+import contextlib
+import sys
+import traceback
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
@@ -7,7 +10,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import check_array, column_or_1d
 
-from igjax.core import ColumnLabels, Labels, index_of, unmasked
+from igjax import _frames
+from igjax.core import ColumnLabels, Labels, as_numbers, unmasked
 from igjax.inference.data import Table, read_table, read_weights
 
 LEAST_ROWS = 10
@@ -36,19 +40,19 @@ def read_levels(levels: Any, name: str = "levels") -> np.ndarray:
 
 def columns_of(data: Any) -> dict[Hashable, Any]:
     """Split a frame into its columns. Anything else has none."""
-    names = list(getattr(data, "columns", ()))
-    if len(set(names)) < len(names):
+    columns = _frames.columns_of(data) or []
+    if len(dict(columns)) < len(columns):
+        names = [name for name, _ in columns]
         raise ValueError(f"X has a label twice, in {names}. Rename or remove one of the two.")
-    return {name: data[name] for name in names}
+    return dict(columns)
 
 
 def ordered_categories(data: Any) -> Categories:
     found = {}
     for j, (name, column) in enumerate(columns_of(data).items()):
-        kind = column.dtype
-        if getattr(kind, "ordered", False) or type(kind).__name__ == "Enum":
-            found[j] = kind.categories.to_list()
-        elif type(kind).__name__.startswith("Categorical"):
+        if (levels := _frames.ordered_levels(column)) is not None:
+            found[j] = levels
+        elif _frames.is_categorical(column):
             raise ValueError(
                 f"In X, column {name!r} has unordered categories. If they have an order, make it "
                 "an ordered Categorical or an Enum. If not, use indicators, as from OneHotEncoder."
@@ -72,37 +76,43 @@ def read_predictors(data: Any, categories: Categories, labels: ColumnLabels) -> 
         )
     if columns:
         names = labels or list(columns)
-        parts = [_codes(columns[n], n, categories.get(j)) for j, n in enumerate(names)]
-        table = read_table(_Frame(dict(zip(names, parts, strict=True))))
-    else:
-        # These are the checks of shape and type whose messages scikit-learn's users know.
-        array = np.asarray(unmasked(data), object if isinstance(data, list) else None)
-        array = array.astype(object) if array.dtype.kind in "US" else array
-        has_text = array.dtype == object and any(isinstance(x, str) for x in array.flat)
-        kind = None if has_text else np.float64
-        table = read_table(check_array(array, dtype=kind, ensure_all_finite=False, input_name="X"))
-    return table.values
+        parts = {n: _codes(columns[n], n, categories.get(j)) for j, n in enumerate(names)}
+        return read_table(parts).values
+    array = np.asarray(unmasked(data), object if isinstance(data, list | tuple) else None)
+    array = array.astype(object) if array.dtype.kind in "US" else array
+    if categories and labels and array.shape[1:] == (len(labels),):
+        array = array.astype(object)
+        for j, levels in categories.items():
+            if not _holds_codes(array[:, j], levels):
+                array[:, j] = _codes(array[:, j], labels[j], levels)
+    # These are the checks of shape and type whose messages scikit-learn's users know.
+    has_text = array.dtype == object and any(isinstance(x, str) for x in array.flat)
+    kind = None if has_text else np.float64
+    return read_table(
+        check_array(array, dtype=kind, ensure_all_finite=False, input_name="X")
+    ).values
 
 
-class _Frame:
-    """As much of a frame as `read_table` needs."""
+def _holds_codes(cells: np.ndarray, levels: list[Any]) -> bool:
+    """Numbers in an array are codes only if no level could be taken for a number."""
+    is_numeric = any(_as_number(level) is not None for level in levels)
+    return not is_numeric and all(isinstance(cell, int | float | np.number) for cell in cells)
 
-    def __init__(self, columns: dict[Hashable, np.ndarray]) -> None:
-        self.columns = columns
 
-    def __getitem__(self, name: Hashable) -> np.ndarray:
-        return self.columns[name]
-
-    def __len__(self) -> int:
-        return len(next(iter(self.columns.values())))
+def _as_number(level: Any) -> float | None:
+    with contextlib.suppress(TypeError, ValueError):
+        return float(level)
+    return None
 
 
 def _codes(column: Any, name: Hashable, levels: list[Any] | None) -> np.ndarray:
     if levels is None:
-        return np.asarray(column)
-    # A file holds a level such as an interval as its text.
-    places = {key: i for i, level in enumerate(levels) for key in (str(level), level)}
-    cells = [cell if cell in places else str(cell) for cell in column.to_list()]
+        return _frames.numbers_of(column, f"In X, column {name!r}")
+    # A file holds a level such as an interval as its text, and an array may hold "10" as 10.0.
+    places = {_as_number(level): i for i, level in enumerate(levels)}
+    places.pop(None, None)
+    places |= {key: i for i, level in enumerate(levels) for key in (str(level), level)}
+    cells = [cell if cell in places else str(cell) for cell in _frames.as_list(column)]
     if unknown := [cell for cell in cells if cell not in places]:
         raise ValueError(
             f"In X, column {name!r} has {unknown[0]!r}, which is missing or an unknown category. "
@@ -122,18 +132,30 @@ def refuse_gaps(values: np.ndarray, names: list[str], counted: Any = True) -> No
 def read_response(y: Any, x: np.ndarray, data: Any) -> np.ndarray:
     if y is None:
         raise ValueError("QuantileRegressor requires y to be passed, but the target y is None.")
-    Labels.of(data).check_rows({"y": index_of(y)})
-    values = read_table(_Frame({"y": column_or_1d(np.asarray(unmasked(y)), warn=True)})).values[
-        :, 0
-    ]
+    if not _is_shuffled_on_purpose():
+        Labels.of(data).check_rows({"y": _frames.index_of(y)})
+    cells = as_numbers(y, "y") if _frames.library_of(y) else np.asarray(unmasked(y))
+    values = read_table({"y": column_or_1d(cells, warn=True)}).values[:, 0]
     if len(values) != len(x):
         raise ValueError(f"X has {len(x)} rows, and y has {len(values)}. Give one response a row.")
     return values
 
 
+def _is_shuffled_on_purpose() -> bool:
+    """Whether the caller is scikit-learn's permutation test, which shuffles y with its index.
+
+    Nothing in the arguments tells that from rows that were misaligned by mistake.
+    """
+    return any(
+        frame.f_code.co_name.endswith("permutation_test_score")
+        and frame.f_globals.get("__name__", "").startswith("sklearn.")
+        for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+
+
 def read_sample_weight(weights: Any, rows: int, data: Any) -> np.ndarray:
     """Whole numbers count as repeats. Others are scaled to Kish's effective number of rows."""
-    Labels.of(data).check_rows({"sample_weight": index_of(weights)})
+    Labels.of(data).check_rows({"sample_weight": _frames.index_of(weights)})
     if weights is not None and not np.asarray(weights).any():
         raise ValueError("Every sample weight is zero. Give some rows a positive weight.")
     found = read_weights(weights, rows)

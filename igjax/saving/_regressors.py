@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from igjax.core import registered_class, registered_name
+from igjax.core import mislead, registered_class, registered_name
 from igjax.margins import as_margin
 from igjax.saving._models import decode_model, encode_model
 from igjax.saving._values import decode, decode_labels, encode, encode_labels
@@ -47,7 +47,9 @@ def decode_regressor(item: dict[str, Any]) -> Any:
     if not all(type(j) is int and 0 <= j < count for j in columns):
         raise ValueError(f"its predictors are not among its {count} columns")
     if options["margins"]:
-        options["margins"] = {labels[j] if labels else j: m for j, m in options["margins"]}
+        # Labels are matched as text, which is never taken for a position.
+        keys = range(count) if not labels else list(map(str, labels)) if mislead(labels) else labels
+        options["margins"] = {keys[j]: margin for j, margin in options["margins"]}
     regressor, joint = QuantileRegressor(**options), decode_model(item["joint"])
     regressor._check_options()
     model = Model.of(

@@ -41,12 +41,19 @@ def encode_result(result: FitResult) -> dict[str, object]:
         **{key: encode(value, encode_model) for key, value in fields.items()},
         "ties": result.ties,
         "columns": None if result.columns is None else encode_labels(result.columns),
-        "frame": result._form._asdict(),
+        **_encode_form(result._form),
         "parameters": [
             _encode_slot(slot, value, space.units.get(slot.name))
             for slot, value in zip(space.slots, space.values, strict=True)
         ],
     }
+
+
+def _encode_form(form: Form) -> dict[str, object]:
+    """An older release would refuse pyarrow in "frame", but skips a key that it does not know."""
+    # Codes are read only for a fit to ranks, whose margins a file does not hold.
+    fields = form._replace(kinds=form.kinds.replace("c", "f"))._asdict()
+    return {"table" if form.library == "pyarrow" else "frame": fields}
 
 
 def _encode_slot(slot: Slot, value: np.ndarray, unit: float | None) -> dict[str, object]:
@@ -97,11 +104,11 @@ def decode_result(item: dict[str, Any]) -> FitResult:
             raise ValueError(f"its {key} is {summary[key]!r}")
     if item.get("columns") is not None:
         summary["columns"] = decode_labels(item["columns"], summary["model"].dim)
-    ties, form = item.get("ties", "average"), Form(**item.get("frame", {}))
+    ties, form = item.get("ties", "average"), Form(**item.get("frame", item.get("table", {})))
     if ties not in ("average", "interval"):
         raise ValueError(f"its ties is {ties!r}")
     if form.library not in LIBRARIES or not re.fullmatch("[bif]*", form.kinds):
-        raise ValueError(f"its frame is {item['frame']!r}")
+        raise ValueError(f"its frame is {form._asdict()!r}")
     result = FitResult(ties=ties, _form=form, **summary, _space=space, _x=x, _x_cov=x_cov)
     result._table()  # This reads every field, so a bad one fails now and not later.
     return result

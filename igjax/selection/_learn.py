@@ -43,6 +43,7 @@ def learn_tree(
     if not 0 < level < 1:
         raise ValueError(f"level = {level} is out of range. Use a value in (0, 1), like 0.05.")
     table = read_table(data)
+    table.check_orientation()
     rows, dim = table.values.shape
     if not 2 <= dim <= MOST_COLUMNS:
         raise ValueError(

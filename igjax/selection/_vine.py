@@ -83,6 +83,7 @@ def learn_vine(
     if not (isinstance(threshold, int | float | np.number) and 0 <= threshold <= 1):
         raise ValueError(f"threshold = {threshold!r} is out of range. Use a tau from 0 to 1.")
     table = read_table(data)
+    table.check_orientation()
     rows, dim = table.values.shape
     if not 2 <= dim <= MOST_COLUMNS:
         raise ValueError(
@@ -99,18 +100,18 @@ def learn_vine(
         spec = specify_fit(Independence(dim), table, weights=weights, ranks=ranks, ties=ties)
         search = _Search(spec.data, families, criterion, float(threshold), table.labels)
         pairs = search.run(shape, count, trees == "auto", bar)
-    nearest = Vine(pairs, dim)._structure.chains((), (*first, *sorted({*range(dim)} - {*first})))
-    order = [chain.column for chain in nearest or ()]
-    return fit(
-        Vine(pairs, dim, order),
-        data,
-        ranks=ranks,
-        ties=ties,
-        weights=weights,
-        method="sequential",
-        stderr=stderr,
-        progress=progress,
-    )
+        rest = sorted({*range(dim)} - {*first})
+        nearest = Vine(pairs, dim)._structure.chains((), (*first, *rest))
+        return fit(
+            Vine(pairs, dim, [chain.column for chain in nearest or ()]),
+            data,
+            ranks=ranks,
+            ties=ties,
+            weights=weights,
+            method="sequential",
+            stderr=stderr,
+            progress=progress,
+        )
 
 
 class _Shape(NamedTuple):
@@ -138,7 +139,10 @@ class _Shape(NamedTuple):
             )
         if first:
             raise ValueError("given chooses a structure, so it cannot go with one. Leave one out.")
-        listed = structure.pairs if isinstance(structure, Vine) else structure
+        # The edges of a Vine are positions, whatever the labels are.
+        listed, labels = (
+            (structure.pairs, None) if isinstance(structure, Vine) else (structure, labels)
+        )
         owner = "learn_vine: structure"
         keys = read_edges((find_columns(key, labels, dim, owner) for key in listed), dim)[0]
         return cls("given", frozenset(), with_left_out(keys), frozenset(map(Edge.of, keys)))

@@ -4,14 +4,17 @@ import errno
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
@@ -197,12 +200,11 @@ def test_clear_cache_removes_only_programs(store):
     assert compiled
 
 
-@pytest.mark.parametrize("change", ["source", "processor", "flags", "setting", "threshold"])
+@pytest.mark.parametrize("change", ["source", "flags", "setting", "threshold"])
 def test_the_key_covers_what_changes_a_program(store, monkeypatch, change):
     compiles()
-    if change in ("source", "processor"):
-        name = "_installation" if change == "source" else "_processor"
-        monkeypatch.setattr(_keys, name, lambda: ("another",))
+    if change == "source":
+        monkeypatch.setattr(_keys, "_installation", lambda: ("another",))
     elif change == "flags":
         monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"] + " --xla_cpu_max_isa=AVX")
     elif change == "threshold":
@@ -220,7 +222,94 @@ def test_an_edit_of_the_source_changes_the_key(tmp_path, monkeypatch):
         os.utime(tmp_path / "module.py", (100, 100))
         found.append(_keys._installation.__wrapped__())
     assert found[0] != found[1]
-    assert jax.__version__ in found[0]
+    assert {jax.__version__, optax.__version__} <= {*found[0]}
+
+
+@pytest.mark.parametrize(
+    ("chip", "old", "new", "is_same"),
+    [
+        ("epyc", r"cpu MHz.*", "cpu MHz\t\t: 3529.871", True),
+        ("epyc", r"bogomips.*", "bogomips\t: 4890.77", True),
+        ("epyc", r"cpu cores.*", "cpu cores\t: 64", True),
+        ("epyc", r"(?s)\n\n.*", "\n", True),
+        ("epyc", " avx2", "", False),
+        ("epyc", r"cpu family.*", "cpu family\t: 26", False),
+        ("neoverse-n1", "243.75", "50.00", True),
+        ("neoverse-n1", " ssbs", " ssbs sve", False),
+        ("neoverse-n1", "0xd0c", "0xd40", False),
+        ("neoverse-n1", "0x41", "0xc0", False),
+        ("cortex-a55-a76", r"(?s)^(.*?)(processor\t: 4.*)", r"\2\1", True),
+        ("cortex-a55-a76", "0xd0b", "0xd41", False),
+    ],
+)
+def test_a_program_is_reused_on_the_same_kind_of_cpu(store, monkeypatch, chip, old, new, is_same):
+    first, read = (Path(__file__).parent / f"cpuinfo/{chip}.txt").read_text(), Path.read_text
+    second, compiled = re.sub(old, new, first), []
+    assert second != first
+    monkeypatch.setattr(_keys, "_processor", _keys._processor.__wrapped__)  # without its memory
+    for text in (first, second):
+
+        def read_text(path, *args, text=text, **options):
+            return text if path == Path("/proc/cpuinfo") else read(path, *args, **options)
+
+        monkeypatch.setattr(Path, "read_text", read_text)
+        compiled.append(compiles())
+    assert compiled == [True, not is_same]
+
+
+@posix
+@pytest.mark.parametrize("place", [None, "~/store"])
+def test_a_user_with_no_home_folder_has_no_store(store, monkeypatch, place):
+    def unknown_user(uid):
+        raise KeyError(uid)
+
+    monkeypatch.setattr("pwd.getpwuid", unknown_user)
+    monkeypatch.chdir(store.folder.parent)
+    for name in ("HOME", "XDG_CACHE_HOME", "IGJAX_CACHE_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    if place:
+        monkeypatch.setenv("IGJAX_CACHE_DIR", place)
+    assert [compiles(), compiles()] == [True, True]
+    with pytest.raises(ValueError, match=r"no home folder\. Set IGJAX_CACHE_DIR"):
+        igjax.precompile([igjax.Independence])
+    igjax.clear_cache()
+    assert not os.listdir()
+
+
+@pytest.mark.slow
+def test_an_unusable_store_leaves_jaxs_own_cache_working(tmp_path):
+    code = """
+import json, os, igjax
+found = []
+for _ in range(2):
+    igjax.clear_cache()
+    igjax.Independence().cdf([0.5, 0.25])
+    found.append(sorted(os.listdir(os.environ["JAX_COMPILATION_CACHE_DIR"])))
+print(json.dumps(found))
+"""
+    (tmp_path / "a file").touch()
+    first, second = in_new_process(
+        code,
+        tmp_path / "a file/store",
+        JAX_COMPILATION_CACHE_DIR=str(tmp_path / "jax"),
+        JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
+    )
+    assert first == second != []
+
+
+def test_a_committed_array_does_not_commit_later_results(store):
+    copula, u, device = (
+        igjax.Independence(),
+        np.full((tuning.BLOCK_ROWS[0], 2), 0.5),
+        jax.devices()[0],
+    )
+    copula.cdf(jax.device_put(u, device))
+    copula.sample(jax.device_put(jax.random.key(0), device), tuning.DRAW_ROWS[0])
+    for _ in ("from memory", "from disk"):
+        assert not copula.cdf(u).committed
+        assert not copula.sample(jax.random.key(0), tuning.DRAW_ROWS[0]).committed
+        _program.forget_programs()
+    assert len(entries(store)) == 2
 
 
 class Product(igjax.BivariateCopula):

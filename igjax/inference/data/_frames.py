@@ -1,27 +1,41 @@
 """The kind of table that data came in, so that draws can be given back in the same."""
 
 import importlib
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from igjax.core import ColumnLabels
+from igjax import _frames
+from igjax.core import ColumnLabels, column_names
 
-LIBRARIES = "numpy", "pandas", "polars"
+LIBRARIES = "numpy", *_frames.LIBRARIES
 
 
 class Form(NamedTuple):
     library: str = "numpy"
     kinds: str = ""
-    """A letter for each column of a frame: "b" for flags, "i" for integers, and otherwise "f"."""
+    """A letter for each column of a frame: "b" for flags, "i" for integers, "c" for ordered
+    categories that were read as their codes, and otherwise "f"."""
 
     @classmethod
     def of(cls, frame: object, columns: list[Any]) -> "Form":
-        is_polars = any(kind.__module__.startswith("polars") for kind in type(frame).__mro__)
-        letters = (
-            {"b": "b", "i": "i", "u": "i"}.get(np.asarray(c).dtype.kind, "f") for c in columns
-        )
-        return cls("polars" if is_polars else "pandas", "".join(letters))
+        def letter(column: Any) -> str:
+            if _frames.levels_in_own_order(column) is not None:
+                return "c"
+            return {"b": "b", "i": "i", "u": "i"}.get(np.asarray(column).dtype.kind, "f")
+
+        library = _frames.library_of(frame) or ("numpy" if isinstance(frame, Mapping) else "pandas")
+        return cls(library, "".join(map(letter, columns)))
+
+    def check_units(self, labels: ColumnLabels) -> None:
+        """Refuse to model the values of a column that has only an order."""
+        if "c" in self.kinds:
+            raise ValueError(
+                f"In the data, {column_names(labels, len(self.kinds))[self.kinds.index('c')]} has "
+                "ordered categories that are not rising numbers. They have ranks, but no values "
+                "for a margin. Convert the column to numbers in that order, as .cat.codes does."
+            )
 
     def in_order(self, order: list[int]) -> "Form":
         return self._replace(kinds="".join(self.kinds[j] for j in order))
@@ -42,4 +56,6 @@ class Form(NamedTuple):
             columns.append(cast if np.array_equal(cast, column) else column)
         if self.library == "polars":
             return library.DataFrame(dict(zip(labels, columns, strict=True)))
+        if self.library == "pyarrow":
+            return library.table(columns, names=list(labels))
         return library.DataFrame(dict(enumerate(columns))).set_axis(list(labels), axis=1)

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import numpy.typing as npt
 
+from igjax._frames import is_column
 from igjax.inference.data._table import read_table
 
 _TIES = ("average", "min", "max", "ordinal", "random")
@@ -17,7 +18,7 @@ def pseudo_obs(
     """Each column's ranks over n + 1, as a float64 array strictly inside the unit cube.
 
     Args:
-        data: An array, lists, or a pandas or polars frame, with one observation a row.
+        data: An array, lists, a frame or a dict of columns, with one observation a row.
         ties: The rank that equal values get: their `"average"`, `"min"` or `"max"`, or distinct
             ranks in row order (`"ordinal"`) or in `"random"` order.
         seed: For `ties="random"`.
@@ -30,6 +31,7 @@ def pseudo_obs(
             f"ties = {ties!r} is unknown. Use one of {', '.join(map(repr, _TIES))}.{remedy}"
         )
     table = read_table(data, vector_ok=True)
+    table.check_orientation()
     values, missing = table.values, np.isnan(table.values)
     if not keep_nan:
         table.refuse(
@@ -47,7 +49,9 @@ def pseudo_obs(
         keys = [np.random.default_rng(seed).random(values.shape)] * (ties == "random")
         ranks = np.lexsort((*keys, values), axis=0).argsort(axis=0) + 1
     # NaN is sorted last, and so changes no other rank.
-    return np.where(missing, np.nan, ranks / ((~missing).sum(0) + 1)).reshape(np.shape(data))
+    u = np.where(missing, np.nan, ranks / ((~missing).sum(0) + 1))
+    is_vector = table.frame.columns is None and (is_column(data) or np.ndim(data) == 1)
+    return u[:, 0] if is_vector else u
 
 
 def rank_intervals(column: np.ndarray, weights: np.ndarray) -> np.ndarray:

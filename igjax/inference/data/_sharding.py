@@ -14,8 +14,9 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from igjax._frames import index_of, library_of
 from igjax._jax import PyTree, automatic, is_spread
-from igjax.core import Labels, index_of, unmasked
+from igjax.core import Labels, as_numbers, unmasked
 from igjax.inference.data._table import read_weights
 
 
@@ -34,7 +35,10 @@ def shard_rows(data: PyTree, weights: npt.ArrayLike | None = None) -> tuple[PyTr
         The data as global arrays, and the weights to pass to `fit`.
     """
     leaves, tree = jax.tree.flatten(data, is_leaf=lambda node: isinstance(node, list))
-    arrays = [np.asarray(unmasked(leaf)) for leaf in leaves]
+    arrays = [
+        as_numbers(leaf, "shard_rows: the data") if library_of(leaf) else np.asarray(unmasked(leaf))
+        for leaf in leaves
+    ]
     counts = {len(array) if array.ndim else 0 for array in arrays}
     if len(counts) != 1 or 0 in counts or any(array.dtype.kind not in "fiub" for array in arrays):
         raise ValueError(

@@ -1,15 +1,28 @@
 """Reading and checking the data of a fit."""
 
-import numbers
-from decimal import Decimal
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
+from igjax._frames import (
+    as_list,
+    columns_of,
+    index_of,
+    is_column,
+    levels_in_own_order,
+    listed_rows,
+    numbers_of,
+)
 from igjax._jax import gathered, is_traced
-from igjax.core import ColumnLabels, Labels, column_names, index_of, label_order, unmasked
+from igjax.core import ColumnLabels, Labels, column_names, label_order, unmasked
 from igjax.inference.data._frames import Form
+
+# A table looks transposed if it has at least this many columns, and fewer rows than this.
+_FEW = 10
+# It must also have this many times as many columns as rows.
+_WIDE = 3
 
 
 class Table(NamedTuple):
@@ -36,13 +49,26 @@ class Table(NamedTuple):
     def refuse(self, bad: np.ndarray, what: str, remedy: str) -> None:
         """Raise an error about the cells marked `bad`, if there are any."""
         places = [
-            f"{label} has {what} in {_rows(flags, column)}"
+            f"{label} has {what} in {listed_rows(flags, column)}"
             for label, flags, column in zip(self.labels, bad.T, self.values.T, strict=True)
             if flags.any()
         ]
         if places:
             more = f"; and so do {len(places) - 3} more columns" if len(places) > 3 else ""
             raise ValueError(f"In the data, {'; '.join(places[:3])}{more}. {remedy}")
+
+    def check_orientation(self) -> None:
+        """Refuse a few long rows. This is for a model that would take any number of columns."""
+        rows, columns = self.values.shape
+        if rows < _FEW <= columns and columns >= _WIDE * rows:
+            raise ValueError(
+                f"Expected data of shape (n, {rows}); received {(rows, columns)}. They look "
+                "transposed: pass data.T, with one observation a row. To fit so few rows, give fit "
+                f"an instance that has {columns} columns."
+            )
+
+    def check_units(self) -> None:
+        self.form.check_units(self.frame.columns and tuple(self.frame.columns))
 
     def check_columns(self, dim: int) -> None:
         shape = self.values.shape
@@ -99,53 +125,88 @@ class Table(NamedTuple):
 
 
 def read_table(data: Any, vector_ok: bool = False) -> Table:
-    """Read an array, nested lists, or a pandas or polars frame as a table of float64."""
-    if is_traced([data]):
+    """Read an array, a list of rows, a frame or a dict of columns as a table of float64."""
+    if is_traced([list(data.values()) if isinstance(data, Mapping) else data]):
         raise ValueError("The data are traced. Call this outside jax.jit, vmap and grad.")
-    if type(data).__name__ == "LazyFrame":
-        raise ValueError("The data are a lazy frame. Pass data.collect().")
-    shape: tuple[int, ...]
-    if hasattr(data, "columns"):
-        names = list(data.columns)
-        columns = [
-            data.iloc[:, j] if hasattr(data, "iloc") else data[n] for j, n in enumerate(names)
-        ]
-        labels, shape = [f"column {name!r}" for name in names], (len(data), len(names))
-    else:
-        array = _as_array(data)
-        array = array[:, None] if vector_ok and array.ndim == 1 else array
-        shape = array.shape
-        if array.ndim != 2 and shape != (0,):
-            raise ValueError(
-                f"Expected data of shape (n, columns); received {type(data).__name__} of shape "
-                f"{shape}. Give one observation a row, with numpy.column_stack for example."
-            )
-        columns = list(array.T)
-        labels = [f"column {j}" for j in range(len(columns))]
+    named = list(data.items()) if isinstance(data, Mapping) else columns_of(data)
+    if named is not None:
+        return _read_frame(data, named)
+    if vector_ok and is_column(data):
+        _check_size((len(data), 1))
+        return Table(_ranked_alike(data, "In the data, column 0")[:, None], ["column 0"])
+    array = _as_array(data)
+    array = array[:, None] if vector_ok and array.ndim == 1 else array
+    if array.ndim != 2 and array.shape != (0,):
+        raise ValueError(
+            f"Expected data of shape (n, columns); received {type(data).__name__} of shape "
+            f"{array.shape}. Give one observation a row, with numpy.column_stack for example."
+        )
+    _check_size(array.shape)
+    _check_items_are_rows(data, *array.shape)
+    labels = column_names(None, array.shape[1])
+    if array.dtype.kind == "f":
+        # A result keeps its data, so they are copied unless that would cost real memory.
+        return Table(array.astype(float, copy=array.size < 2**23), labels)
+    return Table(_stacked(list(array.T), labels), labels)
+
+
+def _read_frame(data: Any, named: list[tuple[Hashable, Any]]) -> Table:
+    names = [name for name, _ in named]
+    columns = [column if is_column(column) else _as_array(column) for _, column in named]
+    shapes = [(len(column),) if is_column(column) else column.shape for column in columns]
+    if len(set(shapes)) > 1 or any(len(shape) != 1 for shape in shapes):
+        raise ValueError(
+            f"The columns of the data have the shapes {dict(zip(names, shapes, strict=True))}. "
+            "Give each one value a row."
+        )
+    _check_size((len(columns[0]) if columns else len(data), len(columns)))
+    labels, frame = column_names(names, len(names)), Labels(names, Labels.of(data).index)
+    return Table(_stacked(columns, labels), labels, frame, Form.of(data, columns))
+
+
+def _stacked(columns: list[Any], labels: list[str]) -> np.ndarray:
+    pairs = zip(columns, labels, strict=True)
+    return np.column_stack([_ranked_alike(c, f"In the data, {label}") for c, label in pairs])
+
+
+def _ranked_alike(column: Any, name: str) -> np.ndarray:
+    """Give a column's numbers, or the codes of ordered categories that are not rising numbers."""
+    if (levels := levels_in_own_order(column)) is None:
+        return numbers_of(column, name).astype(float)
+    codes = {level: code for code, level in enumerate(levels)}
+    return np.array([codes.get(cell, np.nan) for cell in as_list(column)], float)
+
+
+def _check_size(shape: tuple[int, ...]) -> None:
     if 0 in shape:
         missing = "rows" if shape[0] == 0 else "columns"
         raise ValueError(f"The data have no {missing} (shape {shape}). Check what selected them.")
-    if not hasattr(data, "columns") and array.dtype.kind == "f":
-        # A result keeps its data, so they are copied unless that would cost real memory.
-        return Table(array.astype(float, copy=array.size < 2**23), labels)
-    converted = [
-        _numbers(c, f"In the data, {label}") for c, label in zip(columns, labels, strict=True)
-    ]
-    form = Form.of(data, columns) if hasattr(data, "columns") else Form()
-    return Table(np.column_stack(converted), labels, Labels.of(data), form)
+
+
+def _check_items_are_rows(data: Any, count: int, length: int) -> None:
+    """Refuse `(x, y)`, whose items would be read as two long rows."""
+    if not isinstance(data, list | tuple) or isinstance(data[0], list | tuple):
+        return
+    if length > count if is_column(data[0]) else length >= max(_WIDE * count, _FEW):
+        raise ValueError(
+            f"The data are a {type(data).__name__} of {count} vectors of length {length}, and each "
+            "would be read as a row, so they look transposed. If they are columns, pass a frame, a "
+            "dict of them, or numpy.column_stack(data). If they are rows, pass numpy.array(data)."
+        )
 
 
 def read_weights(weights: npt.ArrayLike | None, rows: int) -> np.ndarray:
     if weights is None:
         return np.broadcast_to(1.0, rows)  # which takes no memory
     array = _as_array(weights)
+    array = np.broadcast_to(array, rows) if array.ndim == 0 else array
     if array.shape != (rows,):
         raise ValueError(f"Expected weights of shape ({rows},), one a row; received {array.shape}.")
-    values = _numbers(array, "weights")
+    values = numbers_of(array, "weights").astype(float)
     for bad, what in ((~np.isfinite(values), "NaN or infinite"), (values < 0, "negative")):
         if bad.any():
             raise ValueError(
-                f"weights are {what} in {_rows(bad, values)}. "
+                f"weights are {what} in {listed_rows(bad, values)}. "
                 "Use finite weights of 0 or more; 0 leaves a row out."
             )
     if not values.any():
@@ -161,24 +222,3 @@ def _as_array(data: npt.ArrayLike) -> np.ndarray:
         raise ValueError("The rows differ in length. Give each the same columns.") from None
     # NumPy turns a whole list into text if one cell is, which would hide the culprit.
     return np.asarray(data, object) if array.dtype.kind in "US" else array
-
-
-def _numbers(column: npt.ArrayLike, label: str) -> np.ndarray:
-    array = np.asarray(column)
-    if array.dtype.kind in "fiub":
-        return array.astype(float)
-    missing = np.array([cell is None or type(cell).__name__ == "NAType" for cell in array])
-    numeric = np.array([isinstance(cell, numbers.Real | Decimal | np.bool_) for cell in array])
-    if (bad := ~missing & (~numeric | (array.dtype.kind == "m"))).any():
-        raise ValueError(
-            f"{label} has text or other values that are not numbers in {_rows(bad, array)}. "
-            "Convert the column to numbers, as .cat.codes does for categories, or leave it out."
-        )
-    return np.where(missing, np.nan, array).astype(float)
-
-
-def _rows(bad: np.ndarray, values: np.ndarray) -> str:
-    rows = np.flatnonzero(bad)
-    listed = ", ".join(f"{row} ({values[row]!s})" for row in rows[:5])
-    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
-    return f"row{'s' * (len(rows) > 1)} {listed}{more}"

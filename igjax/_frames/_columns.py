@@ -1,0 +1,59 @@
+"""The columns of a frame, their labels, and the index of its rows."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas
+
+LIBRARIES = "pandas", "polars", "pyarrow"
+
+
+def library_of(data: object) -> str | None:
+    """Name the library of a frame or a column, which may be of a subclass."""
+    modules = (kind.__module__.partition(".")[0] for kind in type(data).__mro__)
+    return next((module for module in modules if module in LIBRARIES), None)
+
+
+def is_column(data: object) -> bool:
+    """Whether this is a Series, or one of the other vectors of those libraries."""
+    return hasattr(data, "__len__") and bool(library_of(data)) and column_labels(data) is None
+
+
+def column_labels(data: Any) -> list[Hashable] | None:
+    """Give the labels of a frame, or None for anything else."""
+    if type(data).__name__ == "LazyFrame":
+        raise ValueError("The data are a lazy frame. Pass data.collect().")
+    if library_of(data) == "pyarrow" and hasattr(data, "column_names"):
+        # A table that was made from a pandas frame keeps its index in columns of this name.
+        return [name for name in data.column_names if not name.startswith("__index_level_")]
+    # A Series has an attribute for each label of its index, and one may be "columns".
+    is_frame = hasattr(data, "columns") and getattr(data, "ndim", 2) == 2
+    return list(data.columns) if is_frame else None
+
+
+def columns_of(data: Any) -> list[tuple[Hashable, Any]] | None:
+    """Split a frame into its labels and columns. A label may occur twice."""
+    if (labels := column_labels(data)) is None:
+        return None
+    if hasattr(data, "iloc"):
+        return list(data.items())
+    if library_of(data) == "pyarrow":
+        pairs = zip(data.column_names, data.columns, strict=True)
+        return [(label, column) for label, column in pairs if label in labels]
+    return [(label, data[label]) for label in labels]
+
+
+def index_of(data: Any) -> "pandas.Index | None":
+    return data.index if hasattr(data, "iloc") and hasattr(data, "to_numpy") else None
+
+
+def first_difference(index: "pandas.Index", other: "pandas.Index") -> int | None:
+    """Find the first row at which two indexes of one length differ, or give None.
+
+    Only the labels count. `equals` also tells `Int64` from `int64`, and one time zone from another.
+    """
+    if index.equals(other):
+        return None
+    ours, theirs = (x.to_flat_index().to_numpy(object, na_value=None) for x in (index, other))
+    return next((row for row, (a, b) in enumerate(zip(ours, theirs, strict=True)) if a != b), None)
