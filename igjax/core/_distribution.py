@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, ExpandedDistribution
+from numpyro.distributions import Distribution, ExpandedDistribution, Independent, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.distribution import DistributionMeta
 
@@ -135,10 +135,35 @@ class Model(Distribution, metaclass=_Finishing):
         """The same distribution with a larger batch shape, as a NumPyro plate asks for."""
         return self if tuple(batch_shape) == self.batch_shape else _Expanded(self, batch_shape)
 
+    def to_event(self, reinterpreted_batch_ndims: int | None = None) -> Distribution:
+        """The same distribution, with its last batch axes as part of one event."""
+        return _as_event(self, reinterpreted_batch_ndims)
+
 
 class _Expanded(ExpandedDistribution):
     def expand(self, batch_shape: tuple[int, ...]) -> Distribution:
         return self if tuple(batch_shape) == self.batch_shape else _Expanded(self, batch_shape)
+
+    def to_event(self, reinterpreted_batch_ndims: int | None = None) -> Distribution:
+        """The same distribution, with its last batch axes as part of one event."""
+        return _as_event(self, reinterpreted_batch_ndims)
+
+
+class _Independent(Independent):
+    @property
+    def support(self) -> constraints.Constraint:
+        """NumPyro's own wrapper would hide that a support moves with the parameters."""
+        widen = getattr(self.base_dist.support, "over_axes", None)
+        return widen(self.reinterpreted_batch_ndims) if widen else super().support
+
+    def expand(self, batch_shape: tuple[int, ...]) -> Distribution:
+        axes = self.reinterpreted_batch_ndims
+        return self.base_dist.expand((*batch_shape, *self.event_shape[:axes])).to_event(axes)
+
+
+def _as_event(law: Distribution, axes: int | None) -> Distribution:
+    axes = len(law.batch_shape) if axes is None else axes
+    return _Independent(law, axes) if axes else law
 
 
 # NumPyro's `scan` stacks the distribution of a site along a new first axis of its leaves, and then
