@@ -66,6 +66,7 @@ nav:
       - own-family.md
   - Inference:
       - fitting.md
+      - frames.md
       - models.md
       - regression.md
       - numpyro.md

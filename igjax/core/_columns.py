@@ -125,7 +125,10 @@ def in_label_order(values: Any, own: ColumnLabels, data: Any) -> Any:
 
 def row_from_dict(values: Mapping[Any, Any], labels: tuple[Hashable, ...]) -> Any:
     """Stack the values of every column along a last axis."""
-    places = find_columns(values, labels, len(labels), "The points")
+    # Keys that are all the labels, and are not all the positions, can only be meant as labels.
+    are_labels = {*map(_key, values)} == {*map(_key, labels)} != {*map(_key, range(len(labels)))}
+    keys = map(_key, values) if are_labels else values
+    places = find_columns(keys, labels, len(labels), "The points")
     if lacking := [label for j, label in enumerate(labels) if j not in places]:
         raise ValueError(f"The points lack the columns {lacking}. Give each, or take a marginal.")
     Labels.of(values)  # This refuses Series whose indexes differ.

@@ -47,5 +47,6 @@ def _holding(problem: Problem, result: FitResult, name: str, value: float) -> Pr
     # The problem is defined again, so that a tree's other parameters keep their order around the
     # one that is held.
     held = {s.name: v for s, v in zip(space.slots, space.values, strict=True) if not s.free}
-    again = define_problem(result.model, None, held | {name: value}, result.model.dim, Labels())
+    model = result.model._with_labels(None)
+    again = define_problem(model, None, held | {name: value}, result.model.dim, Labels())
     return again._replace(space=again.space.with_units(space.units)).with_starts(None)

@@ -60,8 +60,7 @@ class FitResult:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "FitResult":
         # Unlike a pickle, a copy keeps the data. They are never changed, and so are shared.
-        own = {name: value for name, value in vars(self).items() if name != "_spec"}
-        return dataclasses.replace(self, **copy.deepcopy(own, memo))
+        return dataclasses.replace(self, model=copy.deepcopy(self.model, memo))
 
     def __getstate__(self) -> dict[str, object]:
         # As in a saved file, leave out the data and the user's function, which may not pickle.

@@ -18,6 +18,8 @@ from scipy import stats
 
 import igjax
 from igjax import Clayton, Gaussian, Independence, Interval, Joint, fit, pseudo_obs
+from igjax.core import Labels
+from igjax.inference.likelihood import define_problem
 
 X = np.random.default_rng(0).normal(size=(120, 2)) @ [[1, 0.6], [0, 0.8]]
 FRAME = pd.DataFrame(X, columns=["a", "b"], index=range(500, 620))
@@ -212,6 +214,20 @@ def test_an_integer_that_could_be_a_label_or_a_position():
     assert joint.marginal(["1"]) is joint.marginal([0]) is joint._margins[0]
     with pytest.raises(ValueError, match='as text, "2"'):
         joint.marginal([2])
+    assert JOINT._with_labels((1, 2)).cdf({2: 1.0, 1: np.inf}) == 0.5
+
+
+def test_a_parameters_name_that_could_hold_labels_or_positions():
+    vine = igjax.Vine({(0, 1): Clayton(1.0), (1, 2): Clayton(2.0)})
+    frame = pd.DataFrame(np.random.default_rng(0).random((50, 3)), columns=[1, 2, 3])
+    for model, name, other in [
+        (vine, "1,2", "0,1"),
+        (Joint(Independence(3), [dist.Normal()] * 3), "margins.1.loc", "margins.0.loc"),
+    ]:
+        with pytest.warns(UserWarning, match=f"read by position. By label it would be '{other}'"):
+            problem = define_problem(model, None, name, 3, Labels.of(frame))
+        (held,) = (slot.name for slot in problem.space.slots if not slot.free)
+        assert held.startswith(name)
 
 
 @pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
