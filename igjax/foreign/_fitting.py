@@ -27,7 +27,6 @@ _STEP = 1e-4
 
 def parameters(law: Blueprint) -> dict[str, Parameter]:
     found, weights, shift = {}, _weights(law.plan), _shift(law)
-    signed = _in_transforms(law.plan, ("scale", "exponent"))
     for number in plans.numbers(law.plan):
         name, value, constraint = number.name, law.values[number.name], range_of(number)
         if name in weights:
@@ -38,11 +37,16 @@ def parameters(law: Blueprint) -> dict[str, Parameter]:
             constraint = constraints.independent(constraints.real, number.event_rank)
         elif name == shift:
             name, value = "end", _end(law)
-        elif name in signed and not is_traced(value):  # a transform keeps its direction
+        elif name in signed(law) and not is_traced(value):  # a transform keeps its direction
             side = constraints.positive if np.all(value > 0) else constraints.less_than(0.0)
             constraint = constraints.independent(side, number.event_rank)
         found[name] = Parameter(value, constraint)
     return found
+
+
+def signed(law: Blueprint) -> list[str]:
+    """Name the parameters whose sign gives the direction of a transform."""
+    return _in_transforms(law.plan, ("scale", "exponent"))
 
 
 def with_parameters(law: Blueprint, values: Values) -> Blueprint:

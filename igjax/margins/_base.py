@@ -13,6 +13,7 @@ from numpyro.distributions import Distribution, constraints
 
 from igjax._jax import Numeric, common_dtype, common_shape, in_common_dtype, to_rank
 from igjax._numerics import (
+    HUGE,
     Tails,
     from_logit,
     least_tail,
@@ -33,6 +34,7 @@ from igjax.core import (
     nan_unless,
 )
 from igjax.foreign import Ends
+from igjax.margins._support import support_of
 
 
 class Reading(NamedTuple):
@@ -92,7 +94,7 @@ class Margin(Constructed):
 
     @property
     def support(self) -> constraints.Constraint:
-        return self._original().support
+        return support_of(self)
 
     @property
     def mean(self) -> Array:
@@ -163,9 +165,25 @@ class Margin(Constructed):
 
     # What a family may override.
 
+    def _support(self) -> constraints.Constraint:
+        """Give the support as one of NumPyro's constraints, for a margin not `_by_quantiles`."""
+        return self._original().support
+
+    @property
+    def _by_quantiles(self) -> bool:
+        """Whether NumPyro's constraints fail it: it has an atom, or an end that can vanish."""
+        return self._jumps and not self._discrete
+
     def _contains(self, x: Array | np.ndarray) -> Any:
         low, high = self._ends()
         return (x > low) & (x < high)
+
+    def _log_density_at_end(self, x: Array) -> Array | None:
+        """Give the log density where x is an end of the support, and −`HUGE` if it has none.
+
+        Any other x is harmless. The result is None for a family whose ends are always open.
+        """
+        return None
 
     def _could_contain(self, x: np.ndarray) -> np.ndarray:
         """Flag the concrete values to which a fit could give a positive density."""
@@ -201,7 +219,17 @@ class Margin(Constructed):
         tails = jax.tree.map(lambda a, b: jnp.where(between, a, b), tails, Tails.of(end))
         odds = jnp.where(between, odds, 0)
         log_density = jnp.where(inside, self._log_density(safe), 0)
+        if (at_ends := self._at_ends(x)) is not None:
+            closed = at_ends > -HUGE / 2
+            inside, log_density = inside | closed, jnp.where(closed, at_ends, log_density)
         return Reading(inside, log_density, tails, tails, excess(odds, odds))
+
+    def _at_ends(self, x: Array) -> Array | None:
+        """Give the log density where x is a closed end of the support, and −`HUGE` elsewhere."""
+        low, high = self._ends()
+        on_end = ((x == low) | (x == high)) & jnp.isfinite(x)
+        found = self._log_density_at_end(jnp.where(on_end, x, self._harmless(x)))
+        return None if found is None else jnp.where(on_end, found, -HUGE)
 
     def _value_at(self, p: Tails) -> Array:
         """The quantile, with the ends of the support at 0 and 1."""

@@ -11,7 +11,7 @@ from jax.nn import logsumexp
 from numpyro.distributions import Distribution
 
 from igjax._jax import loops
-from igjax._numerics import Tails, log1mexp
+from igjax._numerics import HUGE, Tails, log1mexp
 from igjax.core import Values
 from igjax.foreign import Ends, point_between, support_ends
 from igjax.margins._base import Margin
@@ -48,6 +48,10 @@ class ByCdf(Margin):
         plain = lax.stop_gradient(self._raw_density(x))
         sound = _is_sound(plain)
         return jnp.where(sound, self._raw_density(jnp.where(sound, x, self._harmless(x))), plain)
+
+    def _log_density_at_end(self, x: Array) -> Array:
+        found = self._log_density(x)
+        return jnp.where(_is_sound(found), found, -HUGE)
 
     def _odds(self, x: Array) -> Array:
         eps, harmless = float(jnp.finfo(x.dtype).eps), self._harmless(x)

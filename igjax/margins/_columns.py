@@ -6,21 +6,12 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import constraints
 
 from igjax._jax import Stacked, take
 from igjax.margins._base import Margin
 
 S = TypeVar("S")
 T = TypeVar("T")
-
-
-def row_support(margins: Sequence[Margin]) -> constraints.Constraint:
-    def widen(support: constraints.Constraint) -> constraints.Constraint:
-        return jax.tree.map(lambda end: end[..., None] if np.ndim(end) else end, support)
-
-    supports = [widen(margin.support) for margin in margins]
-    return constraints.independent(constraints.cat(supports, -1), 1)
 
 
 def each_column(f: Callable[[Margin, S], T], margins: Sequence[Margin], values: S) -> T:

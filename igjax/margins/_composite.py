@@ -42,7 +42,9 @@ def _inside(margin: Margin, x: Array) -> tuple[Margin, Array, Array]:
 def density_anywhere(margin: Margin, x: Array) -> Array:
     """Compute the log density at any x, with −`HUGE` outside the support."""
     margin, between, safe = _inside(margin, x)
-    return jnp.maximum(jnp.where(between, margin._log_density(safe), -HUGE), -HUGE)
+    at_ends = margin._at_ends(x)
+    elsewhere = -HUGE if at_ends is None else at_ends
+    return jnp.maximum(jnp.where(between, margin._log_density(safe), elsewhere), -HUGE)
 
 
 def odds_anywhere(margin: Margin, x: Array) -> Array:
@@ -67,6 +69,8 @@ class Truncated(Composite):
 
     def _log_density(self, x: Array) -> Array:
         return density_anywhere(self.parts[0], x) - log_between(*self._odds_at_ends(x))
+
+    _log_density_at_end = _log_density
 
     def _odds(self, x: Array) -> Array:
         odds, (first, last) = odds_anywhere(self.parts[0], x), self._odds_at_ends(x)
@@ -107,6 +111,17 @@ class Transformed(Composite):
         y = self._map.inv(x).astype(x.dtype)
         return density_anywhere(self.parts[0], y) - self._map.log_abs_det_jacobian(y, x)
 
+    def _log_density_at_end(self, x: Array) -> Array | None:
+        # Mapping x back could miss the other margin's end by a rounding.
+        base = self.parts[0]._ranked(x.ndim)
+        y = jnp.where((x == self._ends()[0]) == (self._map.sign > 0), *base._ends()).astype(x.dtype)
+        if (found := base._at_ends(y)) is None:
+            return None
+        plain = jax.lax.stop_gradient(self._map.log_abs_det_jacobian(y, x))
+        closed = (found > -HUGE / 2) & jnp.isfinite(plain)
+        y = jnp.where(closed, y, base._harmless(x))
+        return jnp.where(closed, found - self._map.log_abs_det_jacobian(y, self._map(y)), -HUGE)
+
     def _odds(self, x: Array) -> Array:
         odds = odds_anywhere(self.parts[0], self._map.inv(x).astype(x.dtype))
         return jnp.where(self._map.sign > 0, odds, -odds)
@@ -136,6 +151,8 @@ class Mixed(Composite):
     def _log_density(self, x: Array) -> Array:
         value = self._log_mean(self._each(density_anywhere, x))
         return jnp.where(value < -HUGE / 2, -jnp.inf, value)
+
+    _log_density_at_end = _log_density
 
     def _odds(self, x: Array) -> Array:
         odds = self._each(odds_anywhere, x)

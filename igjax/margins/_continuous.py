@@ -12,6 +12,7 @@ from numpyro.distributions import constraints
 
 from igjax._jax import elementwise, with_rank_promotion
 from igjax._numerics import (
+    HUGE,
     Tails,
     bounded_exp,
     from_logit,
@@ -197,6 +198,9 @@ class Weibull(_ByHazard, _Positive):
     def _log_density(self, x: Array) -> Array:
         return self._log_hazard(x) - jnp.exp(self._log_hazard(x)) + log(self.concentration / x)
 
+    def _log_density_at_end(self, x: Array) -> Array:
+        return jnp.where(self.concentration == 1, -log(self.scale), -HUGE)
+
     def _hazard(self, x: Array) -> Array:
         return bounded_exp(self._log_hazard(x))
 
@@ -218,6 +222,9 @@ class Gamma(_Positive):
         shape, y = self.concentration, self.rate * x
         return shape * log(y) - y - log(x) - gammaln(shape)
 
+    def _log_density_at_end(self, x: Array) -> Array:
+        return jnp.where(self.concentration == 1, log(self.rate), -HUGE)
+
     def _odds(self, x: Array) -> Array:
         return gamma_odds(self.concentration, self.rate * x)
 
@@ -238,6 +245,10 @@ class Beta(StandIn):
         a, b = self.concentration1, self.concentration0
         return (a - 1) * log(x) + (b - 1) * log1p(-x) - elementwise(log_beta)(a, b)
 
+    def _log_density_at_end(self, x: Array) -> Array:
+        a, b = self.concentration1, self.concentration0
+        return jnp.where(jnp.where(x == 0, a, b) == 1, log(a * b), -HUGE)
+
     def _odds(self, x: Array) -> Array:
         return beta_logit(self.concentration1, self.concentration0, log(x) - log1p(-x))
 
@@ -255,6 +266,9 @@ class FromThreshold(_ByHazard):
     def _contains(self, x: Array | np.ndarray) -> Any:
         low, high = self._ends()
         return (x >= low) & (x < high)
+
+    def _log_density_at_end(self, x: Array) -> Array:
+        return self._log_density(x)
 
     def _could_contain(self, x: np.ndarray) -> np.ndarray:
         # A value on the threshold lands on a face of the copula, whatever the parameters.
@@ -313,6 +327,8 @@ class Unit(Margin):
 
     def _log_density(self, x: Array) -> Array:
         return jnp.zeros_like(x)
+
+    _log_density_at_end = _log_density
 
     def _tails(self, x: Array) -> Tails:
         return Tails.of(x)

@@ -1,19 +1,22 @@
-"""NumPyro's categorical, zero-inflated and hurdle laws, as margins.
+"""NumPyro's categorical, zero-inflated, hurdle and transformed discrete laws, as margins.
 
 Like the margins in `_composite`, they never leave a compiled function.
 """
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
 from jax.nn import logsumexp
 
 from igjax._numerics import HUGE, Tails, log1mexp, softplus
 from igjax.core import Values
 from igjax.foreign import Ends
 from igjax.margins._base import Reading
-from igjax.margins._composite import Composite, density_anywhere, named, odds_anywhere
+from igjax.margins._composite import Composite, Transformed, density_anywhere, named, odds_anywhere
 from igjax.margins._discrete import Count
 
 
@@ -40,6 +43,52 @@ class Categories(Composite, Count):
         size = int(self._ends()[1]) + 1
         logs = np.log(np.bincount(x.astype(int), minlength=size)[:size] + 0.5)
         return {"log_odds": logs[1:] - logs[0]}
+
+
+class TransformedCounts(Transformed):
+    """A monotone transform of counts, such as a Poisson law that starts at 1."""
+
+    _discrete = True
+
+    def _count_at(self, x: Array) -> Array:
+        """Map x back, onto a whole number if it is the image of one up to rounding."""
+        low, high = self._ends()
+        k = self._map.inv(jnp.clip(x, low, high)).astype(x.dtype)
+        near, origin = self._map(jnp.round(k)), jnp.where(jnp.isfinite(low), low, high)
+        rounding = 4 * jnp.finfo(x.dtype).eps * (abs(near) + abs(origin))
+        k = jnp.where((abs(x - near) <= rounding) & (abs(k - jnp.round(k)) < 0.01), jnp.round(k), k)
+        beyond = jnp.where((x < low) == (self._map.sign > 0), -1, jnp.inf)
+        return jnp.where(((x < low) | (x > high)) & ~(abs(x - near) <= rounding), beyond, k)
+
+    def _contains(self, x: Array | np.ndarray) -> Any:
+        return self.parts[0]._contains(self._count_at(jnp.asarray(x, jnp.result_type(float, x))))
+
+    def _read(self, x: Array) -> Reading:
+        found = self.parts[0]._ranked(x.ndim)._read(lax.stop_gradient(self._count_at(x)))
+        mirrored = found._replace(
+            before=found.through.flip(), through=found.before.flip(), excess=-found.excess
+        )
+        return jax.tree.map(lambda a, b: jnp.where(self._map.sign > 0, a, b), found, mirrored)
+
+    def _quantile(self, p: Tails) -> Array:
+        # After a falling map, a level that equals a value of the cdf belongs to the next count.
+        slack = 128 * jnp.finfo(p.lower.dtype).eps
+        mirrored = Tails(p.upper * (1 + slack), p.lower * (1 - slack))
+        base = self.parts[0]._ranked(p.lower.ndim)
+        return self._map(base._quantile(p.where(self._map.sign > 0, mirrored)))
+
+    def _staircase(self, like: Array) -> tuple[Array, Array, Array]:
+        _, middles, runs = self.parts[0]._ranked(like.ndim)._staircase(like)
+        starts = middles - (runs - 1) / 2
+        first, last, rising = self._map(starts), self._map(starts + runs), self._map.sign > 0
+        widths = jnp.where(jnp.isfinite(last), abs(last - first), 0)
+        points = self._map(jnp.where(rising, middles, middles + 1))
+        return jnp.where(rising, first[0], last[-1]), points, widths
+
+    def _guess(self, x: np.ndarray) -> Values:
+        if self.law.batch_shape:
+            return {}
+        return named("base_dist", self.parts[0]._guess(np.round(np.asarray(self._map.inv(x)))))
 
 
 class _Gated(Composite):

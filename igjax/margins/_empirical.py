@@ -16,7 +16,7 @@ from igjax._numerics import Tails, log1mexp
 from igjax.core import Values, as_numbers, checked, register
 from igjax.foreign import Ends, as_constraint
 from igjax.margins._base import Margin, Reading, excess
-from igjax.margins._table import is_discrete, padded_table, starts_with_atom
+from igjax.margins.estimation import is_discrete, padded_table, starts_with_atom
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -82,16 +82,10 @@ class Empirical(Margin):
     def batch_shape(self) -> tuple[int, ...]:
         return np.shape(self._bounds)[:-1]
 
-    @property
-    def support(self) -> constraints.Constraint:
+    def _support(self) -> constraints.Constraint:
         if self._discrete:
             return _Among(self._table.knots)
-        (low, high), bounded = self._ends(), self._form.bounded
-        if any(self._atoms) and not all(bounded):
-            return (
-                constraints.greater_than_eq(low) if bounded[0] else constraints.less_than_eq(high)
-            )
-        return as_constraint((low, high), bounded)
+        return as_constraint(self._ends(), self._form.bounded)
 
     def __repr__(self) -> str:
         sides = (

@@ -4,7 +4,6 @@ Coles (2001), An Introduction to Statistical Modeling of Extreme Values, chapter
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from scipy.special import zeta
 
 from igjax._jax import Numeric, is_traced
 from igjax._numerics import (
+    HUGE,
     Tails,
     bounded_exp,
     expm1,
@@ -28,9 +28,10 @@ from igjax._numerics import (
     polynomial,
 )
 from igjax.core import Parameter, Values, checked, register
-from igjax.foreign import Ends, as_constraint
+from igjax.foreign import Ends
 from igjax.margins._base import Margin
 from igjax.margins._continuous import POSITIVE, REAL, FromThreshold, hazard_at
+from igjax.margins._support import AnyRange, Range, support_of
 
 # The Taylor series of log Γ(1 − ξ) / ξ, which has full precision for |ξ| < 0.1.
 _LOG_GAMMA_SERIES = [np.euler_gamma, *(float(zeta(k)) / k for k in range(2, 18))]
@@ -40,11 +41,6 @@ def _reach(scale: Numeric, rate: Numeric) -> Any:
     """Compute scale / rate for a positive rate, and otherwise give inf."""
     xp = jnp if isinstance(rate, Array) or isinstance(scale, Array) else np
     return xp.where(rate > 0, scale / xp.where(rate > 0, rate, 1), np.inf)
-
-
-def _all_known(xi: Numeric, compare: Callable[..., np.ndarray]) -> bool:
-    """Whether ξ is concrete, and has one sign throughout."""
-    return not is_traced(xi) and bool(compare(np.asarray(xi), 0).all())
 
 
 @register("margins.GEV")
@@ -60,14 +56,15 @@ class GEV(Margin):
 
     arg_constraints: ClassVar = {"loc": REAL, "scale": POSITIVE, "xi": REAL}
     _fixed_ends = (False, False)
+    _by_quantiles = True
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, xi: ArrayLike) -> None:
         super().__init__(loc=loc, scale=scale, xi=xi)
 
     @property
     def support(self) -> constraints.Constraint:
-        bounded = _all_known(self.xi, np.greater), _all_known(self.xi, np.less)
-        return as_constraint(self._ends(), bounded)
+        one_sign = not is_traced(self.xi) and abs(np.sign(np.asarray(self.xi)).mean()) == 1
+        return support_of(self, Range if one_sign else AnyRange)
 
     def _ends(self) -> Ends:
         return self.loc - _reach(self.scale, self.xi), self.loc + _reach(self.scale, -self.xi)
@@ -87,6 +84,9 @@ class GEV(Margin):
     def _log_density(self, x: Array) -> Array:
         y = self._reduced(x)
         return -(1 + self.xi) * y - bounded_exp(-y) - log(self.scale)
+
+    def _log_density_at_end(self, x: Array) -> Array:
+        return jnp.where(self.xi == -1, -log(self.scale), -HUGE)
 
     def _tails(self, x: Array) -> Tails:
         return Tails.from_log(-bounded_exp(-self._reduced(x)))
@@ -142,9 +142,10 @@ class GeneralizedPareto(FromThreshold):
         super().__init__(loc=loc, scale=scale, xi=xi)
 
     @property
-    def support(self) -> constraints.Constraint:
-        if _all_known(self.xi, np.less):
-            return constraints.interval(*self._ends())
+    def _by_quantiles(self) -> bool:
+        return isinstance(self.xi, Array) or bool(np.any(self.xi < 0))
+
+    def _support(self) -> constraints.Constraint:
         return constraints.greater_than_eq(self.loc)
 
     def _ends(self) -> Ends:
@@ -156,6 +157,9 @@ class GeneralizedPareto(FromThreshold):
 
     def _log_density(self, x: Array) -> Array:
         return -(1 + self.xi) * self._hazard(x) - log(self.scale)
+
+    def _log_density_at_end(self, x: Array) -> Array:
+        return jnp.where((x == self.loc) | (self.xi == -1), -log(self.scale), -HUGE)
 
     def _quantile(self, p: Tails) -> Array:
         return self.loc + self.scale * hazard_at(p) * exprel(self.xi * hazard_at(p))

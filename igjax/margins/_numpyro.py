@@ -20,6 +20,7 @@ from igjax.foreign import (
     Ends,
     fitting,
     inherits,
+    plan,
     point_between,
     position_between,
     users_classes,
@@ -28,7 +29,8 @@ from igjax.margins import _continuous, _discrete
 from igjax.margins._base import Margin, Reading
 from igjax.margins._by_cdf import ByCdf
 from igjax.margins._composite import Mixed, Transformed, Truncated, odds_anywhere
-from igjax.margins._counted import Categories, GatedAmounts, GatedCounts
+from igjax.margins._counted import Categories, GatedAmounts, GatedCounts, TransformedCounts
+from igjax.margins._extremes import GEV, GeneralizedPareto
 from igjax.margins._scipy import from_scipy, is_from_scipy
 
 _TRUNCATED = [
@@ -78,12 +80,12 @@ def as_margin(law: object, column: str) -> Margin:
             f"{owner} is a {type(law).__name__}, which declares no support. Give the class one, "
             "such as support = constraints.positive."
         )
-    if law.support.is_discrete:
+    if law.support.is_discrete or _is_count(inner):
         if not _is_count(inner):
             raise ValueError(
                 f"{owner} is a {type(law).__name__}, and has no cdf here. The discrete margins are "
                 "Bernoulli, Binomial, Poisson, the negative binomials, Categorical and "
-                "OrderedLogistic, and the zero-inflated and hurdle forms of those."
+                "OrderedLogistic, and the zero-inflated, hurdle and transformed forms of those."
             )
         return Foreign(law)
     if _is_gated(inner):
@@ -95,6 +97,14 @@ def as_margin(law: object, column: str) -> Margin:
             )
         return Foreign(law)
     margin = Foreign(law)
+    with with_rank_promotion():
+        buried = _has_part_that_jumps(_interpret(inner))
+    if buried:
+        raise ValueError(
+            f"{owner} is a {type(law).__name__} of a law that gives single values a probability, "
+            "and has no cdf here. Counts can be shifted or scaled, but not mixed, and a hurdle "
+            "must come last. Transform the data instead, or use margins.Empirical."
+        )
     if not margin._has("cdf"):
         raise ValueError(
             f"{owner} is a {type(law).__name__}, which has no cdf. Give it one in a subclass, or "
@@ -111,7 +121,23 @@ def _is_count(law: Distribution) -> bool:
     law = law.base_dist if isinstance(law, dist.ExpandedDistribution) else law
     if _is_gated(law):
         return _is_count(law.base_dist)
+    if inherits(law, dist.TransformedDistribution, "log_prob", "cdf"):
+        return _is_count(law.base_dist) and _is_monotone(law)
     return isinstance(_interpret(law), _discrete.Count)
+
+
+def _is_monotone(law: Distribution) -> bool:
+    try:
+        return all(transform.sign is not None for transform in law.transforms)
+    except NotImplementedError:
+        return False
+
+
+def _has_part_that_jumps(margin: Margin) -> bool:
+    def jumps(part: Margin) -> bool:
+        return part._jumps or (isinstance(part, ByCdf) and part.law.support.is_discrete)
+
+    return any(jumps(part) or _has_part_that_jumps(part) for part in getattr(margin, "parts", ()))
 
 
 def _interpret(law: Distribution) -> Margin:
@@ -132,7 +158,8 @@ def _interpret(law: Distribution) -> Margin:
     if any(inherits(law, kind, "log_prob", "cdf") for kind in _TRUNCATED):
         return Truncated(law, [_interpret(law.base_dist)])
     if inherits(law, dist.TransformedDistribution, "log_prob", "cdf"):
-        return Transformed(law, [_interpret(law.base_dist)])
+        base = _interpret(law.base_dist)
+        return (TransformedCounts if base._discrete else Transformed)(law, [base])
     if inherits(law, dist.MixtureSameFamily, "log_prob", "cdf"):
         return Mixed(law, [_interpret(law.component_distribution)])
     if inherits(law, dist.MixtureGeneral, "log_prob", "cdf"):
@@ -155,7 +182,7 @@ class Foreign(Margin):
 
     def __init__(self, law: Distribution) -> None:
         self.law = Blueprint.of(law)
-        self.__dict__["_discrete"] = law.support.is_discrete
+        self.__dict__["_discrete"] = law.support.is_discrete or _is_count(law)
 
     @property
     def _atoms(self) -> tuple[bool, bool]:  # type: ignore[override]
@@ -166,7 +193,17 @@ class Foreign(Margin):
         return self.law.batch_shape
 
     @property
-    def support(self) -> constraints.Constraint:
+    def _by_quantiles(self) -> bool:
+        if self._discrete:
+            return issubclass(self.law.plan.kind, dist.TransformedDistribution)
+        kinds = (getattr(part, "kind", None) for part in plan.walk(self.law.plan))
+        has_shape = any(kind in (GEV, GeneralizedPareto) for kind in kinds)
+        # The sign of a transform decides which end of a half line is the finite one.
+        signs = (self.law.values[name] for name in fitting.signed(self.law))
+        may_turn = sum(self.law.bounded) == 1 and any(isinstance(x, Array) for x in signs)
+        return self._jumps or has_shape or may_turn
+
+    def _support(self) -> constraints.Constraint:
         if self._discrete:
             high, bounded = self._ends()[1], self.law.bounded[1]
             return (
@@ -174,8 +211,6 @@ class Foreign(Margin):
                 if bounded
                 else constraints.nonnegative_integer
             )
-        if self._jumps and not self.law.bounded[1]:
-            return constraints.nonnegative
         return self.law.support()
 
     def __repr__(self) -> str:
@@ -194,7 +229,9 @@ class Foreign(Margin):
         return self.tree_unflatten((self._discrete,), (fitting.with_parameters(self.law, values),))
 
     def _held(self) -> dict[str, str]:
-        return fitting.held(self.law)
+        # The transforms of counts say which values can occur, so a fit cannot move them.
+        grid = (n for n in self._parameters() if self._discrete and "transforms." in n)
+        return fitting.held(self.law) | dict.fromkeys(grid, "")
 
     def _check_model(self, dtype: np.dtype) -> None:
         self.law.refresh()
@@ -235,6 +272,9 @@ class Foreign(Margin):
 
     def _contains(self, x: Array | np.ndarray) -> Any:
         with with_rank_promotion():
+            if self._discrete and self._by_quantiles:
+                with jax.ensure_compile_time_eval():
+                    return self._interpreted()._contains(x)
             if self._discrete:
                 return (x >= 0) & (x <= self._ends()[1]) & (x < np.inf) & (x // 1 == x)
             return super()._contains(x) | (self._jumps & (x == 0))

@@ -15,7 +15,7 @@ from igjax._jax import is_traced
 from igjax._numerics import Tails, exprel, from_logit, log1p_ratio, logit
 from igjax.core import Values, checked, register
 from igjax.margins._empirical import Empirical
-from igjax.margins._smoothing import Excesses, body_points, smooth_curve
+from igjax.margins.estimation import Excesses, body_points, smooth_curve
 
 _SHARE = constraints.interval(0.0, 0.4)
 

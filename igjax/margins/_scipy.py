@@ -70,17 +70,14 @@ def from_scipy(law: Any, owner: str) -> Distribution:
         return _WITH_LOC[name](*shapes, loc, scale)
     if name in _FROM_ZERO:
         return _moved(_FROM_ZERO[name](*shapes, scale), loc, 1.0)
-    if np.any(loc):
-        raise ValueError(
-            f"{owner} has loc = {loc}, and counts start from 0 here. Subtract it from the data."
-        )
-    return _COUNTS[name](*shapes)
+    return _moved(_COUNTS[name](*shapes), loc, 1.0)
 
 
 def _moved(law: Distribution, loc: Any, scale: Any) -> Distribution:
     if not np.any(loc) and np.all(scale == 1):
         return law
-    return dist.TransformedDistribution(law, AffineTransform(loc, scale, domain=law.support))
+    domain = dist.constraints.real if law.support.is_discrete else law.support
+    return dist.TransformedDistribution(law, AffineTransform(loc, scale, domain=domain))
 
 
 def _end(value: np.ndarray) -> np.ndarray | None:

@@ -53,7 +53,7 @@ class JointConditional(ConditionalLaw):
         if is_traced((margin, self.given[j])):
             return kind, margin._atoms
         value = np.asarray(self.given[j])
-        if not np.all(margin._contains(value)):
+        if not (np.all(margin._contains(value)) or _has_density(margin, value)):
             raise ValueError(
                 f"condition: {name} has a value outside the support of its margin, {margin!r}. "
                 "Give one that the column can take."
@@ -155,6 +155,12 @@ class JointConditional(ConditionalLaw):
         return nan_unless(
             valid, margin._mean_under(lambda p: evidence.quantile(j, p), survival, like)
         )
+
+
+def _has_density(margin: Margin, value: np.ndarray) -> bool:
+    """Whether all the values have a density, which an end of the support may have too."""
+    with jax.core.eval_context():
+        return bool(np.isfinite(margin.log_prob(value)).all())
 
 
 @RowProgram

@@ -159,7 +159,6 @@ def test_bad_input():
         (stats.rice(1), "column 0 is SciPy's rice.*genextreme, genpareto"),
         (stats.norm, r"Pass scipy.stats.norm\(...\)"),
         (stats.norm(0, -1), "column 0 is invalid"),
-        (stats.poisson(2, loc=1), "Subtract it"),
         (dist.HurdleProbs(dist.Normal(), 0.5), "positive amounts"),
         (dist.ZeroInflatedProbs(dist.Geometric(0.5), 0.5), "no cdf here"),
     ]:
