@@ -92,7 +92,8 @@ class Tails(NamedTuple):
 
     def flip_columns(self, which: tuple[bool, ...]) -> "Tails":
         mask = np.reshape(which, (1,) * (self.lower.ndim - 1) + (-1,))
-        return Tails(jnp.where(mask, *self.flip()), jnp.where(mask, *self))
+        xp = np if all(isinstance(p, np.ndarray) for p in self) else jnp
+        return Tails(xp.where(mask, *self.flip()), xp.where(mask, *self))
 
 
 class LogTails(NamedTuple):

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import jax
@@ -24,6 +24,7 @@ from igjax._jax import (
 from igjax._numerics import Tails, mean_of_quantiles, open_uniform
 from igjax._programs import DrawProgram, Program, RowProgram, on_host_terms
 from igjax.copulas._cells import Kind
+from igjax.copulas._evaluate import with_all_digits
 from igjax.copulas._evidence import Evidence
 from igjax.copulas._interface import CopulaInterface
 from igjax.core import (
@@ -121,35 +122,43 @@ class ConditionalLaw(Model):
     def mean(self) -> Array:
         """The conditional expectation, by quadrature."""
         self._check_scalar("mean")
-        return self._mean(self._values(0.5))
+        return self._call("_mean", self._values(0.5))
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The conditional log density."""
-        return self._worker(x := self._values(value))._log_prob(x)
+        return self._call("_log_prob", self._values(value))
 
     def cdf(self, value: ArrayLike) -> Array:
         """The conditional probability of lying at or below `value`."""
-        return self._worker(x := self._values(value))._probability(x, above=False)
+        return self._call("_probability", self._values(value), above=False)
 
     def survival(self, value: ArrayLike) -> Array:
         """The conditional probability of lying above `value`, accurate where it is tiny."""
-        return self._worker(x := self._values(value))._probability(x, above=True)
+        return self._call("_probability", self._values(value), above=True)
 
     def icdf(self, q: ArrayLike) -> Array:
         """The conditional quantile at probability `q`."""
         self._check_scalar("icdf")
         checked("icdf", "q", q, constraints.unit_interval)
-        return self._worker(p := self._values(q))._quantile(p)
+        return self._call("_quantile", self._values(q))
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + event_shape`."""
         self._check_call()
         shape = draw_shape(key, sample_shape)
         found = self._by_rejection(key, shape) if self._may_reject(key) else None
-        return self._worker(key)._sample(key, sample_shape=shape) if found is None else found
+        return self._method("_sample", key)(key, sample_shape=shape) if found is None else found
 
-    def _worker(self, value: Any) -> Any:
-        return self if self._intervals else self._copula._law_in_steps(self, value)
+    def _method(self, name: str, value: Any) -> Callable[..., Array]:
+        return getattr(self._copula._law_in_steps(self, value), name, getattr(self, name))
+
+    def _call(self, method: str, value: Any, **options: bool) -> Array:
+        def run(law: Self, value: Any) -> Array:
+            return law._method(method, value)(value, **options)
+
+        # These take the probabilities of boxes, which can be small differences of large terms.
+        of_boxes = self._intervals or (self.event_shape and method == "_probability")
+        return with_all_digits(run, self, value) if of_boxes else run(self, value)
 
     def _with_copula(self, copula: CopulaInterface) -> Self:
         other = copy.copy(self)

@@ -4,15 +4,18 @@ They deal with shapes, dtypes, points outside the cube, NaN and invalid paramete
 hooks of a family need not.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from igjax._jax import any_column, to_rank, with_any_sharding
+from igjax._jax import any_column, common_dtype, in_float64, to_rank, with_any_sharding
 from igjax._numerics import Tails, keep_faces
-from igjax._programs import DrawProgram, Program, RowProgram
+from igjax._programs import DrawProgram, Program, RowProgram, on_host_terms
 from igjax.copulas._interface import CopulaInterface
 from igjax.core import Corner, nan_unless, strictly_inside
 
@@ -26,9 +29,42 @@ def log_density(copula: CopulaInterface, u: Array) -> Array:
     return nan_unless(valid, jnp.where(outside, -jnp.inf, copula._log_prob(point)))
 
 
+def with_all_digits(f: Callable[..., Any], *args: Any) -> Array:
+    """Outside a trace, call f in float64, and give its result the arguments' own dtype.
+
+    In float32 a small probability is lost to cancellation, or to the rounding of a point near 1.
+    """
+    dtype = common_dtype(args)
+    if dtype == np.float64 or not on_host_terms(args):
+        return f(*args)
+
+    def widened(leaf: Any) -> Any:
+        return np.asarray(leaf, float) if np.asarray(leaf).dtype.kind == "f" else leaf
+
+    with in_float64():
+        found = np.asarray(f(*jax.tree.map(widened, args)))
+    return as_result(found, dtype)
+
+
+def as_result(value: np.ndarray, dtype: np.dtype) -> Array:
+    """Hand over what was computed in NumPy."""
+    with np.errstate(over="ignore"):
+        return jax.device_put(np.asarray(value, dtype))
+
+
+def cdf_or_survival(copula: CopulaInterface, u: Array, *, above: bool) -> Array:
+    if not copula._runs_in_steps(u):
+        return with_all_digits(functools.partial(_probability, above=above), copula, u)
+    point = Tails.of(np.clip(np.asarray(u, float), 0, 1))
+    found = np.where(
+        np.isnan(point.lower).any(-1), np.nan, orthant_probability(copula, point, above)
+    )
+    return as_result(found, common_dtype((copula, u)))
+
+
 @with_any_sharding
 @RowProgram.costly_if(lambda copula, _, above: copula._has_costly_cdf())
-def cdf_or_survival(copula: CopulaInterface, u: Array, *, above: bool) -> Array:
+def _probability(copula: CopulaInterface, u: Array, *, above: bool) -> Array:
     copula, point, valid = copula._prepare(u)
     return nan_unless(valid, orthant_probability(copula, point, above))
 
@@ -40,8 +76,11 @@ def orthant_probability(copula: CopulaInterface, point: Tails, above: bool) -> A
     inside, outside = point.flip() if above else point
     xp, most = jnp if isinstance(value, Array) else np, inside.min(-1)
     least = xp.maximum(most - (outside.sum(-1) - outside.max(-1)), 0)
-    value = xp.where(value > most, most, xp.where(value < least, least, value))
-    return abs(value)
+    bounded = xp.where(value > most, most, xp.where(value < least, least, value))
+    if xp is jnp:  # Inside the cube only rounding passes a bound, so the slope stays the value's.
+        change = jnp.where(jnp.isfinite(value), value - lax.stop_gradient(value), 0)
+        bounded = jnp.where(least < most, lax.stop_gradient(bounded) + change, bounded)
+    return abs(bounded)
 
 
 @with_any_sharding

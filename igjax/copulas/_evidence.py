@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from igjax._jax import to_rank
+from igjax._jax import loops, to_rank
 from igjax._numerics import Tails, from_logit, keep_faces, logit, solve
 from igjax.copulas._boxes import choose_route, log_mass
 from igjax.copulas._cells import Cells, Kind, at_atoms, options, with_atoms
@@ -41,13 +41,20 @@ class Evidence(NamedTuple):
 
     def is_possible(self) -> Array:
         """Flag the rows in which every interval has some probability."""
-        cells = self._cells(self.kinds)
+        cells = self.cells(self.kinds)
         return (cells.exact | (cells.widths > 0)).all(-1) if self.intervals else jnp.asarray(True)
 
     def log_masses(self, variants: np.ndarray) -> Array:
         """Compute the likelihood with each row of `variants` as the kinds of the columns."""
         route = choose_route(self.copula, with_atoms(options(variants), self.atoms))
-        return jax.vmap(lambda k: log_mass(self.copula, self._cells(k), route, False)[0])(variants)
+
+        def one(kinds: Array | np.ndarray) -> Array:
+            return log_mass(self.copula, self.cells(kinds), route, False)[0]
+
+        # A costly route chooses its work from the cells, and `vmap` would run every choice.
+        if route.is_costly(self.copula):
+            return loops.scan(lambda _, kinds: (None, one(kinds)), None, variants)[1]
+        return jax.vmap(one)(variants)
 
     def cdf(self, j: int, u: Tails) -> Tails:
         """Find the probability that the unknown column j is at most u."""
@@ -97,7 +104,7 @@ class Evidence(NamedTuple):
             chances.append(chance)
         return settled._rest_at(w), jnp.stack(chances[1:]).prod(0)
 
-    def _cells(self, kinds: Array | np.ndarray) -> Cells:
+    def cells(self, kinds: Array | np.ndarray) -> Cells:
         through, kinds = self.through, jnp.broadcast_to(kinds, self.through.lower.shape)
         if self.atoms.any():
             through, kinds = at_atoms(self.before, through, kinds)
@@ -128,7 +135,7 @@ class Evidence(NamedTuple):
 
     def _with_draw(self, j: int, source: "Evidence", w: Tails) -> tuple[Self, Array]:
         """Draw column j from its interval in `source`, and give the interval's probability."""
-        cells = source._cells(source.kinds)
+        cells = source.cells(source.kinds)
         low, high = cells.low.column(j), cells.high.column(j)
         if source.kinds[j] == Kind.BELOW:
             first, last = low, self.cdf(j, high)

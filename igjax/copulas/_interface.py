@@ -125,7 +125,7 @@ class CopulaInterface(Parametric):
         return False
 
     def _law_in_steps(self, law: Any, value: Any) -> Any:
-        """Give an object that does the work of a conditional law, which is given only points."""
+        """Give an object whose methods stand in for those that a conditional law compiles."""
         return law
 
     # Censored and discrete rows. A family can offer a quicker route than pattern by pattern.

@@ -28,6 +28,9 @@ class _Wrapper(Wrapping, TwoTailedCopula):
     def _has_costly_cdf(self) -> bool:
         return self.copula._has_costly_cdf()
 
+    def _runs_in_steps(self, arguments: Any) -> bool:
+        return self.copula._runs_in_steps(arguments)
+
     def _hints_through(self, *maps: Callable[[Any], Any]) -> FitHints:
         """Pass on the hints of the copula inside. The maps are those of `DataHints.through`."""
         hints = self.copula._fit_hints()

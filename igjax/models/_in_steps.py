@@ -14,7 +14,7 @@ from jax import Array
 from igjax._jax import any_column, common_dtype
 from igjax._numerics import Tails
 from igjax._programs import RowProgram
-from igjax.copulas import Copula, Route, orthant_probability
+from igjax.copulas import Copula, Route, as_result, orthant_probability
 from igjax.core import nan_unless
 from igjax.margins import each_column
 from igjax.models._likelihood import checked_log_likelihood
@@ -39,8 +39,7 @@ def draws(copula: Copula, margins: RowReader, key: Array, shape: tuple[int, ...]
 
 
 def _result(value: np.ndarray, arguments: Any) -> Array:
-    with np.errstate(over="ignore"):
-        return jax.device_put(np.asarray(value, common_dtype(arguments)))
+    return as_result(value, common_dtype(arguments))
 
 
 @RowProgram

@@ -2,7 +2,9 @@
 
 import functools
 import warnings
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,8 +12,8 @@ from jax import Array
 from igjax._jax import any_column, gathered, is_traced, with_any_sharding
 from igjax._numerics import Tails
 from igjax._programs import RowProgram, in_blocks
-from igjax.copulas import Cells, Kind, Route, at_atoms, log_mass
-from igjax.core import nan_unless
+from igjax.copulas import Box, Cells, Kind, Route, as_result, at_atoms, log_mass, with_all_digits
+from igjax.core import Columns, Corner, nan_unless
 from igjax.models._reader import RowReader
 
 Rows = Array | np.ndarray
@@ -22,20 +24,31 @@ def checked_log_likelihood(
     joint: RowReader, x: Rows, kinds: Rows, route: Route, starts: Array | None = None
 ) -> Array:
     """Compute `log_likelihood`, and warn if a concrete row uses the midpoint approximation."""
-    evaluate = functools.partial(_in_blocks, joint, x, kinds, route, starts)
     if route.is_exact or is_traced((joint, x, kinds, starts)):
-        return evaluate(_PLAIN)
+        return _in_blocks(joint, x, kinds, route, starts, _PLAIN)
+    return with_all_digits(functools.partial(_checked, route), joint, x, kinds, starts)
+
+
+def _checked(route: Route, joint: RowReader, x: Rows, kinds: Rows, starts: Array | None) -> Array:
+    if _runs_in_steps(joint, (x, kinds, starts), route):
+        return _in_steps(joint, x, kinds, starts)
+    evaluate = functools.partial(_in_blocks, joint, x, kinds, route, starts)
     if is_traced(marked := evaluate(_MARKED)):
         return evaluate(_PLAIN)
     if not (gathered(marked) == np.inf).any():
         return marked
     if len(rows := _approximated(marked, plain := evaluate(_PLAIN))):
-        warnings.warn(midpoint_notice(rows), RuntimeWarning, stacklevel=3)
+        warnings.warn(midpoint_notice(rows), RuntimeWarning, stacklevel=5)
     return plain
 
 
 def approximated_rows(joint: RowReader, x: Rows, kinds: Rows, route: Route) -> np.ndarray:
     if route.is_exact:
+        return np.zeros(0, int)
+    if _runs_in_steps(joint, (x, kinds), route):
+        _in_steps(
+            joint, x, kinds, None
+        )  # A vine needs no midpoint, and warns of rough rows itself.
         return np.zeros(0, int)
     return _approximated(*(_in_blocks(joint, x, kinds, route, None, m) for m in (_MARKED, _PLAIN)))
 
@@ -51,6 +64,28 @@ def midpoint_notice(rows: np.ndarray) -> str:
         "log-likelihood uses the midpoint approximation there, and can be off by several units a "
         "row. Check those rows, use float64, or try a model under which they are less improbable."
     )
+
+
+def _runs_in_steps(joint: RowReader, rows: Any, route: Route) -> bool:
+    return isinstance(route, Box) and joint.copula._runs_in_steps((joint, rows))
+
+
+def _in_steps(joint: Any, x: Rows, kinds: Rows, starts: Array | None) -> Array:
+    """Compute `log_likelihood` with a program for the margins alone, as a vine needs."""
+    core, order, mirrored = joint.copula._core()
+    rows = (x, kinds) if starts is None else (x, kinds, starts)
+    found = _turned_cells(joint._independent(), *rows, order=order, mirrored=mirrored)
+    cells, margins = jax.tree.map(np.asarray, found)
+    linked = core._log_box(cells.low, cells.high, cells.exact, core.dim, False)
+    return as_result(np.where(np.isfinite(margins), margins + linked, margins), margins.dtype)
+
+
+@RowProgram
+def _turned_cells(
+    joint: RowReader, *rows: Array, order: Columns, mirrored: Corner
+) -> tuple[Cells, Array]:
+    cells, margins = _cells(joint, *rows)
+    return cells.turned(order, mirrored), margins
 
 
 def _in_blocks(
@@ -77,6 +112,18 @@ def log_likelihood(
     `marked[0]` is true, a row that uses the midpoint approximation gets inf, so it can be found.
     Where `starts` is not NaN, a cell is the interval from there to x.
     """
+    cells, margins = _cells(joint, x, kinds, starts)
+    value, approximated = log_mass(joint._prepare(x)[0].copula, cells, route)
+    value = jnp.where(margins == -jnp.inf, margins, value + margins)
+    if not route.is_exact:
+        value = jnp.where(marked[0] & approximated & jnp.isfinite(value), jnp.inf, value)
+    return value
+
+
+def _cells(
+    joint: RowReader, x: Array, kinds: Array, starts: Array | None = None
+) -> tuple[Cells, Array]:
+    """Give the cells on the copula's scale, and the margins' part of the log-likelihood."""
     joint, x, valid = joint._prepare(x, kinds.shape)
     kinds = jnp.broadcast_to(kinds, x.shape)
     valid &= ~any_column(jnp.isnan(x) & (kinds != Kind.ABSENT))
@@ -91,12 +138,10 @@ def log_likelihood(
     before, through = (Tails.of(0.5).where(outside, end) for end in (before, through))
     if joint._atoms().any():
         through, kinds = at_atoms(before, through, kinds)
-    value, approximated = log_mass(joint.copula, Cells.of(before, through, kinds), route)
-    value += jnp.where(kinds == Kind.EXACT, log_density, 0).sum(-1)
-    if not route.is_exact:
-        # A tail that was raised to avoid underflow overstates its cell's probability, so take that
-        # factor out again.
-        far_side = jnp.where(excess > 0, Kind.ABOVE, Kind.BELOW)
-        value -= jnp.where((kinds == Kind.BETWEEN) | (kinds == far_side), abs(excess), 0).sum(-1)
-        value = jnp.where(marked[0] & approximated & jnp.isfinite(value), jnp.inf, value)
-    return nan_unless(valid, jnp.where(any_column(outside), -jnp.inf, value))
+    # A tail that was raised to avoid underflow overstates its cell's probability, so take that
+    # factor out again.
+    far_side = jnp.where(excess > 0, Kind.ABOVE, Kind.BELOW)
+    raised = jnp.where((kinds == Kind.BETWEEN) | (kinds == far_side), abs(excess), 0)
+    value = jnp.where(kinds == Kind.EXACT, log_density, -raised).sum(-1)
+    value = nan_unless(valid, jnp.where(any_column(outside), -jnp.inf, value))
+    return Cells.of(before, through, kinds), value

@@ -12,10 +12,11 @@ from numpyro.distributions import constraints
 from igjax._jax import any_column, common_dtype, in_float64, is_traced, with_any_sharding
 from igjax._numerics import Tails
 from igjax._programs import RowProgram, on_host_terms
-from igjax.copulas import Copula, kendall_tails, orthant_probability
+from igjax.copulas import Copula, Kind, kendall_tails, options, orthant_probability
 from igjax.core import check_broadcast, checked, column_names, kind_of, nan_unless
 from igjax.margins import Margin, Unit
 from igjax.models._joint import Joint
+from igjax.models._likelihood import checked_log_likelihood
 
 # The chance that any of more columns than this exceeds its value is 1 minus an exact cdf.
 _MOST_SUMMED = 8
@@ -66,10 +67,10 @@ def return_period(
         _check_margins(joint)
     joint = joint._with_labels(None)
     if not on_host_terms((joint, x, interval)):
-        return jnp.divide(*jnp.broadcast_arrays(interval, _chance(joint, x, kind=kind)))
+        return jnp.divide(*jnp.broadcast_arrays(interval, _chance(joint, x, kind)))
     dtype = common_dtype((joint, x))
     with in_float64():
-        chance = np.asarray(_chance(joint, np.asarray(x, float), kind=kind))
+        chance = np.asarray(_chance(joint, np.asarray(x, float), kind))
     if (
         kind == "kendall"
         and (np.isnan(chance) & ~np.isnan(x).any(-1)).any()
@@ -92,14 +93,31 @@ def _check_margins(joint: Joint) -> None:
             )
 
 
+def _chance(joint: Joint, x: Any, kind: str) -> Any:
+    if kind == "and":
+        return joint.survival(x)
+    core = joint.copula._core()[0]
+    if kind == "or" and core._cell_route() == "box" and "marginal" not in core.offers:
+        return _any_above_by_boxes(joint, x)
+    return _by_cdf(joint, x, kind=kind)
+
+
+def _any_above_by_boxes(joint: Joint, x: Any) -> Any:
+    """Do as `_any_above` does for a vine, whose leading columns may have no copula of their own."""
+    rank = len(np.broadcast_shapes(joint.batch_shape, np.shape(x)[:-1]))
+    later = np.arange(joint.dim) - np.arange(joint.dim).reshape(-1, *[1] * (rank + 1))
+    kinds = np.select([later < 0, later == 0], [Kind.BELOW, Kind.ABOVE], Kind.ABSENT).astype("i1")
+    logs = checked_log_likelihood(joint, x, kinds, joint._route(options(kinds)))
+    xp = np if on_host_terms(logs) else jnp
+    return xp.minimum(xp.exp(xp.asarray(logs)).sum(0), 1)
+
+
 @with_any_sharding
 @RowProgram.costly_if(lambda joint, _, kind: kind == "kendall" or joint.copula._has_costly_cdf())
-def _chance(joint: Joint, x: Array, *, kind: str) -> Array:
+def _by_cdf(joint: Joint, x: Array, *, kind: str) -> Array:
     joint, x, valid = joint._prepare(x)
     copula, u = joint.copula, joint._read(x).through
     valid &= ~any_column(jnp.isnan(x))
-    if kind == "and":
-        return nan_unless(valid, orthant_probability(copula, u, above=True))
     below = orthant_probability(copula, u, above=False)
     beyond = 1 - below
     if joint.dim <= _MOST_SUMMED or copula._has_costly_cdf():

@@ -4,9 +4,13 @@ import itertools
 
 import numpy as np
 
+from igjax._jax import in_float64
 from igjax.copulas import Copula
+from igjax.copulas.vine import Vine
 from igjax.testing._assertions import close, require, same
 from igjax.testing._case import DRAWS, ROWS, Case, check, draws_of, interior, tolerance
+
+_TAILS = np.array([[1e-4, 1e-4], [1e-8, 0.5], [0.5, 1e-8], [1e-2, 1e-6]])
 
 
 @check("log_prob", "exact_cdf")
@@ -25,6 +29,34 @@ def survival_follows_from_the_cdf(case: Case) -> None:
     masks = np.array(list(itertools.product((False, True), repeat=copula.dim)))
     terms = ((-1) ** mask.sum() * np.asarray(copula.cdf(np.where(mask, u, 1))) for mask in masks)
     close(copula.survival(u), sum(terms), atol=1e-12)
+
+
+@check("cdf", in_float32=True)
+def tail_probabilities_agree_across_routes_and_orders(case: Case) -> None:
+    copula = case.member()
+    pair = list(copula.order[:2] if isinstance(copula, Vine) else (0, 1))
+    for above in (False, True):
+        name, u = ("cdf", "survival")[above], np.ones((len(_TAILS), copula.dim))
+        u[:, pair] = _TAILS
+        u = 1 - u if above else u
+        # A formula's probability is a sum of terms near 1, and so has their absolute error.
+        found, slack = getattr(copula, name)(u), 1e-14
+        close(found, _by_conditionals(copula, pair, above), 0.02, slack, f"{name}, by integration")
+        if "marginal" in copula.offers and not above:
+            close(copula.marginal(pair[::-1]).cdf(u[:, pair[::-1]]), found, 0.02, slack, "swapped")
+
+
+def _by_conditionals(copula: Copula, pair: list[int], above: bool) -> np.ndarray:
+    """Integrate the second column's cdf over the first column's tail, on a log scale."""
+    nodes, weights = np.polynomial.legendre.leggauss(4 * ROWS)
+    found = []
+    for first, second in _TAILS:
+        u = np.full((len(nodes), copula.dim), 0.5)
+        u[:, pair[0]], u[:, pair[1]] = first * np.exp(-10 * (nodes + 1)), second
+        with in_float64():
+            cdfs = np.asarray(copula.rosenblatt(1 - u if above else u))[:, pair[1]]
+        found.append(10 * weights * u[:, pair[0]] @ (1 - cdfs if above else cdfs))
+    return np.array(found)
 
 
 @check(in_float32=True)

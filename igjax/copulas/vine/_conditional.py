@@ -14,8 +14,8 @@ from jax import Array
 from igjax._jax import common_dtype
 from igjax._numerics import Tails
 from igjax._programs import RowProgram, on_host_terms
-from igjax.copulas import ConditionalLaw, Independence
-from igjax.copulas.vine.evaluation import add_logs, distance, module_of
+from igjax.copulas import Cells, ConditionalLaw, Independence, Kind, as_result
+from igjax.copulas.vine.evaluation import add_logs, distance, module_of, tails_of
 
 
 class InSteps:
@@ -82,9 +82,37 @@ class InSteps:
         return as_result(found, self.dtype) if self.on_host else found
 
 
-def as_result(value: np.ndarray, dtype: np.dtype) -> Array:
-    with np.errstate(over="ignore"):
-        return jax.device_put(np.asarray(value, dtype))
+class InBoxes:
+    """It has the density and the probabilities of a copula's law that is given intervals."""
+
+    def __init__(self, law: ConditionalLaw) -> None:
+        self.law, self.twin = law, law._with_copula(Independence(law.model.dim))
+
+    def _log_prob(self, value: Array) -> Array:
+        cells = (np.asarray(value) < 0) | (np.asarray(value) > 1)
+        outside = cells.any(-1) if self.law.event_shape else cells
+        log_ratio = self._log_odds(value, Kind.EXACT, Kind.ABSENT)
+        return self._result(np.where(outside, -np.inf, log_ratio), value)
+
+    def _probability(self, value: Array, *, above: bool) -> Array:
+        sides = (Kind.BELOW, Kind.ABOVE)[:: -1 if above else 1]
+        if self.law.event_shape:
+            found = np.minimum(np.exp(self._log_odds(value, sides[0], Kind.ABSENT)), 1)
+            return self._result(found, value)
+        # One column's two sides make up the whole, and their odds keep the digits of both.
+        return self._result(tails_of(self._log_odds(value, *sides)).lower, value)
+
+    @np.errstate(invalid="ignore")
+    def _log_odds(self, value: Array, first: Kind, second: Kind) -> np.ndarray:
+        """Divide the likelihoods of two rows, whose remaining cells are of these kinds."""
+        logs = []
+        for rest in (first, second):
+            cells, valid = jax.tree.map(np.asarray, _cells(self.twin, value, rest=int(rest)))
+            logs.append(self.law.model._log_box(cells.low, cells.high, cells.exact, 0, False))
+        return np.where(valid, logs[0] - logs[1], np.nan)
+
+    def _result(self, found: np.ndarray, value: Array) -> Array:
+        return as_result(found, common_dtype((self.law, value)))
 
 
 def uniforms(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -110,6 +138,12 @@ def _with_columns(point: Tails, values: Tails, columns: tuple[int, ...]) -> Tail
 def _read(twin: ConditionalLaw, value: Array) -> tuple[Tails, Tails, Array]:
     evidence, valid = twin._evidence(value)
     return evidence.before, evidence.through, valid
+
+
+@RowProgram
+def _cells(twin: ConditionalLaw, value: Array, *, rest: int) -> tuple[Cells, Array]:
+    evidence, valid = twin._evidence(value)
+    return evidence.cells(twin._kinds(Kind(rest))), valid
 
 
 @RowProgram

@@ -172,7 +172,7 @@ class Vine(VineMethods):
     @property
     def offers(self) -> frozenset[str]:
         if self.dim == 2:
-            return self._as_pair().offers - {"exact_cdf"}
+            return self._as_pair().offers
         return frozenset({"cdf", "kendall_tau_matrix", "log_prob", "spearman_rho"})
 
     def to_pandas(self, labels: Sequence[Hashable] | None = None) -> "pandas.DataFrame":

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,9 +17,9 @@ from igjax.copulas import (
     Independence,
     Permuted,
     TwoTailedCopula,
-    orthant_probability,
+    as_result,
 )
-from igjax.copulas.vine._conditional import InSteps, as_result, uniforms
+from igjax.copulas.vine._conditional import InBoxes, InSteps, uniforms
 from igjax.copulas.vine.evaluation import (
     Laws,
     all_valid,
@@ -49,8 +48,12 @@ class VineMethods(TwoTailedCopula):
     def _runs_in_steps(self, arguments: Any) -> bool:
         return on_host_terms((self, arguments))
 
-    def _law_in_steps(self, law: ConditionalLaw, value: Any) -> InSteps:
-        return InSteps(law, value)
+    def _law_in_steps(self, law: ConditionalLaw, value: Any) -> Any:
+        if not law._intervals:
+            return InSteps(law, value)
+        # A `Joint` has its own likelihoods run in steps.
+        by_boxes = law.model is self and self._cell_route() == "box"
+        return InBoxes(law) if by_boxes and on_host_terms((law, value)) else law
 
     def log_prob(self, value: ArrayLike) -> Array:
         if not self._runs_in_steps(u := self._points(value)):
@@ -58,14 +61,6 @@ class VineMethods(TwoTailedCopula):
         point, outside, known = self._on_host(u)
         found = np.where(outside.any(-1), -np.inf, self._log_prob(point))
         return as_result(np.where(known, found, np.nan), common_dtype((self, u)))
-
-    def cdf(self, value: ArrayLike) -> Array:
-        u = self._points(value)
-        return self._probability(u, False) if self._runs_in_steps(u) else super().cdf(u)
-
-    def survival(self, value: ArrayLike) -> Array:
-        u = self._points(value)
-        return self._probability(u, True) if self._runs_in_steps(u) else super().survival(u)
 
     def rosenblatt(self, u: ArrayLike) -> Array:
         """Each column's cdf given those before it in `order`. Draws become independent uniforms."""
@@ -105,11 +100,6 @@ class VineMethods(TwoTailedCopula):
         """Clamp the points. Also flag the cells outside the cube, and the rows without NaN."""
         u = np.asarray(u)
         return Tails.of(np.clip(u, 0, 1, dtype=float)), (u < 0) | (u > 1), ~np.isnan(u).any(-1)
-
-    def _probability(self, u: Any, above: bool) -> Array:
-        point, _, known = self._on_host(u)
-        found = np.where(known, orthant_probability(self, point, above), np.nan)
-        return as_result(found, common_dtype((self, u)))
 
     def _transform(self, u: Any, inverse: bool) -> Array:
         point, outside, known = self._on_host(u)
@@ -169,16 +159,21 @@ class VineMethods(TwoTailedCopula):
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         if len(rest := tuple(j for j in range(self.dim) if j not in given)) == 1:
             return self._rosenblatt(u, given, rest).column(0)[above[rest[0]]]
-        return module_of(*u).exp(self._laws.log_orthant(_columns(u), above, given))
+        if module_of(*u) is jnp and self._has_exact_cdf():
+            return self._as_pair()._orthant(u, above)
+        return module_of(*u).exp(self._laws.log_orthant(_logits(u), above, given))
+
+    def _has_exact_cdf(self) -> bool:
+        return self.dim == 2 and "exact_cdf" in self._as_pair().offers
 
     def _has_costly_cdf(self) -> bool:
-        return True
+        return not self._has_exact_cdf() or self._as_pair()._has_costly_cdf()
 
-    def _cell_route(self) -> Literal["box"]:
-        return "box"
+    def _cell_route(self) -> Literal["box", "patterns"]:
+        return "patterns" if self._has_exact_cdf() else "box"
 
     def _log_box(self, low: Tails, high: Tails, exact: Array, intervals: int, quick: bool) -> Array:
-        return self._laws.log_box(_columns(low), _columns(high), jnp.unstack(exact, axis=-1), quick)
+        return self._laws.log_box(_logits(low), _logits(high), exact)
 
     def _as_pair(self) -> Copula:
         if not self._pairs:
@@ -217,14 +212,13 @@ class VineMethods(TwoTailedCopula):
         return measures.tau_matrix(self._laws, jnp.zeros(self.batch_shape, common_dtype(self)))
 
 
+def _logits(u: Tails) -> Any:
+    return logits_of(u._make(np.asarray(p, float) for p in u) if module_of(*u) is np else u)
+
+
 def _columns(u: Tails) -> list[Any]:
-    if module_of(*u) is np:
-        return [logits_of(_in_float64(u.column(j))) for j in range(u.lower.shape[-1])]
-    return list(jnp.unstack(logits_of(u), axis=-1))
-
-
-def _in_float64(u: Tails) -> Tails:
-    return jax.tree.map(lambda p: np.asarray(p, float), u)
+    z = _logits(u)
+    return list(np.moveaxis(z, -1, 0).copy() if module_of(z) is np else jnp.unstack(z, axis=-1))
 
 
 def _joined(columns: Iterable[Tails]) -> Tails:

@@ -10,15 +10,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from igjax._jax import by_kind, common_dtype, in_float64, tuning
-from igjax._programs import Program, block_rows, is_laid_out_by_row, map_in_threads
+from igjax._programs import Program, RowProgram, block_rows, is_laid_out_by_row, map_in_threads
 from igjax.copulas import Copula
-from igjax.copulas.vine.evaluation._scale import add_logs
+from igjax.copulas.vine.evaluation._scale import add_logs, tails_of
 from igjax.copulas.vine.evaluation._steps import Oriented, apply
 from igjax.copulas.vine.structure import ALWAYS, NEVER, Action, Plan
+from igjax.core import Corner, nan_unless
 
 Pairs = tuple[Copula, ...]
 
@@ -42,11 +44,13 @@ def pair_at(pair: Copula, shape: tuple[int, ...], rows: np.ndarray) -> Copula:
     return pair._map_leaves(lambda leaf, event: rows_of(leaf, shape, rows, event))
 
 
-def follow(plan: Plan, pairs: Pairs, inputs: Sequence[Any]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Give the sum of the logs, and the plan's outputs."""
+def follow(
+    plan: Plan, pairs: Pairs, inputs: Sequence[Any], block: int | None = None
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Give the sum of the logs, and the plan's outputs. By default the `block` suits the rows."""
     shape, steps = shape_of(pairs, inputs), [Oriented.of(step, pairs) for step in plan.steps]
     count, last = math.prod(shape), plan.last_reads()
-    size = min(block_rows(count, tuning.BLOCK_ROWS[-1]), tuning.VINE_BLOCK_ROWS)
+    size = block or min(block_rows(count, tuning.BLOCK_ROWS[-1]), tuning.VINE_BLOCK_ROWS)
     results = np.zeros((1 + len(plan.outputs), count))
 
     def work(start: int) -> None:
@@ -72,8 +76,8 @@ def follow(plan: Plan, pairs: Pairs, inputs: Sequence[Any]) -> tuple[np.ndarray,
             for j in {*step.reads, *step.writes}:
                 if last.get(j, i) == i:
                     del values[j]
-        block = results[:, start : start + size]
-        block[:] = np.stack([total, *map(read, plan.outputs)])[:, : block.shape[1]]
+        part = results[:, start : start + size]
+        part[:] = np.stack([total, *map(read, plan.outputs)])[:, : part.shape[1]]
 
     def bound(step: Oriented, rows: np.ndarray) -> Callable[..., Any]:
         if step.core is None:
@@ -93,6 +97,19 @@ def follow(plan: Plan, pairs: Pairs, inputs: Sequence[Any]) -> tuple[np.ndarray,
         map_in_threads(work, range(0, count, size))
     total, *outputs = (result.reshape(shape) for result in results)
     return total, outputs
+
+
+def log_orthant(pair: Copula, z: np.ndarray, above: Corner) -> np.ndarray:
+    """Find a pair's own probability of an orthant, from the logits of its corner."""
+    with in_float64(), np.errstate(divide="ignore"):
+        return np.log(np.asarray(_orthant(pair, z, above=above)).clip(0))
+
+
+@RowProgram
+def _orthant(pair: Copula, z: Array, *, above: Corner) -> Array:
+    pair, _, valid = pair._prepare(z)
+    point = tails_of(jnp.broadcast_to(z, (*valid.shape, 2)))
+    return nan_unless(valid, pair._orthant(point, above))
 
 
 @Program

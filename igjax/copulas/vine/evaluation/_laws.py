@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from igjax._jax import tuning
-from igjax.copulas.vine.evaluation import _boxes as boxes, _host as host, _traced as traced
+from igjax._jax import for_one_answer, tuning
+from igjax.copulas import Kind
+from igjax.copulas.vine.evaluation import _host as host, _traced as traced
+from igjax.copulas.vine.evaluation._boxes import Boxes, warn_if_rough
 from igjax.copulas.vine.evaluation._quadrature import Integrated
 from igjax.copulas.vine.evaluation._scale import add_logs, module_of
 from igjax.copulas.vine.structure import Chain, Edge, Structure, covering, plans
@@ -63,38 +65,27 @@ class Laws(NamedTuple):
         log_total = self._by_quadrature(lambda law, _: law.log_total, z, given, *rest)
         return add_logs(-log_total, self.log_density(z, self._near(given, *rest)))
 
-    def log_orthant(self, z: Sequence[Any], above: Corner, given: Columns) -> Any:
-        rest = tuple(j for j in range(len(z)) if j not in given)
-        chains = self.check(given, rest)
-        assert chains is not None
-        low = [x if above[j] or j in given else -np.inf for j, x in enumerate(z)]
-        high = [np.inf if above[j] else x for j, x in enumerate(z)]
-        return self._box(chains, above, [*low, *high], [0.0] * (2 * len(z)), boxes.POINTS)
+    def log_orthant(self, z: Any, above: Corner, given: Columns) -> Any:
+        """Here and in `log_box`, the logits are one array, with the columns on its last axis."""
+        xp, columns = module_of(z), range(len(above))
+        kinds = [Kind.EXACT if j in given else (Kind.BELOW, Kind.ABOVE)[above[j]] for j in columns]
+        sides = np.reshape(kinds, (1,) * (z.ndim - 1) + (-1,))
+        low = xp.where(sides == Kind.BELOW, -np.inf, z)
+        high = xp.where(sides == Kind.ABOVE, np.inf, z)
+        rest = tuple(j for j in self.order if j not in given)
+        assert self.check(given, rest) is not None
+        boxes = Boxes(self.structure, self.pairs, given, rest, low, high, sides == Kind.EXACT)
+        found, errors = boxes.log_mass(tuple(kinds))
+        warn_if_rough(errors)
+        return found
 
-    def log_box(
-        self, low: Sequence[Any], high: Sequence[Any], exact: Sequence[Any], quick: bool
-    ) -> Any:
-        chains = self.check((), self.order)
-        assert chains is not None
-        count = boxes.QUICK_POINTS if quick else boxes.POINTS
-        return self._box(chains, None, [*low, *high], [*exact, *(~x for x in exact)], count)
-
-    def _box(
-        self,
-        chains: tuple[Chain, ...],
-        above: Corner | None,
-        ends: list[Any],
-        flags: list[Any],
-        count: int,
-    ) -> Any:
-        plan, order = plans.box(self.structure, chains, above), [chain.column for chain in chains]
-        first = next(x for x in ends if not isinstance(x, float))
-        like = module_of(*ends).zeros(host.shape_of(self.pairs, ends), first.dtype)
-
-        def log_weight(uniforms: list[Any]) -> Any:
-            return self._follow(plan, [*ends, *uniforms, *flags])[0]
-
-        return boxes.log_mean(log_weight, order, self.structure.dim, count, like)
+    def log_box(self, low: Any, high: Any, exact: Any) -> Any:
+        boxes = Boxes(self.structure, self.pairs, (), self.order, low, high, exact)
+        found, errors = boxes.log_mass((None,) * self.structure.dim)
+        # A fit passes through parameters that suit no row, and checks its estimate outside a trace.
+        if module_of(errors) is np or not for_one_answer.value:
+            warn_if_rough(errors)
+        return found
 
     def _follow(self, plan: plans.Plan, inputs: Sequence[Any]) -> tuple[Any, list[Any]]:
         way = host if module_of(*inputs) is np else traced

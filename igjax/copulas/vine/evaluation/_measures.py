@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from igjax.copulas.vine.evaluation._boxes import sobol_logits
+from igjax.copulas.vine.evaluation._integral import sobol_logits
 from igjax.copulas.vine.evaluation._laws import Laws
 from igjax.copulas.vine.evaluation._scale import module_of, tails_of
 

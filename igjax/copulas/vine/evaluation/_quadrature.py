@@ -8,18 +8,15 @@ QUADPACK (Piessens and others, 1983), and each is judged against the tail that i
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
-from igjax._jax import loops
 from igjax._numerics import Tails, finite_logit, least_tail
-from igjax.copulas.vine.evaluation._boxes import log_sum
-from igjax.copulas.vine.evaluation._scale import module_of, reach
+from igjax.copulas.vine.evaluation._scale import log_sum, module_of, reach, repeat
 
-T = TypeVar("T")
 LogDensity = Callable[[Any], Any]
 """Maps the column's logit, with any axes before those of the rows, to a log density in u."""
 
@@ -82,7 +79,7 @@ class Integrated:
             step = (finite_logit(p) - wanted) * p.lower * p.upper / xp.maximum(density, least)
             return xp.clip(t - step, xp.maximum(low - slack, -self.end), high + slack)
 
-        t = self._repeat(_NEWTON_STEPS, improve, (low + high) / 2 + xp.zeros_like(wanted))
+        t = repeat(_NEWTON_STEPS, improve, (low + high) / 2 + xp.zeros_like(wanted), low)
         return xp.where(xp.isinf(goal), goal, xp.sinh(t) + 0 * self.log_total)
 
     def _around(self, begun: Any) -> tuple[Any, Any]:
@@ -154,16 +151,7 @@ class Integrated:
 
         zeros = xp.zeros((count, *like.shape), self.dtype)
         left, width = xp.where(places == 0, -self.end, zeros), xp.where(places < 2, self.end, zeros)
-        return self._repeat(_ROUNDS, halve, _Panels(left, width, zeros + _LOWEST, zeros))
+        return repeat(_ROUNDS, halve, _Panels(left, width, zeros + _LOWEST, zeros), like)
 
     def _along(self, constants: np.ndarray, like: Any) -> Any:
         return self.xp.asarray(constants.reshape(-1, *[1] * like.ndim), self.dtype)
-
-    def _repeat(self, times: int, step: Callable[[Any, T], T], state: T) -> T:
-        if self.xp is jnp:
-            return loops.scan(
-                lambda x, i: (step(i, x), None), state, jnp.arange(times, dtype=self.dtype)
-            )[0]
-        for i in range(times):
-            state = step(i, state)
-        return state

@@ -3,14 +3,18 @@
 It keeps both tails, and a reflection is a change of sign. The functions work in NumPy and in JAX.
 """
 
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from igjax._jax import loops
 from igjax._numerics import Tails, finite_logit, least_tail
+
+T = TypeVar("T")
 
 
 def module_of(*arrays: Any) -> ModuleType:
@@ -48,3 +52,22 @@ def add_logs(total: Any, term: Any) -> Any:
     if xp is np and np.isfinite(term).all():
         return total + term
     return xp.where(term == -np.inf, term, total + xp.where(total == -np.inf, 0, term))
+
+
+def log_sum(logs: Any) -> Any:
+    """Sum along the first axis, in logs. Terms that are all −inf have a finite derivative."""
+    xp, top = module_of(logs), logs.max(0)
+    top = jax.lax.stop_gradient(top) if xp is jnp else top
+    finite = xp.isfinite(top)
+    gaps = xp.where(finite[None], logs - xp.where(finite, top, 0)[None], 0)
+    return top + xp.log(xp.exp(gaps).sum(0))
+
+
+def repeat(times: int, step: Callable[[Any, T], T], state: T, like: Any) -> T:
+    """Apply `step(i, state)` for each i: in one compiled loop, if `like` is JAX's."""
+    if module_of(like) is jnp:
+        counts = jnp.arange(times, dtype=like.dtype)
+        return loops.scan(lambda x, i: (step(i, x), None), state, counts)[0]
+    for i in range(times):
+        state = step(i, state)
+    return state

@@ -70,15 +70,27 @@ def all_valid(pairs: Pairs, rank: int) -> Array:
 
 def follow(plan: Plan, pairs: Pairs, inputs: Sequence[Any]) -> tuple[Array, list[Array]]:
     """Give the sum of the logs, and the plan's outputs."""
+    return follow_one([plan], 0, pairs, inputs)
+
+
+def follow_one(
+    plans: Sequence[Plan], which: Array | int, pairs: Pairs, inputs: Sequence[Any]
+) -> tuple[Array, list[Array]]:
+    """Follow the plan that `which` picks. Its steps are data, so more plans add no code.
+
+    If there are several plans, they have no outputs.
+    """
     shape, dtype = shape_of(pairs, inputs), common_dtype((pairs, inputs))
 
     def stacked(chosen: Sequence[int]) -> Array:
         return jnp.stack([jnp.broadcast_to(jnp.asarray(inputs[j], dtype), shape) for j in chosen])
 
-    if not plan.steps:
-        return jnp.zeros(shape, dtype), [stacked([j])[0] for j in plan.outputs]
-    steps = [Oriented.of(step, pairs) for step in plan.steps]
-    layouts = [None if step.core is None else _Layout.of(step.core) for step in steps]
+    if not plans[0].steps:
+        return jnp.zeros(shape, dtype), [stacked([j])[0] for j in plans[0].outputs]
+    steps = [Oriented.of(step, pairs) for plan in plans for step in plan.steps]
+    cores = {id(step.core): step.core for step in steps}
+    known = {key: None if core is None else _Layout.of(core) for key, core in cores.items()}
+    layouts = [known[id(step.core)] for step in steps]
     kinds = _numbered(list(zip((step.action for step in steps), layouts, strict=True)))
     batches = _numbered([layout.batch for layout in layouts if layout] or [()])
     size, width = max(own.size if own else 0 for own in layouts), max(len(s.reads) for s in steps)
@@ -92,13 +104,16 @@ def follow(plan: Plan, pairs: Pairs, inputs: Sequence[Any]) -> tuple[Array, list
             packed[layout.batch].append(layout.pack(step.core, size, dtype))
     tables = [jnp.stack(rows) for rows in packed.values()]
 
-    loaded, registers, spare = _allocate(plan)
-    gates = sorted({step.counts for step in plan.steps} - {NEVER, ALWAYS})
+    loaded = sorted({j for plan in plans for j in plan.last_reads() if j < plan.inputs})
+    allocations, counts = zip(*(_allocate(plan, loaded) for plan in plans), strict=True)
+    spare = max(counts)
+    gates = sorted({step.counts for plan in plans for step in plan.steps} - {NEVER, ALWAYS})
     flags = jnp.array([False, True]).reshape(2, *[1] * len(shape))
     if gates:
         flags = jnp.concatenate([jnp.broadcast_to(flags, (2, *shape)), stacked(gates) > 0])
 
-    def row(step: Oriented, layout: _Layout | None, counts: int) -> list[Any]:
+    def row(step: Oriented, counts: int, registers: dict[int, int]) -> list[Any]:
+        layout = known[id(step.core)]
         own = [places[id(step.core)] * (layout.batch == b) if layout else 0 for b in batches]
         return [
             kinds[step.action, layout],
@@ -110,6 +125,14 @@ def follow(plan: Plan, pairs: Pairs, inputs: Sequence[Any]) -> tuple[Array, list
             [NEVER, ALWAYS, *gates].index(counts),
         ]
 
+    def table_of(plan: Plan, registers: dict[int, int]) -> list[np.ndarray]:
+        own = [(Oriented.of(step, pairs), step.counts) for step in plan.steps]
+        # A shorter plan is filled up with copies of its first step, whose results go unused.
+        idle = [(own[0][0]._replace(writes=(-1,)), NEVER)] * (longest - len(own))
+        rows = (row(*step, registers) for step in idle + own)
+        return [np.array(column, np.int32) for column in zip(*rows, strict=True)]
+
+    longest = max(len(plan.steps) for plan in plans)
     evaluate = _switch(list(kinds), batches, size, width)
 
     def advance(state: tuple[Array, Array], step: list[Array]) -> tuple[tuple[Array, Array], None]:
@@ -121,30 +144,29 @@ def follow(plan: Plan, pairs: Pairs, inputs: Sequence[Any]) -> tuple[Array, list
             values = lax.dynamic_update_index_in_dim(values, value, writes[k], 0)
         return (values, add_logs(total, jnp.where(flags[counts], log, 0))), None
 
-    rows = map(row, steps, layouts, (step.counts for step in plan.steps))
-    columns = [np.array(column, np.int32) for column in zip(*rows, strict=True)]
+    every = zip(*map(table_of, plans, allocations), strict=True)
+    columns = [jnp.asarray(np.stack(column))[which] for column in every]
     start = jnp.concatenate([stacked(loaded), jnp.zeros((spare + 1 - len(loaded), *shape), dtype)])
     (values, total), _ = loops.scan(advance, (start, jnp.zeros_like(start[0])), columns)
-    return total, [values[registers[j]] for j in plan.outputs]
+    return total, [values[allocations[0][j]] for j in plans[0].outputs]
 
 
 def _numbered(items: Sequence[Hashable]) -> dict[Any, int]:
     return {item: i for i, item in enumerate(dict.fromkeys(items))}
 
 
-def _allocate(plan: Plan) -> tuple[list[int], dict[int, int], int]:
+def _allocate(plan: Plan, loaded: list[int]) -> tuple[dict[int, int], int]:
     """Give each value a register, which is used again once the value is no longer needed.
 
-    The results are the inputs to load, the register of each value, and a spare one after the last.
+    The `loaded` inputs take the first ones. The second result is the number of registers.
     """
     last = plan.last_reads()
-    loaded = sorted(j for j in last if j < plan.inputs)
     registers, free, count = _numbered(loaded), [], len(loaded)
     for i, step in enumerate(plan.steps):
         free += [registers[j] for j in dict.fromkeys(step.reads) if last[j] == i]
         for j in (j for j in step.writes if j in last):
             registers[j], count = (free.pop(), count) if free else (count, count + 1)
-    return loaded, registers, count
+    return registers, count
 
 
 def _switch(

@@ -10,6 +10,7 @@ import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from igjax.copulas import Kind
 from igjax.copulas.vine.structure._edges import Edge
 from igjax.copulas.vine.structure._structure import Chain, Structure
 
@@ -138,29 +139,34 @@ def inverse_rosenblatt(structure: Structure, chains: tuple[Chain, ...]) -> Plan:
     return builder.plan(outputs)
 
 
-@functools.lru_cache(64)
-def box(structure: Structure, chains: tuple[Chain, ...], above: tuple[bool, ...] | None) -> Plan:
-    """Draw each leaf within its interval, and sum the log probabilities of the intervals.
+@functools.lru_cache(128)
+def box(structure: Structure, chains: tuple[Chain, ...], kinds: tuple[int | None, ...]) -> Plan:
+    """Draw each leaf within its interval, and sum the logs of the cells' likelihoods.
 
     The inputs come in five groups of `dim`: lower ends, upper ends, uniforms, flags for the exact
-    cells, and flags for the others. For an orthant, `above` says which one end each column has.
+    cells, and flags for the others. The flags are read only for a column whose `Kind` is None.
     """
     builder, dim = _Builder(structure, 5 * structure.dim), structure.dim
     builder.before(structure.edges, chains)
     for chain in chains:
-        low, high, share, exact, inexact = (chain.column + k * dim for k in range(5))
-        has_ends = (True, True) if above is None else (above[low], not above[low])
-        ends = [
-            builder.along(chain, end, inverse=False)[-1] if has else end
-            for end, has in zip((low, high), has_ends, strict=True)
-        ]
-        (p,) = builder.add(Action.BETWEEN, None, (*ends, share), ALWAYS if above else inexact)
-        if above:
-            builder.draw(chain, p)
-        else:
+        low, high, p, exact, inexact = (chain.column + k * dim for k in range(5))
+        kind = kinds[chain.column]
+        if kind not in (Kind.EXACT, Kind.ABSENT):
+            ends = [
+                end if kind == on_face else builder.along(chain, end, inverse=False)[-1]
+                for end, on_face in ((low, Kind.BELOW), (high, Kind.ABOVE))
+            ]
+            (p,) = builder.add(
+                Action.BETWEEN, None, (*ends, p), inexact if kind is None else ALWAYS
+            )
+        if kind is None:
             drawn = builder.along(chain, p, inverse=True)[-1]
             (value,) = builder.add(Action.PICK, None, (low, drawn, exact))
             builder.cdfs[chain.column, frozenset()] = value
+        elif kind != Kind.EXACT:
+            builder.draw(chain, p)
         for edge in chain.edges:
-            builder.forward(edge, NEVER if above else exact)
+            builder.forward(
+                edge, exact if kind is None else ALWAYS if kind == Kind.EXACT else NEVER
+            )
     return builder.plan()
