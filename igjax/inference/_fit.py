@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 import optax
 
-from igjax._jax import PyTree, common_dtype, gathered, in_float64
+from igjax._jax import PyTree, common_dtype, gathered, in_host_settings
 from igjax.copulas import Copula
 from igjax.core import DataHints, Labels, Parametric, column_names
 from igjax.inference._progress import progress_bar
@@ -54,9 +54,9 @@ def fit(
         model: A class, for which start values are found; an instance, whose parameters are the
             start values; or a function from a pytree of unconstrained parameters to a model.
             A model is a copula, a `Joint` or a `Censored`.
-        data: An array, lists, or a pandas or polars frame, with one observation a row.
-            For a copula without `ranks`, the values lie strictly between 0 and 1. Rows that are
-            sharded stay on their devices.
+        data: An array, lists, a dict of columns, or a pandas, polars or pyarrow frame, with one
+            observation a row. For a copula without `ranks`, the values lie strictly between 0 and
+            1. Rows that are sharded stay on their devices.
         init: Start values: the pytree for a function, or else a dict for some parameters.
         fixed: The names of parameters to hold at their start values, or a dict with the values.
             A name such as `"margins.0"` stands for all that begin so.
@@ -90,7 +90,7 @@ def fit(
         )
     if method in ("itau", "sequential") and optimizer is not None:
         raise ValueError(f'method="{method}" uses no optimizer. Leave it out, or use method="ml".')
-    with in_float64(), automatic_layout(data), progress_bar("fit", progress) as bar:
+    with in_host_settings(), automatic_layout(data), progress_bar("fit", progress) as bar:
         spec = specify_fit(
             model,
             read_data(data),
@@ -124,6 +124,8 @@ def specify_fit(
     the same data can pass one dict as `shared`, and their copulas then share one set of ranks.
     """
     check_ties(ties, ranks)
+    if isinstance(model, type) and isinstance(table, Table):
+        table.check_orientation()
     dim = (table.values if isinstance(table, Table) else table).shape[1]
     frame = table.frame if isinstance(table, Table) else Labels()
     problem = define_problem(model, init, fixed, dim, frame, own_start)

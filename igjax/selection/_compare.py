@@ -44,6 +44,7 @@ def compare(
         raise ValueError(f'criterion = {criterion!r} is unknown. Use "aic" or "bic".')
     check_ties(ties, ranks)
     table = read_table(data)
+    table.check_orientation()
     counts = table.weights(weights)
     if candidates is None or isinstance(candidates, str):
         table = table.counted(counts)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import numpy.typing as npt
 
-from igjax._jax import by_kind, in_float64
+from igjax._jax import by_kind, in_host_settings
 from igjax._programs import side_by_side
 from igjax.copulas import Copula, opposite_tails
 from igjax.core import Parametric
@@ -122,7 +122,7 @@ def fit_and_rank(
 
     def attempt(name: str) -> None:
         try:
-            with in_float64():
+            with in_host_settings():
                 spec = specify(named[name], table)
                 results[name] = result_of(spec, estimate(spec))
                 if results[name].converged:

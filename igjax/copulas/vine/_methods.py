@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -213,7 +214,7 @@ class VineMethods(TwoTailedCopula):
 
 
 def _logits(u: Tails) -> Any:
-    return logits_of(u._make(np.asarray(p, float) for p in u) if module_of(*u) is np else u)
+    return logits_of(jax.tree.map(lambda p: np.asarray(p, float), u) if module_of(*u) is np else u)
 
 
 def _columns(u: Tails) -> list[Any]:

@@ -32,7 +32,7 @@ def one_factor(keys, loadings):
 
 
 def by_factor(loadings, low, high):
-    """The likelihood of a row of that vine, by quadrature. A cell is exact if its ends are equal."""
+    """The likelihood of a row of that vine, by quadrature. An exact cell has equal ends."""
     z, spread = np.linspace(-12, 12, 4001)[:, None], np.sqrt(1 - loadings**2)
     a, b = ((ndtri(np.asarray(end, float)) - loadings * z) / spread for end in (low, high))
     with np.errstate(all="ignore"):
