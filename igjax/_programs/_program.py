@@ -83,7 +83,7 @@ class Program:
         leaves, tree = jax.tree.flatten(args)
         return self.compiled(tree, leaves, **static)(*leaves)
 
-    def compiled(self, tree: Any, leaves: Sequence[Any], **static: Hashable) -> Callable[..., Any]:
+    def compiled(self, tree: Any, leaves: Sequence[Any], **static: Hashable) -> Executable:
         """Get the code for arguments of this structure, as a function of leaves like these."""
         kinds = tuple(map(jax.typeof, leaves))
         signature = self.function, tuple(sorted(static.items())), tree, kinds, settings()

@@ -1,6 +1,6 @@
 """Pictures in the data's own units."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -8,9 +8,10 @@ import numpy.typing as npt
 from numpyro.distributions import constraints
 from scipy.special import ndtr, ndtri
 
+from igjax._frames import column_labels
 from igjax._jax import in_host_settings
 from igjax.core import checked, find_columns
-from igjax.inference.data import pseudo_obs, read_table
+from igjax.inference.data import pseudo_obs
 from igjax.margins import Empirical, Margin
 from igjax.models import Joint, return_period
 from igjax.plot._common import (
@@ -54,9 +55,10 @@ def quantiles(
     """
     drawn, labels = model_of("quantiles", model, 2, data), labels_of(model)
     values, names = read(data, 2, labels, isinstance(drawn, Joint))
-    labels = labels or (None if data is None else read_table(data).frame.columns)
+    if labels is None and data is not None:
+        labels = tuple(column_labels(data) or (data if isinstance(data, Mapping) else ())) or None
     # The default is the first column, whatever the labels are.
-    known = None if labels is None or (isinstance(given, int) and given == 0) else tuple(labels)
+    known = None if isinstance(given, int) and given == 0 else labels
     (given,), x = find_columns([given], known, 2, "plot.quantiles"), ndtr(np.linspace(-3, 3, 200))
     if isinstance(drawn, Joint):
         drawn, x = drawn._with_labels(None), np.unique(drawn._margins[given].icdf(x))

@@ -109,7 +109,7 @@ def _codes(column: Any, name: Hashable, levels: list[Any] | None) -> np.ndarray:
     if levels is None:
         return _frames.numbers_of(column, f"In X, column {name!r}")
     # A file holds a level such as an interval as its text, and an array may hold "10" as 10.0.
-    places = {_as_number(level): i for i, level in enumerate(levels)}
+    places: dict[Any, int] = {_as_number(level): i for i, level in enumerate(levels)}
     places.pop(None, None)
     places |= {key: i for i, level in enumerate(levels) for key in (str(level), level)}
     cells = [cell if cell in places else str(cell) for cell in _frames.as_list(column)]

@@ -144,9 +144,19 @@ def test_a_tuple_of_columns_is_not_read_as_rows(data):
 
 @pytest.mark.parametrize("data", [X.T, FRAME.T, X.T.tolist()], ids=["array", "frame", "lists"])
 def test_two_long_rows_are_refused(data):
-    for read in (pseudo_obs, igjax.learn_vine, lambda x: igjax.learn_tree(Clayton, x)):
+    for read in (
+        pseudo_obs,
+        igjax.compare,
+        igjax.learn_vine,
+        lambda x: fit(Clayton, x, ranks=True),
+        lambda x: igjax.learn_tree(Clayton, x),
+    ):
         with pytest.raises(ValueError, match=r"look transposed: pass data\.T"):
             read(data)
+
+
+def test_an_instance_of_that_width_takes_a_few_long_rows():
+    assert fit(Independence(12), np.random.default_rng(0).random((3, 12))).nobs == 3
 
 
 def test_a_list_of_rows_is_still_read():

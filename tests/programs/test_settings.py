@@ -28,6 +28,8 @@ SETTINGS = GUARDS | {
     "mesh": lambda: jax.set_mesh(jax.make_mesh((1,), ("rows",))),
 }
 LOOPS = {
+    "fit": lambda: igjax.fit(VINE, X, ranks=True, method="sequential").cov,
+    "compare": lambda: igjax.compare(X[:, :2], [Clayton, igjax.Gaussian]).best.cov,
     "learn_vine": lambda: igjax.learn_vine(X, [Clayton]).cov,
     "regressor": lambda: (
         QuantileRegressor(candidates=[Clayton]).fit(X[:, 1:], X[:, 0]).predict(X[:, 1:])

@@ -300,7 +300,7 @@ print(json.dumps(found))
 def test_a_committed_array_does_not_commit_later_results(store):
     copula, u, device = (
         igjax.Independence(),
-        np.full((tuning.BLOCK_ROWS[0], 2), 0.5),
+        np.full((tuning.BLOCK_ROWS[1], 2), 0.5),
         jax.devices()[0],
     )
     copula.cdf(jax.device_put(u, device))

@@ -1,7 +1,7 @@
 """The kind of table that data came in, so that draws can be given back in the same."""
 
 import importlib
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ class Form(NamedTuple):
         library = _frames.library_of(frame) or ("numpy" if isinstance(frame, Mapping) else "pandas")
         return cls(library, "".join(map(letter, columns)))
 
-    def check_units(self, labels: ColumnLabels) -> None:
+    def check_units(self, labels: Sequence[Hashable] | None) -> None:
         """Refuse to model the values of a column that has only an order."""
         if "c" in self.kinds:
             raise ValueError(

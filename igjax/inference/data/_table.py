@@ -68,7 +68,7 @@ class Table(NamedTuple):
             )
 
     def check_units(self) -> None:
-        self.form.check_units(self.frame.columns and tuple(self.frame.columns))
+        self.form.check_units(self.frame.columns)
 
     def check_columns(self, dim: int) -> None:
         shape = self.values.shape
