@@ -48,14 +48,14 @@ def tail_probabilities_agree_across_routes_and_orders(case: Case) -> None:
 
 def _by_conditionals(copula: Copula, pair: list[int], above: bool) -> np.ndarray:
     """Integrate the second column's cdf over the first column's tail, on a log scale."""
-    nodes, weights = np.polynomial.legendre.leggauss(4 * ROWS)
+    nodes, weights = np.polynomial.legendre.leggauss(8 * ROWS)
     found = []
     for first, second in _TAILS:
         u = np.full((len(nodes), copula.dim), 0.5)
-        u[:, pair[0]], u[:, pair[1]] = first * np.exp(-10 * (nodes + 1)), second
+        u[:, pair[0]], u[:, pair[1]] = first * np.exp(-15 * (nodes + 1)), second
         with in_float64():
             cdfs = np.asarray(copula.rosenblatt(1 - u if above else u))[:, pair[1]]
-        found.append(10 * weights * u[:, pair[0]] @ (1 - cdfs if above else cdfs))
+        found.append(15 * weights * u[:, pair[0]] @ (1 - cdfs if above else cdfs))
     return np.array(found)
 
 
