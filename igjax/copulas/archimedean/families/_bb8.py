@@ -55,36 +55,46 @@ class BB8Generator(TwoParameterGenerator):
     def _outer(self) -> JoeGenerator:
         return JoeGenerator(self.theta)
 
+    def _delta(self) -> Array:
+        """Give δ, with no derivative at θ = δ = 1, where the copula does not depend on it."""
+        return jnp.where((self.theta == 1) & (self.delta == 1), 1, self.delta)
+
     def _scaled(self, u: Tails) -> Tails:
-        """Give δu. Its complement is kept above 0, so that δ = 1 has finite logs."""
-        return Tails(self.delta * u.lower, self._rest() + self.delta * u.upper)
+        """Give δu."""
+        return Tails(self._delta() * u.lower, 1 - self._delta() + self._delta() * u.upper)
+
+    # At δ = 1, (1 − δ)^θ and its derivatives are 0, but its log is infinite. So the next three
+    # compute with a harmless 1 − δ there, and then put the limit in place of the result.
 
     def _rest(self) -> Array:
-        return 1 - self.delta + float(jnp.finfo(self.delta.dtype).eps) ** 2
+        return jnp.where(self.delta == 1, 0.5, 1 - self.delta)
 
     def _shift(self) -> tuple[Array, Array, Array]:
-        """Give −log(1 − δ), c and log c."""
-        joe = JoeInverse.of(self.theta, Tails(self.delta, self._rest()))
-        return joe.a, joe.t, joe.log_t
+        """Give −log(1 − δ), which is a stand-in at δ = 1, and then c and log c."""
+        is_joe = self.delta == 1
+        joe = JoeInverse.of(self.theta, Tails(jnp.where(is_joe, 0.5, self.delta), self._rest()))
+        return joe.a, jnp.where(is_joe, 0, joe.t), jnp.where(is_joe, -HUGE, joe.log_t)
 
     def _fall(self, u: Tails) -> Array:
         """Give 1 − ((1 − δ) / (1 − δu))^θ."""
-        return -expm1(-self.theta * log1p(self.delta * u.upper / self._rest()))
+        fall = -expm1(-self.theta * log1p(self.delta * u.upper / self._rest()))
+        return jnp.where(self.delta == 1, 1, fall)
 
     def _orders(self, first: int, last: int, like: Array) -> Order:
         return self._outer()._orders(first, last, like)
 
     def _log_derivative(self, order: Order, log_x: Array) -> Array:
         shifted = logaddexp(log_x, self._shift()[2])
-        return self._outer()._log_derivative(order, shifted) - log(self.delta)
+        return self._outer()._log_derivative(order, shifted) - log(self._delta())
 
     def _log_psi(self, log_x: Array) -> Array:
         a, c, log_c = self._shift()
         # Near 1, ψ comes from its complement, (1 − δ) (e^growth − 1) / δ.
         growth = softplus(log_failure(log_x) - c + self.theta * a) / self.theta
         upper = -jnp.exp(growth - a) * expm1(-growth) / self.delta
-        far = self._outer()._log_psi(logaddexp(log_x, log_c)) - log(self.delta)
-        return jnp.where(upper < 0.5, log1p(-jnp.minimum(upper, 0.5)), far)
+        far = self._outer()._log_psi(logaddexp(log_x, log_c)) - log(self._delta())
+        near = (upper < 0.5) & (self.delta < 1)
+        return jnp.where(near, log1p(-jnp.minimum(upper, 0.5)), far)
 
     def _log_inverse(self, u: Tails) -> Array:
         (a, t, *_), c = JoeInverse.of(self.theta, self._scaled(u)), self._shift()[1]
@@ -92,7 +102,7 @@ class BB8Generator(TwoParameterGenerator):
 
     def _log_slope(self, u: Tails, log_x: Array) -> Array:
         a, t, *_ = JoeInverse.of(self.theta, self._scaled(u))
-        return (self.theta - 1) * a - t - log(self.theta * self.delta)
+        return (self.theta - 1) * a - t - log(self.theta * self._delta())
 
     def _hazard(self, order: Order, log_s: Array, log_x: Array) -> Array:
         return self._outer()._hazard(order, logaddexp(log_s, self._shift()[2]), log_x)
@@ -113,7 +123,7 @@ class BB8Generator(TwoParameterGenerator):
         a, b = (-self._scaled(p).logs()[1] for p in (low, high))
         rest = c + log(jnp.exp(theta * (a - b)) * self._fall(high) - expm1(-theta * b))
         value = (1 / theta - 2) * rest + (theta - 1) * (a - b) + a
-        return value + c + log(self.delta * (theta - 1 + jnp.exp(rest - theta * a)))
+        return value + c + log(self._delta() * (theta - 1 + jnp.exp(rest - theta * a)))
 
     def _pair_hazard(self, u: Tails, v: Tails) -> Array:
         """Give −log P(V ≤ v | U = u) = −log q + (1 − 1/θ) log(1 + ((1 − δu)^−θ − 1)(1 − q)).
@@ -148,8 +158,8 @@ class BB8(TwoParameterFamily):
     _kind = BB8Generator
     _starts = (1.3, 2.5, 6.0, 15.0), (0.3, 0.7, 0.95)
     _advice: ClassVar = {
-        "theta": Advice(simpler("Independence"), _FRANK),
-        "delta": Advice(_FRANK, simpler("Joe")),
+        "theta": Advice(simpler("Independence"), _FRANK, upper_with=(("delta", False),)),
+        "delta": Advice(_FRANK, simpler("Joe"), lower_with=(("theta", True),)),
     }
 
     def _hazard(self, known: Tails, target: Tails) -> Array:
