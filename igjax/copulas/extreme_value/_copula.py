@@ -78,7 +78,9 @@ class ExtremeValue(TwoTailedCopula):
     # A named family overrides the next five.
 
     def _terms(self, r: Array) -> Terms:
-        return each_point(lambda own, t: functions.terms(own._function, t), self, from_logit(-r))
+        # `each_point` passes a number below 1/2 as it is, and any other as 1 minus its complement.
+        point = Tails(r, 1 - r)
+        return each_point(lambda own, r: functions.terms(own._function, r), self, point)
 
     def _bend(self, like: Array) -> Array:
         """Give the r near which A bends most."""

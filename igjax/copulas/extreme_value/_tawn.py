@@ -8,6 +8,7 @@ Marshall–Olkin copula, which has no density.
 Tawn (1988), Biometrika 75, 397–415.
 """
 
+import math
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -66,22 +67,24 @@ class Tawn(NamedExtremeValue):
     def _terms(self, r: Array) -> Terms:
         """Use ℓₓ = 1 − ψ₁ + ψ₁ q, where q = (1 + (ψ₂y / ψ₁x)^θ)^(1/θ − 1)."""
         power = (self.theta - 1) / self.theta
+        # At ψ = 1, the derivatives of log ℓₓ in ψ are powers of 1 / q, which must not overflow.
+        most = max(0.4 * math.log(jnp.finfo(r.dtype).max), 60)
+        # With both ψ at 0, raising either one alone leaves the columns independent.
+        psi1, psi2 = (jnp.where(self.psi1 + self.psi2 > 0, x, 0) for x in (self.psi1, self.psi2))
 
         def slope(psi: Array, exponent: Array) -> Slope:
-            rest, q = -psi * expm1(-exponent), jnp.exp(-jnp.minimum(exponent, 60))
+            rest, q = -psi * expm1(-exponent), jnp.exp(-jnp.minimum(exponent, most))
             # Only with ψ = 1 can ℓₓ underflow.
-            far = (exponent > 60) & (psi == 1)
+            far = (exponent > most) & (psi == 1)
             near = log_probability(1 - psi + psi * q, rest)
-            return Slope(near - jnp.where(far, exponent - 60, 0), rest)
+            return Slope(near - jnp.where(far, exponent - most, 0), rest)
 
         # Where a ψ is 0, no r may outweigh the stand-in for its log.
         r = jnp.where(self.psi1 * self.psi2 > 0, r, jnp.clip(r, -30, 30))
         z = self.theta * (r - self._bend(r))
         first, second = softplus(-z), softplus(z)
-        weight, log_g = self.psi1 * (self.theta - 1), -power * first - second
-        return Terms(
-            slope(self.psi1, power * first), slope(self.psi2, power * second), weight, log_g
-        )
+        weight, log_g = psi1 * (self.theta - 1), -power * first - second
+        return Terms(slope(psi1, power * first), slope(psi2, power * second), weight, log_g)
 
     def _has_both_orders(self) -> bool:
         return True
@@ -93,8 +96,11 @@ class Tawn(NamedExtremeValue):
     def _fit_hints(self) -> FitHints:
         shares = (0.9, 0.9), (0.9, 0.4), (0.4, 0.9)
         starts = [{"theta": t, "psi1": a, "psi2": b} for t in (1.2, 2.0, 5.0) for a, b in shares]
-        advice = dict.fromkeys(("psi1", "psi2"), Advice(_INDEPENDENCE, _GUMBEL))
-        advice["theta"] = Advice(_INDEPENDENCE, _SINGULAR)
+        advice = {
+            "theta": Advice(_INDEPENDENCE, _SINGULAR),
+            "psi1": Advice(_INDEPENDENCE, _GUMBEL, upper_with=(("psi2", True),)),
+            "psi2": Advice(_INDEPENDENCE, _GUMBEL, upper_with=(("psi1", True),)),
+        }
         return FitHints(
             [starts],
             advice=advice,
