@@ -24,6 +24,9 @@ class Advice(NamedTuple):
 
     lower: str = ""
     upper: str = ""
+    lower_with: tuple[tuple[str, bool], ...] = ()
+    """Other parameters of the family that must go to an end too, and whether that is the upper."""
+    upper_with: tuple[tuple[str, bool], ...] = ()
 
 
 class DataHints(NamedTuple):
@@ -37,6 +40,8 @@ class DataHints(NamedTuple):
     """Maps the data and weights to start values that might beat this fitted model."""
     units: Callable[[np.ndarray], dict[str, float]] = lambda data: {}
     """Gives the size of a large change in each unbounded parameter, where that is known."""
+    unbounded: Callable[[np.ndarray, list[str]], str] = lambda data, labels: ""
+    """Says why the likelihood has no bound near this model, and what to do, or gives ""."""
 
     def through(
         self,
@@ -49,6 +54,7 @@ class DataHints(NamedTuple):
             lambda data, names, free: self.check(rows(data), labels(names), free),
             lambda data, weights: self.rivals(rows(data), weights),
             lambda data: self.units(rows(data)),
+            lambda data, names: self.unbounded(rows(data), labels(names)),
         )
 
 

@@ -1,5 +1,6 @@
 """What a `Joint` learns from a look at the data, before and after the optimiser runs."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
@@ -9,6 +10,9 @@ from igjax.core import DataHints, Values
 from igjax.margins import Margin
 
 T = TypeVar("T")
+
+# An end of a support this close to a value, as a share of the range of the data, has run into it.
+_TOUCHING = 1e-6
 
 
 def with_margin_names(parts: Iterable[Mapping[str, T]]) -> dict[str, T]:
@@ -40,7 +44,47 @@ def joint_data_hints(
         found = of_margins(data)
         return {name: np.mean(found.get(name.removesuffix("loc") + "scale", 1.0)) for name in found}
 
-    return DataHints(guess, check, rivals, units)
+    return DataHints(guess, check, rivals, units, functools.partial(_unbounded, margins))
+
+
+def _unbounded(margins: Sequence[Margin], data: np.ndarray, labels: list[str]) -> str:
+    """Explain a search that has pulled the end of a margin's support onto a row.
+
+    One margin's density is infinite at its end if ξ < −1 (Smith, 1985, Biometrika 72, 67–90). A
+    copula with tail dependence is infinite in its corner, so for two that meet there −1/2 will do.
+    """
+    gaps = np.column_stack(
+        [_gap_to_a_moving_end(*own) for own in zip(margins, data.T, strict=True)]
+    )
+    touching = ~np.isnan(gaps)
+    for j in np.flatnonzero(touching.any(0)):
+        # The end is very near, so a step inwards shows whether the density rises towards it.
+        at, inwards = (margins[j].log_prob(data[:, j] - step * gaps[:, j]) for step in (0, 1e3))
+        if (np.asarray(at) > np.asarray(inwards)).any():
+            return (
+                f"The likelihood is unbounded: the end of the support of {labels[j]} has moved "
+                "onto a row, and that margin's density is infinite there. List its shape in fixed, "
+                f'such as {{"margins.{j}.xi": -0.4}}, or choose another margin.'
+            )
+    if touching.sum(1).max() < 2:
+        return ""
+    row = touching.sum(1).argmax()
+    names = " and ".join(labels[j] for j in np.flatnonzero(touching[row]))
+    return (
+        f"The joint likelihood is unbounded: the supports of {names} have ends that move, and "
+        f"those have closed in on row {row}, where the copula's density is then infinite. That is "
+        'common for short tails and few rows. Use method="two-stage", which fits the margins first.'
+    )
+
+
+def _gap_to_a_moving_end(margin: Margin, column: np.ndarray) -> np.ndarray:
+    """Give the step from each value to an end that has all but reached it, and else NaN."""
+    gaps, seen = np.full(len(column), np.nan), column[~np.isnan(column)]
+    for end, is_fixed in zip(margin._ends(), margin._fixed_ends, strict=True):
+        if not is_fixed and len(seen):
+            step = np.asarray(end) - column
+            gaps = np.where(abs(step) < _TOUCHING * np.ptp(seen), step, gaps)
+    return gaps
 
 
 def _guess_margin(margin: Margin, column: np.ndarray) -> Values:

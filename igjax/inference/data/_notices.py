@@ -15,12 +15,18 @@ _FEWEST_TO_MATCH = 12
 
 def data_notices(data: Observations, on_copula_scale: bool, labels: list[str]) -> tuple[str, ...]:
     values, weights = data.sample()
+    # The likelihood gives a censored cell its exact probability, so a shared bound is no tie.
+    censored = np.zeros(values.shape, bool)
+    if data.censored is not None:
+        censored = data._replace(values=data.censored).sample()[0] > 0
     ranked = range(len(labels) * (data.tied is None)) if on_copula_scale else data.ranked
     tied = {}
     for j in ranked:
         margin, seen = data.jumping.get(j), ~np.isnan(values[:, j])
         atoms = [] if margin is None else margin._knots[margin._atom_knots()]
-        if share := _heaviest_tie(values[seen, j], weights[seen], np.asarray(atoms)):
+        if share := _heaviest_tie(
+            values[seen, j], weights[seen], np.asarray(atoms), censored[seen, j]
+        ):
             tied[labels[j]] = share
     notices = [_tie_notice(tied, on_copula_scale)] if tied else []
     if unweighted := [labels[j] for j in data.ranked if not _counts_the_weights(data, j)]:
@@ -28,7 +34,7 @@ def data_notices(data: Observations, on_copula_scale: bool, labels: list[str]) -
             f"The Empirical margin of {' and '.join(unweighted[:3])} does not count the rows as "
             "the weights do. Build it as Empirical(column, weights=weights)."
         )
-    if len(values) >= _FEWEST_TO_MATCH and (groups := same_order(values)):
+    if (~censored).any(1).sum() >= _FEWEST_TO_MATCH and (groups := same_order(values)):
         listed = "; so are ".join(" and ".join(labels[j] for j in group) for group in groups[:3])
         notices.append(
             f"In the data, these are duplicates up to a monotone transform: {listed}. No copula "
@@ -62,14 +68,16 @@ def same_order(values: np.ndarray) -> list[list[int]]:
     return [group for group in by_kind(varying, order) if len(group) > 1]
 
 
-def _heaviest_tie(column: np.ndarray, weights: np.ndarray, atoms: np.ndarray) -> float:
+def _heaviest_tie(
+    column: np.ndarray, weights: np.ndarray, atoms: np.ndarray, censored: np.ndarray
+) -> float:
     """Find the share of the rows in the heaviest tie, or 0 if no tie is heavy.
 
     A tie at an atom does not count, since the likelihood gives it its exact probability.
     """
     levels, level = np.unique(column, return_inverse=True)
-    rows, totals = np.bincount(level), np.bincount(level, weights)
-    shares, limits = totals / totals.sum(), np.full(len(levels), _HEAVY)
+    rows, totals = np.bincount(level, ~censored), np.bincount(level, weights * ~censored)
+    shares, limits = totals / weights.sum(), np.full(len(levels), _HEAVY)
     limits[:1] = limits[-1:] = _HEAVY_AT_AN_END
     many = (rows > 1) & (np.maximum(rows, totals) >= _FEWEST_TIED)
     return float(shares[many & (shares >= limits) & ~np.isin(levels, atoms)].max(initial=0))

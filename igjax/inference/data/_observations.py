@@ -44,6 +44,8 @@ class Observations(NamedTuple):
     """The values before they were ranked, if they were."""
     tied: np.ndarray | None = None
     """Flags the cells that stand for their whole interval of ranks, if any do."""
+    censored: np.ndarray | None = None
+    """Flags the cells that hold a bound in place of their value, if any do."""
 
     def cells(self) -> Any:
         """Give the values, or if some are `tied`, both ends of each cell along a last axis."""
@@ -198,7 +200,7 @@ def _on_host(
     table = table.counted(weights, missing)
     if masks:
         table = table._replace(values=np.where(missing, np.nan, table.values))
-    found = Observations(table.values, weights, {})
+    found = Observations(table.values, weights, {}, censored=right | left if masks else None)
 
     if isinstance(inner, Copula) and not ranks:
         table.check_uniform()
@@ -214,6 +216,7 @@ def _on_host(
         return ranked.like(found.values, found.weights)
 
     assert isinstance(inner, Joint)
+    table.check_units()
     if ranks:
         raise ValueError(
             "A Joint models the margins itself, so ranks=True does not apply. Leave it out, or "
@@ -243,7 +246,8 @@ def _check_support(
             possible = margin._could_contain(x)
         # A censored value need only leave some of the support on its open side.
         possible = np.where(right[:, j], (x < high) | (not margin._fixed_ends[1]), possible)
-        possible |= (left[:, j] & (x > low)) | np.isnan(x) | unused
+        possible |= left[:, j] & ((x > low) | (not margin._fixed_ends[0]))
+        possible |= np.isnan(x) | unused
         bad = np.zeros(table.values.shape, bool)
         bad[:, j] = ~possible & right[:, j] & margin._atoms[1] & (x == high)
         table.refuse(
@@ -251,6 +255,20 @@ def _check_support(
             "values that are censored at the greatest value of its margin",
             "That value is an atom, which already stands for all that reach it. Leave those cells "
             "out of the mask.",
+        )
+        bad[:, j] = ~possible & left[:, j]
+        table.refuse(
+            bad,
+            f"left-censored values that leave no probability under its margin, {margin!r},",
+            "Such a cell counts as P(X ≤ its recorded value), so the margin must go on below that. "
+            "For a threshold fit, record the threshold in those cells, and use margins.GEV, or "
+            "margins.ParetoTails of the whole column.",
+        )
+        bad[:, j] = ~possible & right[:, j]
+        table.refuse(
+            bad,
+            f"right-censored values that leave no probability under its margin, {margin!r},",
+            "Such a cell counts as P(X > its recorded value). Use a margin that reaches higher.",
         )
         bad[:, j] = ~possible
         table.refuse(

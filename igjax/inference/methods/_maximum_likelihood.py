@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from tqdm import tqdm
 
-from igjax.core import Space
+from igjax.core import column_names
 from igjax.inference.likelihood import (
     Estimate,
     Specification,
@@ -13,7 +13,7 @@ from igjax.inference.likelihood import (
     unknown_covariance,
     with_atoms,
 )
-from igjax.inference.optimise import Diagnosis, Optimum, Search, fit_message
+from igjax.inference.optimise import Diagnosis, Limits, Optimum, Search, fit_message
 
 # Half the 95% point of χ² with one degree of freedom.
 SIGNIFICANT_GAIN = 1.92
@@ -49,25 +49,20 @@ def maximise_likelihood(
         diagnosis = Diagnosis(edge="unbounded")
     elif ordinary and not diagnosis.edge and hints.edge_power() <= 1:
         diagnosis = dataclasses.replace(diagnosis, edge="irregular")
+    if hints.data and not diagnosis.converged and not diagnosis.edge:
+        values, weights, *_ = spec.data.on_host()
+        cells = np.where(weights[:, None] > 0, values, np.nan)
+        if cause := hints.data.unbounded(cells, column_names(problem.labels, model.dim)):
+            diagnosis = Diagnosis(unbounded=cause)
     x_cov = unknown_covariance(len(x))
     if spec.stderr and ordinary and not diagnosis.edge:
         x_cov = covariance(with_atoms(search.objective, x, local), spec.data, ordinary)
-        if hints.nests:
-            diagnosis = dataclasses.replace(diagnosis, near=_near_ends(problem.space, x, x_cov))
+    if np.isfinite(local.value) and not diagnosis.near_independence:
+        limits = Limits(search.objective, hints, x, local.value, max(total, rows))
+        diagnosis = limits.judge(diagnosis, x_cov)
     text = fit_message(diagnosis, problem.space.coordinates, hints, search.steps >= spec.max_steps)
     loglik = float(local.value * total)
     return Estimate(x, x_cov, loglik, diagnosis.converged, text + note, search.steps), optimum
-
-
-def _near_ends(space: Space, x: np.ndarray, x_cov: np.ndarray) -> dict[int, bool]:
-    """Find the estimates within two standard errors of a closed end, and which end that is."""
-    values, found = space.free_values(x), {}
-    for i, (_, slot) in enumerate(space.coordinates):
-        if x_cov[i, i] > 0 and not (slot.floors or slot.correlation):
-            gaps = np.where(slot.closed, abs(values[i] - slot.ends), np.inf)
-            if gaps.min() < 2 * slot.slopes(values[i])[0] * np.sqrt(x_cov[i, i]):
-                found[i] = bool(gaps.argmin())
-    return found
 
 
 def _among_rivals(spec: Specification, search: Search, optimum: Optimum) -> Optimum:

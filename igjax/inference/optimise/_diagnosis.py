@@ -28,7 +28,11 @@ class Diagnosis:
     statuses: dict[int, Status] = dataclasses.field(default_factory=dict)
     """The coordinates that are at a boundary or not identified, and which of those each is."""
     near: dict[int, bool] = dataclasses.field(default_factory=dict)
-    """The coordinates that cannot be told from a closed end, and whether that is the upper."""
+    """The coordinates that cannot be told from an end, and whether that is the upper."""
+    refuted: set[int] = dataclasses.field(default_factory=set)
+    """The coordinates at or near an end for which the likelihood contradicts the advice."""
+    unbounded: str = ""
+    """Why the likelihood has no bound here and what to do, if the model can tell."""
     better: np.ndarray | None = None
     """A likelier point from which to continue, if one was found."""
     fault: str = ""

@@ -27,6 +27,12 @@ def fit_message(
     hints: FitHints,
     out_of_steps: bool,
 ) -> str:
+    def advice_at(i: int, upper: bool) -> str:
+        advice = Advice() if i in diagnosis.refuted else hints.advice.get(coordinates[i][1].name)
+        return "" if advice is None else advice.upper if upper else advice.lower
+
+    if diagnosis.unbounded:
+        return f"Not converged, and there are no standard errors. {diagnosis.unbounded}"
     if diagnosis.near_independence:
         return (
             "The estimate cannot be told from independence, a boundary of this family at which "
@@ -50,11 +56,14 @@ def fit_message(
             continue
         upper = status == "upper"
         sign = "=" if slot.closed[upper] and diagnosis.converged else "→"
-        remedy = hints.advice.get(slot.name, Advice())[upper]
+        remedy = advice_at(i, upper)
+        # Two parameters that make up one limit share its advice, which then follows the second.
+        sentences = [sentence for sentence in sentences if sentence != remedy]
         sentences.append(
             f"The estimate is at the boundary {name} {sign} {slot.describe_end(upper)}, where it "
-            f"has no standard error. {remedy or _AT_BOUNDARY}"
+            "has no standard error."
         )
+        sentences.append(remedy or _AT_BOUNDARY)
     if unidentified:
         names = ", ".join(unidentified)
         if len(unidentified) < len(diagnosis.statuses):
@@ -62,16 +71,18 @@ def fit_message(
         else:
             sentences.append(
                 f"The likelihood is flat in {names}, which is not identified and has no standard "
-                "error. Either the model is at a boundary such as independence, or a parameter "
+                "error. Either the model is at a boundary where it has no effect, or a parameter "
                 "is redundant: remove it or list it in fixed."
             )
     if diagnosis.converged and 0 < len(diagnosis.statuses) < len(coordinates):
         sentences.append("The other standard errors treat that as known.")
     for i, upper in diagnosis.near.items():
         name, slot = coordinates[i]
+        end, advice = slot.describe_end(upper), advice_at(i, upper)
         sentences.append(
-            f"{name} is within two standard errors of the boundary {name} = "
-            f"{slot.describe_end(upper)}. {hints.advice.get(slot.name, Advice())[upper]}".strip()
+            f"{name} is within two standard errors of the boundary {name} = {end}. {advice}".strip()
+            if slot.closed[upper]
+            else f"The likelihood is almost as high as {name} → {end}. {advice}"
         )
     if diagnosis.near and diagnosis.ordinary:
         sentences.insert(0, "Converged.")

@@ -2,4 +2,4 @@
 
 from igjax.inference.resampling._bootstrap import BootstrapResult, bootstrap
 from igjax.inference.resampling._gof import GofResult, gof
-from igjax.inference.resampling._replicates import check_replicates
+from igjax.inference.resampling._replicates import check_replicates, percentile_interval

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from igjax._jax import PyTree, in_float64
+from igjax._jax import PyTree, in_host_settings
 from igjax.copulas import Copula
 from igjax.core import on_host
 from igjax.inference import (
@@ -24,7 +24,7 @@ from igjax.inference import (
     specification_of,
 )
 from igjax.inference.data import Observations
-from igjax.inference.resampling._replicates import check_replicates, refits
+from igjax.inference.resampling._replicates import check_replicates, percentile_interval, refits
 from igjax.models import Censored, Joint
 
 Whole = TypeVar("Whole", Joint, Censored)
@@ -48,16 +48,20 @@ class BootstrapResult:
 
     @property
     def stderr(self) -> PyTree:
-        """The standard deviation of the replicates, shaped like `estimate`."""
-        return _each(lambda values: on_host(values.std(0, ddof=1)), self.replicates)
+        """The standard deviation of the replicates, shaped like `estimate`.
+
+        It is infinite if a replicate is.
+        """
+        return _each(lambda values: on_host(_spread(values)), self.replicates)
 
     def confint(self, level: float = 0.95) -> PyTree:
         """Percentile intervals as (lower, upper) pairs, shaped like `estimate`."""
-        ends = [(1 - check_level(level)) / 2, (1 + level) / 2]
-        return _each(lambda v: tuple(map(on_host, np.quantile(v, ends, 0))), self.replicates)
+        level = check_level(level)
+        return _each(lambda v: tuple(map(on_host, percentile_interval(v, level))), self.replicates)
 
     def __repr__(self) -> str:
         rows = [["", "estimate", "std. error", "2.5%", "97.5%"]]
+        odd: list[str] = []
         estimates = dict(jax.tree.leaves_with_path(self.estimate))
         top = (
             [jax.tree_util.DictKey(key) for key in self.estimate]
@@ -72,15 +76,18 @@ class BootstrapResult:
                 label = name + (str(list(index)) if index else "")
                 if label in self._hidden or name in self._hidden:
                     continue
-                numbers = (
-                    np.asarray(estimates[path])[index],
-                    own.std(ddof=1),
-                    *np.quantile(own, [0.025, 0.975]),
-                )
-                rows.append([self._shown.get(label, label), *map(number, numbers)])
+                estimate, label = np.asarray(estimates[path])[index], self._shown.get(label, label)
+                numbers = estimate, _spread(own), *percentile_interval(own, 0.95)
+                rows.append([label, *map(number, numbers)])
+                for kind, count in (
+                    ("infinite", np.isinf(own).sum()),
+                    ("NaN", np.isnan(own).sum()),
+                ):
+                    odd += [f"{label} is {kind} in {count} of the replicates."] * bool(count)
         failed = f", of which {n} did not converge" if (n := (~self.converged).sum()) else ""
         title = f"Bootstrap, {len(self.converged)} replicates{failed}"
-        return "\n".join([title, "", *aligned(abridged(rows, "")), *paragraphs(self._notices)])
+        notices = paragraphs((*odd[:5], *self._notices))
+        return "\n".join([title, "", *aligned(abridged(rows, "")), *notices])
 
 
 def bootstrap(
@@ -140,7 +147,7 @@ def bootstrap(
 
     found: list[PyTree] = []
     converged: list[bool] = []
-    with in_float64():
+    with in_host_settings():
         estimate = measure(result._x)
         for refit in refits(result, spec, draw, replicates, progress):
             found.append(measure(refit.x, refit.data))
@@ -181,6 +188,16 @@ def _around(copula: Copula, original: Joint, rows: Observations | None) -> Joint
         seen = ~np.isnan(column) & (rows.weights > 0)
         fresh[j] = margin._reweighted(column[seen], rows.weights[seen]) if margin._jumps else margin
     return _with_margins(model, rows.raw, rows._replace(ranked=fresh))
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    """Give the standard deviation along the first axis, for values of any size."""
+    values = np.asarray(values, np.result_type(values, 1.0))
+    largest, finite = abs(values).max(0), np.where(np.isfinite(values), values, 0)
+    # A power of 2 keeps the squares in range, and changes no digit.
+    power = np.frexp(largest)[1]
+    spread = np.ldexp(np.ldexp(finite, -power).std(0, ddof=1), power)
+    return np.where(np.isfinite(largest), spread, largest)
 
 
 def _each(f: Callable[..., object], *trees: PyTree) -> PyTree:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from igjax._jax import in_float64
+from igjax._jax import in_host_settings
 from igjax._programs import Program
 from igjax.copulas import Copula
 from igjax.core import Parametric
@@ -95,7 +95,7 @@ def gof(
             cdf = np.asarray(copula.cdf(u))
         return float(np.sum((empirical_cdf(u) - cdf) ** 2))
 
-    with in_float64():
+    with in_host_settings():
         statistic, found, converged = distance(result._x, data), [], []
         for refit in refits(result, spec, draw, replicates, progress):
             found.append(distance(refit.x, refit.data))

@@ -31,6 +31,18 @@ def check_replicates(replicates: object, seed: object) -> None:
     check_seed(seed)
 
 
+def percentile_interval(values: np.ndarray, level: float) -> np.ndarray:
+    """Give the two quantiles along the first axis that enclose a share `level` of the values.
+
+    They interpolate as NumPy's do, which are NaN beside an infinite value. These are infinite.
+    """
+    ends, values = [(1 - level) / 2, (1 + level) / 2], np.asarray(values, float)
+    below, above = (np.quantile(values, ends, 0, method=side) for side in ("lower", "higher"))
+    with np.errstate(invalid="ignore"):
+        between = np.quantile(values, ends, 0)
+    return np.select([(below == above) | np.isinf(below), np.isinf(above)], [below, above], between)
+
+
 def refits(
     result: FitResult,
     spec: Specification,
