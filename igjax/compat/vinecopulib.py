@@ -1,5 +1,6 @@
-"""Vines and pairs in the JSON of vinecopulib, pyvinecopulib and rvinecopulib."""
+"""Vines and pairs in the JSON of vinecopulib and pyvinecopulib."""
 
+import functools
 import json
 import math
 from typing import Any, NamedTuple
@@ -7,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from igjax.copulas import Copula, Independence, Reflected
-from igjax.copulas.archimedean.families import BB1, BB6, BB7, BB8, Clayton, Frank, Gumbel, Joe
+from igjax.copulas.algebraic import FGM, Plackett
+from igjax.copulas.archimedean.families import AMH, BB1, BB6, BB7, BB8, Clayton, Frank, Gumbel, Joe
+from igjax.copulas.dj import IG
 from igjax.copulas.elliptical import Gaussian, StudentT
-from igjax.copulas.extreme_value import Tawn
+from igjax.copulas.extreme_value import Galambos, HuslerReiss, Tawn
 from igjax.copulas.vine import Vine
 from igjax.copulas.vine.structure import MOST_COLUMNS
 from igjax.core import Columns, kind_of
@@ -39,6 +42,14 @@ _FAMILIES = {
 }
 _MIRRORED = {0: (), 90: (0,), 180: (0, 1), 270: (1,)}
 """The columns that each rotation reflects. A quarter turn also swaps them."""
+_OLD_KEYS = {"family": "fam", "rotation": "rot", "parameters": "par", "var_types": "vt"}
+"""What pyvinecopulib 0.6.1 and older call the fields of a pair."""
+
+# vinecopulib's formulas are 0 / 0 at some limits. Closer to one than this, their rounding errors
+# are larger than the distance to the limiting family.
+_AT_A_LIMIT = 1e-7
+# A fit that runs towards an infinite limit stops beyond this.
+_INFINITE = 1e6
 
 
 def from_json(text: str | bytes) -> Copula:
@@ -51,7 +62,7 @@ def from_json(text: str | bytes) -> Copula:
     """
     try:
         item = json.loads(text)
-        return _read_pair(item, "the pair") if "fam" in item else _read_vine(item)
+        return _read_pair(item, "the pair") if {"fam", "family"} & {*item} else _read_vine(item)
     except (json.JSONDecodeError, KeyError, IndexError, TypeError, RecursionError) as error:
         raise ValueError(
             f"This is not the JSON of a Vinecop or a Bicop ({type(error).__name__}: {error}). Pass "
@@ -61,6 +72,9 @@ def from_json(text: str | bytes) -> Copula:
 
 def to_json(copula: Copula) -> str:
     """Write a `Vine` for `Vinecop.from_json`, or a pair for `Bicop.from_json`.
+
+    A pair at a limit that vinecopulib cannot evaluate, such as `BB1(0, 2)`, is written as the
+    limiting family.
 
     Raises:
         ValueError: For a family that vinecopulib lacks, such as IG, or a parameter past its caps.
@@ -94,6 +108,7 @@ def _read_vine(item: dict[str, Any]) -> Vine:
 
 
 def _read_pair(item: dict[str, Any], place: str) -> Copula:
+    item = {_OLD_KEYS.get(key, key): item[key] for key in item}
     if item["fam"] not in _FAMILIES:
         raise ValueError(
             f"igjax has no family {item['fam']}, which {place} has. Fit it with a parametric "
@@ -147,19 +162,20 @@ def _write_vine(vine: Vine) -> dict[str, Any]:
 
 def _write_pair(pair: Copula, swap: bool, place: str) -> dict[str, Any]:
     core, order, mirrored = pair._core()
-    name = next((name for name, own in _FAMILIES.items() if type(core) is own.kind), None)
-    if name is None:
-        raise ValueError(
-            f"vinecopulib has no family {core._label()}, which {place} has. Learn the vine with "
-            "candidates that it has, or keep this one with igjax.save."
-        )
     if math.prod(core.batch_shape) > 1:
         raise ValueError(
             f"vinecopulib stores no parameters by row, which {place} has. Take one row."
         )
+    while _needs_its_limit(core) and (limit := _limit(core)) is not None:
+        core = limit
+    if (name := _name(core)) is None:
+        raise ValueError(
+            f"vinecopulib has no family {core._label()}, which {place} has. Learn the vine with "
+            "candidates that it has, or keep this one with igjax.save."
+        )
     caps = _FAMILIES[name].caps
-    # A correlation may be a matrix, and the second of its entries is then the one.
-    values = {n: float(np.ravel(getattr(core, n))[:2][-1]) for n in caps}
+    values = {n: _number(core, n) for n in caps}
+    mirrored = mirrored if caps else (False, False)
     columns: Columns = tuple(1 - j for j in order) if swap else order
     axes = tuple(sorted(j for j, flag in zip(columns, mirrored, strict=True) if flag))
     if (columns == (1, 0)) != (len(axes) == 1):
@@ -182,6 +198,56 @@ def _write_pair(pair: Copula, swap: bool, place: str) -> dict[str, Any]:
         "ll": None,
         "nobs": 0,
     }
+
+
+def _name(core: Copula) -> str | None:
+    return next((name for name, own in _FAMILIES.items() if type(core) is own.kind), None)
+
+
+def _number(core: Copula, parameter: str) -> float:
+    # A correlation may be a matrix, and the second of its entries is then the one.
+    return float(np.ravel(getattr(core, parameter))[:2][-1])
+
+
+def _needs_its_limit(core: Copula) -> bool:
+    """Whether vinecopulib would refuse this pair, or lose its digits."""
+    if (name := _name(core)) is None:
+        return True
+    caps = _FAMILIES[name].caps
+    if not all(low <= _number(core, n) <= high for n, (low, high) in caps.items()):
+        return True
+    divisors = {"BB1": ["theta"], "Frank": ["theta"], "Tawn": ["psi1", "psi2"]}.get(name, [])
+    return any(abs(_number(core, n)) < _AT_A_LIMIT for n in divisors)
+
+
+def _limit(core: Copula) -> Copula | None:
+    """Give the simpler copula that this pair equals, if there is one."""
+    kind, own = type(core), functools.partial(_number, core)
+
+    def at(parameter: str, end: float) -> bool:
+        return abs(own(parameter) - end) < _AT_A_LIMIT
+
+    if (
+        (kind in (AMH, Clayton, FGM, Frank, Galambos, HuslerReiss) and at("theta", 0))
+        or (kind in (BB8, Plackett, Tawn) and at("theta", 1))
+        or (kind is Tawn and (at("psi1", 0) or at("psi2", 0)))
+        or (kind is IG and own("theta") == 0)
+    ):
+        return Independence()
+    for family, parameter, end, simpler, kept in (
+        (BB1, "theta", 0, Gumbel, "delta"),
+        (BB1, "delta", 1, Clayton, "theta"),
+        (BB6, "theta", 1, Gumbel, "delta"),
+        (BB6, "delta", 1, Joe, "theta"),
+        (BB7, "theta", 1, Clayton, "delta"),
+        (BB7, "delta", 0, Joe, "theta"),
+        (BB8, "delta", 1, Joe, "theta"),
+    ):
+        if kind is family and at(parameter, end):
+            return simpler(own(kept))
+    if kind is BB8 and own("delta") < 1 / _INFINITE:
+        return Frank((own("theta") - 1) * own("delta"))
+    return Gaussian(own("corr")) if kind is StudentT and own("df") > _INFINITE else None
 
 
 def _swapped(values: dict[str, float]) -> dict[str, float]:

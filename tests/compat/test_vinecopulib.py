@@ -1,5 +1,8 @@
 """Vines and pairs against pyvinecopulib, through JSON in both directions."""
 
+import json
+import pathlib
+
 import numpy as np
 import pytest
 import pyvinecopulib as peer
@@ -63,10 +66,56 @@ def test_random_vines(dim, share):
         vine = from_json(theirs.to_json())
 
 
+@pytest.mark.parametrize(
+    ("pair", "family", "parameters"),
+    [
+        (igjax.BB1(0.0, 2.0), "Gumbel", [2]),
+        (igjax.BB1(1e-14, 2.0), "Gumbel", [2]),
+        (igjax.BB1(20.0, 1.0), "Clayton", [20]),
+        (igjax.BB1(2.0, 1.0), "BB1", [2, 1]),
+        (igjax.BB6(1.0, 20.0), "Gumbel", [20]),
+        (igjax.BB6(9.0, 1.0), "Joe", [9]),
+        (igjax.BB7(2.0, 0.0), "Joe", [2]),
+        (igjax.BB7(1.0, 27.0), "Clayton", [27]),
+        (igjax.BB8(9.0, 1.0), "Joe", [9]),
+        (igjax.BB8(4e9 + 1, 1e-9), "Frank", [4]),
+        (igjax.StudentT(0.5, 1e9), "Gaussian", [0.5]),
+        (igjax.Frank(0.0), "Independence", []),
+        (igjax.Frank(-1e-14), "Independence", []),
+        (igjax.Clayton(0.0), "Independence", []),
+        (igjax.Tawn(2.0, 0.0, 0.0), "Independence", []),
+        (igjax.Galambos(0.0), "Independence", []),
+        (igjax.IG(0.0, 2.0), "Independence", []),
+    ],
+    ids=repr,
+)
+def test_a_limit_is_written_as_a_family_that_the_other_side_can_evaluate(pair, family, parameters):
+    written = json.loads(to_json(pair))
+    assert written["fam"] == family
+    assert_allclose(written["par"]["data"] or [], parameters)
+    u = np.array([[0.3, 0.35], [0.8, 0.78]])
+    for axes in ([], [0], [0, 1]):
+        theirs = peer.Vinecop.from_json(to_json(Vine({(0, 1): Reflected(pair, axes)})))
+        turned = np.where([0 in axes, 1 in axes], 1 - u, u)
+        assert_allclose(np.log(theirs.pdf(turned)), pair.log_prob(u), 1e-7, 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["pair", "vine", "truncated"])
+def test_files_of_pyvinecopulib_0_6_1_give_the_densities_that_it_gave(name):
+    folder = pathlib.Path(__file__).parents[1] / "fixtures" / "pyvinecopulib-0.6.1"
+    theirs = json.loads((folder / "densities.json").read_text())
+    ours = from_json((folder / f"{name}.json").read_text())
+    assert_allclose(ours.log_prob(np.array(theirs["u"])[:, : ours.dim]), np.log(theirs[name]), 1e-8)
+
+
 def test_what_the_other_side_lacks_is_refused_by_name():
     for call, message in [
         (lambda: to_json(Vine({(0, 1): igjax.IG(5.0, 2.5)})), r"no family IG, .* edge \(0, 1\)"),
         (lambda: to_json(igjax.StudentT(0.5, 80.0)), r"limits df of Student to \[2, 50\]"),
+        (lambda: to_json(igjax.Clayton(-0.3)), "limits theta of Clayton"),
+        (lambda: to_json(igjax.BB7(2.0, 0.005)), "limits delta of BB7"),
+        (lambda: to_json(igjax.BB1(0.0, 60.0)), "limits theta of Gumbel"),
         (lambda: to_json(igjax.Gumbel(np.array([2.0, 3.0]))), "by row"),
         (lambda: to_json(igjax.Gumbel(2.0, 3)), "a Gumbel of 3 columns"),
         (lambda: from_json(peer.Bicop(family=peer.BicopFamily.tll).to_json()), "no family TLL"),
