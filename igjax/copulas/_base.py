@@ -48,6 +48,7 @@ from igjax.core import (
     Columns,
     FitHints,
     Interval,
+    Labels,
     Values,
     Wrapping,
     as_numbers,
@@ -125,6 +126,7 @@ class Copula(CopulaInterface):
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density: −inf outside the unit cube, and its limit on the faces."""
+        self._check_parts_inherit("log_prob")
         return in_blocks(log_density, self, self._points(value))
 
     def cdf(self, value: ArrayLike) -> Array:
@@ -138,7 +140,7 @@ class Copula(CopulaInterface):
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws strictly inside the cube, of shape `sample_shape + batch_shape + (dim,)`."""
         self._check_call()
-        return draw(self, key, sample_shape=draw_shape(key, sample_shape))
+        return self._watched(draw(self, key, sample_shape=draw_shape(key, sample_shape)))
 
     def rosenblatt(self, u: ArrayLike) -> Array:
         """Each column's cdf given the columns before it. Draws become independent uniforms."""
@@ -150,6 +152,7 @@ class Copula(CopulaInterface):
 
     def condition(self, given: Mapping[int, ArrayLike | Interval]) -> Conditional:
         """The distribution of the other columns, given a value or an `Interval` for some."""
+        self._check_inherits("condition")
         return Conditional(self, check_given(given, self.dim))
 
     def marginal(self, columns: Iterable[int]) -> "Copula":
@@ -164,6 +167,7 @@ class Copula(CopulaInterface):
 
     def kendall_tau(self) -> Array:
         """Kendall's tau; above two dimensions Joe's, from the chance of concordance in all."""
+        self._check_parts_inherit("kendall_tau")
         return self._unless_failed("kendall_tau", measure(self, "_kendall_tau"))
 
     def kendall_tau_matrix(self) -> Array:
@@ -173,10 +177,12 @@ class Copula(CopulaInterface):
 
     def spearman_rho(self) -> Array:
         """Spearman's rho; above two dimensions, the mean over all pairs."""
+        self._check_parts_inherit("spearman_rho")
         return self._unless_failed("spearman_rho", measure(self, "_spearman_rho"))
 
     def tail_dependence(self) -> tuple[Array, Array]:
         """(lower, upper) tail dependence; above two dimensions, the mean over all pairs."""
+        self._check_parts_inherit("tail_dependence")
         return opposite_tails(self, (False,) * self.dim)
 
     def tail_dependence_matrix(self) -> tuple[Array, Array]:
@@ -221,10 +227,11 @@ class Copula(CopulaInterface):
 
     def _points(self, value: npt.ArrayLike) -> Array:
         points = super()._points(value)
-        if hasattr(value, "columns") and (outside := ((points < 0) | (points > 1))).any():
+        labels = Labels.of(value).columns
+        if labels and (outside := ((points < 0) | (points > 1))).any():
             message = (
                 f"A copula takes values from 0 to 1, and column "
-                f"{list(value.columns)[outside.any(0).argmax()]!r} of this frame has others. For "
+                f"{labels[outside.any(0).argmax()]!r} of this frame has others. For "
                 "data in their own units, use result.joint of a fit, or a Joint with margins."
             )
             # A few rows outside the cube can be meant, and they have a well-defined answer.
@@ -232,6 +239,13 @@ class Copula(CopulaInterface):
                 raise ValueError(message)
             warnings.warn(message, stacklevel=3)
         return points
+
+    def _watched(self, draws: Array) -> Array:
+        """Make the draws warn if they are differentiated in what only chooses a component."""
+        if not self.has_rsample:
+            for part in self._contents():
+                draws = part._watched(draws) if isinstance(part, Copula) else draws
+        return draws
 
     # How a family of formulas is built, checked and fitted.
 

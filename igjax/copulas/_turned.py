@@ -38,6 +38,10 @@ class Turned(Wrapping, TwoTailedCopula):
         place = np.asarray(self.sources).tolist().index(column)
         return place, -1 if self.mirrored[place] else 1
 
+    def _check_model(self, dtype: np.dtype) -> None:
+        # Only the density is used, so a subclass is free to replace the other methods.
+        self.copula._check_model(dtype)
+
     def _event_rank(self, field: str) -> int:
         return 1
 

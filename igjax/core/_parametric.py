@@ -1,7 +1,7 @@
 """The interface that `fit` needs from a copula, or from a model built around one."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NoReturn, Self
 
 import jax
@@ -16,6 +16,7 @@ from igjax.core._distribution import Model
 from igjax.core._generator import Generator
 from igjax.core._hints import FitHints
 from igjax.core._parameters import Parameter, Values, all_in_range, check_rounding
+from igjax.core.overrides import LAW, check_formulas, check_overrides
 
 
 def _is_part(node: object) -> bool:
@@ -46,13 +47,30 @@ class Constructed(Model):
         vars(other).update(values)
         return other
 
+    def _contents(self) -> list[Any]:
+        return jax.tree.leaves(self.tree_flatten()[0], is_leaf=_is_part)
+
+    def _check_inherits(self, user: str, methods: Collection[str] = LAW) -> None:
+        """Refuse a subclass whose own version of these methods `user` would ignore."""
+        check_overrides(self, methods, user)
+
+    def _check_parts_inherit(self, *methods: str, user: str = "") -> None:
+        """Do the same for every model inside this one, at any depth."""
+        for part in self._contents():
+            if isinstance(part, Constructed):
+                part._check_inherits(user or type(self).__name__, methods)
+                part._check_parts_inherit(*methods, user=user or type(self).__name__)
+
     def _check_model(self, dtype: np.dtype) -> None:
-        parts = jax.tree.leaves(self.tree_flatten()[0], is_leaf=_is_part)
+        check_formulas(self)
+        parts = self._contents()
         models = [part for part in parts if isinstance(part, Model)]
         for model in models:
+            check_overrides(model, LAW, type(self).__name__)
             model._check_model(dtype)
         for generator in (part for part in parts if isinstance(part, Generator)):
             type(generator)._refresh(generator)  # Equinox is slow to bind a method
+            check_formulas(self, generator)
         if dtype == np.float32 and not models:
             check_rounding(type(self).__name__, self._parameters())
 
@@ -105,9 +123,10 @@ class Parametric(Constructed):
         return {}
 
     def _points(self, value: npt.ArrayLike) -> Array:
+        cells = value
         if isinstance(value, Mapping) and self._column_labels:
-            value = row_from_dict(value, self._column_labels)
-        points = as_numbers(value, "The points")
+            cells = row_from_dict(value, self._column_labels)
+        points = as_numbers(cells, "The points")
         self._check_shape(np.shape(points))
         self._check_call(value, points)
         return in_label_order(points, self._column_labels, value)

@@ -77,4 +77,9 @@ class Specification(NamedTuple):
             kind = InClosedForm
         else:
             kind = InBlocks
+        # These two pass by the model's own `log_prob`, and all pass by that of a model inside it.
+        if kind in (InEdges, WithIntervals):
+            user = "the fit of a vine" if kind is InEdges else 'ties="interval"'
+            example._check_inherits(user, ["log_prob"])
+        example._check_parts_inherit("log_prob")
         return kind(likelihood, self.stderr and (with_scores or bool(data.ranked)))

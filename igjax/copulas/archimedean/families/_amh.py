@@ -130,7 +130,8 @@ class AMH(ClassicalFamily):
         return BelowUpper(lowest, (2 / (self.dim + 1) - half) / (1 - half))
 
     def _check_model(self, dtype: np.dtype) -> None:
-        pass  # Rounding can only move θ out of range to 1, and `_valid` allows that.
+        # Rounding can only move θ out of range to 1, and `_valid` allows that.
+        super()._check_model(np.dtype(float))
 
     def _valid(self) -> Array:
         # A fit at the upper boundary gives a θ that float32 rounds to 1.
