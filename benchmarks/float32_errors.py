@@ -1,10 +1,11 @@
-"""The error of float32 against float64, for every family. Run with `make studies`.
+"""The error of float32 against float64, for every family. Arguments choose among them.
 
 Both see the same points and parameters, already rounded to float32. The points are draws from the
 copula that lie at least 1e-4 from an edge. An error in the log density or its gradient is absolute
 below 1 and relative above; one in a probability is absolute.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,19 @@ def nested(theta: Any) -> Nested:
 
 def compound(shape: Any) -> Compound:
     return Compound(frailties.Geometric(0.5), [0, Compound(frailties.Gamma(shape), [1, 2])])
+
+
+def logistic(theta: Any) -> igjax.ExtremeValue:
+    return igjax.ExtremeValue(lambda t: (t**theta + (1 - t) ** theta) ** (1 / theta))
+
+
+def mixture(theta: Any) -> igjax.Mixture:
+    return igjax.Mixture([igjax.Gumbel(theta), igjax.Clayton(theta)], [0.75, 0.25])
+
+
+def vine(theta: Any) -> igjax.Vine:
+    pairs = igjax.Gumbel(theta), igjax.Clayton(theta), igjax.Frank(2.0)
+    return igjax.Vine(dict(zip([(0, 1), (1, 2), (0, 2, 1)], pairs, strict=True)))
 
 
 def family(name: str, *rest: Any) -> Callable[[Any], igjax.Copula]:
@@ -49,6 +63,18 @@ CASES = {
     "Compound": (compound, 0.5, 0.025),
     "Gaussian": (igjax.Gaussian, 0.7, 0.997),
     "StudentT": (family("StudentT", 4.0), 0.7, 0.997),
+    "BB1": (family("BB1", 1.5), 0.7, 25),
+    "BB6": (family("BB6", 1.5), 1.5, 25),
+    "BB7": (family("BB7", 1.5), 2, 40),
+    "BB8": (family("BB8", 0.75), 4, 100),
+    "Galambos": (igjax.Galambos, 1.3, 20),
+    "HuslerReiss": (igjax.HuslerReiss, 1.8, 22),
+    "Tawn": (family("Tawn", 0.875, 1.0), 2, 20),
+    "ExtremeValue": (logistic, 2, 20),
+    "Plackett": (igjax.Plackett, 10, 2300),
+    "FGM": (igjax.FGM, 0.5, 1),
+    "Mixture": (mixture, 2, 20),
+    "Vine": (vine, 2, 20),
 }
 
 
@@ -72,6 +98,7 @@ def errors(build: Callable[[Any], igjax.Copula], values: list[float]) -> list[li
 
 if __name__ == "__main__":
     print("| family | `log_prob` | its slope in the log parameter | `cdf` |\n|---|---|---|---|")
-    for name, (build, *values) in CASES.items():
+    for name in sys.argv[1:] or CASES:
+        build, *values = CASES[name]
         cells = (f"{a:.0e} / {b:.0e}" for a, b in zip(*errors(build, values), strict=True))
         print(f"| {name} | {' | '.join(cells)} |".replace("e-0", "e-"), flush=True)

@@ -1,4 +1,4 @@
-"""What each size in `igjax._jax.tuning` gains over the other route. Arguments choose among them."""
+"""What some sizes in `igjax._jax.tuning` gain over the other route. Arguments choose among them."""
 
 import functools
 import sys

@@ -7,6 +7,7 @@ import igjax
 import igjax.regression
 
 NUMPYRO = {"arg_constraints", "batch_shape", "event_shape", "expand", "has_rsample", "support"}
+NUMPYRO |= {"to_event"}
 # They are recorded once, for `Copula`, however many families override them.
 EVERY_COPULA = {"conditional_formula", "exchangeable", "offers"}
 # These were released for one class, and are now inherited.

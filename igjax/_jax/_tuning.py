@@ -1,8 +1,11 @@
-"""Every size at which igjax changes its route, with the measurement behind it.
+"""The sizes at which igjax changes its route.
 
-The figures are from `benchmarks/thresholds.py`, on two CPU cores with JAX 0.10.2, in float64. Times
-leave out compiling unless they say otherwise. Each compares the two routes at one size, and so does
-not locate the point at which they cross.
+Where a size has been measured, the figure stands beside it. One with no figure is a judgement, or
+a bound on memory, and has not been timed against another value.
+
+The figures are mostly from `benchmarks/thresholds.py`, on two CPU cores with JAX 0.10.2, in
+float64. Times leave out compiling unless they say otherwise. Each compares the two routes at one
+size, and so does not locate the point at which they cross.
 
 No size for an accelerator comes from a timing. It runs about 1e5 rows in the time of one, and waits
 for every round of a loop. So its blocks are as large as a few GiB allow, its tables start later,

@@ -244,6 +244,13 @@ def test_plots():
     heights = igjax.plot.pit(regressor, x, y, bins=4, ax=axes[1]).patches[1].get_xy()[1:-1:2, 1]
     assert_allclose(heights, 1, atol=0.2)
     b, top = igjax.plot.quantile_curves(regressor, x, y, along="b", ax=axes[2]).lines[0].get_data()
+    # The others stand at their medians given b, under a Gaussian copula of the rows.
+    scores = pd.DataFrame(stats.norm.ppf(x.rank() / (len(x) + 1)), columns=x.columns)
+    slopes = np.linalg.lstsq(scores[["b"]], scores)[0][0]
+    levels = stats.norm.cdf(np.outer(slopes, np.interp(b, np.sort(x["b"]), np.sort(scores["b"]))))
+    others = {c: x[c].quantile(p, "nearest").to_numpy() for c, p in zip(x, levels, strict=True)}
+    assert_allclose(top, regressor.predict(pd.DataFrame(others | {"b": b}), 0.99))
+    # Those are the true medians, up to the sampling error of 900 rows.
     typical = pd.DataFrame({"noise": 0, "b": b, "a": 0.6 * b})
     assert_allclose(top[50:150], regressor.predict(typical, 0.99)[50:150], atol=0.15)
 
