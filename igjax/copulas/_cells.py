@@ -57,22 +57,33 @@ class Cells(NamedTuple):
         return Cells(high.flip().where(flips, low), low.flip().where(flips, high), kind)
 
 
-def at_atoms(before: Tails, through: Tails, kinds: Array | np.ndarray) -> tuple[Tails, Array]:
-    """Turn each exact cell at an atom into a tail, and return the new `through` and kinds.
+def at_atoms(
+    before: Tails, through: Tails, kinds: Array | np.ndarray | Kind
+) -> tuple[Tails, Array]:
+    """Turn each exact cell at an atom into an interval, and return the new `through` and kinds.
 
-    An atom at the least value becomes `BELOW`, and one at the greatest becomes `ABOVE`.
+    An atom at the least value becomes `BELOW`, and one at the greatest becomes `ABOVE`. Any
+    other becomes `BETWEEN`.
     """
     exact = kinds == Kind.EXACT
     least = exact & (before.lower == 0) & (through.lower > 0)
     greatest = exact & (through.upper == 0) & (before.upper > 0)
+    # XLA may round two copies of one formula differently.
+    rounding = 16 * jnp.finfo(before.lower.dtype).eps * jnp.minimum(before.lower, through.upper)
+    kinds = jnp.where(exact & (before.up_to(through) > rounding), np.int8(Kind.BETWEEN), kinds)
     kinds = jnp.where(least, np.int8(Kind.BELOW), jnp.where(greatest, np.int8(Kind.ABOVE), kinds))
     return before.where(greatest, through), kinds
 
 
 def with_atoms(possible: np.ndarray, atoms: np.ndarray) -> np.ndarray:
-    """Add to `options` what `at_atoms` can make of an exact cell, at each column's two ends."""
+    """Add to `options` what `at_atoms` can make of an exact cell.
+
+    For each column, `atoms` flags one at the least value, at the greatest, and if it has a third
+    flag, between them.
+    """
     possible = possible.copy()
-    possible[..., [Kind.BELOW, Kind.ABOVE]] |= possible[..., [Kind.EXACT]] & atoms
+    kinds = [Kind.BELOW, Kind.ABOVE, Kind.BETWEEN][: atoms.shape[-1]]
+    possible[..., kinds] |= possible[..., [Kind.EXACT]] & atoms
     return possible
 
 

@@ -1,6 +1,7 @@
 """Margins for `Joint` that NumPyro does not have. Its own distributions serve as they are."""
 
-from igjax.margins._base import Margin, Reading
+from igjax.margins import _offsets as offsets
+from igjax.margins._base import Margin, Reading, with_margins_steps
 from igjax.margins._columns import each_column
 from igjax.margins._continuous import Unit
 from igjax.margins._empirical import Empirical
@@ -8,7 +9,7 @@ from igjax.margins._extremes import GEV, GeneralizedPareto, Lomax
 from igjax.margins._numpyro import STAND_INS, Foreign, as_margin
 from igjax.margins._pareto_tails import ParetoTails
 from igjax.margins._support import row_support
-from igjax.margins.estimation import Excesses
+from igjax.margins.estimation import Excesses, outliers
 
 __all__ = ["GEV", "Empirical", "GeneralizedPareto", "Lomax", "ParetoTails"]
 

@@ -1,7 +1,8 @@
 """A scalar distribution that keeps the digits of both tails."""
 
+import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -11,7 +12,15 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from igjax._jax import Numeric, common_dtype, common_shape, in_common_dtype, to_rank
+from igjax._jax import (
+    Numeric,
+    PyTree,
+    common_dtype,
+    common_shape,
+    in_common_dtype,
+    is_traced,
+    to_rank,
+)
 from igjax._numerics import (
     HUGE,
     Tails,
@@ -23,6 +32,8 @@ from igjax._numerics import (
     open_uniform,
 )
 from igjax._programs import DrawProgram, RowProgram
+from igjax.copulas import Kind, at_atoms, with_all_digits
+from igjax.copulas.mixture import with_steps
 from igjax.core import (
     Constructed,
     Values,
@@ -34,6 +45,7 @@ from igjax.core import (
     nan_unless,
 )
 from igjax.foreign import Ends
+from igjax.margins import _offsets as offsets
 from igjax.margins._support import support_of
 
 
@@ -60,6 +72,8 @@ class Margin(Constructed):
     _discrete: ClassVar = False
     _atoms: ClassVar = (False, False)
     """Whether the least value, and the greatest, of a continuous margin has a probability."""
+    _has_inner_atoms: ClassVar = False
+    """Whether a value between those two has one."""
     _end_parameters: ClassVar[tuple[str, ...]] = ()
     """Parameters that set an end of the support, and are not fitted."""
     _fixed_ends: ClassVar = (True, True)
@@ -99,29 +113,40 @@ class Margin(Constructed):
     @property
     def mean(self) -> Array:
         """The expected value: inf where one tail is too heavy for it, and NaN where both are."""
+        offsets.check_results([self], self)
         return _mean(self, self._values(0.0))
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density, or for counts the log probability."""
-        return _evaluate(self, self._values(value), method="log_prob")
+        return self._at(value, "log_prob")
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(X ≤ value)."""
-        return _evaluate(self, self._values(value), method="cdf")
+        return self._at(value, "cdf")
 
     def survival(self, value: ArrayLike) -> Array:
         """P(X > value), accurate where it is tiny."""
-        return _evaluate(self, self._values(value), method="survival")
+        return self._at(value, "survival")
 
     def icdf(self, q: ArrayLike) -> Array:
         """The least value at which the cdf reaches `q`."""
         checked("icdf", "q", q, constraints.unit_interval)
-        return _icdf(self, self._values(q))
+        offsets.check_results([self], (self, p := self._values(q)))
+        return _icdf(self, p)
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape`."""
         self._check_call()
-        return _sample(self, key, sample_shape=draw_shape(key, sample_shape))
+        offsets.check_results([self], self)
+        draws = _sample(self, key, sample_shape=draw_shape(key, sample_shape))
+        return with_margins_steps(draws, [self], ())
+
+    def _at(self, value: ArrayLike, method: str) -> Array:
+        x, evaluate = self._values(value), functools.partial(_evaluate, method=method)
+        if not self._needs_float64():
+            return evaluate(self, x)
+        offsets.check_values([self], self, x)
+        return with_all_digits(evaluate, self, x)
 
     def _values(self, value: ArrayLike) -> Numeric:
         values = as_numbers(value, "The values")
@@ -133,7 +158,22 @@ class Margin(Constructed):
     @property
     def _jumps(self) -> bool:
         """Whether any value has a probability of its own."""
-        return self._discrete or any(self._atoms)
+        return self._discrete or any(self._atoms) or self._has_inner_atoms
+
+    def _last_atom(self) -> Any:
+        """Give the greatest atom of a continuous margin that has any below its greatest value."""
+        return self._ends()[0]
+
+    def _step_parameters(self) -> PyTree:
+        """Give the parameters that move the quantile function's steps, or None if it has none."""
+        return self if self._discrete else None
+
+    def _offset(self) -> float:
+        """Give the size of the values over their spread, or 0 if that cannot be large."""
+        return offsets.offset_by_name({name: p.value for name, p in self._parameters().items()})
+
+    def _needs_float64(self) -> bool:
+        return self._offset() > offsets.WIDENED_FROM
 
     def _held(self) -> dict[str, str]:
         """See `FitHints.held`."""
@@ -263,6 +303,17 @@ class Margin(Constructed):
         return jnp.where((self._atoms[0] & (x == low)) | (self._atoms[1] & (x == high)), x, inner)
 
 
+def with_margins_steps(draws: Array, margins: Sequence[Margin], levels: PyTree) -> Array:
+    """Apply `with_steps` to draws from these margins, whose probabilities depend on `levels`."""
+    if not is_traced((margins, levels)):
+        return draws
+    found = {j: own for j, m in enumerate(margins) if (own := m._step_parameters()) is not None}
+    if not found:
+        return draws
+    what = f"Draws from {' and '.join(repr(margins[j]) for j in list(found)[:3])}"
+    return with_steps(draws, (found, levels), what, list(found) if len(margins) > 1 else None)
+
+
 def excess(before: Array, through: Array) -> Array:
     """Compute `Reading.excess` from the logits of P(X < x) and P(X ≤ x)."""
     limit = -math.log(least_tail(before.dtype))
@@ -284,7 +335,9 @@ def _evaluate(margin: Margin, x: Array, *, method: str) -> Array:
         tail, raised = (through.lower, -raised) if method == "cdf" else (through.upper, raised)
         return nan_unless(valid, tail * jnp.exp(-jnp.maximum(raised, 0)))
     if margin._jumps:
-        atom = inside & (margin._discrete | (before.lower == 0) | (through.upper == 0))
+        atom = inside & (
+            margin._discrete | (at_atoms(before, through, Kind.EXACT)[1] != Kind.EXACT)
+        )
         log_mass = jnp.log(jnp.where(atom, before.up_to(through), 1)) - abs(raised)
         log_density = jnp.where(atom, log_mass, log_density)
     return nan_unless(valid, jnp.where(inside, log_density, -jnp.inf))

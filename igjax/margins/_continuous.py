@@ -25,6 +25,7 @@ from igjax._numerics import (
 )
 from igjax.foreign import Ends
 from igjax.margins._base import Margin
+from igjax.margins._offsets import ratio
 from igjax.special import (
     LOG_ROOT_TWO_PI,
     beta_logit,
@@ -170,6 +171,9 @@ class _Positive(StandIn):
 class LogNormal(_Positive):
     arg_constraints: ClassVar = {"loc": REAL, "scale": POSITIVE}
 
+    def _offset(self) -> float:
+        return ratio(1, self.scale)
+
     def _normal(self) -> Normal:
         return Normal.tree_unflatten((), (self.loc, self.scale))
 
@@ -191,6 +195,9 @@ class LogNormal(_Positive):
 
 class Weibull(_ByHazard, _Positive):
     arg_constraints: ClassVar = {"scale": POSITIVE, "concentration": POSITIVE}
+
+    def _offset(self) -> float:
+        return ratio(self.concentration, 1)
 
     def _log_hazard(self, x: Array) -> Array:
         return self.concentration * log(x / self.scale)
@@ -217,6 +224,9 @@ class Weibull(_ByHazard, _Positive):
 
 class Gamma(_Positive):
     arg_constraints: ClassVar = {"concentration": POSITIVE, "rate": POSITIVE}
+
+    def _offset(self) -> float:
+        return ratio(self.concentration, 1) ** 0.5
 
     def _log_density(self, x: Array) -> Array:
         shape, y = self.concentration, self.rate * x
@@ -297,6 +307,9 @@ class Pareto(FromThreshold, StandIn):
 
     def _ends(self) -> Ends:
         return self.scale, np.inf
+
+    def _offset(self) -> float:
+        return ratio(self.alpha, 1)
 
     def _hazard(self, x: Array) -> Array:
         return self.alpha * log1p((x - self.scale) / self.scale)

@@ -13,6 +13,7 @@ from igjax._numerics import HUGE, Tails, from_logit, log, log1p
 from igjax.foreign import Ends
 from igjax.margins._base import Reading, excess
 from igjax.margins._continuous import POSITIVE, REAL, StandIn
+from igjax.margins._offsets import ratio
 from igjax.special import beta_logit, gamma_odds
 
 _CHANCE = constraints.unit_interval
@@ -88,6 +89,9 @@ class Count(StandIn):
 
 class Poisson(Count):
     arg_constraints: ClassVar = {"rate": constraints.nonnegative}
+
+    def _offset(self) -> float:
+        return ratio(self.rate, 1) ** 0.5
 
     def _odds(self, x: Array) -> Array:
         """Use P(X ≤ x) = Q(x + 1, rate), the upper incomplete gamma function."""

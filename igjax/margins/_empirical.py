@@ -13,10 +13,11 @@ from numpyro.distributions import constraints
 
 from igjax._jax import ArrayT, Numeric, PyTree, is_traced, to_rank
 from igjax._numerics import Tails, log1mexp
-from igjax.core import Values, as_numbers, checked, register
+from igjax.core import Labels, Values, as_numbers, checked, index_of, register
 from igjax.foreign import Ends, as_constraint
 from igjax.margins._base import Margin, Reading, excess
-from igjax.margins.estimation import is_discrete, padded_table, starts_with_atom
+from igjax.margins._offsets import ratio
+from igjax.margins.estimation import inner_atoms, is_discrete, padded_table, starts_with_atom
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -45,8 +46,10 @@ class Empirical(Margin):
             otherwise inf.
         kind: With `"discrete"`, every distinct value is an atom and nothing lies between them.
             With `"continuous"`, only a value on a bound is. `"auto"` is discrete for a few
-            distinct values, and otherwise makes an atom of a heavily repeated least or greatest.
+            distinct values, and otherwise makes an atom of each heavily repeated one.
         weights: How many times each value counts, as in `fit`.
+        atoms: The observed values between the least and the greatest that are atoms, in place of
+            those that `kind` would choose.
     """
 
     pytree_data_fields = ("_table", "_bounds")
@@ -61,6 +64,7 @@ class Empirical(Margin):
         kind: Literal["auto", "continuous", "discrete"] = "auto",
         *,
         weights: ArrayLike | None = None,
+        atoms: ArrayLike | None = None,
     ) -> None:
         if kind not in ("auto", "continuous", "discrete"):
             raise ValueError(
@@ -74,9 +78,13 @@ class Empirical(Margin):
         if discrete or (kind == "auto" and starts_with_atom(counts[::-1])):
             high = knots[-1]
         self._bounds = np.array([low, high])
-        atoms = (bool(low == knots[0]) and not discrete, bool(high == knots[-1]) and not discrete)
-        self._form = _Form(discrete, atoms, (math.isfinite(low), math.isfinite(high)))
-        self._table = padded_table(knots, counts, discrete, atoms)
+        ends = (bool(low == knots[0]) and not discrete, bool(high == knots[-1]) and not discrete)
+        self._form = _Form(discrete, ends, (math.isfinite(low), math.isfinite(high)))
+        if atoms is not None:
+            inner = _given_atoms(owner, atoms, knots)
+        else:
+            inner = inner_atoms(knots, counts) if kind == "auto" else knots[:0]
+        self._table = padded_table(knots, counts, discrete, ends, inner[:0] if discrete else inner)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -92,6 +100,8 @@ class Empirical(Margin):
             side for side, atom in zip(("least", "greatest"), self._atoms, strict=True) if atom
         )
         notes = ", discrete" * self._discrete + "".join(f", an atom at the {s}" for s in sides)
+        if self._has_inner_atoms and not is_traced(self):
+            notes += "".join(f", an atom at {x:g}" for x in np.unique(self._table.atoms))
         count = "traced" if is_traced(self) else f"{np.max(self._table.size):.0f} distinct"
         return f"{type(self).__name__}(<{count} values{notes}>)"
 
@@ -103,6 +113,20 @@ class Empirical(Margin):
     def _atoms(self) -> tuple[bool, bool]:  # type: ignore[override]
         return self._form.atoms
 
+    @property
+    def _has_inner_atoms(self) -> bool:  # type: ignore[override]
+        return self._table.atoms is not None
+
+    def _offset(self) -> float:
+        if self.batch_shape or is_traced(self):
+            return 0.0
+        # The quartiles of the distinct values pay no heed to outliers or atoms.
+        knots = self._knots
+        return ratio(knots[len(knots) // 4], knots[-1 - len(knots) // 4], between=True)
+
+    def _last_atom(self) -> Any:
+        return self._table.atoms[..., -1] if self._has_inner_atoms else super()._last_atom()
+
     def _event_rank(self, field: str) -> int:
         return 1
 
@@ -110,6 +134,7 @@ class Empirical(Margin):
         lower, upper = map(float, self._bounds)
         kind = "discrete" if self._discrete else "continuous"
         found = {"data": self._knots, "lower": lower, "upper": upper, "kind": kind}
+        found |= {"atoms": self._inner} if self._has_inner_atoms else {}
         return found if (self._counts == 1).all() else found | {"weights": self._counts}
 
     def _replace(self, values: Values) -> Self:
@@ -126,6 +151,11 @@ class Empirical(Margin):
     def _counts(self) -> np.ndarray:
         return np.asarray(self._table.counts)[-int(self._table.size[0]) :]
 
+    @property
+    def _inner(self) -> np.ndarray:
+        """The atoms inside the range."""
+        return np.asarray(self._table.atoms if self._has_inner_atoms else [], float)
+
     def _is_from(self, column: np.ndarray) -> bool:
         """Whether this margin has exactly the distinct values of `column`."""
         return np.array_equal(self._knots, np.unique(column[~np.isnan(column)]))
@@ -133,11 +163,13 @@ class Empirical(Margin):
     def _atom_knots(self) -> np.ndarray:
         """The positions of the atoms among the distinct values."""
         size = len(self._knots)
-        return np.arange(size) if self._discrete else np.array([0, size - 1])[list(self._atoms)]
+        ends = np.array([0, size - 1])[list(self._atoms)]
+        inner = np.searchsorted(self._knots, self._inner)
+        return np.arange(size) if self._discrete else np.union1d(ends, inner)
 
     def _with_counts(self, counts: np.ndarray, knots: np.ndarray | None = None) -> Self:
         knots = self._knots if knots is None else knots
-        table = padded_table(knots, counts, self._discrete, self._atoms)
+        table = padded_table(knots, counts, self._discrete, self._atoms, self._inner)
         return self.tree_unflatten((self._form,), (self._bounds, table))
 
     def _reweighted(self, column: np.ndarray, weights: np.ndarray) -> Self:
@@ -165,7 +197,9 @@ class Empirical(Margin):
         knots = xp.asarray(self._table.knots)
         i = xp.clip(xp.searchsorted(knots, x), 1, len(knots) - 1)
         near = xp.where(x - knots[i - 1] < knots[i] - x, knots[i - 1], knots[i])
-        return xp.where((x == _single(near)) | (_single(x) == near), near, x)
+        # Far from 0, float32 could round many distinct values to one.
+        is_close = abs(x - near) <= 1e-3 * (knots[-1] - knots[0])
+        return xp.where(((x == _single(near)) | (_single(x) == near)) & is_close, near, x)
 
     def _contains(self, x: Array | np.ndarray) -> Any:
         x = self._snapped(x) if self._jumps and not self.batch_shape else x
@@ -179,9 +213,13 @@ class Empirical(Margin):
         return (x >= low if first else x > low) & (x <= high if last else x < high)
 
     def _read(self, x: Array) -> Reading:
+        if self._has_inner_atoms:
+            return self._mapped(Empirical._with_atoms, x)
         return self._mapped(Empirical._steps if self._discrete else Empirical._curve, x)
 
     def _quantile(self, p: Tails) -> Array:
+        if self._has_inner_atoms:
+            return self._mapped(Empirical._with_atoms_at, p)
         return self._mapped(Empirical._step_at if self._discrete else Empirical._curve_at, p)
 
     def _staircase(self, like: Array) -> tuple[Array, Array, Array]:
@@ -210,13 +248,44 @@ class Empirical(Margin):
         place = jnp.searchsorted(self._table.levels.lower[1:-1], lax.stop_gradient(level))
         return self._table.knots[place]
 
+    # With atoms inside the range, the law is a mixture of those and the curve of the other rows.
+
+    def _atom_shares(self) -> tuple[Tails, Array]:
+        """Give the atoms' share below and above each gap between them, and the curve's share."""
+        masses = self._table.masses
+        below, above = (jnp.cumsum(jnp.pad(m, (1, 0))) for m in (masses, masses[::-1]))
+        return Tails(below, above[::-1]), 1 - below[-1]
+
+    def _with_atoms(self, x: Array) -> Reading:
+        atoms, (shares, rest), snapped = self._table.atoms, self._atom_shares(), self._snapped(x)
+        x = jnp.where(jnp.isin(snapped, atoms), snapped, x)
+        first, last = (jnp.searchsorted(atoms, x, side) for side in ("left", "right"))
+        curve = self._curve(x)
+        before, through = (
+            Tails(rest * p.lower + shares.lower[i], rest * p.upper + shares.upper[i])
+            for p, i in ((curve.before, first), (curve.through, last))
+        )
+        is_smooth = (first == last) & (x > self._ends()[0]) & (x < self._ends()[1])
+        log_density = jnp.where(is_smooth, curve.log_density + jnp.log(rest), 0)
+        return curve._replace(log_density=log_density, before=before, through=through)
+
+    def _with_atoms_at(self, p: Tails) -> Array:
+        atoms, (shares, rest) = self._table.atoms, self._atom_shares()
+        _, _, starts, ends, _ = self._with_atoms(atoms)
+        # The slack stops rounding from sending the cdf of an atom to the values above it.
+        level = lax.stop_gradient(p.lower) * (1 - 4 * float(jnp.finfo(p.lower.dtype).eps))
+        first, last = (jnp.searchsorted(side.lower, level) for side in (ends, starts))
+        own = Tails((p.lower - shares.lower[first]) / rest, (p.upper - shares.upper[first]) / rest)
+        x = self._curve_at(Tails.of(0.5).where(last > first, own.above_underflow()))
+        return jnp.where(last > first, atoms[jnp.minimum(first, len(atoms) - 1)], x)
+
     def _outer(self) -> tuple[Any, Any]:
         """Give the lower tail, and the upper one mirrored."""
-        knots, _, levels, scales, _ = self._table
+        knots, _, levels, scales, *_ = self._table
         (low, high), (has_low, has_high) = self._ends(), self._form.bounded
         return (
-            _Tail(knots[0], low if has_low else None, scales[0], levels.lower[0]),
-            _Tail(-knots[-1], -high if has_high else None, scales[1], levels.upper[-1]),
+            ExponentialTail(knots[0], low if has_low else None, scales[0], levels.lower[0]),
+            ExponentialTail(-knots[-1], -high if has_high else None, scales[1], levels.upper[-1]),
         )
 
     def _body(self, x: Array, between: Array) -> tuple[Tails, Array]:
@@ -265,7 +334,7 @@ class Empirical(Margin):
         return x
 
 
-class _Tail(NamedTuple):
+class ExponentialTail(NamedTuple):
     """An exponential lower tail, cut off at `end` if there is one. An upper tail is mirrored."""
 
     start: Array
@@ -322,6 +391,7 @@ def _distinct(
     owner: str, data: ArrayLike, weights: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Check the column, and give its distinct values with the count of each."""
+    Labels.of(data).check_rows({"the weights": index_of(weights)})
     values = as_numbers(data, f"{owner}: data")
     counts = np.ones(np.shape(values)) if weights is None else weights
     counts = checked(owner, "weights", counts, constraints.nonnegative)
@@ -342,6 +412,19 @@ def _distinct(
             "Leave out missing cells."
         )
     return knots, np.bincount(places, counts[counts > 0])
+
+
+def _given_atoms(owner: str, atoms: ArrayLike, knots: np.ndarray) -> np.ndarray:
+    given = np.unique(np.asarray(as_numbers(atoms, f"{owner}: atoms"), float))
+    inner = knots[1:-1]
+    # Data in float32 hold a value such as 0.1 only to rounding.
+    given = np.where(np.isin(given, inner), given, _single(given))
+    if len(unseen := given[~np.isin(given, inner)]):
+        raise ValueError(
+            f"{owner}: atoms has {unseen[0]:g}, which is not an observed value between the least "
+            "and the greatest. To make an atom of one of those two, pass it as lower or upper."
+        )
+    return given
 
 
 def _bound(owner: str, given: float | None, extreme: float, side: int) -> float:

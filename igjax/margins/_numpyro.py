@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.distributions import Distribution, constraints
 
-from igjax._jax import is_traced, loops, with_rank_promotion
+from igjax._jax import PyTree, in_float64, is_traced, loops, with_rank_promotion
 from igjax._numerics import Tails, as_root, logit, solve
 from igjax.core import Parameter, Values, all_in_range, check_rounding
 from igjax.foreign import (
@@ -23,9 +23,10 @@ from igjax.foreign import (
     plan,
     point_between,
     position_between,
+    support_ends,
     users_classes,
 )
-from igjax.margins import _continuous, _discrete
+from igjax.margins import _continuous, _discrete, _offsets as offsets
 from igjax.margins._base import Margin, Reading
 from igjax.margins._by_cdf import ByCdf
 from igjax.margins._composite import Mixed, Transformed, Truncated, odds_anywhere
@@ -167,6 +168,20 @@ def _interpret(law: Distribution) -> Margin:
     return ByCdf(law)
 
 
+def _has_gap(law: Distribution) -> bool:
+    """Whether a hurdle or a mixture leaves out values between some that it takes."""
+    base = getattr(law, "base_dist", None)
+    if _is_gated(law) and np.any(support_ends(base)[0] > 0):
+        return True
+    if not isinstance(law, dist.MixtureGeneral):
+        return base is not None and _has_gap(base)
+    ends = np.broadcast_arrays(
+        *(x for part in law.component_distributions for x in support_ends(part))
+    )
+    lows, highs = np.sort(ends[::2], 0), np.sort(ends[1::2], 0)
+    return bool((lows[1:] > highs[:-1]).any())
+
+
 def _has_quantile(margin: Margin) -> bool:
     if isinstance(margin, ByCdf | Mixed):
         return False
@@ -232,6 +247,25 @@ class Foreign(Margin):
         # The transforms of counts say which values can occur, so a fit cannot move them.
         grid = (n for n in self._parameters() if self._discrete and "transforms." in n)
         return fitting.held(self.law) | dict.fromkeys(grid, "")
+
+    def _step_parameters(self) -> PyTree:
+        if self._discrete:
+            return self
+        names = "gate", "gate_logits", "mixing_distribution.probs", "mixing_distribution.logits"
+        weights = [value for name, value in self.law.values.items() if name.endswith(names)]
+        if not weights:
+            return None
+        with jax.core.eval_context(), with_rank_promotion():
+            return weights if _has_gap(self.law.typical().build()) else None
+
+    def _offset(self) -> float:
+        guess = offsets.offset_by_name(self.law.values)
+        if guess <= offsets.WIDENED_FROM or is_traced(self):
+            return guess * (not is_traced(self))
+        # A transform's scale says nothing of the spread of the law inside it.
+        with jax.core.eval_context(), in_float64():
+            wide = jax.tree.map(lambda x: np.asarray(x, float), self)
+            return min(guess, offsets.ratio(wide.icdf(0.1), wide.icdf(0.9), between=True))
 
     def _check_model(self, dtype: np.dtype) -> None:
         self.law.refresh()

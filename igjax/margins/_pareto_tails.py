@@ -14,8 +14,8 @@ from numpyro.distributions import constraints
 from igjax._jax import is_traced
 from igjax._numerics import Tails, exprel, from_logit, log1p_ratio, logit
 from igjax.core import Values, checked, register
-from igjax.margins._empirical import Empirical
-from igjax.margins.estimation import Excesses, body_points, smooth_curve
+from igjax.margins._empirical import Empirical, ExponentialTail
+from igjax.margins.estimation import Excesses, body_points, gaps, outliers, smooth_curve
 
 _SHARE = constraints.interval(0.0, 0.4)
 
@@ -25,7 +25,7 @@ class ParetoTails(Empirical):
     """The distribution of a column of data, with a smooth body and generalised Pareto tails.
 
     The density is continuous. A tail with a negative shape has an end, beyond all the data. A
-    heavily repeated least or greatest value is an atom, as in `Empirical`, and has no tail.
+    heavily repeated value is an atom, as in `Empirical`. One at an end has no tail beyond it.
 
     Args:
         data: A vector of finite numbers, with at least three distinct values.
@@ -35,6 +35,9 @@ class ParetoTails(Empirical):
         scales: Those of the lower and the upper tail, with `shapes`, in place of the estimates.
         shapes: Their extreme-value indices ξ. The estimates are drawn a little towards 0.
         weights: How many times each value counts, as in `fit`.
+        atoms: As for `Empirical`.
+        outliers: Whether values far beyond the rest get a piece of their own, which holds their
+            share of the rows. Otherwise they bend the whole tail.
     """
 
     pytree_data_fields = ("_curve_table", "_settings")
@@ -49,15 +52,20 @@ class ParetoTails(Empirical):
         scales: ArrayLike | None = None,
         shapes: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        atoms: ArrayLike | None = None,
+        outliers: bool = True,
     ) -> None:
-        super().__init__(data, lower, upper, weights=weights)
-        if len(self._knots) < 3:
-            raise ValueError("ParetoTails needs three distinct values or more. Use Empirical.")
+        super().__init__(data, lower, upper, weights=weights, atoms=atoms)
         if self._discrete:
-            super().__init__(data, lower, upper, "continuous", weights=weights)
+            super().__init__(data, lower, upper, "continuous", weights=weights, atoms=atoms)
+        if len(self._knots) - len(self._inner) < 3:
+            raise ValueError(
+                "ParetoTails needs three distinct values or more, besides any atoms inside their "
+                "range. Use Empirical."
+            )
         if np.ndim(checked("ParetoTails", "tail", tail, _SHARE)):
             raise ValueError(f"ParetoTails: tail must be one number; received {tail!r}.")
-        self._settings = np.array([*self._bounds, tail])
+        self._settings = np.array([*self._bounds, tail, bool(outliers)])
         if scales is None and shapes is None:
             self._estimate()
         elif np.shape(scales) == np.shape(shapes) == (2,):  # type: ignore[arg-type]
@@ -88,16 +96,23 @@ class ParetoTails(Empirical):
     def __repr__(self) -> str:
         if is_traced(self) or self.batch_shape:
             return super().__repr__()
-        return "{}, shapes=({:.3g}, {:.3g}))".format(super().__repr__()[:-1], *self.shapes)
+        far = zip(("below", "above"), self._curve_table.far, strict=True)
+        notes = "".join(f", outliers {side}" for side, piece in far if piece is not None)
+        return "{}{}>, shapes=({:.3g}, {:.3g}))".format(
+            super().__repr__()[:-2], notes, *self.shapes
+        )
 
     def _estimate(self, given: np.ndarray | None = None) -> None:
-        knots, counts, (*limits, share) = self._knots, self._counts, self._settings
+        (*limits, share, _), (knots, counts) = self._settings, self._curve_rows()
+        below, above = self._outliers()
+        regular, beyond = slice(below, len(knots) - above), (slice(below), slice(-above, None))
         tails: list[Excesses | None] = [None, None]
+        far: list[np.ndarray | None] = [None, None]
         bounds, (scales, shapes) = np.array(limits), np.zeros((2, 2))
         for i, side in enumerate((-1, 1)):
             if self._atoms[i]:
                 continue
-            tails[i] = tail = Excesses.of(side * knots[::side], counts[::side], share)
+            tail = Excesses.of(side * knots[regular][::side], counts[regular][::side], share)
             scales[i], shapes[i] = tail.pareto(side * limits[i]) if given is None else given[:, i]
             reach = -scales[i] / shapes[i] if shapes[i] < 0 else math.inf
             room = side * limits[i] - tail.threshold
@@ -107,18 +122,38 @@ class ParetoTails(Empirical):
                     f"a tail that holds the data and does not pass {limits[i]:g}. Change them, or "
                     "widen the bound."
                 )
-            bounds[i] = limits[i] if reach > room * (1 - 1e-9) else side * (tail.threshold + reach)
-        body = body_points(knots, counts, tails)
-        self._curve_table = smooth_curve(*body, counts.sum(), scales, shapes)
+            if (below, above)[i]:
+                values, rows = side * knots[beyond[i]][::side], counts[beyond[i]].sum()
+                far[i] = tail.far_piece(scales[i], shapes[i], values, rows / (counts.sum() + 1))
+                tail = tail._replace(counts=np.append(tail.counts, rows))
+            elif reach <= room * (1 - 1e-9):
+                bounds[i] = side * (tail.threshold + reach)
+            tails[i] = tail
+        values, logits = body_points(knots, counts, tails)
+        steps = gaps(values) & bool(self._settings[3])
+        self._curve_table = smooth_curve(values, logits, counts.sum(), steps, scales, shapes, far)
         self._bounds = bounds
         self._form = self._form._replace(
             bounded=(math.isfinite(bounds[0]), math.isfinite(bounds[1]))
         )
+        # With nothing to set apart, the margin is saved in a form that older releases read.
+        self._settings = np.array([*limits, share, below + above + steps.sum() > 0])
+
+    def _curve_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the distinct values and their counts, without the atoms inside the range."""
+        kept = ~np.isin(self._knots, self._inner)
+        return self._knots[kept], self._counts[kept]
+
+    def _outliers(self) -> tuple[int, int]:
+        """Count the distinct values that are set apart at each end."""
+        below, above = outliers(*self._curve_rows()) if self._settings[3] else (0, 0)
+        return below * (not self._atoms[0]), above * (not self._atoms[1])
 
     def _arguments(self) -> Values:
         found = {name: value for name, value in super()._arguments().items() if name != "kind"}
-        settings = zip(("lower", "upper", "tail"), map(float, self._settings), strict=True)
-        return found | dict(settings) | {"scales": self.scales, "shapes": self.shapes}
+        settings = zip(("lower", "upper", "tail"), map(float, self._settings[:3]), strict=True)
+        found |= dict(settings) | {"scales": self.scales, "shapes": self.shapes}
+        return found | {"outliers": True} if self._settings[3] else found
 
     def _with_counts(self, counts: np.ndarray, knots: np.ndarray | None = None) -> Self:
         plain = Empirical.tree_unflatten((self._form,), (self._bounds, self._table))
@@ -129,11 +164,20 @@ class ParetoTails(Empirical):
         return other
 
     def _outer(self) -> tuple[Any, Any]:
-        logits, values, _, scales, shapes = self._curve_table
-        return (
-            _ParetoTail(values[0], scales[0], shapes[0], jax.nn.sigmoid(logits[0])),
-            _ParetoTail(-values[-1], scales[1], shapes[1], jax.nn.sigmoid(-logits[-1])),
-        )
+        logits, values, _, scales, shapes, far = self._curve_table
+
+        def tail(i: int, sign: int) -> Any:
+            mass = jax.nn.sigmoid(sign * logits[-i])
+            near = _ParetoTail(sign * values[-i], scales[i], shapes[i], mass)
+            if far[i] is None:
+                return near
+            start, scale, share = far[i]
+            near, end = near._replace(mass=mass - share), sign * self._ends()[i]
+            left = share + jnp.exp(near.logs(-start)[0])
+            piece = ExponentialTail(-start, end if self._form.bounded[i] else None, scale, left)
+            return _WithOutliers(near.start, mass, share, near, piece)
+
+        return tail(0, 1), tail(1, -1)
 
     # Between knots the quantile is a ratio of quadratics in the logit, which is increasing and has
     # an inverse in closed form. Gregory and Delbourgo (1982), IMA J. Numer. Anal. 2, 123–130.
@@ -191,3 +235,25 @@ class _ParetoTail(NamedTuple):
     def quantile(self, p: Array) -> Array:
         hazard = jnp.log(self.mass) - jnp.log(p)
         return self.start - self.scale * hazard * exprel(self.shape * hazard)
+
+
+class _WithOutliers(NamedTuple):
+    """A lower tail that is `near` up to where `far` starts, with the outliers' `share` in that."""
+
+    start: Array
+    mass: Array
+    share: Array
+    near: _ParetoTail
+    far: ExponentialTail
+
+    def logs(self, x: Array) -> tuple[Array, Array]:
+        is_far = x < self.far.start
+        log_p, log_density = self.near.logs(jnp.where(is_far, self.start, x))
+        log_p = jnp.logaddexp(log_p, jnp.log(self.share))
+        far = self.far.logs(jnp.where(is_far, x, self.far.start))
+        return jnp.where(is_far, far[0], log_p), jnp.where(is_far, far[1], log_density)
+
+    def quantile(self, p: Array) -> Array:
+        is_far = p <= self.far.mass
+        near = self.near.quantile(jnp.where(is_far, self.near.mass, p - self.share))
+        return jnp.where(is_far, self.far.quantile(jnp.minimum(p, self.far.mass)), near)

@@ -1,9 +1,14 @@
 """The law of some columns of a `Joint`, given the others."""
 
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from igjax._jax import (
@@ -16,9 +21,9 @@ from igjax._jax import (
 )
 from igjax._numerics import Tails
 from igjax._programs import RowProgram, on_host_terms
-from igjax.copulas import ConditionalLaw, Copula, Evidence, Kind, options
-from igjax.core import nan_unless
-from igjax.margins import Margin, each_column, row_support
+from igjax.copulas import ConditionalLaw, Copula, Evidence, Kind, options, with_all_digits
+from igjax.core import Interval, nan_unless
+from igjax.margins import Margin, each_column, offsets, row_support, with_margins_steps
 from igjax.models._likelihood import checked_log_likelihood
 
 
@@ -26,6 +31,27 @@ class JointConditional(ConditionalLaw):
     """What `Joint.condition` returns. With one column left, `icdf` is a regression quantile."""
 
     _range = constraints.real
+
+    def __init__(self, model: Any, given: Mapping[int, ArrayLike | Interval]) -> None:
+        super().__init__(model, given)
+        # Only a margin can have an atom inside its range, which takes a third flag.
+        cells = zip(self.given, self._given_kinds, self._given_atoms, strict=True)
+        self._given_atoms: Any = tuple(
+            (*ends, bool(kind == Kind.EXACT and self._at_inner_atoms(j).any()))
+            for j, kind, ends in cells
+        )
+
+    def _at_inner_atoms(self, j: int) -> np.ndarray:
+        """Flag the given values of column j that may be atoms inside its range."""
+        margin, value = self.model._margins[j], self.given[j]
+        if not margin._has_inner_atoms or margin.batch_shape or is_traced((margin, value)):
+            return np.array(margin._has_inner_atoms)
+        return np.isclose(np.asarray(value)[..., None], margin._inner, 1e-6, 0).any(-1)
+
+    def _with_kinds(self, copula: Any, before: Tails, through: Tails) -> Evidence:
+        atoms = np.zeros((copula.dim, 3), bool)
+        atoms[list(self.given)] = self._given_atoms
+        return Evidence(copula, before, through, self._kinds(), atoms)
 
     @property
     def support(self) -> constraints.Constraint:
@@ -35,6 +61,33 @@ class JointConditional(ConditionalLaw):
     @property
     def has_rsample(self) -> bool:
         return all(margin.has_rsample for margin in self._margins)
+
+    def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
+        """Draws of shape `sample_shape + batch_shape + event_shape`."""
+        offsets.check_results(self._margins, self)
+        known = self._given_margins, self.given, self._starts
+        offsets.check_values(self._given_margins, self, known[1:])
+        draw = functools.partial(ConditionalLaw.sample, key=key, sample_shape=sample_shape)
+        is_wide = any(margin._needs_float64() for margin in self._given_margins)
+        draws = with_all_digits(draw, self) if is_wide and on_host_terms(key) else draw(self)
+        return with_margins_steps(draws, self._margins, (self._copula, known))
+
+    def _call(self, method: str, value: Any, **options: bool) -> Array:
+        def call(law: ConditionalLaw, value: Any) -> Array:
+            return ConditionalLaw._call(law, method, value, **options)
+
+        if not self.model._needs_float64():
+            return call(self, value)
+        offsets.check_values(self._given_margins, (self, value), (self.given, self._starts))
+        if method in ("_quantile", "_mean"):
+            offsets.check_results(self._margins, (self, value))
+        else:
+            offsets.check_values(self._margins, self, value)
+        return with_all_digits(call, self, value)
+
+    @property
+    def _given_margins(self) -> list[Margin]:
+        return [self.model._margins[j] for j in self.given]
 
     @property
     def _margins(self) -> list[Margin]:

@@ -1,6 +1,7 @@
 """A copula with margins."""
 
 import copy
+import functools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -9,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from igjax._jax import any_column, to_rank, with_any_sharding
+from igjax._jax import PyTree, any_column, to_rank, with_any_sharding
 from igjax._programs import DrawProgram, RowProgram
-from igjax.copulas import Copula, Independence, orthant_probability
+from igjax.copulas import Copula, Independence, orthant_probability, with_all_digits
 from igjax.core import (
     ColumnLabels,
     FitHints,
@@ -28,7 +29,7 @@ from igjax.core import (
     nan_unless,
     register,
 )
-from igjax.margins import Margin, as_margin, each_column, row_support
+from igjax.margins import Margin, as_margin, each_column, offsets, row_support, with_margins_steps
 from igjax.models import _in_steps as in_steps
 from igjax.models._conditional import JointConditional
 from igjax.models._guesses import joint_data_hints, with_margin_names
@@ -102,10 +103,8 @@ class Joint(RowReader):
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density, with probabilities in the discrete columns. −inf outside the support."""
-        x, kinds, route = self._points(value), self._kinds(), self._route()
-        if route.is_exact and self.copula._runs_in_steps((self, x)):
-            return in_steps.log_density(self.copula, self._independent(), x, kinds, route)
-        return checked_log_likelihood(self, x, kinds, route)
+        x = self._points(value)
+        return with_all_digits(_log_prob, self, x) if self._needs_float64() else _log_prob(self, x)
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(X ≤ value in every column)."""
@@ -116,17 +115,22 @@ class Joint(RowReader):
         return self._orthant(self._points(value), above=True)
 
     def _orthant(self, x: Array, above: bool) -> Array:
-        if self.copula._runs_in_steps((self, x)):
-            return in_steps.probability(self.copula, self._independent(), x, above)
-        return _probability(self._with_labels(None), x, above=above)
+        return with_all_digits(functools.partial(_orthant, above=above), self, x)
+
+    def _check_call(self, given: object = None, numbers: PyTree = ()) -> None:
+        super()._check_call(given, numbers)
+        if given is not None:
+            offsets.check_values(self._margins, self, numbers)
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + (dim,)`. Counts are floats."""
         self._check_call()
+        offsets.check_results(self._margins, self)
         shape = draw_shape(key, sample_shape)
         if self.copula._runs_in_steps((self, key)):
             return in_steps.draws(self.copula, self._independent(), key, shape + self.batch_shape)
-        return _sample(self._with_labels(None), key, sample_shape=shape)
+        draws = _sample(self._with_labels(None), key, sample_shape=shape)
+        return with_margins_steps(self.copula._watched(draws), self._margins, self.copula)
 
     def condition(self, given: Mapping[Any, ArrayLike | Interval]) -> JointConditional:
         """The distribution of the other columns, given a value or an `Interval` for some.
@@ -207,6 +211,19 @@ class Joint(RowReader):
             costly_rows=lambda: self._route().is_costly(self.copula),
             approximated=lambda rows: approximated_rows(self, rows, self._kinds(), self._route()),
         )
+
+
+def _log_prob(joint: Joint, x: Array) -> Array:
+    kinds, route = joint._kinds(), joint._route()
+    if route.is_exact and joint.copula._runs_in_steps((joint, x)):
+        return in_steps.log_density(joint.copula, joint._independent(), x, kinds, route)
+    return checked_log_likelihood(joint, x, kinds, route)
+
+
+def _orthant(joint: Joint, x: Array, above: bool) -> Array:
+    if joint.copula._runs_in_steps((joint, x)):
+        return in_steps.probability(joint.copula, joint._independent(), x, above)
+    return _probability(joint._with_labels(None), x, above=above)
 
 
 @with_any_sharding

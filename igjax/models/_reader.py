@@ -27,8 +27,11 @@ class RowReader(Wrapping):
         return np.array([Kind.BETWEEN if m._discrete else Kind.EXACT for m in self._margins], "i1")
 
     def _atoms(self) -> np.ndarray:
-        """For each column, whether its least value has a probability, and its greatest."""
-        return np.array([margin._atoms for margin in self._margins])
+        """For each column, whether it has an atom at its least value, its greatest, and between."""
+        return np.array([(*margin._atoms, margin._has_inner_atoms) for margin in self._margins])
+
+    def _needs_float64(self) -> bool:
+        return any(margin._needs_float64() for margin in self._margins)
 
     def _route(self, possible: np.ndarray | None = None) -> Route:
         """Choose how to compute the likelihood of rows whose cells may be of the given kinds.

@@ -1,14 +1,17 @@
 """The margins of a regression: the user's, or else ones that extrapolate."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 from numpyro.distributions import Distribution
 
-from igjax.margins import Empirical, Excesses, Margin, ParetoTails, as_margin
+from igjax.margins import Empirical, Excesses, Margin, ParetoTails, as_margin, outliers
 
 _PREDICTOR_SHAPE = 0.3
+# A row whose response is an outlier counts for this much, if few enough rows are such.
+_DISCOUNT, _MOST_DISCOUNTED = 1e-3, 0.1
 
 
 def estimate(source: Any, x: np.ndarray, weights: np.ndarray, name: str) -> Margin:
@@ -39,6 +42,48 @@ def _estimates(source: Any) -> bool:
     return callable(source) and not isinstance(source, Distribution)
 
 
+def discounted(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Lower the weights of the rows whose response is far beyond the rest.
+
+    A copula sees ranks, and would forecast such a value wherever it expects the highest rank.
+    """
+    values, places = np.unique(y, return_inverse=True)
+    below, above = outliers(values, np.bincount(places, weights))
+    for is_far in (places < below, places >= len(values) - above):
+        # A least or greatest value of 0 is an amount that is absent, and no error.
+        on_bound = not y[is_far].any()
+        if not on_bound and weights[is_far].sum() <= _MOST_DISCOUNTED * weights.sum():
+            weights = np.where(is_far, _DISCOUNT * weights, weights)
+    return weights
+
+
+def check_levels(margin: Margin, levels: np.ndarray) -> None:
+    """Warn of a level so extreme that the responses which were `discounted` would set it."""
+    if not isinstance(margin, ParetoTails):
+        return
+    values, counts = margin._curve_rows()
+    below, above = margin._outliers()
+    for far, tails in (slice(below), levels), (slice(len(values) - above, None), 1 - levels):
+        share = counts[far].sum() / _DISCOUNT / margin._counts.sum()
+        if (
+            share <= 2 * _MOST_DISCOUNTED
+            and _is_slight(counts[far], counts)
+            and (tails < share).any()
+        ):
+            warnings.warn(
+                f"{share:.2%} of the responses, such as {values[far][0]:g}, lie far beyond the "
+                "rest. The forecasts take them for errors, which matters at a level this extreme. "
+                "If they are, leave out their rows. If they are real, pass "
+                "response_margin=margins.ParetoTails.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+
+def _is_slight(some: np.ndarray, counts: np.ndarray) -> bool:
+    return bool(some.sum() < 0.5 * len(some) * np.median(counts))
+
+
 def of_response(y: np.ndarray, weights: np.ndarray) -> Margin:
     if _is_discrete(Empirical(y, weights=weights)):
         return Empirical(y, kind="discrete", weights=weights)
@@ -53,7 +98,9 @@ def of_predictor(x: np.ndarray, weights: np.ndarray) -> Margin:
     """
     if _is_discrete(plain := Empirical(x, weights=weights)):
         return Empirical(x, kind="discrete", weights=weights)
-    outer = (Excesses.of(s * plain._knots[::s], plain._counts[::s], 0.1) for s in (-1, 1))
+    below, above = outliers(plain._knots, plain._counts)
+    knots, counts = (part[below : len(part) - above] for part in (plain._knots, plain._counts))
+    outer = (Excesses.of(s * knots[::s], counts[::s], 0.1) for s in (-1, 1))
     scales = np.array([np.average(tail.sizes, weights=tail.counts) for tail in outer])
     shapes = np.full(2, _PREDICTOR_SHAPE)
     return ParetoTails(
@@ -62,4 +109,4 @@ def of_predictor(x: np.ndarray, weights: np.ndarray) -> Margin:
 
 
 def _is_discrete(margin: Empirical) -> bool:
-    return margin._discrete or len(margin._knots) < 3
+    return margin._discrete or len(margin._knots) - len(margin._inner) < 3

@@ -10,14 +10,14 @@ from igjax._jax import in_float64
 from igjax.core import Parametric
 from igjax.inference import FitResult
 from igjax.saving._disk import read_bytes, write_text
-from igjax.saving._models import decode_model, encode_model
+from igjax.saving._models import decode_model, encode_model, version_for
 from igjax.saving._regressors import decode_regressor, encode_regressor, is_regressor
 from igjax.saving._results import decode_result, encode_result
 
 if TYPE_CHECKING:
     from igjax.regression import QuantileRegressor
 
-VERSION = 2
+VERSION = 3
 _MOST_LEVELS = 200
 
 
@@ -43,7 +43,7 @@ def save(item: "Parametric | FitResult | QuantileRegressor", path: str | os.Path
         else:
             body, remedy = {"model": encode_model(item)}, ""
         text = json.dumps(
-            {"format": "igjax", "version": VERSION, **body}, indent=1, allow_nan=False
+            {"format": "igjax", "version": version_for(body), **body}, indent=1, allow_nan=False
         )
         try:
             _decode(_parse(text))

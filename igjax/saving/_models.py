@@ -17,7 +17,7 @@ from igjax.copulas.liouville import Liouville
 from igjax.copulas.liouville.sums import NumPyroRadial
 from igjax.core import Generator, Model, registered_class, registered_name
 from igjax.foreign import plan as plans
-from igjax.margins import STAND_INS, Empirical, Foreign
+from igjax.margins import STAND_INS, Empirical, Foreign, ParetoTails
 from igjax.models import Censored, Joint
 from igjax.saving._values import decode, decode_labels, encode, encode_labels
 
@@ -44,6 +44,19 @@ def encode_model(model: Any) -> dict[str, Any]:
     if isinstance(model, Joint) and model.columns is not None:
         item["columns"] = encode_labels(model.columns)
     return item
+
+
+def version_for(item: object) -> int:
+    """Give the oldest format that holds an encoded item, so that older releases can read it."""
+    if isinstance(item, list):
+        return max((version_for(part) for part in item if isinstance(part, dict | list)), default=2)
+    if not isinstance(item, dict):
+        return 2
+    if str(item.get("type")).startswith("margins.") and {"atoms", "outliers"} & {
+        *item["arguments"]
+    }:
+        return 3
+    return version_for(list(item.values()))
 
 
 def _encode_plan(plan: plans.Plan, values: dict[str, Numeric]) -> Any:
@@ -77,6 +90,8 @@ def decode_model(item: dict[str, Any]) -> Any:
         raise ValueError(f"its {name} has more than the limit of {_MOST_ROWS:,} rows")
     if kind is Empirical and "kind" not in arguments:  # as version 1 had it
         arguments = {"lower": -math.inf, "upper": math.inf, "kind": "continuous"} | arguments
+    if kind is ParetoTails:  # The constructor would look for what the saved margin did not have.
+        arguments = {"atoms": (), "outliers": False} | arguments
     model = kind(**arguments) if registered_class(name) else plans.construct(kind, arguments, None)
     if "labels" in item and isinstance(model, Censored):
         labels = decode(item["labels"], decode_model)

@@ -8,6 +8,7 @@ from scipy.integrate import simpson
 
 import igjax
 from igjax.margins import ParetoTails
+from igjax.regression import QuantileRegressor
 
 LEVELS = np.array([1e-4, 0.02, 0.1, 0.3, 0.5, 0.89, 0.95, 0.999])
 
@@ -78,3 +79,53 @@ def test_zeros_are_an_atom_and_weights_count_rows(tmp_path):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         ParetoTails(**{"data": spaced(stats.norm(), 50)} | options)
+
+
+NORMAL = np.random.default_rng(0).normal(size=400)
+
+
+@pytest.mark.parametrize(
+    "far",
+    [[1e6], [-1e6], [9.97e36], [1e3, 1e6, -9999], [999999] * 4, [-9999] * 8, [-9999] * 100],
+    ids=["above", "below", "huge", "both", "repeated", "atom", "a quarter"],
+)
+def test_outliers_keep_their_share_and_leave_the_other_quantiles_alone(far, dtype):
+    x, levels = np.r_[far, NORMAL[len(far) :]], np.array([0.03, 0.05, 0.1, 0.3, 0.9, 0.95, 0.97])
+    margin = ParetoTails(x)
+    assert_allclose(margin.icdf(levels.astype(dtype)), np.quantile(x, levels), atol=0.15)
+    assert np.isfinite(margin.log_prob(x.astype(dtype))).all()
+    shares = margin.cdf(dtype(-100)), margin.survival(dtype(100))
+    assert_allclose(shares, [(x < -100).mean(), (x > 100).mean()], 0.1, 1e-5)
+
+
+@pytest.mark.parametrize("bounds", [(None, None), (-1e4, 2e6)])
+def test_a_margin_with_outliers_is_one_law(bounds):
+    margin = ParetoTails(np.r_[-9999, 1e6, NORMAL], *bounds)
+    levels = np.array([1e-4, 2e-3, 2.6e-3, 0.05, 0.5, 0.95, 0.9974, 0.998])
+    x = margin.icdf(levels)
+    assert_allclose(margin.cdf(x), levels, 1e-9)
+    assert_allclose(jax.vmap(jax.grad(margin.icdf))(levels) * np.exp(margin.log_prob(x)), 1, 1e-6)
+    assert_allclose(*margin.log_prob(margin.thresholds + np.array([[-1e-9], [1e-9]])), atol=1e-5)
+
+
+def test_a_heavy_tail_is_not_taken_for_outliers():
+    samples = stats.pareto(1).rvs((200, 400), random_state=0)
+    assert sum("outliers" in repr(ParetoTails(x)) for x in samples) <= 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("far", [[999999], [-9999] * 6 + [999999] * 2])
+def test_a_code_for_a_missing_value_leaves_forecasts_alone(far):
+    x = np.random.default_rng(1).normal(size=(400, 1))
+    y = 10 + 2 * x[:, 0] + NORMAL
+    dirty_x, dirty_y = x.copy(), np.r_[far, y[len(far) :]]
+    dirty_x[-1] = 1e6
+    clean, dirty = (
+        QuantileRegressor((0.5, 0.95), candidates=[igjax.Gaussian]).fit(*rows)
+        for rows in ((x, y), (x, dirty_y))
+    )
+    assert_allclose(dirty.predict(x), clean.predict(x), atol=0.3)
+    with pytest.warns(RuntimeWarning, match="such as 999999, lie far beyond"):
+        dirty.predict(x, 0.999)
+    grid = np.linspace(-2, 2, 9)[:, None]
+    assert_allclose(dirty.fit(dirty_x, y).predict(grid, 0.5), clean.predict(grid, 0.5), atol=0.3)

@@ -31,6 +31,7 @@ from igjax._numerics import (
 )
 from igjax.copulas import Copula, TwoTailedCopula
 from igjax.copulas.mixture import _fitting as fitting
+from igjax.copulas.mixture._steps import with_steps
 from igjax.core import (
     Columns,
     Corner,
@@ -211,6 +212,12 @@ class Mixture(TwoTailedCopula):
         for k, (one, own) in enumerate(zip(self.components[1:], keys[1:], strict=True)):
             found = one._sample(own, shape, dtype).where(chance > ends[..., k, None], found)
         return found
+
+    def _watched(self, draws: Array) -> Array:
+        if self.has_rsample:
+            return draws
+        what = "The weights of this Mixture only choose a component. In them, its draws"
+        return with_steps(super()._watched(draws), self.weights, what)
 
     def _kendall_tau(self) -> Array:
         """Use τ = Σ wⱼ wₖ (4 Eₖ[Cⱼ(U)] − 1), in which a term with j = k is that component's tau."""

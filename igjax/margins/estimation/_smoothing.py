@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logit, softmax
+from scipy.special import expit, exprel, logit, softmax
 
 _PIECES, _POINTS_A_PIECE = 128, 8
 # The prior of a shape is normal around 0 with this deviation. It matters for a few dozen excesses.
 _SHAPE_SPREAD = 0.3
+# Beyond this cumulative hazard, a tail holds too little to matter beside an outlier.
+_LAST_HAZARD = 12.0
 
 
 class Curve(NamedTuple):
@@ -18,6 +20,8 @@ class Curve(NamedTuple):
     slopes: Any
     scales: Any
     shapes: Any
+    far: Any = (None, None)
+    """For each tail that has outliers, what `Excesses.far_piece` gives."""
 
 
 class Excesses(NamedTuple):
@@ -43,7 +47,9 @@ class Excesses(NamedTuple):
         leaves room between the largest value and the end of a short tail.
         """
         sizes, counts, total = self.sizes / self.sizes[-1], self.counts, self.counts.sum()
-        ratios = np.expm1(np.linspace(-np.log1p(total), np.log1p(30 * total**1.5), 400))
+        # The grid must reach 1 / σ, however far the largest value lies beyond a typical one.
+        most = max(30 * total**1.5, 10 / sizes[len(sizes) // 4])
+        ratios = np.expm1(np.linspace(-np.log1p(total), np.log1p(most), 400))
         shapes = np.array([np.log1p(ratio * sizes) @ counts for ratio in ratios]) / total
         logs = total * (np.log(ratios / shapes) - shapes) - (shapes / _SHAPE_SPREAD) ** 2 / 2
         shape = (
@@ -56,27 +62,50 @@ class Excesses(NamedTuple):
             return -shape * room, shape
         return max(scale, -shape * self.sizes[-1] * (1 + 1 / (1 + total))), shape
 
+    def far_piece(self, scale: float, shape: float, far: np.ndarray, mass: float) -> np.ndarray:
+        """Give the start, the scale and the `mass` of an exponential law for the values `far`.
+
+        It starts where the Pareto law has all but ended, or else halfway to the first of them.
+        """
+        reach = scale * _LAST_HAZARD * exprel(shape * _LAST_HAZARD)
+        start = self.threshold + min(reach, (far[0] - self.threshold) / 2)
+        return np.array([start, far[-1] - start, mass])
+
 
 def smooth_curve(
-    knots: np.ndarray, logits: np.ndarray, rows: float, scales: np.ndarray, shapes: np.ndarray
+    knots: np.ndarray,
+    logits: np.ndarray,
+    rows: float,
+    gaps: np.ndarray,
+    scales: np.ndarray,
+    shapes: np.ndarray,
+    far: list[np.ndarray | None],
 ) -> Curve:
     """Smooth the quantile function through these points, and keep its ends.
 
     A normal kernel acts on its increments, so it stays increasing. The kernel has a fixed width in
-    the logit of the level, and so adapts to skewed data.
+    the logit of the level, and so adapts to skewed data. The steps that `gaps` flags are kept
+    whole, since a small share of one would swamp the quantiles beside it.
     """
     from scipy.ndimage import gaussian_filter1d  # slow to import
 
     grid, step = np.linspace(logits[0], logits[-1], _PIECES * _POINTS_A_PIECE + 1, retstep=True)
     width = min(0.7 * rows ** (-1 / 3) / step, len(grid))
-    rises = gaussian_filter1d(np.diff(np.interp(grid, logits, knots)), width, mode="reflect")
-    values = (knots[0] + np.append(0, rises.cumsum()))[::_POINTS_A_PIECE]
+    steps = np.diff(knots)
+    closed = np.append(0, np.where(gaps, np.median(steps), steps).cumsum()) if gaps.any() else knots
+    rises = gaussian_filter1d(np.diff(np.interp(grid, logits, closed)), width, mode="reflect")
+    values = closed[0] + np.append(0, rises.cumsum())
+    # Each stretch between gaps goes back to its own place.
+    stretches = np.searchsorted((logits[1:] / 2 + logits[:-1] / 2)[gaps], grid)
+    values = (values + (knots - closed)[np.append(True, gaps)][stretches])[::_POINTS_A_PIECE]
     values[-1] = knots[-1]
     slopes = np.interp(grid, grid[1:] - step / 2, rises / step)[::_POINTS_A_PIECE]
     # The density is continuous where a tail begins.
-    ends = scales / (1 + np.exp([logits[0], -logits[-1]]))
+    masses = expit([logits[0], -logits[-1]])
+    near = masses - [0 if piece is None else piece[2] for piece in far]
+    ends = scales * (1 - masses) * masses / near
     slopes[[0, -1]] = np.where(ends > 0, ends, slopes[[0, -1]])
-    return Curve(grid[::_POINTS_A_PIECE], values, slopes, scales, shapes)
+    return Curve(grid[::_POINTS_A_PIECE], values, slopes, scales, shapes, tuple(far))
 
 
 def body_points(
