@@ -24,7 +24,7 @@ def checked_log_likelihood(
     joint: RowReader, x: Rows, kinds: Rows, route: Route, starts: Array | None = None
 ) -> Array:
     """Compute `log_likelihood`, and warn if a concrete row uses the midpoint approximation."""
-    if route.is_exact or is_traced((joint, x, kinds, starts)):
+    if (route.is_exact and not joint._needs_float64()) or is_traced((joint, x, kinds, starts)):
         return _in_blocks(joint, x, kinds, route, starts, _PLAIN)
     return with_all_digits(functools.partial(_checked, route), joint, x, kinds, starts)
 
@@ -33,7 +33,7 @@ def _checked(route: Route, joint: RowReader, x: Rows, kinds: Rows, starts: Array
     if _runs_in_steps(joint, (x, kinds, starts), route):
         return _in_steps(joint, x, kinds, starts)
     evaluate = functools.partial(_in_blocks, joint, x, kinds, route, starts)
-    if is_traced(marked := evaluate(_MARKED)):
+    if route.is_exact or is_traced(marked := evaluate(_MARKED)):
         return evaluate(_PLAIN)
     if not (gathered(marked) == np.inf).any():
         return marked
@@ -46,9 +46,8 @@ def approximated_rows(joint: RowReader, x: Rows, kinds: Rows, route: Route) -> n
     if route.is_exact:
         return np.zeros(0, int)
     if _runs_in_steps(joint, (x, kinds), route):
-        _in_steps(
-            joint, x, kinds, None
-        )  # A vine needs no midpoint, and warns of rough rows itself.
+        # A vine needs no midpoint, and warns of rough rows itself.
+        _in_steps(joint, x, kinds, None)
         return np.zeros(0, int)
     return _approximated(*(_in_blocks(joint, x, kinds, route, None, m) for m in (_MARKED, _PLAIN)))
 

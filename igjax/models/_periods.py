@@ -124,9 +124,9 @@ def _by_cdf(joint: Joint, x: Array, *, kind: str) -> Array:
         beyond = jnp.where(below > 0.5, _any_above(copula, u), beyond)
     if kind == "or":
         return nan_unless(valid, beyond)
-    # An atom at the least value changes the law of the cdf below its own probability.
+    # An atom changes the law of the cdf below the probability of reaching it.
     for margin in (margin for margin in joint._margins if margin._jumps):
-        valid &= below >= margin._read(jnp.zeros_like(below) + margin._ends()[0]).through.lower
+        valid &= below >= margin._read(jnp.zeros_like(below) + margin._last_atom()).through.lower
     return nan_unless(valid, kendall_tails(copula, Tails(below, beyond)).upper)
 
 

@@ -43,7 +43,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             IGL, and for a pair with a discrete column IG, Gaussian, Frank, Clayton and Gumbel.
         criterion: `"aic"` or `"bic"`, of the response given the predictors.
         response_margin: A distribution, or a function `f(column, weights=)` that estimates one,
-            such as `margins.Empirical`. By default `margins.ParetoTails`.
+            such as `margins.Empirical`. By default `margins.ParetoTails`, and then a few responses
+            far beyond the rest, such as a code of 999999, are left out with a warning.
         margins: A dict with such a margin for some predictors, by label or position.
 
     Attributes:
@@ -87,6 +88,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         weights = inputs.read_sample_weight(sample_weight, len(x), X)
         names = column_names(labels, x.shape[1])
         rows = inputs.training_rows(x, inputs.read_response(y, x, X), weights, names)
+        if self.response_margin is None:
+            rows = marginal.without_outliers(rows)
         with in_host_settings():
             chooser = Chooser(self.candidates, rows.weights, self.criterion)
             given = self._given_margins(labels, len(names))

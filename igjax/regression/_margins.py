@@ -8,10 +8,11 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from igjax.margins import Empirical, Excesses, Margin, ParetoTails, as_margin, outliers
+from igjax.regression._inputs import Rows
 
 _PREDICTOR_SHAPE = 0.3
-# A row whose response is an outlier counts for this much, if few enough rows are such.
-_DISCOUNT, _MOST_DISCOUNTED = 1e-3, 0.1
+# Outliers that are more than this share of the rows are a part of the response's law.
+_MOST_LEFT_OUT = 0.1
 
 
 def estimate(source: Any, x: np.ndarray, weights: np.ndarray, name: str) -> Margin:
@@ -42,46 +43,29 @@ def _estimates(source: Any) -> bool:
     return callable(source) and not isinstance(source, Distribution)
 
 
-def discounted(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Lower the weights of the rows whose response is far beyond the rest.
+def without_outliers(rows: Rows) -> Rows:
+    """Leave out, with a warning, a few rows whose response is far beyond the rest.
 
     A copula sees ranks, and would forecast such a value wherever it expects the highest rank.
     """
-    values, places = np.unique(y, return_inverse=True)
-    below, above = outliers(values, np.bincount(places, weights))
-    for is_far in (places < below, places >= len(values) - above):
+    values, places = np.unique(rows.y, return_inverse=True)
+    below, above = outliers(values, np.bincount(places, rows.weights))
+    is_far = np.zeros(len(places), bool)
+    for side in (places < below, places >= len(values) - above):
         # A least or greatest value of 0 is an amount that is absent, and no error.
-        on_bound = not y[is_far].any()
-        if not on_bound and weights[is_far].sum() <= _MOST_DISCOUNTED * weights.sum():
-            weights = np.where(is_far, _DISCOUNT * weights, weights)
-    return weights
-
-
-def check_levels(margin: Margin, levels: np.ndarray) -> None:
-    """Warn of a level so extreme that the responses which were `discounted` would set it."""
-    if not isinstance(margin, ParetoTails):
-        return
-    values, counts = margin._curve_rows()
-    below, above = margin._outliers()
-    for far, tails in (slice(below), levels), (slice(len(values) - above, None), 1 - levels):
-        share = counts[far].sum() / _DISCOUNT / margin._counts.sum()
-        if (
-            share <= 2 * _MOST_DISCOUNTED
-            and _is_slight(counts[far], counts)
-            and (tails < share).any()
-        ):
-            warnings.warn(
-                f"{share:.2%} of the responses, such as {values[far][0]:g}, lie far beyond the "
-                "rest. The forecasts take them for errors, which matters at a level this extreme. "
-                "If they are, leave out their rows. If they are real, pass "
-                "response_margin=margins.ParetoTails.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
-
-
-def _is_slight(some: np.ndarray, counts: np.ndarray) -> bool:
-    return bool(some.sum() < 0.5 * len(some) * np.median(counts))
+        if rows.y[side].any() and rows.weights[side].sum() <= _MOST_LEFT_OUT * rows.weights.sum():
+            is_far |= side
+    if is_far.any():
+        count, kept = rows.weights[is_far].sum(), rows.y[~is_far]
+        warnings.warn(
+            f"The fit leaves out {count:g} row{'s' * (count != 1)} whose response, such as "
+            f"{rows.y[is_far].max():g}, is so far from the others ({kept.min():g} to "
+            f"{kept.max():g}) that it looks like an error or a code for a missing value. If it is, "
+            "drop such rows. If it is real, keep it with response_margin=margins.ParetoTails.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return Rows(*(part[~is_far] for part in rows))
 
 
 def of_response(y: np.ndarray, weights: np.ndarray) -> Margin:

@@ -120,12 +120,12 @@ def test_a_code_for_a_missing_value_leaves_forecasts_alone(far):
     y = 10 + 2 * x[:, 0] + NORMAL
     dirty_x, dirty_y = x.copy(), np.r_[far, y[len(far) :]]
     dirty_x[-1] = 1e6
-    clean, dirty = (
-        QuantileRegressor((0.5, 0.95), candidates=[igjax.Gaussian]).fit(*rows)
-        for rows in ((x, y), (x, dirty_y))
-    )
-    assert_allclose(dirty.predict(x), clean.predict(x), atol=0.3)
-    with pytest.warns(RuntimeWarning, match="such as 999999, lie far beyond"):
-        dirty.predict(x, 0.999)
+    clean, dirty = (QuantileRegressor((0.5, 0.95), candidates=[igjax.Gaussian]) for _ in range(2))
+    with pytest.warns(RuntimeWarning, match=rf"leaves out {len(far)} rows? .* such as 999999"):
+        dirty.fit(x, dirty_y)
+    assert_allclose(dirty.predict(x), clean.fit(x, y).predict(x), atol=0.3)
+    kept = QuantileRegressor(0.5, candidates=[igjax.Gaussian], response_margin=ParetoTails)
+    assert_allclose(kept.fit(x, dirty_y).predict([[0.0], [1.0]]), [10, 12], atol=0.3)
+    assert kept.predict([[3.0]], 0.99) > 1e5
     grid = np.linspace(-2, 2, 9)[:, None]
     assert_allclose(dirty.fit(dirty_x, y).predict(grid, 0.5), clean.predict(grid, 0.5), atol=0.3)
