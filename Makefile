@@ -42,6 +42,7 @@ bench: $(VENV)/.bench $(VENV)/.$(if $(GPU),cuda,compiler)
 
 studies: $(VENV)/.dev
 	$(BIN)/python benchmarks/model_choice.py
+	$(BIN)/python benchmarks/short_records.py
 	$(BIN)/python benchmarks/derived_digits.py
 	$(BIN)/python benchmarks/float32_errors.py
 	$(BIN)/python benchmarks/interval_coverage.py
@@ -50,6 +51,7 @@ studies: $(VENV)/.dev
 	$(BIN)/python benchmarks/vine_coverage.py
 	$(BIN)/python benchmarks/quantile_forecasts.py
 	PYTHONPATH=tests/support $(BIN)/python benchmarks/elliptical_tails.py
+	PYTHONPATH=tests/support $(BIN)/python benchmarks/vine_tails.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,7 @@
 """One compiled program: making it, and turning it into bytes and back."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 import os
@@ -8,7 +9,7 @@ import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,7 +24,8 @@ _SECONDS_BEFORE_NOTICE = 1.0
 _noticed = threading.Lock()
 
 
-class Executable(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Executable:
     """Compiled code that takes the leaves of a function's arguments."""
 
     run: jax.stages.Compiled

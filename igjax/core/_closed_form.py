@@ -64,5 +64,5 @@ class ByEdges(Protocol):
 
     def tree_by_tree(
         self, x: np.ndarray, most_steps: int
-    ) -> tuple[np.ndarray, float, int, list[str]]:
-        """Fit each edge given those below. Give x, the value, the steps and the failed edges."""
+    ) -> tuple[np.ndarray, dict[str, float], int, list[str]]:
+        """Fit each edge given those below. Give x, each edge's value, the steps and the failed."""

@@ -94,8 +94,9 @@ class FitHints(NamedTuple):
     ridge: Callable[[], str] = str
     """Says that the density has a narrow ridge on which few rows lie, or gives "". Chance makes
     such ridges, and other edges of a vine can move rows onto one."""
-    may_empty_a_corner: bool = False
-    """Whether some members, however weak, have next to no density along part of an edge."""
+    thin_corners: Callable[[], Sequence[tuple[bool, ...]]] = tuple
+    """Lists the corners that can be next to empty, however weak the dependence, by whether each
+    column is high there. The columns are those of the copula inside any wrappers."""
     remedy: str = ""
     """What else to try if the search does not converge."""
     closed_form: Callable[[np.ndarray, np.ndarray, np.ndarray], ClosedForm] | None = None

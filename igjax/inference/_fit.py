@@ -13,6 +13,7 @@ import optax
 from igjax._jax import PyTree, common_dtype, gathered, in_host_settings
 from igjax.copulas import Copula
 from igjax.core import DataHints, Labels, Parametric, column_names
+from igjax.inference._irregular import judge
 from igjax.inference._progress import progress_bar
 from igjax.inference._result import FitResult
 from igjax.inference._tables import labeller
@@ -206,6 +207,8 @@ def result_of(spec: Specification, found: Estimate) -> FitResult:
         coarseness = spec.data.shares() * np.diff(spec.data.cells())[..., 0].T ** 2
         names = column_names(spec.problem.labels, model.dim)
         notices += tuple(filter(None, [hints.ties_notice(coarseness.sum(1), names)]))
+    penalty, doubts = judge(spec, found, model)
+    notices += doubts
     labelled = labeller(model, spec.problem.space, spec.problem.labels)
     return FitResult(
         columns=spec.problem.labels,
@@ -224,4 +227,5 @@ def result_of(spec: Specification, found: Estimate) -> FitResult:
         _x_cov=found.x_cov,
         _spec=spec,
         _notices=notices,
+        _penalty=penalty,
     )

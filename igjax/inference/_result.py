@@ -54,6 +54,8 @@ class FitResult:
     _spec: Specification | None = None
     _notices: tuple[str, ...] = ()
     """The sentences of `message` that bear on a comparison or a test too."""
+    _penalty: float = 0.0
+    """What `compare` adds to the criterion if the estimate is irregular."""
 
     def __copy__(self) -> "FitResult":
         return dataclasses.replace(self)

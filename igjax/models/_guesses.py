@@ -57,7 +57,7 @@ def _unbounded(margins: Sequence[Margin], data: np.ndarray, labels: list[str]) -
         [_gap_to_a_moving_end(*own) for own in zip(margins, data.T, strict=True)]
     )
     touching = ~np.isnan(gaps)
-    for j in np.flatnonzero(touching.any(0)):
+    for j in np.flatnonzero(touching.any(0)).tolist():
         # The end is very near, so a step inwards shows whether the density rises towards it.
         at, inwards = (margins[j].log_prob(data[:, j] - step * gaps[:, j]) for step in (0, 1e3))
         if (np.asarray(at) > np.asarray(inwards)).any():

@@ -40,6 +40,10 @@ _COLUMNS = {
     "lower_tail": ("lower", ".3f"),
     "upper_tail": ("upper", ".3f"),
 }
+_DOUBTFUL = (
+    "* Ranked lower, since it rests on an empty corner or a narrow ridge that chance could have "
+    "made. Its own message says more."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -47,7 +51,8 @@ class Comparison:
     """What `compare` returns. Print it for the table; index it by rank or name for a result."""
 
     results: dict[str, FitResult]
-    """The fits by name, with the best first. Those that did not converge come last."""
+    """The fits by name, with the best first. One that rests on an empty corner or a narrow ridge is
+    ranked lower than its criterion alone would put it. Those that did not converge come last."""
     rows: list[dict[str, Any]]
     """For each fit that converged: its `name`, `loglik`, `aic`, `bic`, `tau`, `lower_tail` and
     `upper_tail`. The last three are the copula's means over its pairs of columns."""
@@ -90,9 +95,11 @@ class Comparison:
         return as_html([], *self._table())
 
     def _table(self) -> tuple[list[list[str]], list[str]]:
+        doubtful = [row["name"] for row in self.rows if self[row["name"]]._penalty]
         rows = [[f"by {self.criterion.upper()}", *(title for title, _ in _COLUMNS.values())]]
         for row in self.rows:
-            rows.append([row["name"], *(number(row[c], form) for c, (_, form) in _COLUMNS.items())])
+            name = row["name"] + " *" * (row["name"] in doubtful)
+            rows.append([name, *(number(row[c], form) for c, (_, form) in _COLUMNS.items())])
         notes = (f"{name} failed. {reason}" for name, reason in self.failures.items())
         lines = [line for n in notes for line in textwrap.wrap(n, 80, subsequent_indent="  ")]
         # A notice shared by all fits is shown once, and any other under its candidate's name.
@@ -100,8 +107,10 @@ class Comparison:
         shared = [
             n for n in next(iter(said.values()), ()) if all(n in own for own in said.values())
         ]
-        others = [f"{name}: {n}" for name, own in said.items() for n in own if n not in shared]
-        return rows, lines + paragraphs(shared + others)[not lines :]
+        # The footnote speaks for the doubtful fits, unless one of them is the best.
+        shown = [name for i, name in enumerate(said) if name not in doubtful or i == 0]
+        others = [f"{name}: {n}" for name in shown for n in said[name] if n not in shared]
+        return rows, lines + paragraphs([_DOUBTFUL] * bool(doubtful) + shared + others)[not lines :]
 
 
 def fit_and_rank(
@@ -155,7 +164,7 @@ def _family(candidate: ModelLike) -> type:
 
 
 def _rank(result: FitResult, criterion: str) -> float:
-    return getattr(result, criterion) if result.converged else math.inf
+    return getattr(result, criterion) + result._penalty if result.converged else math.inf
 
 
 def _row(name: str, result: FitResult) -> dict[str, Any]:

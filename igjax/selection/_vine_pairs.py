@@ -16,15 +16,12 @@ from igjax.copulas.elliptical import Gaussian, StudentT
 from igjax.copulas.extreme_value import Tawn
 from igjax.copulas.vine.fitting import ACCEPTED, MOST_STEPS, SOUGHT, Member, Turn, fit_family
 from igjax.core import Space, kind_of, on_host
+from igjax.inference import irregularity
 from igjax.selection._candidates import orientations
 
 # Those that take longest start first.
 _USUAL = IG, StudentT, IGL, Tawn, BB8, BB7, BB6, BB1, Joe, Gumbel, Clayton, Frank, Gaussian
 _ROUGHLY, _ROUGH_STEPS = 3e-3, 25
-# A fit can gain a few units by drawing an empty corner up to the last row, and a new row there then
-# has next to no density. Such a fit is charged this many times log n, as is a narrow ridge through
-# a few rows. Empty is a log density below the second number, at logits of the size of the third.
-_SURCHARGE, _EMPTY, _CORNER = 3.0, -1000.0, 20.0
 
 
 class Choice(NamedTuple):
@@ -104,8 +101,10 @@ def choose_pairs(
         return penalty(len(fit.x)) - 2 * fit.loglik + fit.surcharge
 
     def with_surcharge(fit: _Fit) -> _Fit:
-        is_rash = cost(fit) < to_beat[fit.edge] and _is_rash(fit)
-        return fit._replace(surcharge=is_rash * _SURCHARGE * math.log(len(weights)))
+        if not cost(fit) < to_beat[fit.edge]:
+            return fit
+        found = irregularity(fit.member.at(fit.x), fit.loglik / unit, weights.sum() / unit)
+        return fit._replace(surcharge=found.penalty)
 
     def fit_all(tried: list[_Fit], enough: float, most: int, starts: Any = None) -> list[_Fit]:
         problems = [(values[fit.edge], fit.turn) for fit in tried]
@@ -144,14 +143,6 @@ def choose_pairs(
         )
         queues = by_kind(sorted(left, key=cost), lambda fit: fit.edge)
     return [chosen.get(k, own) for k, own in enumerate(kept)]
-
-
-def _is_rash(fit: _Fit) -> bool:
-    hints = fit.member.core._fit_hints()
-    if not hints.may_empty_a_corner:
-        return hints.has_spikes and bool(fit.member.at(fit.x)._fit_hints().ridge())
-    corners = _CORNER * np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]])
-    return fit.member.terms(fit.x, corners, Turn.of(fit.member.core, 1))[0].min() < _EMPTY
 
 
 def _checked(fit: _Fit, values: np.ndarray, weights: np.ndarray) -> Choice | None:

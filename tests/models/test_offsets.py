@@ -41,7 +41,8 @@ def test_a_margin_is_the_same_at_any_offset(name):
     for method in ("cdf", "log_prob"):
         with jax.enable_x64(True):
             expected = getattr(near, method)(x)
-        assert (found := getattr(far, method)(x + OFFSET)).dtype == np.float32
+        found = getattr(far, method)(x + OFFSET)
+        assert found.dtype == np.float32
         assert_allclose(found, expected, 1e-4)
 
 

@@ -262,6 +262,7 @@ class Archimedean(TwoTailedCopula):
             starts=[[{"theta": theta} for theta in thetas]] if thetas else (),
             held=generator._held,
             edge_power=lambda: generator._edge_power(self.dim),
+            thin_corners=lambda: [(False,) * self.dim] * (generator._edge_power(self.dim) < np.inf),
             fault=lambda: monotone_fault(generator, self.dim),
         )
 

@@ -116,6 +116,10 @@ class _OnCurve(TwoTailedCopula):
         other.generator = self.generator._replace(values)
         return other
 
+    def _fit_hints(self) -> FitHints:
+        # Given a low u, the chance of a high v falls as fast as κ does.
+        return FitHints(thin_corners=lambda: [(False, True)])
+
 
 def _evaluate(copula: _OnCurve, hu: Array, hv: Array, formula: Callable[..., Array]) -> Array:
     return formula(*promote((copula._curve(), hu[..., 0], hv[..., 0])))
@@ -190,7 +194,8 @@ class InterpolatedDJ(_OnCurve):
 
     def _fit_hints(self) -> FitHints:
         in_the_limit = f"In that limit the model is {self._limit}: fit {self._limit} instead."
-        return FitHints(
+        hints = super()._fit_hints()
+        return hints._replace(
             starts=[[{"theta": theta} for theta in (0.3, 3.0, 30.0, 300.0)]],
             advice={"theta": Advice(NO_DEPENDENCE, in_the_limit)},
             singular_at_independence=True,

@@ -37,6 +37,8 @@ from igjax.special import (
     rough_log_quantile,
 )
 
+_RIDGE = "an IG pair has a narrow ridge, along which the likelihood rises without bound"
+
 
 class _Gamma(TwoTailedCopula):
     """The base of IG and IGL, which take α in place of a generator."""
@@ -80,12 +82,16 @@ class IG(_Gamma, InterpolatedDJ):
             [{"theta": a * strength, "alpha": a} for a in shapes for strength in strengths]
             for shapes, strengths in (((2.0, 8.0), (0.4, 2.5, 40)), ((0.3,), (0.4, 5, 60)))
         ]
-        return (
-            super()._fit_hints()._replace(starts=starts, fault=self._spike, may_empty_a_corner=True)
-        )
+        return super()._fit_hints()._replace(starts=starts, fault=self._spike, ridge=self._ridge)
+
+    # As α grows, the edge of the empty corner becomes a ridge about √α high and 1 / √α wide. Unless
+    # θ is several times α it holds few rows, and in the limit one row is enough.
+
+    def _ridge(self) -> str:
+        is_narrow = np.any((self.alpha > 50) & (self.theta > 0) & (self.theta < 3 * self.alpha))
+        return _RIDGE * bool(is_narrow)
 
     def _spike(self) -> str:
-        # As α grows, a ridge of density about √α high and 1 / √α wide can pass through one row.
         if np.all(self.alpha < 1e10) or np.all(self.theta == 0):
             return ""
         return (
@@ -120,11 +126,11 @@ class IGL(_Gamma, OneParameter, DJ):
         return constraints.open_interval(0.0, 1.0)
 
     def _fit_hints(self) -> FitHints:
-        return FitHints(
+        hints = super()._fit_hints()
+        return hints._replace(
             starts=[[{"alpha": alpha} for alpha in (0.1, 0.5, 2.0, 8.0, 30.0)]],
             advice={"alpha": Advice(NO_DEPENDENCE, COMONOTONE)},
             singular_at_independence=True,
-            may_empty_a_corner=True,
             fault=self._runaway,
         )
 

@@ -80,7 +80,7 @@ def _end(derivatives: Derivatives, side: Array) -> End:
         near, far = jnp.where(side > 0, t, 1 - t), jnp.where(side > 0, 1 - t, t)
         return jnp.log(far / near), value + side * far * slope, near * far**2 * curvature
 
-    def halve(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def halve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, width, decay = state
         _, value, rate = lax.stop_gradient(at(low + width))
         good = (value > least) & jnp.isfinite(rate)

@@ -206,6 +206,9 @@ class Liouville(TwoTailedCopula):
         return FitHints(
             held=self._held,
             edge_power=self._edge_power,
+            thin_corners=lambda: [
+                (is_high,) * self.dim for is_high in (False, True) if self._edge_power() < np.inf
+            ],
             fault=self._fault,
         )
 

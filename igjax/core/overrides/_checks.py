@@ -30,7 +30,7 @@ _thread = threading.local()
 
 def check_overrides(model: Any, methods: Collection[str], user: str) -> None:
     """Raise an error if `user` would ignore the model's own version of one of these methods."""
-    for name in _replaced(type(model)):
+    for name in _replaced(model.__class__):
         if name in methods and _departs(model, model, name):
             raise TypeError(
                 f"{type(model).__name__} has its own {name}, which gives other values than the one "
@@ -41,7 +41,7 @@ def check_overrides(model: Any, methods: Collection[str], user: str) -> None:
 def check_formulas(model: Any, generator: Any = None) -> None:
     """Raise an error if a family with closed forms would ignore a formula that a subclass wrote."""
     own = model if generator is None else generator
-    for name in _replaced(type(own)):
+    for name in _replaced(own.__class__):
         if name not in METHODS and _departs(model, own, name):
             raise TypeError(
                 f"{type(own).__name__} defines {name}, but the class that it extends computes with "
@@ -100,7 +100,7 @@ def _compare(own: Any, name: str, settings: Any) -> bool:
     with settings(), in_float64(), jax.debug_nans(False), jax.debug_infs(False):
         member = _one_member(own)
         try:
-            return not is_traced(member) and differs(member, name, _replaced(type(own))[name])
+            return not is_traced(member) and differs(member, name, _replaced(own.__class__)[name])
         except (NotImplementedError, AttributeError):
             # Either one of the two does not exist, or this is a copy from which JAX has dropped an
             # attribute that the subclass added. Then the original has been compared.

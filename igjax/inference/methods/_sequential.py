@@ -31,8 +31,8 @@ def edges_of(spec: Specification) -> ByEdges:
 
 def tree_by_tree(spec: Specification) -> Estimate:
     edges, problem, data = edges_of(spec), spec.problem, spec.data.on_host()
-    x, value, steps, failed = edges.tree_by_tree(problem.starts[0][0], spec.max_steps)
-    loglik, x_cov = value * data.total, unknown_covariance(len(x))
+    x, values, steps, failed = edges.tree_by_tree(problem.starts[0][0], spec.max_steps)
+    loglik, x_cov = float(sum(values.values())) * data.total, unknown_covariance(len(x))
     fault = problem.model(x)._fit_hints().fault()
     if failed or fault or not np.isfinite(loglik):
         cause = f"no maximum was found for the edges {_listed(failed)}" if failed else fault

@@ -109,8 +109,8 @@ class EdgeLikelihood:
 
     def tree_by_tree(
         self, x: np.ndarray, most_steps: int
-    ) -> tuple[np.ndarray, float, int, list[str]]:
-        """Fit each edge given those below. Give x, the value, the steps and the failed edges."""
+    ) -> tuple[np.ndarray, dict[str, float], int, list[str]]:
+        """Fit each edge given those below. Give x, each edge's value, the steps and the failed."""
         x, values, steps, failed, logs = x.copy(), dict(enumerate(self.z)), [0], list[str](), {}
 
         def fit(edges: list[_Edge]) -> None:
@@ -138,7 +138,7 @@ class EdgeLikelihood:
             kinds = by_kind(tree, lambda edge: edge.member.kind)
             map_in_threads(fit, kinds)
             values = {j: z for j, z in values.items() if last.get(j, 0) > tree[0].tree}
-        return x, float(sum(logs[edge.name] for edge in self.edges)), sum(steps), sorted(failed)
+        return x, {edge.name: logs[edge.name] for edge in self.edges}, sum(steps), sorted(failed)
 
     @np.errstate(all="ignore")
     def expand(self, x: np.ndarray, with_scores: bool, jointly: bool = True) -> Expansion:

@@ -117,8 +117,7 @@ def climb(
 
 
 def _corrected(curvature: np.ndarray, moves: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    ridge = 1e-9 + 1e-10 * np.einsum("kii->ki", curvature)
-    curvature = curvature + ridge[..., None] * np.eye(ridge.shape[1])
+    curvature = _invertible(curvature)
     for move, change in zip(moves, changes, strict=True):
         bent = (curvature @ move[..., None])[..., 0]
         expected, seen = (move * bent).sum(1), (move * change).sum(1)
@@ -129,6 +128,12 @@ def _corrected(curvature: np.ndarray, moves: np.ndarray, changes: np.ndarray) ->
         curvature = curvature + np.where(
             np.isfinite(update) & (expected > 0)[:, None, None], update, 0
         )
+    return _invertible(curvature)
+
+
+def _invertible(curvature: np.ndarray) -> np.ndarray:
+    """Add a little to the diagonal, since one steep row or step can make a matrix of rank one."""
+    ridge = 1e-9 + 1e-10 * abs(np.einsum("kii->ki", curvature))
     return curvature + ridge[..., None] * np.eye(ridge.shape[1])
 
 
