@@ -106,7 +106,7 @@ def test_inference_knows_no_family():
         for path, parts in imports()
         if layer(path) == "inference" and parts[1:2] in (["copulas"], ["generators"], ["frailties"])
     }
-    assert used == {"copulas.Copula", "copulas.Turned"}
+    assert used == {"copulas.Copula", "copulas.Reflected", "copulas.Turned"}
 
 
 def test_only_public_names_of_other_libraries_are_imported():
