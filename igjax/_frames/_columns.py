@@ -25,8 +25,10 @@ def column_labels(data: Any) -> list[Hashable] | None:
     if type(data).__name__ == "LazyFrame":
         raise ValueError("The data are a lazy frame. Pass data.collect().")
     if library_of(data) == "pyarrow" and hasattr(data, "column_names"):
-        # A table that was made from a pandas frame keeps its index in columns of this name.
-        return [name for name in data.column_names if not name.startswith("__index_level_")]
+        # A table that was made from a pandas frame keeps its index among the columns.
+        index = (data.schema.pandas_metadata or {}).get("index_columns", ())
+        names = (name for name in data.column_names if name not in index)
+        return [name for name in names if not name.startswith("__index_level_")]
     # A Series has an attribute for each label of its index, and one may be "columns".
     is_frame = hasattr(data, "columns") and getattr(data, "ndim", 2) == 2
     return list(data.columns) if is_frame else None

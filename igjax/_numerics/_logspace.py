@@ -103,13 +103,17 @@ def log1p_product(w: Array, log_b: Array) -> tuple[Array, Array]:
     )
 
 
-def decrease(f: Callable[[Array], Array], start: Array, step: Array) -> Array:
+def decrease(
+    f: Callable[[Array], Array], start: Array, step: Array, end: Array | None = None
+) -> Array:
     """Compute f(start) − f(start + step) for a step ≥ 0.
 
     A very short step would cancel, so the difference is taken over a wider one and scaled down.
+    Give the `end` too if the step can be so long that the sum would lose it.
     """
+    end = start + step if end is None else end
     shortest = float(jnp.finfo(step.dtype).eps) ** (1 / 3)
     short = step < shortest
     pad = jnp.where(short, (shortest - step) / 2, 0)
-    ends = jax.vmap(f)(jnp.stack(jnp.broadcast_arrays(start - pad, start + step + pad)))
+    ends = jax.vmap(f)(jnp.stack(jnp.broadcast_arrays(start - pad, end + pad)))
     return (ends[0] - ends[1]) * jnp.where(short, step / shortest, 1)

@@ -16,7 +16,9 @@ COMONOTONE = "The columns are close to comonotone, where no copula has a density
 
 def simpler(family: str) -> str:
     """Give the advice for an end of a range at which a family becomes another."""
-    return f"There the family is {family}: fit {family} instead."
+    advice = f"There the family is {family}: fit {family} instead."
+    negative = " If the dependence is negative, use Reflected(..., axes=[1])."
+    return advice + negative if family == "Independence" else advice
 
 
 class Advice(NamedTuple):

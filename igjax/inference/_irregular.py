@@ -15,7 +15,7 @@ from igjax._jax import gathered
 from igjax.copulas import Copula, Reflected
 from igjax.core import ColumnLabels, Corner, column_names, edge_with_labels
 from igjax.inference.likelihood import Estimate, Specification
-from igjax.inference.methods import edges_of
+from igjax.inference.methods import SIGNIFICANT_GAIN, edges_of
 
 # A corner holds the most extreme values of each column, up to this share.
 _SIDE = 0.02
@@ -68,7 +68,13 @@ def judge(spec: Specification, found: Estimate, model: Any) -> tuple[float, tupl
     is_vine = copula is copula._core()[0] and copula._fit_hints().by_edges is not None
     parts = {prefix[:-1]: pair for prefix, pair in copula._named()} if is_vine else {"": copula}
     hints = {name: part._fit_hints() for name, part in parts.items()}
-    parts = {n: part for n, part in parts.items() if hints[n].thin_corners() or hints[n].ridge()}
+    # The fit of a copula by itself has already said if it cannot be told from independence.
+    is_singular = model is not copula and copula._fit_hints().singular_at_independence
+    parts = {
+        name: part
+        for name, part in parts.items()
+        if is_singular or hints[name].thin_corners() or hints[name].ridge()
+    }
     if not parts:
         return 0.0, ()
 
@@ -84,6 +90,11 @@ def judge(spec: Specification, found: Estimate, model: Any) -> tuple[float, tupl
         for name, one in judged.items()
         if one.penalty
     ]
+    if is_singular and -1e-3 < gains[""] * rows < SIGNIFICANT_GAIN:
+        notices.append(
+            "The copula cannot be told from independence, at which its parameters are not "
+            "identified. Do not rely on them or on their standard errors, and try Independence."
+        )
     return sum(one.penalty for one in judged.values()), tuple(notices[:3])
 
 

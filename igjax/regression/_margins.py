@@ -44,7 +44,7 @@ def _estimates(source: Any) -> bool:
 
 
 def without_outliers(rows: Rows) -> Rows:
-    """Leave out, with a warning, a few rows whose response is far beyond the rest.
+    """Warn of responses that are far beyond the rest, and leave their rows out if they are few.
 
     A copula sees ranks, and would forecast such a value wherever it expects the highest rank.
     """
@@ -53,19 +53,21 @@ def without_outliers(rows: Rows) -> Rows:
     is_far = np.zeros(len(places), bool)
     for side in (places < below, places >= len(values) - above):
         # A least or greatest value of 0 is an amount that is absent, and no error.
-        if rows.y[side].any() and rows.weights[side].sum() <= _MOST_LEFT_OUT * rows.weights.sum():
-            is_far |= side
-    if is_far.any():
-        count, kept = rows.weights[is_far].sum(), rows.y[~is_far]
-        warnings.warn(
-            f"The fit leaves out {count:g} row{'s' * (count != 1)} whose response, such as "
-            f"{rows.y[is_far].max():g}, is so far from the others ({kept.min():g} to "
-            f"{kept.max():g}) that it looks like an error or a code for a missing value. If it is, "
-            "drop such rows. If it is real, keep it with response_margin=margins.ParetoTails.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-    return Rows(*(part[~is_far] for part in rows))
+        is_far |= side & rows.y[side].any()
+    if not is_far.any():
+        return rows
+    count, others = float(rows.weights[is_far].sum()), rows.y[~is_far]
+    is_few = count <= _MOST_LEFT_OUT * rows.weights.sum()
+    action = "leaves out" if is_few else "keeps"
+    warnings.warn(
+        f"The fit {action} {count:g} row{'s' * (count != 1)} whose response, such as "
+        f"{rows.y[is_far].max():g}, is so far from the others ({others.min():g} to "
+        f"{others.max():g}) that it looks like an error or a code for a missing value. If it is, "
+        "drop those rows. If it is real, pass response_margin=margins.ParetoTails.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+    return Rows(*(part[~is_far] for part in rows)) if is_few else rows
 
 
 def of_response(y: np.ndarray, weights: np.ndarray) -> Margin:

@@ -247,3 +247,8 @@ def test_a_copy_of_a_result_keeps_its_data(duplicate):
     assert duplicate(igjax.compare(FRAME, [Gaussian])).best.joint.columns == ("a", "b")
     with pytest.raises(ValueError, match="unpickled"):
         _ = duplicate(pickle.loads(pickle.dumps(result))).joint
+
+
+def test_the_named_index_in_a_pyarrow_table_is_no_column():
+    frame = pd.DataFrame({"a": [3.0, 1, 2], "b": [1.0, 2, 3]}, pd.Index([7, 5, 9], name="id"))
+    assert_array_equal(igjax.pseudo_obs(pa.Table.from_pandas(frame)), igjax.pseudo_obs(frame))

@@ -170,3 +170,16 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("theta", "tail", "v"), [(2.0, 1e-4, 0.7), (4.0, 1e-5, 0.9), (3.0, 1e-6, 0.9)]
+)
+def test_a_small_probability_given_a_rare_interval(theta, tail, v, dtype):
+    with mp.workdps(60):
+        u = mp.mpf(1 - tail)
+        joint = mp.exp(-(((-mp.log(u)) ** theta + (-mp.log(v)) ** theta) ** (1 / mp.mpf(theta))))
+        expected = float((v - joint) / (1 - u))
+    law = igjax.Gumbel(theta).condition({0: Interval(1 - tail, 1)})
+    assert_allclose(law.cdf(v), expected, 1e-6)

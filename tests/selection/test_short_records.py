@@ -75,6 +75,7 @@ def test_a_joint_is_judged_by_the_gain_of_its_copula():
     result = igjax.fit(Joint(Reflected(IGL(0.1), [1]), margins), x, method="two-stage")
     alone = igjax.fit(Joint(Independence(), margins), x)
     assert f"gains only {result.loglik - alone.loglik:.1f} in" in result.message
+    assert "The copula cannot be told from independence" in result.message
 
 
 @pytest.mark.parametrize("axes", [(), (0,), (1,), (0, 1)])

@@ -30,6 +30,8 @@ from igjax._jax import common_dtype, elementwise, loops, to_rank, total
 from igjax._numerics import (
     HUGE,
     Tails,
+    decrease,
+    expm1,
     keep_faces,
     log,
     log_exponential,
@@ -37,6 +39,7 @@ from igjax._numerics import (
     logaddexp,
     logit_of_hazard,
     lowest_column,
+    softplus,
     sum_columns,
 )
 from igjax._programs import stacked
@@ -149,7 +152,18 @@ class Archimedean(TwoTailedCopula):
         free = sorted(set(range(self.dim)) - set(given))
         below, beyond = ([j for j in free if above[j] == side] for side in (False, True))
         base = log_sum(_pick(log_x, below))[None] if below else log_x[:0]
-        return by_differences(hazard, base, _pick(log_x, beyond))
+        if len(beyond) != 1 or not below:
+            return by_differences(hazard, base, _pick(log_x, beyond))
+        # The two terms cancel if the column above is rare, and their ratio does not.
+        log_s, last = base[0], log_x[beyond[0]]
+        first = hazard(base)
+        rise = decrease(
+            lambda t: -jnp.minimum(hazard(t[None]), HUGE),
+            log_s,
+            softplus(last - log_s),
+            logaddexp(log_s, last),
+        )
+        return jnp.exp(-first) * -expm1(-jnp.maximum(rise, 0))
 
     def _walk(
         self,
