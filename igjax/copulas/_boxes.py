@@ -164,7 +164,9 @@ class Box(Route):
         return core._log_box(cells.low, cells.high, cells.exact, self.intervals, self.quick), False
 
     def is_costly(self, copula: CopulaInterface) -> bool:
-        return self.intervals > 0 and copula._has_costly_cdf()
+        # Without a formula for its marginals, a copula must integrate over a missing cell too.
+        integrates = self.intervals > 0 or "marginal" not in copula._core()[0].offers
+        return integrates and copula._has_costly_cdf()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -122,7 +122,7 @@ def traced(log_weight: LogWeight, used: Array, is_empty: Array) -> Tally:
             return None, _unless(is_first & (batch[0] > 0), lambda: log_weight(batch[1]), blank)
 
         batches = jnp.arange(_BATCHES), logits.reshape(size, _BATCHES, POINTS).swapaxes(0, 1)
-        logs = loops.scan(jax.checkpoint(of_batch), None, batches)[1].ravel() + log_ratio
+        logs = loops.scan(of_batch, None, batches)[1].ravel() + log_ratio
         own = Tally.of(logs, jnp.where(is_first, POINTS, len(logs)), tally.next_share)
         tally = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), own, tally.plus(own))
         done = is_empty | ~tally.is_wanting(rounds + 1)
@@ -143,12 +143,13 @@ def traced(log_weight: LogWeight, used: Array, is_empty: Array) -> Tally:
     state = jnp.asarray(False), start._replace(next_share=start.shares)
     inputs = np.arange(_MOST_ROUNDS), _shifts(size + 1)
     proposal = Proposal.standard(used[:_MOST_ADAPTED])
-    return loops.scan(jax.checkpoint(step), (*state, proposal), inputs)[0][1]
+    return loops.scan(step, (*state, proposal), inputs)[0][1]
 
 
 def _unless(skip: Array, f: Callable[[], Any], other: Any) -> Any:
     """Give `other` if `skip`, and else f(). Under `vmap`, f runs only if some member needs it."""
-    found = loops.cond(_in_any_member(~skip), f, lambda: other)
+    # Without the checkpoint, a gradient would fill a skipped round's intermediates with zeros.
+    found = loops.cond(_in_any_member(~skip), jax.checkpoint(f), lambda: other)
     return jax.tree.map(lambda a, b: jnp.where(skip, a, b), other, found)
 
 
