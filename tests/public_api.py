@@ -11,7 +11,7 @@ NUMPYRO |= {"to_event"}
 # They are recorded once, for `Copula`, however many families override them.
 EVERY_COPULA = {"conditional_formula", "exchangeable", "offers"}
 # These were released for one class, and are now inherited.
-MOVED_UP = {igjax.Archimedean: {"kendall_cdf"}}
+MOVED_UP = {igjax.Archimedean: {"kendall_cdf"}, igjax.Vine: {"cdf", "survival"}}
 
 
 def exported(module=igjax):

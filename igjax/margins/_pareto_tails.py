@@ -116,7 +116,8 @@ class ParetoTails(Empirical):
             scales[i], shapes[i] = tail.pareto(side * limits[i]) if given is None else given[:, i]
             reach = -scales[i] / shapes[i] if shapes[i] < 0 else math.inf
             room = side * limits[i] - tail.threshold
-            if scales[i] == 0 or not tail.sizes[-1] < reach <= room * (1 + 1e-9):
+            holds_data = tail.sizes[-1] < reach or reach >= room * (1 - 1e-12)
+            if scales[i] == 0 or not (holds_data and reach <= room * (1 + 1e-9)):
                 raise ValueError(
                     f"ParetoTails: a scale of {scales[i]:g} and a shape of {shapes[i]:g} must give "
                     f"a tail that holds the data and does not pass {limits[i]:g}. Change them, or "

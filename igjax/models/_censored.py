@@ -24,7 +24,7 @@ from igjax.core import (
     label_order,
     register,
 )
-from igjax.margins import Margin, Unit
+from igjax.margins import Margin, Unit, offsets
 from igjax.models._joint import Joint
 from igjax.models._likelihood import approximated_rows, checked_log_likelihood
 
@@ -118,6 +118,7 @@ class Censored(Wrapping):
         """The log-likelihood of each row: the density in the cells that are seen, integrated
         over the others."""
         rows, model = self._points(value), self._matched(Labels.of(value))
+        offsets.check_values(model._joint()._margins, self.model, rows)
         return checked_log_likelihood(model._joint(), rows, model._kinds, model._route)
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:

@@ -83,13 +83,13 @@ def learn_vine(
     if not (isinstance(threshold, int | float | np.number) and 0 <= threshold <= 1):
         raise ValueError(f"threshold = {threshold!r} is out of range. Use a tau from 0 to 1.")
     table = read_table(data)
-    table.check_orientation()
     rows, dim = table.values.shape
     if not 2 <= dim <= MOST_COLUMNS:
         raise ValueError(
             f"learn_vine needs from 2 to {MOST_COLUMNS} columns, with one observation a row; "
             f"received data of shape {(rows, dim)}."
         )
+    table.check_orientation()
     labels = None if table.frame.columns is None else tuple(table.frame.columns)
     first = find_columns(given, labels, dim, "learn_vine: given")
     shape = _Shape.of(structure, dim, first, labels)

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import example, given, strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.integrate import simpson
@@ -42,6 +42,8 @@ def test_the_tails_are_scipys_and_the_density_is_continuous():
     assert_allclose(jax.grad(margin.icdf)(0.3) * np.exp(margin.log_prob(margin.icdf(0.3))), 1)
 
 
+@example(seed=3, rows=3, digits=0, shift=1e-123)
+@example(seed=0, rows=14, digits=0, shift=0.0)
 @given(st.integers(0, 10**6), st.integers(3, 200), st.sampled_from([0, 1, 9]), st.floats(-3, 3))
 def test_untidy_data_are_all_inside_and_quantiles_invert(seed, rows, digits, shift):
     x = np.random.default_rng(seed).lognormal(0, 1.5, rows).round(digits) + shift
@@ -51,7 +53,10 @@ def test_untidy_data_are_all_inside_and_quantiles_invert(seed, rows, digits, shi
         quantiles = np.asarray(margin.icdf(LEVELS))
         between = (quantiles > margin._bounds[0] + 1e-6) & (quantiles < margin._bounds[1] - 1e-6)
         assert (np.diff(quantiles) >= 0).all()
-        assert_allclose(np.asarray(margin.cdf(quantiles))[between], LEVELS[between], 1e-6)
+        levels, at_atom = np.asarray(margin.cdf(quantiles)), np.isin(quantiles, margin._inner)
+        assert_allclose(levels[between & ~at_atom], LEVELS[between & ~at_atom], 1e-6)
+        assert (levels[at_atom] >= LEVELS[at_atom]).all()
+        assert (np.asarray(margin.cdf(quantiles - 1e-6))[at_atom] <= LEVELS[at_atom]).all()
 
 
 def test_zeros_are_an_atom_and_weights_count_rows(tmp_path):
@@ -92,7 +97,10 @@ NORMAL = np.random.default_rng(0).normal(size=400)
 def test_outliers_keep_their_share_and_leave_the_other_quantiles_alone(far, dtype):
     x, levels = np.r_[far, NORMAL[len(far) :]], np.array([0.03, 0.05, 0.1, 0.3, 0.9, 0.95, 0.97])
     margin = ParetoTails(x)
-    assert_allclose(margin.icdf(levels.astype(dtype)), np.quantile(x, levels), atol=0.15)
+    found = np.asarray(margin.icdf(levels.astype(dtype)))
+    assert_allclose(found[1:], np.quantile(x, levels[1:]), atol=0.15)
+    # The first level can fall among the few least regular values, which lie far apart.
+    assert (x < found[0]).sum() - 3 <= levels[0] * len(x) <= (x <= found[0]).sum() + 3
     assert np.isfinite(margin.log_prob(x.astype(dtype))).all()
     shares = margin.cdf(dtype(-100)), margin.survival(dtype(100))
     assert_allclose(shares, [(x < -100).mean(), (x > 100).mean()], 0.1, 1e-5)

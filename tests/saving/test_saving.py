@@ -94,7 +94,7 @@ def test_bad_files(tmp_path):
         (text[:-20], "truncated or damaged"),
         ("", "not an igjax file"),
         ('{"a": 1}', "not an igjax file"),
-        (text.replace('"version": 1', '"version": 3'), "newer.*Upgrade"),
+        (text.replace('"version": 1', '"version": 4'), "newer.*Upgrade"),
         (text.replace("1.5", "-7.0"), "damaged.*theta = -7.0 is out of range"),
         (text.replace("Clayton", "numpyro.biject_to"), "does not have"),
         (text.replace("arguments", "args"), "lacks 'arguments'"),

@@ -58,7 +58,8 @@ class Excesses(NamedTuple):
         scale = np.interp(shape, shapes, shapes / ratios) * self.sizes[-1]
         room = bound - self.threshold
         if room < np.inf and scale >= -shape * room:
-            shape = np.log1p(-self.sizes / room) @ counts / total
+            # A value such as 1e-60 is within rounding of a bound at 0.
+            shape = np.log1p(-np.minimum(self.sizes / room, 1 - 2**-53)) @ counts / total
             return -shape * room, shape
         return max(scale, -shape * self.sizes[-1] * (1 + 1 / (1 + total))), shape
 
