@@ -1,4 +1,4 @@
-"""Estimates that owe their likelihood to an empty corner or a narrow ridge.
+"""Estimates that may owe their likelihood to an empty corner or a narrow ridge.
 
 Any few rows leave some corner empty by chance. A family that can draw its edge up to the nearest
 row gains a few units that way, and then calls an event in that corner next to impossible. AIC does
@@ -17,85 +17,87 @@ from igjax.core import ColumnLabels, Corner, column_names, edge_with_labels
 from igjax.inference.likelihood import Estimate, Specification
 from igjax.inference.methods import SIGNIFICANT_GAIN, edges_of
 
-# A corner holds the most extreme values of each column, up to this share.
-_SIDE = 0.02
-# It is empty if independence makes it this many times as likely as the estimate does.
-_EMPTY = 10.0
+# A corner holds a share of each column's most extreme values. It is empty if independence makes it
+# so many times as likely as the estimate does. The small one catches an edge beyond all the rows.
+_EMPTY_AT = {0.02: 10.0, 1e-6: 1000.0}
 # From this gain in log-likelihood over independence, the dependence itself accounts for it.
 _CONVINCING = 10.0
-# A ridge is charged like this many more parameters under BIC: where it lies, and how it is shaped.
-_RIDGE_PARAMETERS = 3
+# An abrupt edge counts as this many more parameters under BIC, since one row beyond it costs all.
+_EDGE_PARAMETERS = 3
+_MOST_NOTICES = 3
 
 
-class Irregularity(NamedTuple):
-    """What is doubtful about an estimate. By default nothing is."""
-
-    penalty: float = 0.0
-    """What to add to the AIC or the BIC when choosing among families."""
-    corner: Corner | None = None
-    """For each column, whether the empty corner is at its high end."""
-    probability: float = math.nan
-    """That of the empty corner."""
-    ridge: str = ""
+class EmptyCorner(NamedTuple):
+    is_high: Corner
+    """For each column, whether the corner is at its high end."""
+    side: float
+    """The share of each column that it holds."""
+    probability: float
 
 
-def irregularity(copula: Copula, gain: float, rows: float) -> Irregularity:
-    """Judge an estimate whose log-likelihood exceeds that of independence by `gain`."""
+def irregular_penalty(copula: Copula, gain: float, rows: float) -> float:
+    """Give what to add to an estimate's AIC or BIC, if it gains this much over independence."""
+    hints, charge = copula._fit_hints(), _EDGE_PARAMETERS * math.log(rows)
+    penalty = charge if hints.ridge() else 0.0
+    if hints.thin_corners() and gain < max(_CONVINCING, charge):
+        # The penalty outweighs the whole gain, so any regular fit is preferred.
+        if gain < _CONVINCING:
+            return penalty + 2 * _CONVINCING
+        if any(corner.probability == 0 for corner in empty_corners(copula)):
+            return penalty + 2 * charge
+    return penalty
+
+
+def empty_corners(copula: Copula) -> list[EmptyCorner]:
     core, order, mirrored = copula._core()
-    hints = core._fit_hints()
-    ridge = hints.ridge()
-    found = Irregularity(bool(ridge) * _RIDGE_PARAMETERS * math.log(rows), ridge=ridge)
-    if gain >= _CONVINCING and not ridge:
-        return found
-    for corner in hints.thin_corners():
+    found = []
+    for corner in core._fit_hints().thin_corners():
         turned = Reflected(core, np.flatnonzero(corner).tolist()) if any(corner) else core
-        probability = float(np.min(gathered(turned.cdf(np.full(core.dim, _SIDE)))))
-        if probability * _EMPTY < _SIDE**core.dim:
-            sides = dict(zip(order, np.not_equal(corner, mirrored).tolist(), strict=True))
-            # The penalty outweighs the whole gain, so any regular fit is preferred.
-            penalty = found.penalty + 2 * _CONVINCING * (gain < _CONVINCING)
-            return Irregularity(penalty, tuple(sides[j] for j in sorted(sides)), probability, ridge)
+        is_high = tuple(np.not_equal(corner, mirrored)[np.argsort(order)].tolist())
+        for side, factor in _EMPTY_AT.items():
+            probability = float(np.min(gathered(turned.cdf([side] * core.dim))))
+            if probability * factor < side**core.dim:
+                found.append(EmptyCorner(is_high, side, probability))
     return found
 
 
 def judge(spec: Specification, found: Estimate, model: Any) -> tuple[float, tuple[str, ...]]:
-    """Give a fit's penalty, and the notices that explain it."""
+    """Give a fit's penalty, and notices of what is doubtful about it."""
     copula: Any = model
     while not isinstance(copula, Copula):
         copula = copula._wrapped
     if not (found.converged and len(found.x)):
         return 0.0, ()
-    is_vine = copula is copula._core()[0] and copula._fit_hints().by_edges is not None
+    hints = copula._fit_hints()
+    is_vine = copula is copula._core()[0] and hints.by_edges is not None
     parts = {prefix[:-1]: pair for prefix, pair in copula._named()} if is_vine else {"": copula}
-    hints = {name: part._fit_hints() for name, part in parts.items()}
+    parts = {edge: part for edge, part in parts.items() if _may_be_irregular(part)}
     # The fit of a copula by itself has already said if it cannot be told from independence.
-    is_singular = model is not copula and copula._fit_hints().singular_at_independence
-    parts = {
-        name: part
-        for name, part in parts.items()
-        if is_singular or hints[name].thin_corners() or hints[name].ridge()
-    }
-    if not parts:
+    is_singular = model is not copula and hints.singular_at_independence
+    if not (parts or is_singular):
         return 0.0, ()
 
     # Fractional weights can have any scale, and a gain is counted in rows.
     rows = max(spec.data.total, spec.data.weighted_rows)
     if is_vine and model is copula and not model.batch_shape:
-        gains = edges_of(spec).tree_by_tree(found.x, 0)[1]
+        gains = {e: rows * mean for e, mean in edges_of(spec).tree_by_tree(found.x, 0)[1].items()}
     else:  # Inside a model, no edge of a vine can gain more than the whole does.
-        gains = dict.fromkeys(parts, _gain(spec, found, model) / spec.data.total)
-    judged = {name: irregularity(part, gains[name] * rows, rows) for name, part in parts.items()}
-    notices = [
-        _notice(one, gains[name] * rows, name, model.dim, spec.problem.labels)
-        for name, one in judged.items()
-        if one.penalty
-    ]
-    if is_singular and -1e-3 < gains[""] * rows < SIGNIFICANT_GAIN:
+        gains = dict.fromkeys(["", *parts], _gain(spec, found, model) * rows / spec.data.total)
+    penalties = {edge: irregular_penalty(part, gains[edge], rows) for edge, part in parts.items()}
+    doubtful = (edge for edge in parts if penalties[edge])
+    said = (_notice(parts[e], gains[e], e, model.dim, spec.problem.labels) for e in doubtful)
+    notices = list(filter(None, said))[:_MOST_NOTICES]
+    if is_singular and -1e-3 < gains[""] < SIGNIFICANT_GAIN:
         notices.append(
             "The copula cannot be told from independence, at which its parameters are not "
             "identified. Do not rely on them or on their standard errors, and try Independence."
         )
-    return sum(one.penalty for one in judged.values()), tuple(notices[:3])
+    return sum(penalties.values()), tuple(notices)
+
+
+def _may_be_irregular(copula: Copula) -> bool:
+    hints = copula._fit_hints()
+    return bool(hints.thin_corners() or hints.ridge())
 
 
 def _gain(spec: Specification, found: Estimate, model: Any) -> float:
@@ -106,25 +108,27 @@ def _gain(spec: Specification, found: Estimate, model: Any) -> float:
     return found.loglik - float(weights @ np.where(weights > 0, logs, 0))
 
 
-def _notice(found: Irregularity, gain: float, edge: str, dim: int, labels: ColumnLabels) -> str:
+def _notice(copula: Copula, gain: float, edge: str, dim: int, labels: ColumnLabels) -> str:
     subject, names = "The estimate", column_names(labels, dim)
     if edge:
         subject = f"The pair on the edge {edge_with_labels(edge, labels) if labels else edge}"
         names = [names[int(j)] for j in edge.split("|")[0].split(",")]
-    if found.corner is None:
-        return f"{subject} may be chance: {found.ridge}. Prefer another family."
+    ridge, corners = copula._fit_hints().ridge(), empty_corners(copula)
+    if not corners:
+        return ridge and f"{subject} may be chance: {ridge}. Prefer another family."
+    corner = max(corners, key=lambda corner: corner.side)
     where = " and ".join(
-        f"{name} in its {'top' if is_high else 'bottom'} {_SIDE:.0%}"
-        for name, is_high in zip(names, found.corner, strict=True)
+        f"{name} in its {'top' if is_high else 'bottom'} {100 * corner.side:g}%"
+        for name, is_high in zip(names, corner.is_high, strict=True)
     )
     evidence = (
-        f"It gains only {gain:.1f} in log-likelihood over independence, and chance can give that"
-        if gain < _CONVINCING
-        else "Its edge is a narrow ridge through a few rows, which chance can make"
+        "Its edge is a narrow ridge through a few rows, which chance can make"
+        if ridge
+        else f"It gains only {gain:.1f} in log-likelihood over independence, which is weak evidence"
     )
     return (
         f"{subject} rests on an empty corner: it gives {where} a probability of "
-        f"{found.probability:.1g}, where independence gives {_SIDE ** len(names):.1g}. {evidence}. "
-        "Probabilities near that corner can be too small by orders of magnitude, and return "
-        "periods too long. For those, use another family, such as Gaussian or Frank."
+        f"{corner.probability:.1g}, where independence gives {corner.side ** len(names):.1g}. "
+        f"{evidence}. Probabilities near that corner can be too small by orders of magnitude, and "
+        "return periods too long. For those, use another family, such as Gaussian or Frank."
     )

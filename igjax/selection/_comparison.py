@@ -41,8 +41,8 @@ _COLUMNS = {
     "upper_tail": ("upper", ".3f"),
 }
 _DOUBTFUL = (
-    "* Ranked lower, since it rests on an empty corner or a narrow ridge that chance could have "
-    "made. Its own message says more."
+    "* Ranked lower, since this family can gain as much by chance, from an empty corner or a "
+    "narrow ridge. Where it has one, its own message says more."
 )
 
 
@@ -51,8 +51,8 @@ class Comparison:
     """What `compare` returns. Print it for the table; index it by rank or name for a result."""
 
     results: dict[str, FitResult]
-    """The fits by name, with the best first. One that rests on an empty corner or a narrow ridge is
-    ranked lower than its criterion alone would put it. Those that did not converge come last."""
+    """The fits by name, with the best first. One that may rest on an empty corner or a narrow ridge
+    is ranked lower than its criterion would put it. Those that did not converge come last."""
     rows: list[dict[str, Any]]
     """For each fit that converged: its `name`, `loglik`, `aic`, `bic`, `tau`, `lower_tail` and
     `upper_tail`. The last three are the copula's means over its pairs of columns."""

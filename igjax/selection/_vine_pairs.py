@@ -16,7 +16,7 @@ from igjax.copulas.elliptical import Gaussian, StudentT
 from igjax.copulas.extreme_value import Tawn
 from igjax.copulas.vine.fitting import ACCEPTED, MOST_STEPS, SOUGHT, Member, Turn, fit_family
 from igjax.core import Space, kind_of, on_host
-from igjax.inference import irregularity
+from igjax.inference import irregular_penalty
 from igjax.selection._candidates import orientations
 
 # Those that take longest start first.
@@ -103,8 +103,8 @@ def choose_pairs(
     def with_surcharge(fit: _Fit) -> _Fit:
         if not cost(fit) < to_beat[fit.edge]:
             return fit
-        found = irregularity(fit.member.at(fit.x), fit.loglik / unit, weights.sum() / unit)
-        return fit._replace(surcharge=found.penalty)
+        gain, rows = fit.loglik / unit, weights.sum() / unit
+        return fit._replace(surcharge=irregular_penalty(fit.member.at(fit.x), gain, rows))
 
     def fit_all(tried: list[_Fit], enough: float, most: int, starts: Any = None) -> list[_Fit]:
         problems = [(values[fit.edge], fit.turn) for fit in tried]

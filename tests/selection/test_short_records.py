@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 import igjax
 from igjax import IG, IGL, Clayton, Gaussian, Independence, Joint, Permuted, Reflected, Vine
-from igjax.inference import irregularity
+from igjax.inference._irregular import empty_corners, irregular_penalty
 
 CHANCE = pd.DataFrame(
     np.random.default_rng(11).multivariate_normal([0, 0], [[1, -0.1], [-0.1, 1]], 70),
@@ -83,18 +83,24 @@ def test_a_joint_is_judged_by_the_gain_of_its_copula():
 def test_the_corner_follows_the_orientation(axes, order):
     copula = Permuted(IGL(0.5), order)
     copula = Reflected(copula, axes) if axes else copula
-    found = irregularity(copula, 5.0, 70)
+    found = empty_corners(copula)[0]
     is_high = [(j == order.index(1)) != (j in axes) for j in range(2)]
-    assert found.corner == tuple(is_high)
+    assert found.is_high == tuple(is_high)
     u = (np.arange(200) + 0.5) / 200 * 0.02
     expected = 0.02 * IGL(0.5).condition({0: u}).survival(0.98).mean()
     assert_allclose(found.probability, expected, 1e-5)
-    assert found.penalty > 2 * 5.0
-    assert not irregularity(copula, 50.0, 70).penalty
 
 
-def test_a_ridge_is_charged_whatever_it_gains():
+def test_an_edge_beyond_all_the_rows_is_an_empty_corner_too():
+    assert [corner.side for corner in empty_corners(IGL(0.005))] == [1e-6]
+    assert not empty_corners(IG(0.02, 0.16))
+
+
+def test_a_weak_gain_is_outweighed_and_a_ridge_is_always_charged():
+    for copula, gain in (IG(0.02, 0.16), 9.0), (Clayton(-0.1), 9.0), (IGL(0.06), 15.0):
+        assert irregular_penalty(copula, gain, 500) > 2 * gain
+        assert not irregular_penalty(copula, 20.0, 500)
     for copula in (NARROW, igjax.Tawn(30.0, 0.03, 0.1)):
-        assert_allclose(irregularity(copula, 50.0, 70).penalty, 3 * np.log(70))
-    assert not irregularity(IG(1e4, 100.0), 50.0, 70).penalty
-    assert not irregularity(Gaussian(-0.9), 5.0, 70).penalty
+        assert_allclose(irregular_penalty(copula, 50.0, 70), 3 * np.log(70))
+    for copula in (IG(4.0, 0.2), Gaussian(-0.9), Clayton(2.0)):
+        assert not irregular_penalty(copula, 11.0, 500)
