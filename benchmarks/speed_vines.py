@@ -33,6 +33,8 @@ def main() -> None:
     learn = functools.partial(igjax.learn_vine, candidates=PARAMETRIC, progress=False)
     learning = timed(learn, u, seconds=1)
     report(f"learn_vine, {u.shape[0]:,} x {u.shape[1]}", learning.median, "s", learning)
+    usual = timed(functools.partial(learn, candidates=None), u, seconds=1)
+    report("  with IG and IGL too, as by default", usual.median, "s", usual)
     vine, key = learn(u).model, jax.random.key(0)
     if library := peer("pyvinecopulib"):
         found = []

@@ -49,8 +49,8 @@ def learn_vine(
     """Choose the trees of a `Vine` by Kendall's tau, and a family and orientation for each edge.
 
     The standard errors allow for the ranks and for the earlier trees. They and the AIC take the
-    structure and the families as given. As in `compare`, a pair that may rest on an empty corner or a
-    narrow ridge is ranked lower, since chance makes both and they forecast badly.
+    structure and the families as given. As in `compare`, a pair that may rest on an empty corner
+    or a narrow ridge is ranked lower, since chance makes both and they forecast badly.
 
     Args:
         data: As for `fit`, with up to 500 columns.
