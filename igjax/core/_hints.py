@@ -99,6 +99,8 @@ class FitHints(NamedTuple):
     thin_corners: Callable[[], Sequence[tuple[bool, ...]]] = tuple
     """Lists the corners that can be next to empty, however weak the dependence, by whether each
     column is high there. The columns are those of the copula inside any wrappers."""
+    corner_probability: Callable[[float], Any] | None = None
+    """Maps the side of that corner to its probability without compiling, if there is just one."""
     remedy: str = ""
     """What else to try if the search does not converge."""
     closed_form: Callable[[np.ndarray, np.ndarray, np.ndarray], ClosedForm] | None = None

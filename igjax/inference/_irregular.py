@@ -50,13 +50,14 @@ def irregular_penalty(copula: Copula, gain: float, rows: float) -> float:
 
 def empty_corners(copula: Copula) -> list[EmptyCorner]:
     core, order, mirrored = copula._core()
-    found = []
-    for corner in core._fit_hints().thin_corners():
+    hints, found = core._fit_hints(), []
+    for corner in hints.thin_corners():
         turned = Reflected(core, np.flatnonzero(corner).tolist()) if any(corner) else core
         is_high = tuple(np.not_equal(corner, mirrored)[np.argsort(order)].tolist())
         for side, factor in _EMPTY_AT.items():
-            probability = float(np.min(gathered(turned.cdf([side] * core.dim))))
-            if probability * factor < side**core.dim:
+            quick = hints.corner_probability
+            each = quick(side) if quick else gathered(turned.cdf(np.full(core.dim, side)))
+            if (probability := float(np.min(each))) * factor < side**core.dim:
                 found.append(EmptyCorner(is_high, side, probability))
     return found
 

@@ -91,9 +91,20 @@ def test_the_corner_follows_the_orientation(axes, order):
     assert_allclose(found.probability, expected, 1e-5)
 
 
+@pytest.mark.parametrize(
+    "copula", [IG(0.0, 1.0), IG(0.02, 0.16), IG(5.0, 2.5), IG(10.0, 30.0), IGL(1e-3), IGL(0.1)]
+)
+@pytest.mark.parametrize("side", [0.02, 1e-6])
+def test_the_quick_corner_of_ig_is_that_of_its_conditional_law(copula, side):
+    u = (np.arange(200) + 0.5) / 200 * side
+    expected = side * copula.condition({0: u}).survival(1 - side).mean()
+    assert_allclose(copula._fit_hints().corner_probability(side), expected, 1e-4, 1e-300)
+
+
 def test_an_edge_beyond_all_the_rows_is_an_empty_corner_too():
     assert [corner.side for corner in empty_corners(IGL(0.005))] == [1e-6]
     assert not empty_corners(IG(0.02, 0.16))
+    assert_allclose(IGL(1e-9)._fit_hints().corner_probability(0.02), 0.02**2, 0.01)
 
 
 def test_a_weak_gain_is_outweighed_and_a_ridge_is_always_charged():

@@ -23,7 +23,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._numerics import Derivatives, Scaled, log, log_probability
+from igjax._numerics import Derivatives, Scaled, gauss_legendre, log, log_probability
 from igjax.copulas import Copula, OneParameter, TwoTailedCopula
 from igjax.copulas.dj._copula import DJ, NO_DEPENDENCE, InterpolatedDJ
 from igjax.copulas.dj._generator import DJGenerator
@@ -54,6 +54,28 @@ class _Gamma(TwoTailedCopula):
 
     def _arguments(self) -> dict[str, Any]:
         return Copula._arguments(self)
+
+    def _fit_hints(self) -> FitHints:
+        return super()._fit_hints()._replace(corner_probability=self._corner_probability)
+
+    def _corner_probability(self, side: float) -> np.ndarray:
+        """Find P(U ≤ side, V > 1 − side) to within 1%, in NumPy.
+
+        Compiling the cdf for this one number would add half to a first `compare` on few rows.
+        """
+        from scipy.special import gammainc, gammaincc  # slow to import
+
+        # IGL has the formulas of IG at θ = 1, without their factor e⁻ʸ.
+        decay, theta = (1, self.theta) if isinstance(self, IG) else (0, 1)
+        a, theta = (np.asarray(x, float)[..., None] for x in (self.alpha, theta))
+        theta, log_y = np.maximum(theta, 1e-200), 0.0
+        for step in 100 * 0.5 ** np.arange(1, 45):
+            x = theta * (y := np.exp(log_y))
+            psi = gammaincc(a, x) + a * gammainc(a + 1, x) / x
+            log_y = log_y + np.where(np.exp(-decay * y) * psi > side, step, -step)
+        # For a tiny α the root is out of reach, and the ratio of κ to ψ is near 1 at both places.
+        nodes, weights = gauss_legendre(16)
+        return side**2 * (gammaincc(a, x * (1 - side * nodes)) / psi) @ weights
 
 
 @register(usual=7)
