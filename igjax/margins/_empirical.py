@@ -11,13 +11,22 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._jax import ArrayT, Numeric, PyTree, is_traced, to_rank
+from igjax._jax import Numeric, PyTree, is_traced, to_rank
 from igjax._numerics import Tails, log1mexp
-from igjax.core import Labels, Values, as_numbers, checked, index_of, register
+from igjax.core import Values, register
 from igjax.foreign import Ends, as_constraint
 from igjax.margins._base import Margin, Reading, excess
 from igjax.margins._offsets import ratio
-from igjax.margins.estimation import inner_atoms, is_discrete, padded_table, starts_with_atom
+from igjax.margins.estimation import (
+    inner_atoms,
+    is_discrete,
+    padded_table,
+    read_atoms,
+    read_bound,
+    read_column,
+    starts_with_atom,
+    to_single,
+)
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -70,8 +79,8 @@ class Empirical(Margin):
             raise ValueError(
                 f'Empirical: kind = {kind!r} is unknown. Use "auto", "continuous" or "discrete".'
             )
-        knots, counts = _distinct(owner := type(self).__name__, data, weights)
-        low, high = _bound(owner, lower, knots[0], -1), _bound(owner, upper, knots[-1], 1)
+        knots, counts = read_column(owner := type(self).__name__, data, weights)
+        low, high = read_bound(owner, lower, knots[0], -1), read_bound(owner, upper, knots[-1], 1)
         discrete = kind == "discrete" or (kind == "auto" and is_discrete(knots, counts))
         if discrete or (kind == "auto" and starts_with_atom(counts)):
             low = knots[0]
@@ -81,7 +90,7 @@ class Empirical(Margin):
         ends = (bool(low == knots[0]) and not discrete, bool(high == knots[-1]) and not discrete)
         self._form = _Form(discrete, ends, (math.isfinite(low), math.isfinite(high)))
         if atoms is not None:
-            inner = _given_atoms(owner, atoms, knots)
+            inner = read_atoms(owner, atoms, knots)
         else:
             inner = inner_atoms(knots, counts) if kind == "auto" else knots[:0]
         self._table = padded_table(knots, counts, discrete, ends, inner[:0] if discrete else inner)
@@ -199,7 +208,7 @@ class Empirical(Margin):
         near = xp.where(x - knots[i - 1] < knots[i] - x, knots[i - 1], knots[i])
         # Far from 0, float32 could round many distinct values to one.
         is_close = abs(x - near) <= 1e-3 * (knots[-1] - knots[0])
-        return xp.where(((x == _single(near)) | (_single(x) == near)) & is_close, near, x)
+        return xp.where(((x == to_single(near)) | (to_single(x) == near)) & is_close, near, x)
 
     def _contains(self, x: Array | np.ndarray) -> Any:
         x = self._snapped(x) if self._jumps and not self.batch_shape else x
@@ -377,70 +386,3 @@ class _Among(constraints.Constraint):
 
     def tree_flatten(self) -> tuple[PyTree, object]:
         return (self.values,), (("values",), {})
-
-
-def _single(x: ArrayT) -> ArrayT:
-    """Round to the precision of float32."""
-    if isinstance(x, Array):  # XLA may skip a cast there and back
-        return lax.reduce_precision(x.astype(jnp.result_type(float, x)), 8, 23)
-    with np.errstate(over="ignore"):
-        return x.astype(np.float32)
-
-
-def _distinct(
-    owner: str, data: ArrayLike, weights: ArrayLike | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Check the column, and give its distinct values with the count of each."""
-    Labels.of(data).check_rows({"the weights": index_of(weights)})
-    values = as_numbers(data, f"{owner}: data")
-    counts = np.ones(np.shape(values)) if weights is None else weights
-    counts = checked(owner, "weights", counts, constraints.nonnegative)
-    if is_traced((values, counts)):
-        raise ValueError(f"{owner}: the data are traced. Build the margin outside jax.jit.")
-    values, counts = np.asarray(values, float), np.asarray(counts, float)
-    if values.shape != counts.shape:
-        raise ValueError(
-            f"{owner} needs one weight for each value; received shapes {counts.shape} and "
-            f"{values.shape}."
-        )
-    counted = values[counts > 0]
-    knots, places = np.unique(counted, return_inverse=True)
-    if values.ndim != 1 or not np.isfinite(knots).all() or len(knots) < 2:
-        raise ValueError(
-            f"{owner} needs one column of finite numbers that are not all equal; received "
-            f"shape {values.shape}, with {np.sum(~np.isfinite(counted))} NaN, masked or infinite. "
-            "Leave out missing cells."
-        )
-    return knots, np.bincount(places, counts[counts > 0])
-
-
-def _given_atoms(owner: str, atoms: ArrayLike, knots: np.ndarray) -> np.ndarray:
-    given = np.unique(np.asarray(as_numbers(atoms, f"{owner}: atoms"), float))
-    inner = knots[1:-1]
-    # Data in float32 hold a value such as 0.1 only to rounding.
-    given = np.where(np.isin(given, inner), given, _single(given))
-    if len(unseen := given[~np.isin(given, inner)]):
-        raise ValueError(
-            f"{owner}: atoms has {unseen[0]:g}, which is not an observed value between the least "
-            "and the greatest. To make an atom of one of those two, pass it as lower or upper."
-        )
-    return given
-
-
-def _bound(owner: str, given: float | None, extreme: float, side: int) -> float:
-    """Check a bound, or choose its default. `side` is −1 for the lower and 1 for the upper."""
-    if given is None:
-        return 0.0 if side * extreme <= 0 else side * math.inf
-    name = "lower" if side < 0 else "upper"
-    bound = as_numbers(given, f"{owner}: {name}")
-    if is_traced(bound) or np.ndim(bound) or np.isnan(bound):
-        raise ValueError(f"{owner}: {name} must be one concrete number; received {given!r}.")
-    # Data in float32 hold a bound such as 0.1 only to rounding.
-    if np.float32(extreme) == extreme and abs(bound - extreme) < 6e-8 * abs(extreme):
-        return extreme
-    if side * (extreme - bound) > 0:
-        raise ValueError(
-            f"{owner}: {name} = {bound:g}, and the data reach {extreme:g}. Widen the bound, or "
-            "leave out the values beyond it."
-        )
-    return float(bound)
