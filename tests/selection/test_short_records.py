@@ -101,6 +101,12 @@ def test_the_quick_corner_of_ig_is_that_of_its_conditional_law(copula, side):
     assert_allclose(copula._fit_hints().corner_probability(side), expected, 1e-4, 1e-300)
 
 
+@pytest.mark.parametrize("theta", [-0.3, -0.1, 0.0, 2.0])
+def test_the_quick_corner_of_clayton_is_its_cdf(theta):
+    copula = Clayton(theta)
+    assert_allclose(copula._fit_hints().corner_probability(0.02), copula.cdf([0.02] * 2), 1e-9)
+
+
 def test_an_edge_beyond_all_the_rows_is_an_empty_corner_too():
     assert [corner.side for corner in empty_corners(IGL(0.005))] == [1e-6]
     assert not empty_corners(IG(0.02, 0.16))

@@ -35,7 +35,7 @@ from igjax._numerics import (
     sum_columns,
 )
 from igjax.copulas.archimedean import ClassicalFamily, ClassicalGenerator, Frailty, Order
-from igjax.core import COMONOTONE, Advice, BelowUpper, register
+from igjax.core import COMONOTONE, Advice, BelowUpper, FitHints, register
 from igjax.special import as_gamma_draw
 
 # Below this θ the private methods take −θx in place of x. The support then ends at 1, and the log
@@ -182,6 +182,15 @@ class Clayton(ClassicalFamily):
 
     def _taus(self) -> constraints.Constraint:
         return BelowUpper(-1 / (2 ** (self.dim - 1) - 1), 1.0)
+
+    def _fit_hints(self) -> FitHints:
+        @np.errstate(all="ignore")
+        def corner(side: float) -> np.ndarray:
+            theta = np.where(self.theta == 0, 1e-100, np.asarray(self.theta, float))
+            total = np.maximum(self.dim * np.expm1(-theta * math.log(side)), -1)
+            return np.exp(-np.log1p(total) / theta)
+
+        return super()._fit_hints()._replace(corner_probability=corner)
 
 
 @register("frailties.Gamma")
