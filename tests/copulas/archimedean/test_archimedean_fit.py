@@ -47,7 +47,8 @@ def test_a_tau_just_below_zero_gives_a_small_negative_theta():
     assert -0.08 < stats.kendalltau(*u.T).statistic < 0
     for method in ("ml", "itau"):
         result = fit(Clayton, u, method=method)
-        assert result.message == "Converged."
+        # Any negative theta leaves a small corner empty.
+        assert result.message.startswith("Converged. The estimate rests on an empty corner")
         assert -0.2 < result.params["theta"] < 0
 
 
