@@ -225,7 +225,7 @@ class ConditionalLaw(Model):
         return kinds
 
     def _with_kinds(self, copula: CopulaInterface, before: Tails, through: Tails) -> Evidence:
-        atoms = np.zeros((copula.dim, 2), bool)
+        atoms = np.zeros((copula.dim, len(self._given_atoms[0])), bool)
         atoms[list(self.given)] = self._given_atoms
         return Evidence(copula, before, through, self._kinds(), atoms)
 

@@ -48,11 +48,6 @@ class JointConditional(ConditionalLaw):
             return np.array(margin._has_inner_atoms)
         return np.isclose(np.asarray(value)[..., None], margin._inner, 1e-6, 0).any(-1)
 
-    def _with_kinds(self, copula: Any, before: Tails, through: Tails) -> Evidence:
-        atoms = np.zeros((copula.dim, 3), bool)
-        atoms[list(self.given)] = self._given_atoms
-        return Evidence(copula, before, through, self._kinds(), atoms)
-
     @property
     def support(self) -> constraints.Constraint:
         margins = self._margins

@@ -22,6 +22,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
+from scipy.special import gammainc, gammaincc
 
 from igjax._numerics import Derivatives, Scaled, gauss_legendre, log, log_probability
 from igjax.copulas import Copula, OneParameter, TwoTailedCopula
@@ -63,8 +64,6 @@ class _Gamma(TwoTailedCopula):
 
         Compiling the cdf for this one number would add half to a first `compare` on few rows.
         """
-        from scipy.special import gammainc, gammaincc  # slow to import
-
         # IGL has the formulas of IG at θ = 1, without their factor e⁻ʸ.
         decay, theta = (1, self.theta) if isinstance(self, IG) else (0, 1)
         a, theta = (np.asarray(x, float)[..., None] for x in (self.alpha, theta))
