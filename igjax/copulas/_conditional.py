@@ -148,7 +148,8 @@ class ConditionalLaw(Model):
         shape = draw_shape(key, sample_shape)
         if self._intervals > 1 and not self.event_shape and "marginal" not in self._copula.offers:
             # The given columns may have no copula of their own from which to draw them first.
-            return self.icdf(open_uniform(key, self.shape(shape), common_dtype(self)).lower)
+            draws = self.icdf(open_uniform(key, self.shape(shape), common_dtype(self)).lower)
+            return strictly_inside(draws) if self.model is self._copula else draws
         found = self._by_rejection(key, shape) if self._may_reject(key) else None
         return self._method("_sample", key)(key, sample_shape=shape) if found is None else found
 

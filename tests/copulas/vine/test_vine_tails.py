@@ -176,3 +176,11 @@ def test_a_fit_with_missing_cells_is_that_of_the_gaussian_copula(optimiser_on):
     )
     assert_allclose(vine.loglik, whole.loglik, atol=2e-3)
     assert_allclose(vine.params["0,1.corr"], whole.params["corr"][0, 1], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_such_draws_do_not_round_onto_a_face(optimiser_on):
+    with jax.enable_x64(False):
+        law = GUMBELS.condition(dict.fromkeys((0, 2), Interval(1 - 1e-9, 1)))
+        draws = law.sample(jax.random.key(0), 4)
+        assert ((draws > 0.9999) & (draws < 1)).all()
