@@ -34,6 +34,7 @@ from igjax.inference.hypotheses import (
     vuong_test,
 )
 from igjax.inference.resampling import BootstrapResult, GofResult, bootstrap, gof
+from igjax.many import ManyFits, fit_many
 from igjax.models import Censored, Joint, return_period
 from igjax.saving import load, save
 from igjax.selection import Comparison, compare, learn_tree, learn_vine
@@ -81,6 +82,7 @@ __all__ = [
     "Joe",
     "Joint",
     "Liouville",
+    "ManyFits",
     "Mixture",
     "Nested",
     "ParetoLiouville",
@@ -100,6 +102,7 @@ __all__ = [
     "compat",
     "exchangeability_test",
     "fit",
+    "fit_many",
     "frailties",
     "generators",
     "gof",

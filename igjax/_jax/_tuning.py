@@ -44,8 +44,12 @@ COSTLY_BLOCK_ROWS = ByPlatform((1, 32), (16, 200))
 
 WIDE_CELL_ROWS = 250
 """The largest block of rows that have a large tie, under `ties="interval"`."""
-EDGE_BLOCK = (32, 128)
-"""The segments of rows, and the rows in each, in a block that fits many edges of a vine at once."""
+SEGMENT_ROWS = ByPlatform(24, 32)
+"""The rows that share their parameters, in a block that holds many problems."""
+SEGMENTS = ByPlatform((84, 336), (128, 32_768))
+"""The segments in such a block, and in one for a large batch."""
+LARGE_BATCH_ROWS = 50_000
+"""The rows of all data sets together from which a batch is large."""
 EDGE_ROWS = (400, 4000)
 """The rows of one edge that are differentiated in a call, and of a whole vine in a sweep."""
 WIDE_FROM = 100
@@ -106,8 +110,16 @@ VINE_POINTS = ByPlatform(2**13, 2**20)
 """The rows times the quasi-random points that a vine takes at once, inside a trace."""
 VINE_HOST_POINTS = 2**16
 """The same outside a trace, where the values pass through NumPy."""
-VINE_FIT_CELLS = 2**20
-"""The edges times the rows that are gathered on the host, to be fitted together."""
+NUMPY_PIECE_ROWS = 2**13
+"""The rows of a batch of pairs whose closed forms NumPy evaluates at once."""
+BATCH_ROWS, BATCH_COLUMNS = 7500, 10
+"""From this many rows, or above this many columns, a data set fills a program by itself."""
+EDGE_BATCH_ROWS = 2**18
+"""The edges of a vine times their rows that are gathered on the host, to be fitted together."""
+LEAST_BATCH_CELLS = 2**13
+"""Fewer cells than this are not shared out among threads or devices."""
+BATCH_CELLS = ByPlatform(2**17, 2**22)
+"""The data sets times the rows times the columns that one thread fits together."""
 VINE_QUADRATURE_ROWS = ByPlatform(300, 3000)
 """The rows whose quadratures a vine does together. Each has a matrix of its panels."""
 CONDITIONING_BLOCK_ENTRIES = ByPlatform(2**9, 2**22)

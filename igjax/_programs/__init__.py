@@ -9,4 +9,4 @@ from igjax._programs._keys import is_storable
 from igjax._programs._program import Program, forget_programs, on_host_terms
 from igjax._programs._rows import Blocks, RowProgram, block_rows, is_laid_out_by_row
 from igjax._programs._store import Store
-from igjax._programs._threads import map_in_threads, side_by_side
+from igjax._programs._threads import map_in_threads, map_on_devices, side_by_side, workers

@@ -1,12 +1,16 @@
 """Compiling and running independent programs at the same time."""
 
+import contextlib
 import contextvars
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
+
+import jax
 
 from igjax._jax import current_settings
 
@@ -25,7 +29,11 @@ def stop_if_abandoned() -> None:
         raise KeyboardInterrupt
 
 
-def side_by_side(queues: Sequence[Sequence[Callable[[], object]]]) -> None:
+def _usual_threads() -> int:
+    return min(os.cpu_count() or 1, _MOST_THREADS)
+
+
+def side_by_side(queues: Sequence[Sequence[Callable[[], object]]], threads: int = 0) -> None:
     """Run the queues of tasks in threads that have the caller's JAX settings."""
     settings, flags = current_settings(), (*_abandoned.get(), threading.Event())
 
@@ -36,7 +44,7 @@ def side_by_side(queues: Sequence[Sequence[Callable[[], object]]]) -> None:
                 stop_if_abandoned()
                 task()
 
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    pool = ThreadPoolExecutor(threads or _usual_threads())
     try:
         list(pool.map(work, queues))
     except BaseException:
@@ -59,3 +67,33 @@ def map_in_threads(f: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
         return [f(*call) for call in calls]
     side_by_side([[functools.partial(task, i)] for i in range(len(calls))])
     return [found[i] for i in range(len(calls))]
+
+
+def workers() -> list[Any]:
+    """List a device for each thread that shares in a batch, or None for the default one.
+
+    All of this process's devices take part, unless the caller has chosen one.
+    """
+    is_chosen = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
+    devices = [None] if is_chosen else [None, *jax.local_devices()[1:]]
+    return [devices[i % len(devices)] for i in range(max(len(devices), _usual_threads()))]
+
+
+def map_on_devices(f: Callable[[Any], T], parts: Sequence[Any]) -> list[T]:
+    """Do as `map` does, with the parts of a batch shared out among the devices.
+
+    Each device has a thread of its own, so none waits for another's slowest problem.
+    """
+    devices, found = workers()[: len(parts)], dict[int, T]()
+    waiting = iter(range(len(devices), len(parts)))
+
+    def work(first: int, device: Any) -> None:
+        with contextlib.nullcontext() if device is None else jax.default_device(device):
+            for i in itertools.chain([first], waiting):
+                stop_if_abandoned()
+                found[i] = f(parts[i])
+
+    if len(parts) < 2:
+        return list(map(f, parts))
+    side_by_side([[functools.partial(work, *each)] for each in enumerate(devices)], len(devices))
+    return [found[i] for i in range(len(parts))]

@@ -18,4 +18,4 @@ from igjax.copulas._interface import joe_tau, symmetric_matrix
 from igjax.copulas._one_parameter import OneParameter
 from igjax.copulas._orientations import Permuted, Reflected
 from igjax.copulas._orthants import by_differences, check_above
-from igjax.copulas._turned import Turned
+from igjax.copulas._turned import Orientation, Turned

@@ -3,12 +3,21 @@
 from typing import Literal, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from igjax._numerics import Tails, from_logit
 from igjax.copulas._base import Copula, TwoTailedCopula
-from igjax.core import Columns, Corner, check_dim, register
+from igjax.core import ClosedForms, Columns, Corner, FitHints, Values, check_dim, register
 from igjax.special import gamma_odds
+
+
+class _IndependentPair:
+    def cells(self, logits: np.ndarray) -> np.ndarray:
+        return logits
+
+    def terms(self, params: Values, cells: np.ndarray) -> tuple[np.ndarray, Values]:
+        return np.zeros_like(cells[:, 0]), {}
 
 
 @register(usual=0)
@@ -61,6 +70,9 @@ class Independence(TwoTailedCopula):
     @classmethod
     def _example(cls, dim: int) -> Self:
         return cls(dim)
+
+    def _fit_hints(self) -> FitHints:
+        return FitHints(closed_forms=ClosedForms(pair=_IndependentPair()))
 
     def _has_both_signs(self) -> bool:
         return True

@@ -229,7 +229,7 @@ class Permuted(_Wrapper):
 
     def _fit_hints(self) -> FitHints:
         undo = self._undo
-        return self._hints_through(lambda data: data[:, undo], lambda old: [old[j] for j in undo])
+        return self._hints_through(lambda data: data[..., undo], lambda old: [old[j] for j in undo])
 
     def _arguments(self) -> dict[str, Any]:
         return {"copula": self.copula, "order": self.order}

@@ -12,7 +12,7 @@ from igjax.core._arguments import (
     kind_of,
     unmasked,
 )
-from igjax.core._closed_form import ByEdges, ClosedForm, Expansion
+from igjax.core._closed_form import ClosedForm, ClosedForms, Expansion, Moments, PairForm, TauMatch
 from igjax.core._columns import (
     ColumnLabels,
     check_given,
@@ -23,11 +23,11 @@ from igjax.core._columns import (
     label_order,
     mislead,
 )
-from igjax.core._correlation import checked_factor, from_factor, is_factor
+from igjax.core._correlation import checked_factor, from_factor, inverse_and_log_root, is_factor
 from igjax.core._distribution import Model
 from igjax.core._edges import clamp, nan_unless, strictly_inside
 from igjax.core._generator import Generator
-from igjax.core._hints import COMONOTONE, Advice, DataHints, FitHints, TauMatch, simpler
+from igjax.core._hints import COMONOTONE, Advice, DataHints, FitHints, simpler
 from igjax.core._interval import Interval
 from igjax.core._labels import Labels, captured_indexes, index_of
 from igjax.core._parameters import (

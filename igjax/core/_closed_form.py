@@ -1,15 +1,22 @@
-"""What a family supplies if it can differentiate its own likelihood."""
+"""What a family supplies if it has formulas that spare a fit some of its work."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from igjax.core._parameters import Values
 
+Moments = Callable[[np.ndarray], tuple[float, np.ndarray]]
+"""Maps the inverse of a correlation matrix R to the mean log-likelihood without its term
+−½ log det R, and to the weighted second moments of the rows' scores."""
+
 
 class Expansion(NamedTuple):
-    """The mean log-likelihood to second order around a point."""
+    """The mean log-likelihood to second order around a point.
+
+    For a batch of problems, every array has one more axis in front.
+    """
 
     value: Any
     gradient: Any
@@ -38,31 +45,41 @@ class ClosedForm(Protocol):
     def by_row(self, params: Values) -> tuple[np.ndarray, np.ndarray]:
         """Give each row's log density, and its gradient in the row's cells."""
 
-    def maximise(
-        self, params: Values, free: Collection[str], most_steps: int
-    ) -> tuple[Values, int, float]:
-        """Climb, and give the point, the number of steps, and the shortfall a row.
+    def moments(self, params: Values) -> Moments:
+        """Give what Fisher's scoring of the correlation matrix needs, at the other parameters."""
 
-        A shortfall of inf leaves the rest of the search to the general optimiser.
+    def in_shape(self, params: Values) -> tuple[float, float, float]:
+        """Give the value, its slope in the log of the one other parameter, and the curvature."""
+
+
+class PairForm(Protocol):
+    """A pair's log density with its derivatives, in NumPy, for a batch of problems."""
+
+    def cells(self, logits: np.ndarray) -> np.ndarray:
+        """Do the work that no parameter bears on, cell by cell."""
+
+    def terms(self, params: Values, cells: np.ndarray) -> tuple[np.ndarray, Values]:
+        """Give each row's log density, and its derivative in each parameter.
+
+        The cells have shape (problems, 2, rows), and each parameter has shape (problems, 1).
         """
 
 
-class ByEdges(Protocol):
-    """The mean log-likelihood of a vine, in the unconstrained vector x."""
+class TauMatch(NamedTuple):
+    """The value of a parameter that has one element for each pair of columns, given their taus."""
 
-    def totals(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Give the value and the gradient first."""
+    name: str
+    value: Any
+    slopes: np.ndarray
+    """The derivative of each pair's element in its tau, as a matrix."""
+    notice: str
 
-    def expand(self, x: np.ndarray, with_scores: bool, jointly: bool = True) -> Expansion:
-        """Unless `jointly`, expand the equations of `tree_by_tree` in place of the gradient."""
 
-    def by_row(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give each row's log-likelihood, and the gradient of their weighted mean in the cells."""
+class ClosedForms(NamedTuple):
+    """Each of these is optional, and none needs compiling."""
 
-    def maximise(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, float]:
-        """Climb, and give the point, the number of steps, and the shortfall a row."""
-
-    def tree_by_tree(
-        self, x: np.ndarray, most_steps: int
-    ) -> tuple[np.ndarray, dict[str, float], int, list[str]]:
-        """Fit each edge given those below. Give x, each edge's value, the steps and the failed."""
+    likelihood: Callable[[np.ndarray, np.ndarray, np.ndarray], ClosedForm] | None = None
+    """Maps the rows, 1 minus the rows, and their shares to a likelihood of any dimension."""
+    pair: PairForm | None = None
+    from_taus: Callable[[np.ndarray], TauMatch] | None = None
+    """Matches a whole matrix of Kendall's taus."""

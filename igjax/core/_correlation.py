@@ -50,6 +50,16 @@ def from_factor(factor: Any, xp: ModuleType = np) -> Any:
     return xp.where(eye, 1, _product(factor, xp))
 
 
+def inverse_and_log_root(corr: np.ndarray) -> tuple[np.ndarray, float]:
+    """Compute R⁻¹ and ½ log det R. Both are NaN unless R is positive definite."""
+    try:
+        factor = np.linalg.cholesky(corr)
+        inverse = np.linalg.inv(factor)
+    except np.linalg.LinAlgError:
+        return corr * np.nan, np.nan
+    return inverse.T @ inverse, np.log(factor.diagonal()).sum()
+
+
 def is_singular_in_float32(matrix: np.ndarray) -> bool:
     """Whether a Cholesky factorisation could fail in float32, in some order of the columns."""
     if not np.isfinite(matrix).all():
@@ -68,9 +78,9 @@ def from_partials(partials: ArrayT, xp: ModuleType = np) -> ArrayT:
 
         Lᵢⱼ = pᵢⱼ ∏ √(1 − pᵢₖ²), over k < j.
     """
-    eye, below = np.eye(len(partials), dtype=partials.dtype), xp.tril(partials, -1)
-    left = xp.cumprod(xp.sqrt((1 - below) * (1 + below)), 1)
-    factor = (below + eye) * xp.concatenate([xp.ones_like(left[:, :1]), left[:, :-1]], 1)
+    eye, below = np.eye(partials.shape[-1], dtype=partials.dtype), xp.tril(partials, -1)
+    left = xp.cumprod(xp.sqrt((1 - below) * (1 + below)), -1)
+    factor = (below + eye) * xp.concatenate([xp.ones_like(left[..., :1]), left[..., :-1]], -1)
     return xp.where(eye == 1, 1, _product(factor, xp))
 
 
@@ -98,6 +108,6 @@ def through_partials(partials: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 def to_partials(matrix: np.ndarray) -> np.ndarray:
     """Compute the partial correlations. This is the inverse of `from_partials`."""
     factor = np.linalg.cholesky(matrix)
-    left = np.sqrt(np.cumsum(factor[:, ::-1] ** 2, 1)[:, ::-1])
+    left = np.sqrt(np.cumsum(factor[..., ::-1] ** 2, -1)[..., ::-1])
     below = np.tril(factor / np.where(left > 0, left, 1), -1)
-    return below + below.T
+    return below + below.swapaxes(-1, -2)

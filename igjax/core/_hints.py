@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from igjax.core._closed_form import ByEdges, ClosedForm
+from igjax.core._closed_form import ClosedForms
 from igjax.core._parameters import Values
-from igjax.core._space import Floors, Space
+from igjax.core._space import Floors
 
 COMONOTONE = "The columns are close to comonotone, where no copula has a density."
 
@@ -32,7 +32,10 @@ class Advice(NamedTuple):
 
 
 class DataHints(NamedTuple):
-    """What a model learns from a look at the data, in which a missing cell is NaN."""
+    """What a model learns from a look at the data, in which a missing cell is NaN.
+
+    `guess`, `units` and `has_rivals` also take a batch of data sets, along a first axis.
+    """
 
     guess: Callable[[np.ndarray], Values]
     """Maps the data to rough estimates of some parameters."""
@@ -40,7 +43,9 @@ class DataHints(NamedTuple):
     """Raises an error if the data give no maximum. It also gets the labels and the free names."""
     rivals: Callable[[np.ndarray, np.ndarray], list[Values]]
     """Maps the data and weights to start values that might beat this fitted model."""
-    units: Callable[[np.ndarray], dict[str, float]] = lambda data: {}
+    has_rivals: Callable[[np.ndarray, np.ndarray], Any] = lambda data, weights: True
+    """Flags the data sets for which `rivals` is worth asking."""
+    units: Callable[[np.ndarray], dict[str, Any]] = lambda data: {}
     """Gives the size of a large change in each unbounded parameter, where that is known."""
     unbounded: Callable[[np.ndarray, list[str]], str] = lambda data, labels: ""
     """Says why the likelihood has no bound near this model, and what to do, or gives ""."""
@@ -55,19 +60,10 @@ class DataHints(NamedTuple):
             lambda data: self.guess(rows(data)),
             lambda data, names, free: self.check(rows(data), labels(names), free),
             lambda data, weights: self.rivals(rows(data), weights),
+            lambda data, weights: self.has_rivals(rows(data), weights),
             lambda data: self.units(rows(data)),
             lambda data, names: self.unbounded(rows(data), labels(names)),
         )
-
-
-class TauMatch(NamedTuple):
-    """The value of a parameter that has one element for each pair of columns, given their taus."""
-
-    name: str
-    value: Any
-    slopes: np.ndarray
-    """The derivative of each pair's element in its tau, as a matrix."""
-    notice: str
 
 
 class FitHints(NamedTuple):
@@ -103,15 +99,10 @@ class FitHints(NamedTuple):
     """Maps the side of that corner to its probability without compiling, if there is just one."""
     remedy: str = ""
     """What else to try if the search does not converge."""
-    closed_form: Callable[[np.ndarray, np.ndarray, np.ndarray], ClosedForm] | None = None
-    """Maps the rows, 1 minus the rows, and their shares to a likelihood that needs no compiling."""
-    by_edges: Callable[[Space, np.ndarray, np.ndarray], ByEdges] | None = None
-    """Maps the parameters, the cells and the rows' shares to the likelihood of a vine."""
-    ties_notice: Callable[[np.ndarray, list[str]], str] = lambda coarseness, names: ""
-    """Says what a fit with ties as intervals gets wrong, given the share of each column's variance
-    that lies within its ties."""
-    from_taus: Callable[[np.ndarray], TauMatch] | None = None
-    """Matches a whole matrix of Kendall's taus."""
+    closed_forms: ClosedForms = ClosedForms()
+    estimate: Callable[[np.ndarray, np.ndarray], tuple[Values, float]] | None = None
+    """For a family that needs no optimiser: maps the rows and their weights to the parameters and
+    their degrees of freedom, which need not be their number."""
     singular_at_independence: bool = False
     """Whether the likelihood is too far from quadratic near independence for Wald errors."""
     edge_power: Callable[[], float] = lambda: math.inf

@@ -12,18 +12,19 @@ T = TypeVar("T")
 _BY_NAME: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
 _USUAL: dict[int, type] = {}
-_WIDER: dict[str, list[type]] = {"extreme": [], "all": []}
+_WIDER: dict[str, list[type]] = {"vine": [], "extreme": [], "all": []}
 
 
 def register(
-    name: str = "", *, usual: int | None = None, among: Literal["", "extreme", "all"] = ""
+    name: str = "", *, usual: int | None = None, among: Literal["", "vine", "extreme", "all"] = ""
 ) -> Callable[[type[T]], type[T]]:
     """Enter a class in the registry.
 
     Args:
         name: What a saved file calls it, which can never change. By default, the class's name.
         usual: Its place among the families that `compare` tries by default, if it is one.
-        among: The narrowest of the wider lists of `compare` that has it. "all" includes "extreme".
+        among: The narrowest of the wider lists that has it. Each includes those before it, and
+            "vine" is the default of `learn_vine`.
     """
 
     def enter(kind: type[T]) -> type[T]:
@@ -36,7 +37,7 @@ def register(
         _BY_NAME[key], _NAMES[kind] = kind, key
         if usual is not None:
             _USUAL[usual] = kind
-        for wider in {among, "all"} if among else ():
+        for wider in list(_WIDER)[list(_WIDER).index(among) :] if among else ():
             _WIDER[wider].append(kind)
         return kind
 
@@ -52,7 +53,7 @@ def usual_families(wider: str = "") -> list[Any]:
     """List the default families of `compare` in order, and then those of a wider list."""
     if wider and wider not in _WIDER:
         raise ValueError(
-            f'candidates = {wider!r} is unknown. Use "extreme", "all", or a list such as '
+            f'candidates = {wider!r} is unknown. Use "vine", "extreme", "all", or a list such as '
             "[igjax.IG, igjax.Gumbel]."
         )
     return [*(kind for _, kind in sorted(_USUAL.items())), *_WIDER.get(wider, ())]

@@ -7,6 +7,9 @@ The optimiser moves a vector x with no bounds. A parameter θ is recovered from 
     θ = lower + (upper − lower) / (1 + e⁻ˣ)   with both,
 
 and as x times a unit with neither. A correlation matrix is mapped by its partial correlations.
+
+On the host, x may have a first axis that runs over a batch of problems. The free parameters and the
+units then have it too.
 """
 
 import dataclasses
@@ -90,13 +93,15 @@ class Slot:
         return math.comb(self.shape[0], 2) if self.correlation else math.prod(self.shape)
 
     def pack(self, value: np.ndarray) -> np.ndarray:
-        return value[np.triu_indices(len(value), 1)] if self.correlation else value.ravel()
+        if self.correlation:
+            return value[(..., *np.triu_indices(self.shape[0], 1))]
+        return value.reshape(*value.shape[: value.ndim - len(self.shape)], self.size)
 
     def unpack(self, vector: ArrayT, diagonal: float) -> ArrayT:
         if not self.correlation:
-            return vector.reshape(self.shape)
+            return vector.reshape(vector.shape[:-1] + self.shape)
         xp, places = jnp if isinstance(vector, jax.Array) else np, _places(self.shape[0])
-        return xp.where(np.eye(len(places)) == 1, diagonal, vector[places])
+        return xp.where(np.eye(len(places)) == 1, diagonal, vector[..., places])
 
     def describe_end(self, upper: bool) -> str:
         others = self.caps if upper else self.floors
@@ -141,9 +146,7 @@ class Slot:
         logs = [np.log(np.where(gap <= 0, inside, gap)) for gap in gaps]
         return logs[0] - logs[1]
 
-    def slopes(
-        self, value: float, others: Mapping[str, ArrayLike] | None = None
-    ) -> tuple[float, float]:
+    def slopes(self, value: Any, others: Mapping[str, ArrayLike] | None = None) -> tuple[Any, Any]:
         """Differentiate `natural` in x and in the lower end, where the parameter is `value`."""
         lower, upper = self.range_among(others)
         if lower is None or upper is None:
@@ -160,7 +163,7 @@ class Space:
     values: list[np.ndarray]
     slots: tuple[Slot, ...] = dataclasses.field(metadata={"static": True})
     tree: PyTreeDef | None = dataclasses.field(metadata={"static": True})
-    units: dict[str, float] = dataclasses.field(default_factory=dict)
+    units: dict[str, Any] = dataclasses.field(default_factory=dict)
     """For an unbounded parameter, the change in it that a change of 1 in x stands for."""
 
     @classmethod
@@ -192,24 +195,30 @@ class Space:
         values = self._by_name(self.values) | replaced
         parts = [np.zeros(0)]
         for slot in (slot for slot in self.slots if slot.free):
-            value = np.broadcast_to(values[slot.name], slot.shape) / self.units.get(slot.name, 1)
+            value = values[slot.name] * np.ones(slot.shape) / self._unit(slot)
             value = slot.pack(to_partials(value) if slot.correlation else value)
             parts.append(slot.unconstrained(value, values, inside))
-        return np.concatenate(parts)
+        batch = max((part.shape[:-1] for part in parts), key=len)
+        return np.concatenate([part + np.zeros((*batch, 1)) for part in parts], -1)
+
+    def take(self, which: Any) -> "Space":
+        """Keep the units of some problems of a batch, or of one."""
+        units = {name: unit[which] if np.ndim(unit) else unit for name, unit in self.units.items()}
+        return dataclasses.replace(self, units=units) if units else self
 
     def split(self, vector: ArrayT, fixed: list[Any], diagonal: float = 0) -> list[Any]:
         """Make one array a slot, from its part of `vector` if it is free and else from `fixed`."""
         leaves, start = [], 0
         for slot, value in zip(self.slots, fixed, strict=True):
             stop = start + (slot.size if slot.free else 0)
-            leaves.append(slot.unpack(vector[start:stop], diagonal) if slot.free else value)
+            leaves.append(slot.unpack(vector[..., start:stop], diagonal) if slot.free else value)
             start = stop
         return leaves
 
-    def with_units(self, units: Mapping[str, float]) -> "Space":
+    def with_units(self, units: Mapping[str, Any]) -> "Space":
         """Set the units of the unbounded parameters. The bounded ones need none."""
         needed = {
-            s.name: float(units[s.name]) for s in self.slots if s.name in units and not s.bounded
+            s.name: on_host(units[s.name]) for s in self.slots if s.name in units and not s.bounded
         }
         slots = tuple(dataclasses.replace(s, has_unit=s.name in needed) for s in self.slots)
         return dataclasses.replace(self, slots=slots, units=needed)
@@ -231,21 +240,23 @@ class Space:
         """Map x to a vector of the free parameters, with one element for each coordinate."""
         pairs = zip(self.slots, self._natural(x), strict=True)
         xp = jnp if isinstance(x, jax.Array) else np
-        return xp.concatenate([x[:0], *(slot.pack(v) for slot, v in pairs if slot.free)])
+        return xp.concatenate([x[..., :0], *(slot.pack(v) for slot, v in pairs if slot.free)], -1)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """Compute the Jacobian of `free_values` at x, for the delta method."""
+        if x.ndim > 1 and self._is_ordered():
+            return np.array([self.take(k).jacobian(own) for k, own in enumerate(x)])
         values, known = self.free_values(x), self._by_name(self._natural(x))
         owners = np.array([slot.name for _, slot in self.coordinates])
-        matrix = np.zeros((len(x), len(x)))
+        matrix = np.zeros((*x.shape, x.shape[-1]))
         for slot in (self.slots[i] for i in self._sequence()):
             own = owners == slot.name
-            if slot.correlation and slot.free:
-                matrix[np.ix_(own, own)] = _correlation_jacobian(slot, x[own])
+            if slot.correlation and slot.free and slot.size > 1:
+                matrix[(..., *np.ix_(own, own))] = _correlation_jacobian(slot, x[..., own])
                 continue
             for i in np.flatnonzero(own):
-                matrix[i, i], share = slot.slopes(float(values[i]), known)
-                matrix[i, i] *= self.units.get(slot.name, 1)
+                matrix[..., i, i], share = slot.slopes(values[..., i], known)
+                matrix[..., i, i] *= self.units.get(slot.name, 1)
                 if slot.floors:
                     floor = max(slot.floors, key=lambda name: np.max(known[name]))
                     matrix[i] += share * matrix[owners == floor].sum(0)
@@ -276,16 +287,28 @@ class Space:
 
     def _sequence(self) -> list[int]:
         """Order the slots so that each comes after those that bound it from below."""
+        if not self._is_ordered():
+            return list(range(len(self.slots)))
         index = {slot.name: i for i, slot in enumerate(self.slots)}
         needs = {i: [index[name] for name in slot.floors] for i, slot in enumerate(self.slots)}
         return list(graphlib.TopologicalSorter(needs).static_order())
 
+    def _is_ordered(self) -> bool:
+        return any(slot.floors for slot in self.slots)
+
+    def _unit(self, slot: Slot) -> Any:
+        unit = self.units.get(slot.name, 1)
+        return unit[(..., *[None] * len(slot.shape))] if getattr(unit, "ndim", 0) else unit
+
     def _natural(self, x: ArrayT) -> list[Any]:
+        if x.ndim > 1 and self._is_ordered():
+            each = zip(*(self.take(k)._natural(own) for k, own in enumerate(x)), strict=True)
+            return [np.array(v) if s.free else v[0] for s, v in zip(self.slots, each, strict=True)]
         leaves = self.split(x, self.values)
         known = self._by_name(leaves)
         for i in self._sequence():
             if (slot := self.slots[i]).free:
-                value = slot.natural(leaves[i], known) * self.units.get(slot.name, 1)
+                value = slot.natural(leaves[i], known) * self._unit(slot)
                 xp = jnp if isinstance(value, jax.Array) else np
                 leaves[i] = known[slot.name] = (
                     from_partials(value, xp) if slot.correlation else value
@@ -311,9 +334,8 @@ def _places(dim: int) -> np.ndarray:
 
 def _correlation_jacobian(slot: Slot, x: np.ndarray) -> np.ndarray:
     # The complex-step derivative, f′(x) ≈ Im f(x + ih) / h, has no difference that could cancel.
-    partials = np.tanh((x + 1e-30j * np.eye(len(x))) / 2)
-    columns = [slot.pack(from_partials(slot.unpack(row, 0))).imag for row in partials]
-    return 1e30 * np.transpose(columns)
+    partials = (np.tanh((x + 1e-30j * way) / 2) for way in np.eye(x.shape[-1]))
+    return 1e30 * np.stack([slot.pack(from_partials(slot.unpack(p, 0))).imag for p in partials], -1)
 
 
 def on_host(leaf: Numeric) -> np.ndarray | float:

@@ -1,7 +1,7 @@
 """Fitting a model to data. It knows the interface of a copula, and no family."""
 
-from igjax.inference._fit import check_ties, fit, result_of, specify_fit
-from igjax.inference._irregular import irregular_penalty
+from igjax.inference._fit import MAX_STEPS, check_method, check_ties, fit, result_of, specify_fit
+from igjax.inference._irregular import surcharges
 from igjax.inference._profile import profile_likelihood
 from igjax.inference._progress import progress_bar
 from igjax.inference._result import FitResult, check_level, check_seed, specification_of

@@ -12,6 +12,7 @@ import optax
 
 from igjax._jax import PyTree, common_dtype, gathered, in_host_settings
 from igjax.copulas import Copula
+from igjax.copulas.vine import Vine
 from igjax.core import DataHints, Labels, Parametric, column_names
 from igjax.inference._irregular import judge
 from igjax.inference._progress import progress_bar
@@ -31,7 +32,9 @@ from igjax.inference.likelihood import Estimate, Fixed, ModelLike, Specification
 from igjax.inference.methods import estimate
 from igjax.models import Censored, midpoint_notice
 
-_MAX_STEPS = 5000
+MAX_STEPS = 5000
+# Ties that hide this share of a column's variance, as seven equal scores do, are worth a notice.
+_COARSE = 0.02
 
 
 def fit(
@@ -46,7 +49,7 @@ def fit(
     method: Literal["ml", "two-stage", "itau", "sequential"] = "ml",
     stderr: bool = True,
     optimizer: optax.GradientTransformation | None = None,
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
     progress: bool = True,
 ) -> FitResult:
     """Fit a copula or a whole model by maximum likelihood, in float64 where the device has it.
@@ -71,8 +74,8 @@ def fit(
             `"sequential"` fits a `Vine` tree by tree.
         stderr: Whether to compute standard errors. Without them they are NaN, and a `Gaussian` or
             `StudentT` of many columns is fitted much sooner.
-        optimizer: Any optax optimiser; L-BFGS by default. It sees the mean negative log density,
-            with bounded parameters on a log or logit scale.
+        optimizer: Any optax optimiser; by default igjax's own. It sees the mean negative log
+            density, with bounded parameters on a log or logit scale.
         max_steps: The most steps that the optimiser may take.
         progress: Show a progress line on a terminal when the fit takes more than a second.
 
@@ -84,11 +87,7 @@ def fit(
     """
     if not isinstance(max_steps, int | np.integer) or max_steps < 0:
         raise ValueError(f"max_steps = {max_steps!r} is out of range. Use an integer of 0 or more.")
-    if method not in ("ml", "two-stage", "itau", "sequential"):
-        raise ValueError(
-            f'method = {method!r} is unknown. Use "ml", "two-stage" or "itau", or for a vine '
-            '"sequential".'
-        )
+    check_method(method)
     if method in ("itau", "sequential") and optimizer is not None:
         raise ValueError(f'method="{method}" uses no optimizer. Leave it out, or use method="ml".')
     with in_host_settings(), automatic_layout(data), progress_bar("fit", progress) as bar:
@@ -156,11 +155,19 @@ def specify_fit(
         data,
         method,
         None,
-        _MAX_STEPS,
+        MAX_STEPS,
         notices=notices,
         form=form,
         ties=ties,
     )
+
+
+def check_method(method: str) -> None:
+    if method not in ("ml", "two-stage", "itau", "sequential"):
+        raise ValueError(
+            f'method = {method!r} is unknown. Use "ml", "two-stage" or "itau", or for a vine '
+            '"sequential".'
+        )
 
 
 def check_ties(ties: str, ranks: bool) -> None:
@@ -203,11 +210,9 @@ def result_of(spec: Specification, found: Estimate) -> FitResult:
     rows = model._fit_hints().approximated(values) if spec.data.tied is None else np.zeros(0, int)
     if len(rows) and len(rows := rows[gathered(spec.data.weights)[rows] > 0]):
         notices += (midpoint_notice(rows),)
-    if spec.data.tied is not None and (hints := model._fit_hints()).by_edges:
-        coarseness = spec.data.shares() * np.diff(spec.data.cells())[..., 0].T ** 2
-        names = column_names(spec.problem.labels, model.dim)
-        notices += tuple(filter(None, [hints.ties_notice(coarseness.sum(1), names)]))
-    penalty, doubts = judge(spec, found, model)
+    if spec.data.tied is not None and isinstance(model, Copula):
+        notices += _coarse_conditions(model, spec)
+    penalty, doubts = judge(spec, found.x, found.loglik, model) if found.converged else (0.0, ())
     notices += doubts
     labelled = labeller(model, spec.problem.space, spec.problem.labels)
     return FitResult(
@@ -228,4 +233,24 @@ def result_of(spec: Specification, found: Estimate) -> FitResult:
         _spec=spec,
         _notices=notices,
         _penalty=penalty,
+        _dof=found.dof,
     )
+
+
+def _coarse_conditions(copula: Copula, spec: Specification) -> tuple[str, ...]:
+    """Say what a vine's fit with ties as intervals gets wrong, if it conditions on wide ties."""
+    vine, order, _ = copula._core()
+    if not isinstance(vine, Vine):
+        return ()
+    # This is the share of each column's variance that lies within its ties.
+    coarseness = (spec.data.shares() * np.diff(spec.data.cells())[..., 0].T ** 2).sum(1)
+    given = sorted({order[j] for edge in vine._structure.places for j in edge.given})
+    names = column_names(spec.problem.labels, vine.dim)
+    coarse = ", ".join(names[j] for j in given if coarseness[j] > _COARSE)
+    notice = (
+        f"Some pairs are given a column with wide ties: {coarse}. They are fitted given a whole "
+        "tie, as in vinecopulib, but draws and conditional laws take them as given each value "
+        "within it, which can overstate the dependence of the other columns. For those, use a "
+        "structure in which such a column is never given, or a Gaussian."
+    )
+    return (notice,) * bool(coarse)

@@ -2,8 +2,8 @@
 
 Any few rows leave some corner empty by chance. A family that can draw its edge up to the nearest
 row gains a few units that way, and then calls an event in that corner next to impossible. AIC does
-not allow for this, since the likelihood is far from quadratic. `fit`, `compare`, `learn_vine` and
-the regressor all judge such an estimate here. `benchmarks/short_records.py` measures the rule.
+not allow for this, since the likelihood is far from quadratic. `fit` and the choice of a family
+both judge such an estimate here. `benchmarks/short_records.py` measures the rule.
 """
 
 import math
@@ -13,9 +13,11 @@ import numpy as np
 
 from igjax._jax import gathered
 from igjax.copulas import Copula, Reflected
+from igjax.copulas.vine import Vine
 from igjax.core import ColumnLabels, Corner, column_names, edge_with_labels
-from igjax.inference.likelihood import Estimate, Specification
+from igjax.inference.likelihood import Specification
 from igjax.inference.methods import SIGNIFICANT_GAIN, edges_of
+from igjax.inference.optimise import Maxima
 
 # A corner holds a share of each column's most extreme values. It is empty if independence makes it
 # so many times as likely as the estimate does. The small one catches an edge beyond all the rows.
@@ -48,6 +50,33 @@ def irregular_penalty(copula: Copula, gain: float, rows: float) -> float:
     return penalty
 
 
+def surcharges(spec: Specification, which: np.ndarray, found: Maxima, turned: bool) -> np.ndarray:
+    """Give what to add to the criterion of each of some problems of a batch, at `found`.
+
+    If igjax `turned` a family to suit the data's sign, a member whose support has shrunk is ruled
+    out. That is a negative Clayton, which goes against that sign.
+    """
+    example, charges = _copula_in(spec.problem.example), np.zeros(len(which))
+    rows = np.atleast_1d(spec.data.evidence)[which]
+    gains, has_full_support = found.value * rows, example._fit_hints().edge_power() == np.inf
+
+    def charge(model: Any, k: int | None) -> Any:
+        copula = _copula_in(model)
+        parts = [pair for _, pair in copula._named()] if isinstance(copula, Vine) else [copula]
+        if not any(map(_may_be_irregular, parts)) or k is None:
+            return any(map(_may_be_irregular, parts))
+        if turned and has_full_support and copula._fit_hints().edge_power() < np.inf:
+            return np.inf
+        if model is copula and parts == [copula]:
+            return irregular_penalty(copula, gains[k], rows[k])
+        own = spec.take(which[k])
+        return judge(own, found.x[k], found.value[k] * own.data.total, model)[0]
+
+    for k, penalty in spec.problem.ask(charge, which, found.x).items():
+        charges[k] = penalty
+    return charges
+
+
 def empty_corners(copula: Copula) -> list[EmptyCorner]:
     core, order, mirrored = copula._core()
     hints, found = core._fit_hints(), []
@@ -62,15 +91,19 @@ def empty_corners(copula: Copula) -> list[EmptyCorner]:
     return found
 
 
-def judge(spec: Specification, found: Estimate, model: Any) -> tuple[float, tuple[str, ...]]:
-    """Give a fit's penalty, and notices of what is doubtful about it."""
-    copula: Any = model
-    while not isinstance(copula, Copula):
-        copula = copula._wrapped
-    if not (found.converged and len(found.x)):
+def _copula_in(model: Any) -> Any:
+    return model if isinstance(model, Copula) else _copula_in(model._wrapped)
+
+
+def judge(
+    spec: Specification, x: np.ndarray, loglik: float, model: Any
+) -> tuple[float, tuple[str, ...]]:
+    """Give a maximum's penalty, and notices of what is doubtful about it."""
+    copula = _copula_in(model)
+    if not len(x):
         return 0.0, ()
     hints = copula._fit_hints()
-    is_vine = copula is copula._core()[0] and hints.by_edges is not None
+    is_vine = isinstance(copula, Vine)
     parts = {prefix[:-1]: pair for prefix, pair in copula._named()} if is_vine else {"": copula}
     parts = {edge: part for edge, part in parts.items() if _may_be_irregular(part)}
     # The fit of a copula by itself has already said if it cannot be told from independence.
@@ -78,12 +111,11 @@ def judge(spec: Specification, found: Estimate, model: Any) -> tuple[float, tupl
     if not (parts or is_singular):
         return 0.0, ()
 
-    # Fractional weights can have any scale, and a gain is counted in rows.
-    rows = max(spec.data.total, spec.data.weighted_rows)
+    rows = spec.data.evidence
     if is_vine and model is copula and not model.batch_shape:
-        gains = {e: rows * mean for e, mean in edges_of(spec).tree_by_tree(found.x, 0)[1].items()}
+        gains = {e: rows * mean for e, mean in edges_of(spec).through_trees(x).items()}
     else:  # Inside a model, no edge of a vine can gain more than the whole does.
-        gains = dict.fromkeys(["", *parts], _gain(spec, found, model) * rows / spec.data.total)
+        gains = dict.fromkeys(["", *parts], _gain(spec, loglik, model) * rows / spec.data.total)
     penalties = {edge: irregular_penalty(part, gains[edge], rows) for edge, part in parts.items()}
     doubtful = (edge for edge in parts if penalties[edge])
     said = (_notice(parts[e], gains[e], e, model.dim, spec.problem.labels) for e in doubtful)
@@ -101,12 +133,12 @@ def _may_be_irregular(copula: Copula) -> bool:
     return bool(hints.thin_corners() or hints.ridge())
 
 
-def _gain(spec: Specification, found: Estimate, model: Any) -> float:
+def _gain(spec: Specification, loglik: float, model: Any) -> float:
     if isinstance(model, Copula):
-        return found.loglik
+        return loglik
     values, weights, *_ = spec.data.on_host()
     logs = gathered(model._independent().log_prob(values))
-    return found.loglik - float(weights @ np.where(weights > 0, logs, 0))
+    return loglik - float(weights @ np.where(weights > 0, logs, 0))
 
 
 def _notice(copula: Copula, gain: float, edge: str, dim: int, labels: ColumnLabels) -> str:

@@ -56,6 +56,8 @@ class FitResult:
     """The sentences of `message` that bear on a comparison or a test too."""
     _penalty: float = 0.0
     """What `compare` adds to the criterion if the estimate is irregular."""
+    _dof: float | None = None
+    """The degrees of freedom, if the family reports others than its number of parameters."""
 
     def __copy__(self) -> "FitResult":
         return dataclasses.replace(self)
@@ -152,12 +154,12 @@ class FitResult:
     @property
     def aic(self) -> float:
         """2p − 2 `loglik`, for p fitted parameters. Lower is better."""
-        return 2 * len(self._x) - 2 * self.loglik
+        return 2 * self._degrees_of_freedom - 2 * self.loglik
 
     @property
     def bic(self) -> float:
         """p log(`nobs`) − 2 `loglik`."""
-        return len(self._x) * math.log(self.nobs) - 2 * self.loglik
+        return self._degrees_of_freedom * math.log(self.nobs or math.nan) - 2 * self.loglik
 
     def confint(self, level: float = 0.95) -> PyTree:
         """Wald intervals as (lower, upper) pairs, shaped like `params`.
@@ -184,6 +186,10 @@ class FitResult:
 
     def _repr_html_(self) -> str:
         return as_html(*self._table())
+
+    @property
+    def _degrees_of_freedom(self) -> float:
+        return len(self._x) if self._dof is None else self._dof
 
     def _labeller(self) -> Callable[[str], str]:
         return labeller(self.model, self._space, self.columns)

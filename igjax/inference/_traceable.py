@@ -15,7 +15,7 @@ from igjax._jax import PyTree, common_dtype, is_traced, loops, platform
 from igjax._programs import Program
 from igjax.core import Labels, Parametric, as_numbers, index_of, label_order
 from igjax.inference.likelihood import Fixed, Likelihood, define_problem
-from igjax.inference.optimise import ACCEPTED_WHEN_TRACED, disagree, maximise_along, short_steps
+from igjax.inference.optimise import ACCEPTED_ROUGHLY, disagree, maximise_along, short_steps
 
 # On a log or logit scale, a variance above this shows a plateau at the end of the range.
 _PLATEAU = 1e3
@@ -24,7 +24,7 @@ _ROUNDS = 4
 
 
 class FitStatus(enum.IntEnum):
-    """How a `traceable_fit` ended."""
+    """How a `traceable_fit` ended, or the fit of one data set in `fit_many`."""
 
     CONVERGED = 0
     """At a maximum, with standard errors."""
@@ -34,6 +34,10 @@ class FitStatus(enum.IntEnum):
     """The steps ran out, or the line search failed. `fit` tries harder, and says more."""
     INVALID = 3
     """No start has a finite likelihood: look for NaN or impossible rows, or a negative weight."""
+    EMPTY = 4
+    """In `fit_many`, the data set has no row to fit."""
+    CONSTANT = 5
+    """In `fit_many`, a column of the data set has only one value."""
 
 
 class TraceableFit(NamedTuple):
@@ -147,7 +151,7 @@ def _fit(likelihood: Likelihood, counts: Array, starts: Array, most: int) -> Tra
         shortfall = counts.sum() * jnp.sum((gradient @ basis) ** 2)
         x_cov = (basis * jnp.sign(curvatures)[None]) @ basis.T / counts.sum()
         done, steps = (
-            end.converged & ~(shortfall > ACCEPTED_WHEN_TRACED),
+            end.converged & ~(shortfall > ACCEPTED_ROUGHLY),
             at.steps + end.evaluations,
         )
         return _Round(

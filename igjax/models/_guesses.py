@@ -24,7 +24,14 @@ def joint_data_hints(
     of_copula: DataHints | None, margins: Sequence[Margin], has_covariates: bool
 ) -> DataHints:
     def of_margins(data: np.ndarray) -> Values:
-        return with_margin_names(map(_guess_margin, margins, data.T))
+        if data.ndim == 2:
+            return with_margin_names(map(_guess_margin, margins, data.T))
+        each, own = list(map(of_margins, data)), with_margin_names(m._parameters() for m in margins)
+        names = [name for name in own if any(name in found for found in each)]
+        return {
+            n: np.array([found.get(n, own[n].value) * np.ones_like(own[n].value) for found in each])
+            for n in names
+        }
 
     def guess(data: np.ndarray) -> Values:
         return (of_copula.guess(data) if of_copula else {}) | of_margins(data)
@@ -34,17 +41,21 @@ def joint_data_hints(
             of_copula.check(_ranks(data), labels, free)
 
     def rivals(data: np.ndarray, weights: np.ndarray) -> list[Values]:
-        if not of_copula or has_covariates or any(margin._jumps for margin in margins):
-            return []
+        assert of_copula
         u = [margin.cdf(column) for margin, column in zip(margins, data.T, strict=True)]
         return of_copula.rivals(np.column_stack(u), weights)
 
+    def has_rivals(data: np.ndarray, weights: np.ndarray) -> bool:
+        return bool(of_copula) and not has_covariates and not any(m._jumps for m in margins)
+
     def units(data: np.ndarray) -> Values:
         # The unit of a location is the scale of the same margin.
-        found = of_margins(data)
-        return {name: np.mean(found.get(name.removesuffix("loc") + "scale", 1.0)) for name in found}
+        found, batch = of_margins(data), data.shape[:-2]
+        scales = {n: found.get(n.removesuffix("loc") + "scale", np.ones(batch)) for n in found}
+        return {name: np.reshape(x, (*batch, -1)).mean(-1) for name, x in scales.items()}
 
-    return DataHints(guess, check, rivals, units, functools.partial(_unbounded, margins))
+    unbounded = functools.partial(_unbounded, margins)
+    return DataHints(guess, check, rivals, has_rivals, units, unbounded)
 
 
 def _unbounded(margins: Sequence[Margin], data: np.ndarray, labels: list[str]) -> str:

@@ -42,6 +42,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         candidates: The families of the pairs, as for `learn_vine`. By default that one's but
             IGL, and for a pair with a discrete column IG, Gaussian, Frank, Clayton and Gumbel.
         criterion: `"aic"` or `"bic"`, of the response given the predictors.
+        rotate: Try each candidate in every orientation that has the sign of a pair's dependence.
+            Otherwise each keeps the orientation in which you list it.
         response_margin: A distribution, or a function `f(column, weights=)` that estimates one,
             such as `margins.Empirical`. By default `margins.ParetoTails`, and then a few responses
             far beyond the rest, such as a code of 999999, are left out with a warning.
@@ -64,11 +66,12 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         training_levels: float | Sequence[float] = 0.9,
         candidates: Sequence[type[Copula] | Copula] | None = None,
         criterion: Literal["aic", "bic"] = "aic",
+        rotate: bool = True,
         response_margin: Any = None,
         margins: Mapping[Any, Any] | None = None,
     ) -> None:
         self.levels, self.loss, self.training_levels = levels, loss, training_levels
-        self.candidates, self.criterion = candidates, criterion
+        self.candidates, self.criterion, self.rotate = candidates, criterion, rotate
         self.response_margin, self.margins = response_margin, margins
 
     def fit(
@@ -91,7 +94,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         if self.response_margin is None:
             rows = marginal.without_outliers(rows)
         with in_host_settings():
-            chooser = Chooser(self.candidates, rows.weights, self.criterion)
+            chooser = Chooser(self.candidates, rows.weights, self.criterion, bool(self.rotate))
             given = self._given_margins(labels, len(names))
             varying = np.flatnonzero(np.ptp(rows.x, axis=0)).tolist()
             margins, response = self._estimate_margins(rows, varying, given, names)

@@ -11,15 +11,15 @@ from scipy.special import log_expit
 
 from igjax._jax import common_dtype
 from igjax._numerics import Tails
-from igjax.copulas import Copula, Independence
+from igjax.copulas import Copula, Independence, Orientation
 from igjax.copulas.vine.evaluation import logits_of, reach, tails_of
-from igjax.copulas.vine.fitting import MOST_STEPS, Member, Turn, fit_family
 from igjax.copulas.vine.structure import Action
+from igjax.copulas.vine.terms import PairFamily
 from igjax.core import on_host
-from igjax.selection import member_of
+from igjax.inference.methods import climb_pairs
 
 _TOLERANCE, _MOST_ITERATIONS = 1e-10, 80
-_REFIT_GAIN, _STEP = 1e-3, 1e-5
+_STEP = 1e-5
 
 
 def middles(z: np.ndarray) -> np.ndarray:
@@ -37,29 +37,28 @@ class Link(NamedTuple):
     """A pair whose column 0 is the predictor, with its unconstrained parameters x."""
 
     pair: Copula
-    member: Member
+    family: PairFamily
     x: np.ndarray
 
     @classmethod
     def of(cls, pair: Copula) -> "Link":
-        member, parameters = member_of(pair), pair._core()[0]._parameters()
-        with np.errstate(divide="ignore"):
-            x = member.space.vector({name: p.value for name, p in parameters.items()}, inside=0)
-        return cls(pair, member, x)
+        return cls(pair, *PairFamily.with_x(pair))
+
+    @property
+    def turn(self) -> Orientation:
+        return Orientation.of(self.pair)
 
     def at(self, x: np.ndarray) -> "Link":
-        params = {name: on_host(value) for name, value in self.member.space.params(x).items()}
-        return Link(self.pair._replace(params), self.member, x)
+        params = {name: on_host(value) for name, value in self.family.space.params(x).items()}
+        return Link(self.pair._replace(params), self.family, x)
 
     def refitted(self, given: np.ndarray, own: np.ndarray, weights: np.ndarray) -> "Link":
         if not len(self.x):
             return self
-        z = edge_values(given, own)
-        problem = z, Turn.of(self.pair, len(z) // 2)
-        found = fit_family(self.member, [problem], weights, _REFIT_GAIN, MOST_STEPS, self.x[None])
-        link = self.at(found.x[0])
+        z = self.turn.inward(edge_values(given, own))
+        link = self.at(climb_pairs(self.family, [z], weights / weights.sum(), self.x[None])[0][0])
         # Past independence, Clayton's support would shrink.
-        return link if self.member.accepts(link.pair) else Link.of(Independence())
+        return link if self.family.accepts(link.pair) else Link.of(Independence())
 
     def cdf(self, given: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the pair's log density, and the column's values once the predictor is given too."""
@@ -70,17 +69,16 @@ class Link(NamedTuple):
         for rows, ends in ((~wide, 1), (wide, 2)):
             if rows.any():
                 z = edge_values(given[:ends, rows], own[:ends, rows])
-                terms = self.member.terms(self.x, z, Turn.of(self.pair, ends))
+                terms = self.family.terms(self.x, z, self.turn)
                 log[rows], found[:, rows] = terms[0], terms[-min(ends, len(own)) :]
         return log, found
 
     def quantile(self, given: np.ndarray, w: np.ndarray) -> np.ndarray:
         """Undo `cdf`, for a vector of points."""
-        turn = Turn.of(self.pair, 1)
-        z, side = turn.inward(np.stack([middles(given), w])), int(turn.order.argmax())
-        flip = -1 if side == 0 and self.member.core.exchangeable else 1
+        z, (side, sign) = self.turn.inward(np.stack([middles(given), w])), self.turn.inner_column(1)
+        flip = -1 if side == 0 and self.family.core.exchangeable else 1
         action = Action(Action.FIRST_QUANTILE + (side if flip > 0 else 1))
-        found = turn.signs[side] * self.member.step(action, self.x, z[::flip])[1]
+        found = sign * self.family.step(action, self.x, z[::flip])[1]
         if (wide := (given[0] < given[-1]) & np.isfinite(w)).any():
             found[wide] = self._root(given[:, wide], w[wide], found[wide])
         return found
@@ -108,8 +106,8 @@ class Link(NamedTuple):
     def quantile_slopes(self, given: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Differentiate the quantile z in w and in x, by the implicit function theorem."""
         if len(given) == 1:
-            run = self.member.linearisation(2, many=True)
-            partials = run(self.x, edge_values(given, z[None]), Turn.of(self.pair, 1))[1]
+            run = self.family.linearisation(2, many=True)
+            partials = run(self.x, edge_values(given, z[None]), self.turn)[1]
             _, by_z, *by_x = partials[:, -1]
         else:  # The derivatives of intervals would take minutes to compile.
             log, (w,) = self.cdf(given, z[None])

@@ -48,7 +48,7 @@ class Loss:
         parts = np.split(x, np.cumsum([len(link.x) for link in self.model.links])[:-1])
         links = tuple(link.at(own) for link, own in zip(self.model.links, parts, strict=True))
         model = self.model._replace(links=links)
-        if not all(link.member.accepts(link.pair) for link in links):
+        if not all(link.family.accepts(link.pair) for link in links):
             return _Visit(model, np.inf, x[:0], x[:0])
 
         def of_block(rows: slice) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
 """Choosing the predictors one at a time, each with the pair that serves the response best."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,20 +8,16 @@ from typing import Any
 import numpy as np
 
 from igjax.copulas import Independence
-from igjax.copulas.archimedean.families import BB1, BB6, BB7, BB8, Clayton, Frank, Gumbel, Joe
-from igjax.copulas.dj import IG
-from igjax.copulas.elliptical import Gaussian, StudentT
-from igjax.copulas.extreme_value import Tawn
+from igjax.copulas.archimedean.families import Clayton, Frank, Gumbel
+from igjax.copulas.dj import IG, IGL
+from igjax.copulas.elliptical import Gaussian
 from igjax.margins import Margin
 from igjax.regression._inputs import Rows
 from igjax.regression._link import Link, edge_values, middles
 from igjax.regression._model import Model, Predictor, damped, fitted_logits, predictor_logits
-from igjax.selection import Choice, choose_pairs, orientations, read_families, tau_of
+from igjax.selection import Choice, PairChooser, options, penalty_of, tau_of
 
 _QUICK = Gaussian, Frank, Clayton, Gumbel
-# Those that take longest start first. IG has IGL as its limit.
-_USUAL = IG, StudentT, Tawn, BB8, BB7, BB6, BB1, Joe, *_QUICK
-_FEW = IG, *_QUICK
 _NONE = Choice(Independence())
 _SLACK, _STRONG_TAU = 3.0, 0.4
 
@@ -32,38 +29,49 @@ Edge = tuple[np.ndarray, np.ndarray]
 class Chooser:
     """It chooses pairs in two rounds: among the quick families, and then among the rest."""
 
-    def __init__(self, candidates: Any, weights: np.ndarray, criterion: str) -> None:
-        # By default a discrete column has fewer families, since it needs the cdf of each.
-        few = _FEW if candidates is None else candidates
-        self.families = {
-            2: read_families(_USUAL if candidates is None else candidates),
-            4: read_families(few),
-        }
-        self.weights, self.each = weights, 2.0 if criterion == "aic" else math.log(weights.sum())
-        self.strong = _STRONG_TAU if candidates is None else 0
-        # The best of many pairs gains something even from noise.
-        cores = (member.core for member in self.families[2] if member.space.coordinates)
-        count = sum(len(orientations(core, (False, False))) for core in cores)
-        self.entry_fee = 2 * math.log(max(count, 1))
+    def __init__(self, candidates: Any, weights: np.ndarray, criterion: str, rotate: bool) -> None:
+        # Independence is every edge's first rival. By default IGL is left to IG, whose limit it is.
+        left_out = (Independence, IGL) if candidates is None else (Independence,)
+        listed = PairChooser.of(candidates, rotate).named
+        named = {name: pair for name, pair in listed.items() if type(pair) not in left_out}
 
-    def cost(self, choice: Choice, fee: float) -> float:
-        return self.each * choice.size + fee * (choice.size > 0) - 2 * choice.loglik
+        def among(is_quick: bool, values: int) -> PairChooser:
+            # By default a discrete column has fewer families, since it needs the cdf of each.
+            is_short = values == 4 and candidates is None
+            kinds = {name: type(pair._core()[0]) for name, pair in named.items()}
+            own = (n for n, kind in kinds.items() if not is_short or kind in (IG, *_QUICK))
+            return PairChooser(
+                {n: named[n] for n in own if (kinds[n] in _QUICK) == is_quick}, rotate, True
+            )
+
+        self.choosers = {
+            (quick, values): among(quick, values) for quick in (True, False) for values in (2, 4)
+        }
+        self.weights, self.criterion = weights, penalty_of(criterion)
+        self.strong = _STRONG_TAU if candidates is None else 0
+        # The best of many pairs gains something even from noise, so each is charged for the search.
+        count = len(options(named, 1, np.zeros((1, 2), bool) if rotate else None))
+        self.search_penalty = 2 * math.log(max(count, 1))
+
+    def cost(self, choice: Choice, extra: float) -> float:
+        return self._penalty(extra, choice.dof, self.weights.sum()) - 2 * choice.loglik
+
+    def _penalty(self, extra: float, dof: Any, rows: Any) -> Any:
+        return self.criterion(dof, rows) + extra * (dof > 0)
 
     def choose(
-        self, edges: Sequence[Edge], rivals: Sequence[Choice] | None = None, fee: float = 0.0
+        self, edges: Sequence[Edge], rivals: Sequence[Choice] | None = None, extra: float = 0.0
     ) -> list[Choice]:
         """Try the quick families, or if they have given `rivals`, the others."""
         values, found = [edge_values(*edge) for edge in edges], dict[int, Choice]()
-        for ends, families in self.families.items():
-            alike = [i for i, z in enumerate(values) if len(z) == ends]
-            chosen = choose_pairs(
-                [m for m in families if (type(m.core) in _QUICK) == (rivals is None)],
+        for count in (2, 4):
+            alike = [i for i, z in enumerate(values) if len(z) == count]
+            chosen = self.choosers[rivals is None, count].choose(
                 [values[i] for i in alike],
-                [_tau(*edges[i], self.weights) for i in alike],
                 self.weights,
-                lambda size: self.each * size + fee * (size > 0),
+                functools.partial(self._penalty, extra),
                 [
-                    _NONE if rivals is None or self.cost(rivals[i], fee) > 0 else rivals[i]
+                    _NONE if rivals is None or self.cost(rivals[i], extra) > 0 else rivals[i]
                     for i in alike
                 ],
             )
@@ -74,7 +82,9 @@ class Chooser:
         """By default only a strong pair gets a second round. A weak one's shape hardly matters."""
         found = self.choose(edges)
         again = [i for i, edge in enumerate(edges) if abs(_tau(*edge, self.weights)) >= self.strong]
-        better = self.choose([edges[i] for i in again], [found[i] for i in again], self.entry_fee)
+        better = self.choose(
+            [edges[i] for i in again], [found[i] for i in again], self.search_penalty
+        )
         return list((dict(enumerate(found)) | dict(zip(again, better, strict=True))).values())
 
     def entrant(self, edges: Mapping[int, Edge]) -> tuple[int, Choice] | None:
@@ -86,9 +96,9 @@ class Chooser:
         first, *others = sorted(edges, key=lambda j: self.cost(quick[j], 0))
         for group in [first], others:
             found = self.choose(
-                [edges[j] for j in group], [quick[j] for j in group], self.entry_fee
+                [edges[j] for j in group], [quick[j] for j in group], self.search_penalty
             )
-            if entrants := [(j, c) for j, c in zip(group, found, strict=True) if c.size]:
+            if entrants := [(j, c) for j, c in zip(group, found, strict=True) if c.dof]:
                 return min(entrants, key=lambda entrant: self.cost(entrant[1], 0))
         return None
 

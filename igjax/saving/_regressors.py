@@ -22,6 +22,8 @@ def encode_regressor(regressor: Any) -> dict[str, Any]:
     given = regressor._given_margins(regressor._labels, regressor.n_features_in_)
     options["margins"] = [(j, _margin(source)) for j, source in given.items()] or None
     options["response_margin"] = _margin(options["response_margin"])
+    if options["rotate"]:  # An older release does not know the option, and always rotates.
+        del options["rotate"]
     return {
         "options": encode(options, _encode_option),
         "joint": encode_model(regressor.joint_),

@@ -42,6 +42,7 @@ def encode_result(result: FitResult) -> dict[str, object]:
         "ties": result.ties,
         "columns": None if result.columns is None else encode_labels(result.columns),
         **_encode_form(result._form),
+        **({} if result._dof is None else {"dof": result._dof}),
         "parameters": [
             _encode_slot(slot, value, space.units.get(slot.name))
             for slot, value in zip(space.slots, space.values, strict=True)
@@ -109,6 +110,8 @@ def decode_result(item: dict[str, Any]) -> FitResult:
         raise ValueError(f"its ties is {ties!r}")
     if form.library not in LIBRARIES or not re.fullmatch("[bif]*", form.kinds):
         raise ValueError(f"its frame is {form._asdict()!r}")
+    if "dof" in item:
+        summary["_dof"] = float(item["dof"])
     result = FitResult(ties=ties, _form=form, **summary, _space=space, _x=x, _x_cov=x_cov)
     result._table()  # This reads every field, so a bad one fails now and not later.
     return result

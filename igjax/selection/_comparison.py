@@ -1,17 +1,18 @@
 """Fitting several models to one data set, and ranking them."""
 
+import contextlib
 import dataclasses
 import functools
 import math
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import numpy.typing as npt
 
-from igjax._jax import by_kind, in_host_settings
-from igjax._programs import side_by_side
+from igjax._jax import in_host_settings
+from igjax._programs import map_in_threads
 from igjax.copulas import Copula, opposite_tails
 from igjax.core import Parametric
 from igjax.inference import (
@@ -26,8 +27,10 @@ from igjax.inference import (
     specify_fit,
 )
 from igjax.inference.data import Table
-from igjax.inference.likelihood import ModelLike
-from igjax.inference.methods import estimate
+from igjax.inference.likelihood import FIRST, Estimate, Specification
+from igjax.inference.methods import covariances, described
+from igjax.selection._candidates import Option
+from igjax.selection._select import Candidate, Fitted, penalty_of, select
 
 if TYPE_CHECKING:
     import pandas
@@ -114,7 +117,7 @@ class Comparison:
 
 
 def fit_and_rank(
-    named: Mapping[str, ModelLike],
+    options: Sequence[Option],
     table: Table,
     *,
     weights: npt.ArrayLike | None,
@@ -129,42 +132,54 @@ def fit_and_rank(
     If `own_starts` is false, an instance's parameters are not used as start values.
     """
 
-    def attempt(name: str) -> None:
+    @contextlib.contextmanager
+    def attempting(name: str) -> Iterator[None]:
         try:
-            with in_host_settings():
-                spec = specify(named[name], table)
-                results[name] = result_of(spec, estimate(spec))
-                if results[name].converged:
-                    measured[name] = _row(name, results[name])
+            yield
         except (ValueError, NotImplementedError) as error:
             errors[name] = str(error)
-        bar.update()
+
+    def conclude(fit: Fitted) -> None:
+        name, spec = names[fit.candidate], candidates[fit.candidate].spec
+        with attempting(name):
+            result = result_of(spec, estimate_of(spec, fit))
+            results[name] = dataclasses.replace(result, _penalty=float(fit.surcharge[0]))
+            if result.converged:
+                measured[name] = _row(name, result)
 
     specify = functools.partial(
         specify_fit, weights=weights, ranks=ranks, ties=ties, own_start=own_starts, shared={}
     )
-    results: dict[str, FitResult] = {}
-    measured: dict[str, dict[str, Any]] = {}
-    errors: dict[str, str] = {}
-    # The usual families end with those that are slowest to compile, and so those start first.
-    families = by_kind(named, lambda name: _family(named[name]))[::-1]
-    with progress_bar("compare", progress, len(named)) as bar:
-        side_by_side([[functools.partial(attempt, name) for name in names] for names in families])
-    order = sorted(filter(results.__contains__, named), key=lambda n: _rank(results[n], criterion))
+    names, candidates, errors = list[str](), list[Candidate](), dict[str, str]()
+    results, measured = dict[str, FitResult](), dict[str, dict[str, Any]]()
+    with in_host_settings(), progress_bar("compare", progress, len(options)) as bar:
+        for name, model, tried, turned_from in options:
+            with attempting(name):
+                candidates.append(Candidate(specify(model, table), tried, turned_from))
+                names.append(name)
+        if candidates:
+            found = select(candidates, penalty_of(criterion), finish_all=True, done=bar.update)
+            errors |= {names[c]: str(error) for c, error in found.errors.items()}
+            # The usual families end with those whose measures are slowest to compile.
+            map_in_threads(conclude, found.fitted[::-1])
+    order = sorted(filter(results.__contains__, names), key=lambda n: _rank(results[n], criterion))
     results = {name: results[name] for name in order}
     rows = [measured[name] for name in order if name in measured]
-    failures = {name: errors[name] for name in named if name in errors}
+    failures = {option.name: errors[option.name] for option in options if option.name in errors}
     failures |= {name: result.message for name, result in results.items() if not result.converged}
     return Comparison(results=results, rows=rows, failures=failures, criterion=criterion)
 
 
-def _family(candidate: ModelLike) -> type:
-    candidate = candidate._core()[0] if isinstance(candidate, Copula) else candidate
-    return candidate if isinstance(candidate, type) else type(candidate)
+def estimate_of(spec: Specification, fit: Fitted) -> Estimate:
+    """Add the covariance and the message to the fit of one problem."""
+    objective = fit.maximiser.objective if fit.maximiser.spec is spec else spec.objective()
+    x_cov = covariances(spec, objective, FIRST, fit.found)[0]
+    return described(spec, objective, fit.found, x_cov, fit.steps[0])
 
 
-def _rank(result: FitResult, criterion: str) -> float:
-    return getattr(result, criterion) + result._penalty if result.converged else math.inf
+def _rank(result: FitResult, criterion: str) -> tuple[bool, float]:
+    cost = getattr(result, criterion) + result._penalty
+    return not result.converged, cost if result.converged else math.inf
 
 
 def _row(name: str, result: FitResult) -> dict[str, Any]:

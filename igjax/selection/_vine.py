@@ -15,15 +15,19 @@ import numpy.typing as npt
 from tqdm import tqdm
 
 from igjax._jax import in_host_settings
-from igjax.copulas import Copula, Independence
+from igjax._programs import map_in_threads
+from igjax.copulas import Copula, Independence, Orientation
 from igjax.copulas.vine import Vine
 from igjax.copulas.vine.evaluation import tails_of
-from igjax.copulas.vine.fitting import Member, cell_logits
 from igjax.copulas.vine.structure import MOST_COLUMNS, Edge, read_edges, with_left_out
+from igjax.copulas.vine.terms import PairFamily, cell_logits
 from igjax.core import ColumnLabels, Columns, find_columns
-from igjax.inference import FitResult, fit, progress_bar, specify_fit
+from igjax.inference import FitResult, progress_bar, result_of, specify_fit
 from igjax.inference.data import Observations, read_table
-from igjax.selection._vine_pairs import Choice, choose_pairs, read_families
+from igjax.inference.methods import sequential_estimate
+from igjax.selection._candidates import check_rotate
+from igjax.selection._select import penalty_of
+from igjax.selection._vine_pairs import Choice, PairChooser
 from igjax.selection._vine_trees import path, possible_edges, spanning_tree, star, tau_of
 
 # For mBICV, an edge of tree t has dependence with this prior probability to the power t.
@@ -33,7 +37,7 @@ _CRITERIA = "aic", "bic", "mbicv"
 
 def learn_vine(
     data: npt.ArrayLike,
-    candidates: Sequence[type[Copula] | Copula] | None = None,
+    candidates: Sequence[type[Copula] | Copula] | Literal["vine", "extreme", "all"] | None = None,
     *,
     ranks: bool = True,
     criterion: Literal["aic", "bic", "mbicv"] = "aic",
@@ -44,6 +48,7 @@ def learn_vine(
     ties: Literal["average", "interval"] = "average",
     weights: npt.ArrayLike | None = None,
     stderr: bool = True,
+    rotate: bool = True,
     progress: bool = True,
 ) -> FitResult:
     """Choose the trees of a `Vine` by Kendall's tau, and a family and orientation for each edge.
@@ -54,9 +59,9 @@ def learn_vine(
 
     Args:
         data: As for `fit`, with up to 500 columns.
-        candidates: A list of classes or instances. Each is tried in the orientations that have the
-            sign of an edge's tau. By default: Independence, Gaussian, StudentT, Frank, Clayton,
-            Gumbel, Joe, BB1, BB6, BB7, BB8, Tawn, IG and IGL.
+        candidates: A list of classes or instances, or the name of one of `compare`. By default:
+            Independence, Gaussian, StudentT, Frank, Clayton, Gumbel, Joe, BB1, BB6, BB7, BB8, Tawn,
+            IG and IGL.
         ranks: As for `fit`, but on by default.
         criterion: `"aic"`, `"bic"`, or `"mbicv"`, which favours independence more in each tree.
         trees: How many trees to fit; all by default. `"auto"` stops before the first tree that
@@ -68,6 +73,8 @@ def learn_vine(
         ties: As for `fit`. Use `"interval"` for discrete columns.
         weights: How many times each row counts.
         stderr: As for `fit`.
+        rotate: Try each candidate in every orientation that has the sign of an edge's dependence.
+            Otherwise each keeps the orientation in which you list it.
         progress: Show a progress line on a terminal.
 
     Returns:
@@ -96,22 +103,21 @@ def learn_vine(
     count = dim - 1 if trees is None or trees == "auto" else min(trees, dim - 1)
     edges = sum(range(dim - count, dim))
     with in_host_settings(), progress_bar("learn_vine", progress, edges) as bar:
-        families = read_families(candidates)
-        spec = specify_fit(Independence(dim), table, weights=weights, ranks=ranks, ties=ties)
-        search = _Search(spec.data, families, criterion, float(threshold), table.labels)
-        pairs = search.run(shape, count, trees == "auto", bar)
-        rest = sorted({*range(dim)} - {*first})
+        chooser = PairChooser.of(candidates, check_rotate(rotate, None))
+        specify = functools.partial(specify_fit, weights=weights, ranks=ranks, ties=ties, shared={})
+        observed = specify(Independence(dim), table).data
+        search = _Search(observed, chooser, criterion, float(threshold), table.labels)
+        chosen = search.run(shape, count, trees == "auto", bar)
+        pairs, rest = {key: c.pair for key, c in chosen.items()}, sorted({*range(dim)} - {*first})
         nearest = Vine(pairs, dim)._structure.chains((), (*first, *rest))
-        return fit(
-            Vine(pairs, dim, [chain.column for chain in nearest or ()]),
-            data,
-            ranks=ranks,
-            ties=ties,
-            weights=weights,
-            method="sequential",
-            stderr=stderr,
-            progress=progress,
-        )
+        vine = Vine(pairs, dim, [chain.column for chain in nearest or ()])
+        held = list(vine._fit_hints().held())
+        spec = specify(vine, table, method="sequential", fixed=held)._replace(stderr=bool(stderr))
+        with np.errstate(divide="ignore"):
+            x = spec.problem.space.vector({}, inside=0)
+        _, logliks, dofs, steps = zip(Choice(vine), *chosen.values(), strict=True)
+        found = sequential_estimate(spec, x, sum(logliks), sum(steps))
+        return result_of(spec, found._replace(dof=None if sum(dofs) == len(x) else sum(dofs)))
 
 
 class _Shape(NamedTuple):
@@ -168,49 +174,55 @@ class _Search:
     def __init__(
         self,
         data: Observations,
-        families: list[Member],
+        chooser: PairChooser,
         criterion: str,
         threshold: float,
         names: list[str],
     ) -> None:
-        self.families, self.criterion, self.threshold = families, criterion, threshold
+        self.chooser, self.criterion, self.threshold = chooser, criterion, threshold
         self.weights, self.total, self.names = data.weights[data.weights > 0], data.total, names
         columns = cell_logits(data.cells()[data.weights > 0])
         self.cdfs = {(j, frozenset[int]()): z for j, z in enumerate(columns)}
 
-    def run(self, shape: _Shape, count: int, may_stop: bool, bar: tqdm) -> dict[Columns, Copula]:
-        pairs: dict[Columns, Copula] = {}
+    def run(self, shape: _Shape, count: int, may_stop: bool, bar: tqdm) -> dict[Columns, Choice]:
+        pairs: dict[Columns, Choice] = {}
         edges: list[Edge] = []
         for tree in range(1, count + 1):
             tau = functools.cache(self._tau)
             edges = shape.tree(tree, edges, len(self.names), tau)
             wanted = [e for e in edges if shape.kind != "given" or e in shape.listed]
-            wanted = [edge for edge in wanted if abs(tau(edge)) >= self.threshold]
-            found = choose_pairs(
-                self.families,
-                [np.concatenate([self.cdfs[j, edge.given] for j in edge[:2]]) for edge in wanted],
-                list(map(tau, wanted)),
-                self.weights,
-                functools.partial(self._penalty, self.criterion, tree),
-            )
-            cost = functools.partial(self._penalty, "mbicv", tree)
-            if may_stop and sum(cost(c.size) - cost(0) - 2 * c.loglik for c in found) >= 0:
+            wanted = [
+                e
+                for e in wanted
+                if (tree > 1 and not self.threshold) or abs(tau(e)) >= self.threshold
+            ]
+            penalty = functools.partial(_penalty, self.criterion, tree)
+            found = self.chooser.choose(list(map(self._values, wanted)), self.weights, penalty)
+            cost = functools.partial(_penalty, "mbicv", tree, rows=self.total)
+            if may_stop and sum(cost(c.dof) - cost(0) - 2 * c.loglik for c in found) >= 0:
                 break
             chosen = dict.fromkeys(edges, Choice(Independence())) | dict(
                 zip(wanted, found, strict=True)
             )
-            pairs |= {edge.key: choice.pair for edge, choice in chosen.items()}
+            pairs |= {edge.key: choice for edge, choice in chosen.items()}
             self._pass_on(chosen)
             bar.update(len(edges))
         return pairs
 
+    def _values(self, edge: Edge) -> np.ndarray:
+        return np.concatenate([self.cdfs[j, edge.given] for j in edge[:2]])
+
     def _pass_on(self, chosen: dict[Edge, Choice]) -> None:
-        cdfs: dict[tuple[int, frozenset[int]], np.ndarray] = {}
-        for edge, choice in chosen.items():
-            given = [self.cdfs[j, edge.given] for j in edge[:2]]
-            found = given if choice.values is None else np.split(choice.values, 2)
-            cdfs.update(zip(zip(edge[:2], edge.nodes[::-1], strict=True), found, strict=True))
-        self.cdfs = cdfs
+        def h_functions(edge: Edge, choice: Choice) -> list[np.ndarray]:
+            z = self._values(edge)
+            if type(choice.pair) is not Independence:
+                family, x = PairFamily.with_x(choice.pair)
+                z = family.terms(x, z, Orientation.of(choice.pair))[1:]
+            return np.split(z, 2)
+
+        found, self.cdfs = map_in_threads(h_functions, chosen, chosen.values()), {}
+        for edge, both in zip(chosen, found, strict=True):
+            self.cdfs.update(zip(zip(edge[:2], edge.nodes[::-1], strict=True), both, strict=True))
 
     def _tau(self, edge: Edge) -> float:
         ends = (self.cdfs[j, edge.given] for j in edge[:2])
@@ -223,8 +235,9 @@ class _Search:
             )
         return tau
 
-    def _penalty(self, criterion: str, tree: int, size: int) -> float:
-        if criterion == "aic":
-            return 2.0 * size
-        log_prior = tree * math.log(_PRIOR) if size else math.log1p(-(_PRIOR**tree))
-        return size * math.log(self.total) - 2 * log_prior * (criterion == "mbicv")
+
+def _penalty(criterion: str, tree: int, dof: Any, rows: Any) -> Any:
+    if criterion != "mbicv":
+        return penalty_of(criterion)(dof, rows)
+    log_prior = np.where(dof, tree * math.log(_PRIOR), math.log1p(-(_PRIOR**tree)))
+    return dof * np.log(rows) - 2 * log_prior

@@ -20,7 +20,7 @@ from oracle_elliptical import equi
 import igjax
 from igjax import Clayton, Gaussian, fit
 from igjax._jax._settings import in_float64
-from igjax.selection import _comparison
+from igjax.inference.methods import Maximiser
 from igjax.testing._assertions import compilations
 
 KEY = jax.random.key(0)
@@ -109,13 +109,13 @@ def test_a_traceable_fit_multiplies_in_full_precision():
 
 
 def test_the_default_device_decides_on_float64_and_reaches_compares_threads(monkeypatch):
-    cpu, seen, plain = jax.devices("cpu")[0], [], _comparison.estimate
+    cpu, seen, plain = jax.devices("cpu")[0], [], Maximiser.maxima
 
     def spy(*arguments):
         seen.append((jax.config.jax_default_device, jax.config.jax_enable_x64))
         return plain(*arguments)
 
-    monkeypatch.setattr(_comparison, "estimate", spy)
+    monkeypatch.setattr(Maximiser, "maxima", spy)
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     with in_float64():
         assert not jax.config.jax_enable_x64

@@ -9,13 +9,13 @@ import mpmath as mp
 import numpy as np
 import pytest
 from families import FAMILIES
+from helpers import usual_candidates
 from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import igjax
 from igjax import BB1, BB7, ExtremeValue, Galambos, Gumbel, HuslerReiss, Tawn, fit
-from igjax.selection._candidates import usual_candidates
 from igjax.testing._case import DRAWS, draws_of
 
 ROWS = {family.name: family for family in FAMILIES}

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from helpers import usual_candidates
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -23,7 +24,6 @@ from igjax import (
     fit,
     gof,
 )
-from igjax.selection._candidates import usual_candidates
 
 ROWS = 300
 

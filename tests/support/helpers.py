@@ -9,3 +9,11 @@ if jax.__version_info__ < (0, 11):
 def optimised(f):
     """f, compiled as it is for users."""
     return jax.jit(f, compiler_options={name: default for name, _, default in OPTIONS})
+
+
+def usual_candidates(data, weights, wider=None):
+    """What `compare` tries on these data, by name."""
+    from igjax.selection import named_candidates, opposed, options
+
+    listed = options(named_candidates(wider, data.shape[1]), 1, opposed(data, weights))
+    return {option.name: option.model for option in listed}

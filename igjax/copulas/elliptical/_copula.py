@@ -7,7 +7,7 @@ boxes in more dimensions are in `_boxes`.
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +26,13 @@ from igjax.copulas.elliptical._pairs import pair_cdf
 from igjax.core import (
     COMONOTONE,
     Advice,
+    ClosedForm,
+    ClosedForms,
     Columns,
     Corner,
     DataHints,
     FitHints,
+    PairForm,
     TauMatch,
     Values,
     as_numbers,
@@ -51,6 +54,8 @@ class Elliptical(TwoTailedCopula):
     pytree_aux_fields = ("dim", "_is_matrix")
     _factor: Any = None
     """The Cholesky factor, if it was given. It then stands in place of `corr`."""
+    _likelihood: ClassVar[type[ClosedForm]]
+    _pair_form: ClassVar[PairForm]
 
     def __init__(
         self, corr: ArrayLike | None = None, *, scale_tril: ArrayLike | None = None
@@ -268,12 +273,15 @@ class Elliptical(TwoTailedCopula):
         return list(map(self._as_argument, fits.mirrored(corr, data, weights)))
 
     def _as_argument(self, corr: np.ndarray) -> dict[str, np.ndarray]:
-        return {"corr": corr if self._is_matrix else corr[0, 1]}
+        return {"corr": corr if self._is_matrix else corr[..., 0, 1]}
 
     def _arguments(self) -> dict[str, Any]:
         return {name: value for name, (value, _) in self._parameters().items()}
 
     def _fit_hints(self) -> FitHints:
+        def guess(data: np.ndarray) -> Values:
+            return self._as_argument(fits.guess(data))
+
         def check(data: np.ndarray, labels: list[str], free: list[str]) -> None:
             if "corr" in free:
                 fits.check_rank(type(self).__name__, data, labels)
@@ -289,8 +297,8 @@ class Elliptical(TwoTailedCopula):
 
         follows = "A column follows from the others."
         return FitHints(
-            data=DataHints(lambda data: self._as_argument(fits.guess(data)), check, self._rivals),
-            from_taus=from_taus,
+            data=DataHints(guess, check, self._rivals, fits.has_small_variance),
+            closed_forms=ClosedForms(self._likelihood, self._pair_form, from_taus),
             advice={"corr": Advice(follows, COMONOTONE if self.dim == 2 else follows)},
         )
 

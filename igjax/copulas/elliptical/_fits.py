@@ -21,10 +21,12 @@ _LEAST_EIGENVALUE = 1e-8
 def guess(data: np.ndarray) -> np.ndarray:
     """Return the correlation matrix of the normal scores of the ranks, as a starting value."""
     known = ~np.isnan(data)
-    ranks = data.argsort(0).argsort(0) + 1
-    scores = ndtri(np.where(known, ranks / (known.sum(0) + 1), 0.5))
+    ranks = data.argsort(-2).argsort(-2) + 1
+    scores = ndtri(np.where(known, ranks / (known.sum(-2, keepdims=True) + 1), 0.5))
+    moments = scores.swapaxes(-1, -2) @ scores
+    sizes = np.sqrt(np.diagonal(moments, 0, -2, -1))
     # It is shrunk towards the identity, since with few rows the sample's matrix is singular.
-    return 0.99 * np.corrcoef(scores.T) + 0.01 * np.eye(data.shape[1])
+    return 0.99 * moments / sizes[..., None] / sizes[..., None, :] + 0.01 * np.eye(data.shape[-1])
 
 
 def positive_definite(corr: np.ndarray) -> tuple[np.ndarray, str]:
@@ -90,16 +92,22 @@ def _same_size(a: np.ndarray, b: np.ndarray) -> bool:
     return bool(np.isclose(a @ a, b @ b, 1e-6, 0))
 
 
-def mirrored(corr: np.ndarray, u: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
-    """Return the likeliest matrices that differ from `corr` by the signs of some columns.
+def has_small_variance(u: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Flag the data sets whose likelihood can have a local maximum for each sign of a correlation.
 
-    Scores with a small variance are fitted best by a strong correlation, and the likelihood can
-    then have a local maximum for each sign.
+    Scores with a small variance are fitted best by a strong correlation, of either sign.
     """
+    squares = weights[..., None, :] @ ndtri(np.where(np.isnan(u), 0.5, u)) ** 2
+    least = squares.min((-1, -2)) / weights.sum(-1)
+    return np.isfinite(squares).all((-1, -2)) & (least < _LEAST_VARIANCE)
+
+
+def mirrored(corr: np.ndarray, u: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+    """Return the likeliest matrices that differ from `corr` by the signs of some columns."""
+    if not has_small_variance(u, weights):
+        return []
     scores, dim = ndtri(np.where(np.isnan(u), 0.5, u)), len(corr)
     moments = (scores.T * weights) @ scores / weights.sum()
-    if not np.isfinite(moments).all() or np.diag(moments).min() >= _LEAST_VARIANCE:
-        return []
     if dim <= 12:
         signs = np.array([(1, *rest) for rest in itertools.product((1, -1), repeat=dim - 1)][1:])
     else:

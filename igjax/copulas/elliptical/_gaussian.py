@@ -20,9 +20,9 @@ from jax.typing import ArrayLike
 from igjax._numerics import Tails
 from igjax.copulas.elliptical import _laws as laws
 from igjax.copulas.elliptical._copula import Elliptical
-from igjax.copulas.elliptical._likelihood import NormalLikelihood
+from igjax.copulas.elliptical._likelihood import NormalLikelihood, NormalPair
 from igjax.copulas.elliptical._pairs import quick_normal_cdf
-from igjax.core import Corner, FitHints, register
+from igjax.core import Corner, register
 
 
 @register(usual=1)
@@ -34,6 +34,8 @@ class Gaussian(Elliptical):
             one correlation, or a vector with one for each row.
         scale_tril: In place of `corr`, its lower Cholesky factor, as `LKJCholesky` draws it.
     """
+
+    _likelihood, _pair_form = NormalLikelihood, NormalPair()
 
     @classmethod
     def from_tau(cls, tau: ArrayLike, dim: int = 2) -> Self:
@@ -57,9 +59,6 @@ class Gaussian(Elliptical):
 
     def _tail_matrix(self, above: Corner) -> Array:
         return jnp.zeros((1, 1))
-
-    def _fit_hints(self) -> FitHints:
-        return super()._fit_hints()._replace(closed_form=NormalLikelihood)
 
     @classmethod
     def _example(cls, dim: int) -> Self:

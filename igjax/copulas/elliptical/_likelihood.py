@@ -11,8 +11,7 @@ from collections.abc import Collection
 import numpy as np
 from scipy.special import ndtri
 
-from igjax.copulas.elliptical._scoring import best_correlation, inverse_and_log_root
-from igjax.core import Expansion, Values
+from igjax.core import Expansion, Moments, Values, inverse_and_log_root
 
 
 class ScoredRows:
@@ -26,9 +25,6 @@ class ScoredRows:
 
     def _matrix(self, params: Values) -> np.ndarray:
         return np.where(np.eye(self.dim), 1.0, params["corr"])
-
-    def _with_matrix(self, params: Values, corr: np.ndarray) -> Values:
-        return params | {"corr": corr if np.ndim(params["corr"]) else corr[0, 1]}
 
     def _moments(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return (a.T * self.shares) @ b
@@ -87,8 +83,24 @@ class NormalLikelihood(ScoredRows):
         logs = (self.z * slopes).sum(1) / 2 - log_root
         return logs, slopes * math.sqrt(2 * math.pi) * np.exp(self.z**2 / 2)
 
-    def maximise(
-        self, params: Values, free: Collection[str], most_steps: int
-    ) -> tuple[Values, int, float]:
-        corr, steps, shortfall = best_correlation(self._at, self._matrix(params), most_steps)
-        return self._with_matrix(params, corr), steps, shortfall
+    def moments(self, params: Values) -> Moments:
+        return self._at
+
+    def in_shape(self, params: Values) -> tuple[float, float, float]:
+        return self.with_gradient(params, ())[0], 0.0, 1.0
+
+
+class NormalPair:
+    """The same for a batch of pairs, row by row."""
+
+    def cells(self, logits: np.ndarray) -> np.ndarray:
+        """Give the normal scores. The smaller tail has all its digits."""
+        tail = np.exp(-abs(logits))
+        return np.copysign(ndtri(tail / (1 + tail)), logits)
+
+    def terms(self, params: Values, cells: np.ndarray) -> tuple[np.ndarray, Values]:
+        rho, first, second = params["corr"], cells[:, 0], cells[:, 1]
+        rest = (1 - rho) * (1 + rho)
+        a, b = (first - rho * second) / rest, (second - rho * first) / rest
+        logs = (first * first - rest * a * a - np.log(rest)) / 2
+        return logs, {"corr": a * b + rho / rest}

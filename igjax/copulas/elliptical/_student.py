@@ -26,7 +26,7 @@ from igjax._numerics import from_logit
 from igjax.copulas import symmetric_matrix
 from igjax.copulas.elliptical import _laws as laws
 from igjax.copulas.elliptical._copula import Elliptical
-from igjax.copulas.elliptical._student_likelihood import StudentLikelihood
+from igjax.copulas.elliptical._student_likelihood import StudentLikelihood, StudentPair
 from igjax.core import Advice, Corner, FitHints, check_broadcast, checked, in_range, register
 from igjax.special import student_odds
 
@@ -43,6 +43,7 @@ class StudentT(Elliptical):
 
     pytree_data_fields = ("df",)
     _df: ClassVar = constraints.positive
+    _likelihood, _pair_form = StudentLikelihood, StudentPair()
 
     def __init__(
         self,
@@ -110,7 +111,7 @@ class StudentT(Elliptical):
         hints, starts = super()._fit_hints(), [{"df": df} for df in (3.0, 8.0, 30.0)]
         limit = Advice(upper="In that limit the model is Gaussian: fit Gaussian instead.")
         advice = {**hints.advice, "df": limit}
-        return hints._replace(starts=[starts], advice=advice, closed_form=StudentLikelihood)
+        return hints._replace(starts=[starts], advice=advice)
 
     @classmethod
     def _example(cls, dim: int) -> Self:

@@ -16,13 +16,9 @@ import numpy as np
 
 from igjax.copulas.elliptical import _quantiles as quantiles
 from igjax.copulas.elliptical._laws import constant_terms
-from igjax.copulas.elliptical._likelihood import ScoredRows
-from igjax.copulas.elliptical._scoring import CLOSE_ENOUGH, best_correlation, inverse_and_log_root
-from igjax.core import Expansion, Values
+from igjax.copulas.elliptical._likelihood import NormalPair, ScoredRows
+from igjax.core import Expansion, Moments, Values, inverse_and_log_root
 from igjax.special import student_log_norm
-
-# Outside this range of ν the estimate may be on a boundary, which the general search can tell.
-_USUAL_DF = 1e-2, 1e3
 
 
 class _Cells(NamedTuple):
@@ -60,14 +56,6 @@ class _Point(NamedTuple):
     """The slope of each row's log density."""
     curvature: float
     """Minus the second derivative of their mean."""
-
-
-class _Move(NamedTuple):
-    """A step in log ν, with the value and the slope where it began."""
-
-    value: float
-    slope: float
-    move: float
 
 
 class StudentLikelihood(ScoredRows):
@@ -179,35 +167,39 @@ class StudentLikelihood(ScoredRows):
         stretch = np.exp(df * self._cells(df).log_cosh + student_log_norm(np.array([df]), np))
         return at.logs, at.by_score * stretch
 
-    def maximise(
-        self, params: Values, free: Collection[str], most_steps: int
-    ) -> tuple[Values, int, float]:
-        """Find the best R for each ν, and move log ν by Newton's method and then by secants."""
-        corr, df, steps = self._matrix(params), np.float64(params["df"]), 0
-        best, last, enough = params, None, 1e-6 if "df" in free else CLOSE_ENOUGH
-        while _USUAL_DF[0] < df < _USUAL_DF[1]:
-            in_corr = 0.0
-            if "corr" in free:
-                moments = functools.partial(self._at, self._cells(df))
-                corr, taken, in_corr = best_correlation(moments, corr, most_steps - steps, enough)
-                steps += taken
-            at = self._point(corr, df)
-            if not np.isfinite(at.value) or (last and at.value < last.value - 1e-12):
-                break
-            best = self._with_matrix(params, corr) | {"df": df}
-            slope, curvature = self.shares @ at.slopes * ("df" in free), abs(at.curvature)
-            secant = (last.slope - slope) / last.move if last and last.move else 0
-            # R follows ν, which flattens the likelihood. A short secant sees how much.
-            if last and abs(last.move) < 0.1 and 0.2 * curvature < secant < 1.2 * curvature:
-                curvature = secant
-            in_df = slope**2 / curvature
-            if in_corr + in_df < 2 * CLOSE_ENOUGH and (at.curvature > 0 or "df" not in free):
-                return best, steps, in_corr + in_df
-            if steps >= most_steps or not np.isfinite(in_corr + in_df) or in_corr + in_df == 0:
-                break
-            last = _Move(at.value, slope, np.clip(slope / curvature, -1, 1))
-            df, steps, enough = df * np.exp(last.move), steps + 1, max(1e-4 * in_df, CLOSE_ENOUGH)
-        return best, steps, np.inf
+    def moments(self, params: Values) -> Moments:
+        return functools.partial(self._at, self._cells(np.float64(params["df"])))
+
+    def in_shape(self, params: Values) -> tuple[float, float, float]:
+        at = self._point(self._matrix(params), np.float64(params["df"]))
+        return at.value, self.shares @ at.slopes, at.curvature
+
+
+class StudentPair(NormalPair):
+    """The log density and its first derivatives for a batch of pairs, each with its own ν."""
+
+    def terms(self, params: Values, cells: np.ndarray) -> tuple[np.ndarray, Values]:
+        rho, df = params["corr"], params["df"]
+        scores, slopes = quantiles.scores_at(df[:, 0], cells.reshape(len(cells), -1), orders=2)
+        scores, slopes = scores.reshape(cells.shape), slopes.reshape(cells.shape)
+        # As in `_Cells`, a scale for each row keeps the squares from overflowing.
+        sizes, rest = abs(scores), (1 - rho) * (1 + rho)
+        log_scale = np.maximum(np.maximum(sizes[:, 0], sizes[:, 1]) - 20, 0)
+        grown, fall = np.exp(sizes - log_scale[:, None]) / 2, np.expm1(-2 * sizes)
+        sinh, cosh = np.copysign(grown * fall, scores), grown * (2 + fall)
+        near = np.sinh(np.minimum(sizes, 20))
+        log_cosh = np.log1p(near * near) / 2 + np.maximum(sizes - 20, 0)
+        tanh = np.copysign(fall / (2 + fall), scores)
+
+        a = (sinh - rho[:, None] * sinh[:, ::-1]) / rest[:, None]
+        excess = rest * a[:, 0] ** 2 + sinh[:, 1] ** 2 + np.expm1(-2 * log_scale)
+        radii, pull = np.log1p(excess) / 2 + log_scale, (df + 2) / (1 + excess)
+        margins = log_cosh[:, 0] + log_cosh[:, 1]
+        constant = quantiles.with_slopes(constant_terms(quantiles.around(df.T), np.ones(1), np))
+        logs = constant[0, :, None] - np.log(rest) / 2 + (df + 1) * margins - (df + 2) * radii
+        moved = ((df[:, None] + 1) * tanh - pull[:, None] * a * cosh) * slopes
+        by_df = (constant[1, :, None] + moved[:, 0] + moved[:, 1]) / df + margins - radii
+        return logs, {"corr": pull * a[:, 0] * a[:, 1] + rho / rest, "df": by_df}
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ _SPIKE = (
 )
 
 
-@register(among="extreme")
+@register(among="vine")
 class Tawn(NamedExtremeValue):
     """Tawn's extreme-value copula, which is lopsided if `psi1` and `psi2` differ.
 

@@ -28,7 +28,6 @@ from igjax.copulas.vine._methods import VineMethods
 from igjax.copulas.vine.evaluation import (
     NoFormulaError,
 )
-from igjax.copulas.vine.fitting import EdgeLikelihood
 from igjax.copulas.vine.structure import MOST_COLUMNS, Edge, read_edges
 from igjax.core import (
     ColumnLabels,
@@ -49,8 +48,6 @@ if TYPE_CHECKING:
     import pandas
 
 T = TypeVar("T")
-# Ties that hide this share of a column's variance, as seven equal scores do, are worth a notice.
-_COARSE = 0.02
 Trees = Sequence[Sequence[Copula] | Copula]
 
 
@@ -266,24 +263,12 @@ class Vine(VineMethods):
             texts = ((name, getattr(pair._fit_hints(), hint)()) for name, pair in self._named())
             return next((f"on the edge {name[:-1]}, {text}" for name, text in texts if text), "")
 
-        def ties_notice(coarseness: np.ndarray, names: list[str]) -> str:
-            given = {j for edge in self._structure.places for j in edge.given}
-            coarse = ", ".join(names[j] for j in sorted(given) if coarseness[j] > _COARSE)
-            return coarse and (
-                f"Some pairs are given a column with wide ties: {coarse}. They are fitted given a "
-                "whole tie, as in vinecopulib, but draws and conditional laws take them as given "
-                "each value within it, which can overstate the dependence of the other columns. "
-                "For those, use a structure in which such a column is never given, or a Gaussian."
-            )
-
         return FitHints(
-            ties_notice=ties_notice,
             held=lambda: self._by_edge(lambda pair: pair._fit_hints().held()),
             advice=self._by_edge(lambda pair: pair._fit_hints().advice),
             fault=lambda: first_of("fault"),
             ridge=lambda: first_of("ridge"),
             remedy='A vine is more stable with method="sequential", or without Tawn pairs.',
-            by_edges=functools.partial(EdgeLikelihood, self._laws, _prefixes(self._keys)),
         )
 
     @classmethod

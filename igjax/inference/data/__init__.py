@@ -2,12 +2,13 @@
 
 from igjax.inference.data._concordance import mean_tau, pair_taus
 from igjax.inference.data._frames import LIBRARIES, Form
-from igjax.inference.data._notices import data_notices
-from igjax.inference.data._observations import Observations, observe, read_data
+from igjax.inference.data._notices import data_notices, has_heavy_ties
+from igjax.inference.data._observations import Observations, check_ranks, observe, read_data
 from igjax.inference.data._ranks import (
     empirical_cdf,
     pseudo_obs,
     rank_intervals,
+    rule_for_ties,
     sum_below,
     weighted_pseudo_obs,
 )

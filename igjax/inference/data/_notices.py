@@ -43,6 +43,18 @@ def data_notices(data: Observations, on_copula_scale: bool, labels: list[str]) -
     return tuple(notices)
 
 
+def has_heavy_ties(data: Observations) -> np.ndarray:
+    """Flag the data sets of a batch in which some column has a heavy tie."""
+    values, weights = data.sample()
+    ordered, gap = np.sort(values, 1), _FEWEST_TIED - 1 if weights.max() <= 1 else 1
+    found = (ordered[:, gap:] == ordered[:, :-gap]).any((1, 2))
+    for k in np.flatnonzero(found):
+        rows, own = data.take(k).sample()
+        none = np.zeros(len(own), bool)
+        found[k] = any(_heaviest_tie(column, own, none[:0], none) for column in rows.T)
+    return found
+
+
 def _counts_the_weights(data: Observations, j: int) -> bool:
     if (margin := data.ranked[j]) is None:
         return True

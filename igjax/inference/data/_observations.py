@@ -29,7 +29,11 @@ _TIED_COUNTS = 0.9
 
 
 class Observations(NamedTuple):
-    """The rows and weights of a fit, with a record of which columns were ranked."""
+    """The rows and weights of a fit, with a record of which columns were ranked.
+
+    A batch of data sets has a first axis in every array. Rows of weight 0 fill up the short ones.
+    It has no `Empirical`, `sharding`, `tied` or `censored`.
+    """
 
     values: Any
     """The values that the likelihood is evaluated at, with NaN in a missing cell."""
@@ -38,7 +42,7 @@ class Observations(NamedTuple):
     """Maps each column that is estimated by ranks to its `Empirical`, or to None for a copula."""
     sharding: NamedSharding | None = None
     """How the rows are split. If they are, the values and weights may be on the devices."""
-    ties: tuple[float, ...] = ()
+    ties: np.ndarray | None = None
     """For each column of a copula on ranks, its `rule_for_ties`."""
     raw: Any = None
     """The values before they were ranked, if they were."""
@@ -46,6 +50,32 @@ class Observations(NamedTuple):
     """Flags the cells that stand for their whole interval of ranks, if any do."""
     censored: np.ndarray | None = None
     """Flags the cells that hold a bound in place of their value, if any do."""
+    logits: np.ndarray | None = None
+    """For the edges of a vine, the logits of the values, which keep the digits of both tails. Their
+    axes are the edges, the two points or the four ends of two intervals, and the rows."""
+
+    @classmethod
+    def of_logits(cls, logits: np.ndarray, weights: np.ndarray) -> "Observations":
+        """Make a batch of pairs. The values are the points, or the middles of the intervals."""
+        with np.errstate(over="ignore"):
+            u = 1 / (1 + np.exp(-logits))
+        u = u if u.shape[1] == 2 else (u[:, ::2] + u[:, 1::2]) / 2
+        return cls(u.swapaxes(1, 2), np.broadcast_to(weights, u[:, 0].shape), {}, logits=logits)
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        """The number of data sets."""
+        return len(self.weights) if self.weights.ndim > 1 else 1
+
+    def take(self, which: Any) -> "Observations":
+        """Keep some data sets of a batch, or with an integer give one by itself."""
+        if self.weights.ndim == 1:
+            return self
+        arrays = {name: getattr(self, name) for name in ("values", "weights", "ties", "raw")}
+        logits = None if self.logits is None else self.logits[np.atleast_1d(which)]
+        return self._replace(
+            logits=logits, **{name: x[which] for name, x in arrays.items() if x is not None}
+        )
 
     def cells(self) -> Any:
         """Give the values, or if some are `tied`, both ends of each cell along a last axis."""
@@ -57,6 +87,13 @@ class Observations(NamedTuple):
             intervals = rank_intervals(column[seen], self.weights[seen])
             ends[seen, j] = np.where(self.tied[seen, j, None], intervals, column[seen, None])
         return ends
+
+    def pair_logits(self) -> np.ndarray:
+        """Give the values in the form of `logits`."""
+        if self.logits is not None:
+            return self.logits
+        u = np.ascontiguousarray(self.values.reshape(self.count, -1, 2).swapaxes(1, 2))
+        return np.log(u / (1 - u))
 
     def empirical_margins(self) -> list[Empirical]:
         """Read a margin off each column that was ranked, without its missing cells."""
@@ -74,19 +111,29 @@ class Observations(NamedTuple):
         """Let each tied rank stand for its interval."""
         tied = np.column_stack([is_tied(column, self.weights) for column in self.raw.T])
         return (
-            self._replace(tied=tied, ties=()).like(self.raw, self.weights) if tied.any() else self
+            self._replace(tied=tied, ties=None).like(self.raw, self.weights) if tied.any() else self
         )
 
     @property
-    def total(self) -> float:
-        return float(self.weights.sum())
+    def total(self) -> Any:
+        """The sum of the weights, of each data set if there is a batch."""
+        return float(self.weights.sum()) if self.weights.ndim == 1 else self.weights.sum(-1)
 
     @property
-    def weighted_rows(self) -> int:
-        return int((self.weights > 0).sum())
+    def weighted_rows(self) -> Any:
+        counts = (self.weights > 0).sum(-1)
+        return int(counts) if self.weights.ndim == 1 else counts
+
+    @property
+    def evidence(self) -> Any:
+        """The rows in which a gain is counted. Fractional weights can have any scale, and small
+        ones must not hide a real gain."""
+        return np.maximum(self.total, self.weighted_rows)
 
     def shares(self) -> jax.Array | np.ndarray:
         """Scale the weights to sum to 1. The default equal weights become a single number."""
+        if self.weights.ndim > 1:
+            return self.weights / self.total[:, None]
         is_uniform = isinstance(self.weights, np.ndarray) and self.weights.strides == (0,)
         return (
             np.asarray(1 / len(self.weights))
@@ -99,7 +146,15 @@ class Observations(NamedTuple):
         return self._replace(values=values, weights=weights, sharding=None)
 
     def sample(self, most: float = _GUESS_ROWS) -> tuple[np.ndarray, np.ndarray]:
-        """Take up to `most` evenly spaced rows of positive weight, with their weights."""
+        """Take up to `most` evenly spaced rows of positive weight, with their weights.
+
+        A batch keeps all its rows, with NaN in those of weight 0.
+        """
+        if self.weights.ndim > 1:
+            unused = self.weights[..., None] == 0
+            return np.where(
+                unused, np.nan, self.values
+            ) if unused.any() else self.values, self.weights
         chosen: slice | np.ndarray = slice(None, None, max(math.ceil(len(self.weights) / most), 1))
         if self.sharding is None and not self.weights.all():
             counted = np.flatnonzero(self.weights)
@@ -118,14 +173,21 @@ class Observations(NamedTuple):
 
     def like(self, values: np.ndarray, weights: np.ndarray) -> "Observations":
         """Make a data set from other rows or weights, ranked in the same way as this one."""
+        if weights.ndim > 1 and not self.ranked:
+            return self._replace(values=values, weights=weights)
+        rules = np.full(values.shape[-1], 0.5) if self.ties is None else self.ties
+        if self.on_ranks and not np.isnan(values).any():
+            rules = np.broadcast_to(rules, (*weights.shape[:-1], values.shape[-1]))
+            u = weighted_pseudo_obs(values, weights, rules)
+            return self._replace(values=u, weights=weights, ties=rules)
         values, ranked = values.copy(), dict(self.ranked)
         for j, margin in self.ranked.items():
             seen = ~np.isnan(values[:, j])
             if margin is not None and margin._jumps:
                 ranked[j] = margin._reweighted(values[seen, j], weights[seen])
                 continue
-            u, ties = np.full(len(values), 0.5), self.ties[j] if self.ties else 0.5
-            u[seen] = weighted_pseudo_obs(values[seen, j, None], weights[seen], ties)[:, 0]
+            u = np.full(len(values), 0.5)
+            u[seen] = weighted_pseudo_obs(values[seen, j, None], weights[seen], rules[j])[:, 0]
             values[seen, j] = (u if margin is None else np.asarray(margin.icdf(u)))[seen]
         return self._replace(values=values, weights=weights, ranked=ranked)
 
@@ -211,17 +273,13 @@ def _on_host(
                 "ranks=True cannot rank censored values. Give the margins a model, with "
                 "Censored(Joint(copula, margins), ...), or pass values in (0, 1)."
             )
-        ties = tuple(rule_for_ties(column[~np.isnan(column)]) for column in raw.T)
+        ties = np.array([rule_for_ties(column[~np.isnan(column)]) for column in raw.T])
         ranked = found._replace(ranked=dict.fromkeys(range(model.dim)), ties=ties, raw=found.values)
         return ranked.like(found.values, found.weights)
 
     assert isinstance(inner, Joint)
     table.check_units()
-    if ranks:
-        raise ValueError(
-            "A Joint models the margins itself, so ranks=True does not apply. Leave it out, or "
-            "fit the copula alone. For ranks in some columns, use margins.Empirical."
-        )
+    check_ranks(inner, ranks)
     values, own = table.values, dict[int, Empirical]()
     for j, margin in enumerate(inner._margins):
         if isinstance(margin, Empirical) and not margin.batch_shape:
@@ -231,6 +289,14 @@ def _on_host(
                 own[j], values[:, j] = margin, margin._snapped(values[:, j])
     _check_support(inner, table._replace(values=values), right, left, weights == 0)
     return found._replace(values=values, ranked=dict(own))
+
+
+def check_ranks(model: Parametric, ranks: bool) -> None:
+    if ranks and isinstance(model.model if isinstance(model, Censored) else model, Joint):
+        raise ValueError(
+            "A Joint models the margins itself, so ranks=True does not apply. Leave it out, or "
+            "fit the copula alone. For ranks in some columns, use margins.Empirical."
+        )
 
 
 def _check_support(

@@ -1,6 +1,7 @@
 """Ranks in place of unknown margins."""
 
 import functools
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -68,24 +69,37 @@ def is_tied(column: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (np.bincount(level, counts)[level] > 1) & ~np.isnan(column)
 
 
-def one_row(weights: np.ndarray) -> float:
+def one_row(weights: np.ndarray) -> np.ndarray:
     """Give the weight of one row. Fractional weights have no unit, so it is a typical row's."""
-    return 1.0 if np.array_equal(weights, np.round(weights)) else weights[weights > 0].mean()
+    are_whole = (weights == np.round(weights)).all(-1)
+    return np.where(are_whole, 1.0, weights.sum(-1) / np.count_nonzero(weights, axis=-1))
 
 
-def sum_below(column: np.ndarray, amounts: np.ndarray, ties: float = 0.5) -> np.ndarray:
-    """For each row, sum `amounts` over smaller values, plus `ties` times that over equal ones."""
-    order = np.argsort(column)
-    ordered = column[order]
-    is_new = np.concatenate([[True], ordered[1:] != ordered[:-1]])[: len(column)]
-    level = np.empty(len(column), int)
+def sum_below(column: np.ndarray, amounts: np.ndarray, ties: Any = 0.5) -> np.ndarray:
+    """For each row, sum `amounts` over smaller values, plus `ties` times that over equal ones.
+
+    `column` may have a first axis of data sets, each with its own `ties`. The axes of `amounts`
+    begin with those of `column`.
+    """
+    if not column.size:
+        return amounts.astype(float)
+    rows = column.shape[-1]
+    order = column.reshape(-1, rows).argsort()
+    order = (order + np.arange(0, order.size, rows)[:, None]).ravel()
+    ordered, is_new = column.ravel()[order], np.ones(len(order), bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
+    is_new[::rows] = True
+    totals = amounts.reshape(len(order), -1).take(order, 0).astype(float, copy=False)
+    # Each data set has its own running sum, so that none can spoil the digits of another.
+    through = totals.reshape(-1, rows, totals.shape[1]).cumsum(1).reshape(totals.shape)
+    level, firsts = np.empty_like(order), np.flatnonzero(is_new)
     level[order] = is_new.cumsum() - 1
-    totals = amounts[order].astype(float, copy=False)
-    totals = totals if is_new.all() else np.add.reduceat(totals, np.flatnonzero(is_new))
-    through = np.cumsum(totals, axis=0)
-    totals *= 1 - ties
+    if len(firsts) < len(order):
+        totals = np.add.reduceat(totals, firsts)
+        through = through.take(np.append(firsts[1:], len(order)) - 1, 0)
+    totals *= 1 - (ties[firsts // rows, None] if np.ndim(ties) else ties)
     through -= totals
-    return through[level]
+    return through.take(level, 0).reshape(amounts.shape)
 
 
 def empirical_cdf(values: np.ndarray, at: np.ndarray | None = None) -> np.ndarray:
@@ -109,11 +123,18 @@ def empirical_cdf(values: np.ndarray, at: np.ndarray | None = None) -> np.ndarra
     return counts / rows
 
 
-def weighted_pseudo_obs(values: np.ndarray, weights: np.ndarray, ties: float = 0.5) -> np.ndarray:
-    """`pseudo_obs` of the data in which each row stands as many times as its weight."""
-    one = one_row(weights)
-    below = np.column_stack([sum_below(column, weights, ties) for column in values.T])
-    return (below + one * (1 - ties)) / (weights.sum() + one)
+def weighted_pseudo_obs(values: np.ndarray, weights: np.ndarray, ties: Any = 0.5) -> np.ndarray:
+    """`pseudo_obs` of the data in which each row stands as many times as its weight.
+
+    There may be a first axis of data sets, and `ties` may differ by data set and by column.
+    """
+    one, total = one_row(weights)[..., None], weights.sum(-1, keepdims=True)
+    ties = np.broadcast_to(ties, (*values.shape[:-2], values.shape[-1]))
+    columns = (
+        (sum_below(values[..., j], weights, own) + one * (1 - own[..., None])) / (total + one)
+        for j, own in ((j, ties[..., j]) for j in range(values.shape[-1]))
+    )
+    return np.stack(list(columns), -1)
 
 
 def rule_for_ties(column: np.ndarray) -> float:

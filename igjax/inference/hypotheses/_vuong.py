@@ -150,7 +150,7 @@ def _terms(fit: FitResult, spec: Specification) -> _Terms:
     whole = own = with_atoms(objective, x, objective.expand(x))
     scores = equations = row_scores(whole, spec.data)[:, inside]
     if spec.method == "sequential":
-        own = edges_of(spec).expand(x, with_scores=True, jointly=False)
+        own = edges_of(spec).expand(x, jointly=False)
         equations = row_scores(own, spec.data)[:, inside]
     influences = equations @ np.linalg.pinv(own.information[np.ix_(inside, inside)]).T
     if spec.method == "sequential":

@@ -1,6 +1,6 @@
 """The likelihood of a model on data, its derivatives, and the covariance that they give."""
 
-from igjax.inference.likelihood._by_edges import InEdges
+from igjax.inference.likelihood._closed_form import InClosedForm
 from igjax.inference.likelihood._covariance import (
     covariance,
     plug_in_covariance,
@@ -11,6 +11,13 @@ from igjax.inference.likelihood._covariance import (
     with_atoms,
 )
 from igjax.inference.likelihood._likelihood import Likelihood
-from igjax.inference.likelihood._objective import Objective
+from igjax.inference.likelihood._objective import FIRST, Evaluation, Objective
+from igjax.inference.likelihood._pairs import pair_objective
 from igjax.inference.likelihood._problem import Fixed, ModelLike, Problem, define_problem
-from igjax.inference.likelihood._specification import Estimate, Specification, unknown_covariance
+from igjax.inference.likelihood._specification import (
+    Estimate,
+    Specification,
+    in_one_batch,
+    unknown_covariance,
+)
+from igjax.inference.likelihood._vine import InEdges, VineEdge

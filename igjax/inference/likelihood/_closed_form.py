@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from igjax.copulas import Orientation
 from igjax.core import ClosedForm, Expansion
 from igjax.inference.likelihood._objective import Objective
 
@@ -16,15 +17,20 @@ _FLAT, _STEP = 1e-6, 1e-5
 class InClosedForm(Objective):
     """It compiles nothing. The family works in its own parameters, and this maps those to x."""
 
+    @functools.cached_property
+    def _turn(self) -> Orientation:
+        return Orientation.of(self._copula)
+
     @property
-    def _turned(self) -> Any:
+    def _copula(self) -> Any:
         return self.likelihood.build.model  # type: ignore[attr-defined]
 
     @functools.cached_property
-    def _form(self) -> ClosedForm:
-        turned, u = self._turned, self.likelihood.u
+    def form(self) -> ClosedForm:
+        u, mirrored = self.likelihood.u[:, self._turn.order], np.array(self._turn.mirrored)
+        tails = np.where(mirrored, 1 - u, u), np.where(mirrored, u, 1 - u)
         shares = np.broadcast_to(self.likelihood.shares, len(u))
-        return turned.copula._fit_hints().closed_form(*turned.inner_rows(u), shares)
+        return self._copula._fit_hints().closed_forms.likelihood(*tails, shares)
 
     @functools.cached_property
     def _free(self) -> list[str]:
@@ -32,25 +38,19 @@ class InClosedForm(Objective):
 
     def with_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
-            value, gradient = self._form.with_gradient(self.space.params(x), self._free)
+            value, gradient = self.form.with_gradient(self.space.params(x), self._free)
             return float(value), self.space.pull_back(x, gradient) if len(x) else x
 
-    def head_start(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, float]:
-        with np.errstate(all="ignore"):
-            found, steps, left = self._form.maximise(self.space.params(x), self._free, most_steps)
-            return self.space.vector(found) if steps else x, steps, left
-
     def by_row(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        logs, slopes = self._form.by_row(self.space.params(x))
-        places, signs = zip(*map(self._turned.inner_column, range(slopes.shape[1])), strict=True)
-        return logs, slopes[:, places] * signs * np.reshape(self.likelihood.shares, (-1, 1))
+        logs, slopes = self.form.by_row(self.space.params(x))
+        return logs, self._turn.outward(slopes, 1) * np.reshape(self.likelihood.shares, (-1, 1))
 
     def least_edge_distance(self, x: np.ndarray) -> float:
         return 0.0
 
     def expand(self, x: np.ndarray) -> Expansion:
         with np.errstate(all="ignore"):
-            found = self._form.expand(self.space.params(x), self._free, self.with_scores)
+            found = self.form.expand(self.space.params(x), self._free, self.with_scores)
             jacobian = self.space.jacobian(x)
             gradient = found.gradient @ jacobian
             information = jacobian.T @ found.information @ jacobian
@@ -58,7 +58,7 @@ class InClosedForm(Objective):
                 information -= self._bend(x, found.gradient)
 
         def drifts(column: int) -> np.ndarray:
-            place, sign = self._turned.inner_column(column)
+            place, sign = self._turn.inner_column(column)
             return sign * found.drifts(place)
 
         # The rows' terms get the chain rule last, which saves a product for each column.

@@ -16,17 +16,21 @@ from igjax.inference.data import Observations, sum_below
 from igjax.inference.likelihood._objective import Objective
 
 
+@np.errstate(all="ignore")
 def covariance(
-    local: Expansion, data: Observations, among: list[int], in_stages: bool = False
+    information: np.ndarray, rows: Expansion | None, data: Observations, known: np.ndarray
 ) -> np.ndarray:
-    """Estimate the covariance of the coordinates `among`. The rest count as known, and get NaN."""
-    block = np.ix_(among, among)
-    result = np.full_like(local.information, np.nan)
-    if data.ranked or in_stages:
-        result[block] = _sandwich(local.information[block], row_scores(local, data)[:, among], data)
+    """Estimate the covariance of each problem of a batch, as a sandwich if `rows` has the scores.
+
+    The coordinates that are `known` get NaN.
+    """
+    lost = known[..., None] | known[..., None, :]
+    slopes = np.where(lost, np.eye(known.shape[-1]), information)
+    if rows is None:
+        found = np.linalg.inv(slopes) / np.reshape(data.total, (-1, 1, 1))
     else:
-        result[block] = np.linalg.inv(local.information[block]) / data.total
-    return result
+        found = _sandwich(slopes, np.where(known[..., None, :], 0, row_scores(rows, data)), data)
+    return np.where(lost, np.nan, found)
 
 
 def stage_covariance(
@@ -80,7 +84,7 @@ def with_atoms(
 
     It is n times the derivative in the atom's count, by a central difference of 0.1 rows.
     """
-    margins = objective.likelihood.margins
+    margins = objective.margins
 
     def influence(j: int, knot: int) -> np.ndarray:
         margin = margins[j]
@@ -104,10 +108,15 @@ def row_scores(local: Expansion, data: Observations) -> np.ndarray:
     to its score, up to a constant (Genest, Ghoudi and Rivest, 1995). A tied row counts in part. For
     an `Empirical` margin, dividing by its density turns a derivative in the value into one in uⱼ.
     """
-    scores, shares = local.scores, data.weights / data.weights.sum()
+    scores, shares = local.scores, data.weights / data.weights.sum(-1, keepdims=True)
     scores = scores.copy() if data.ranked else scores
     for j, margin in data.ranked.items():
-        column, drifts = data.values[:, j], local.drifts(j)
+        column, drifts = data.values[..., j], local.drifts(j)
+        ties = 0.5 if data.ties is None else data.ties[..., j]
+        if margin is None and data.tied is None and not np.isnan(column).any():
+            moved = sum_below(-column, drifts, ties)
+            scores += moved - shares[..., None, :] @ moved.reshape(*column.shape, -1)
+            continue
         if data.tied is not None:
             seen = ~np.isnan(column)
             scores[seen] += _through_ends(column[seen], drifts[seen], shares[seen])
@@ -119,11 +128,9 @@ def row_scores(local: Expansion, data: Observations) -> np.ndarray:
             mean += shares[column == atom].sum() * local.atoms[j][k]
         if margin is not None:
             drifts = drifts / np.exp(np.asarray(margin.log_prob(column)))[:, None]
-        is_plain = seen & ~np.isin(column, atoms)
-        # With hundreds of parameters, copying the rows would take most of the time.
-        plain = slice(None) if is_plain.all() else is_plain
+        plain = seen & ~np.isin(column, atoms)
         if shares[plain].any():
-            moved = sum_below(-column[plain], drifts[plain], data.ties[j] if data.ties else 0.5)
+            moved = sum_below(-column[plain], drifts[plain], ties)
             moved /= shares[seen].sum()
             # The other rows all change the atoms alike, by whatever makes the mean influence 0.
             moved -= (mean + shares[plain] @ moved) / shares[plain].sum()
@@ -145,11 +152,12 @@ def _through_ends(column: np.ndarray, drifts: np.ndarray, shares: np.ndarray) ->
 
 def spread(values: np.ndarray, data: Observations) -> np.ndarray:
     """Compute the weighted covariance of the columns of `values`."""
-    shares = data.weights / data.weights.sum()
+    shares = (data.weights / data.weights.sum(-1, keepdims=True))[..., None, :]
     centred = values - shares @ values
-    return (centred.T * shares) @ centred
+    return (centred.swapaxes(-1, -2) * shares) @ centred
 
 
 def _sandwich(slopes: np.ndarray, scores: np.ndarray, data: Observations) -> np.ndarray:
     """Compute H⁻¹ V H⁻ᵀ / n, with `slopes` as H and V the weighted covariance of `scores`."""
-    return spread(np.linalg.solve(slopes, scores.T).T, data) / data.weights.sum()
+    influences = scores @ np.linalg.inv(slopes).swapaxes(-1, -2)
+    return spread(influences, data) / data.weights.sum(-1)[..., None, None]

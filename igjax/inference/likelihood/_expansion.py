@@ -25,28 +25,39 @@ def _second_order(likelihood: Likelihood, x: Array, *, with_scores: bool) -> tup
     return jax.jacfwd(lambda x: (likelihood.differentiate(x, with_scores),) * 2, has_aux=True)(x)
 
 
+@np.errstate(all="ignore")
 def expand_by_differences(
-    at: Callable[[np.ndarray], Totals], space: Space, x: np.ndarray, centre: Totals
+    at: Callable[[np.ndarray, np.ndarray], Totals], space: Space, x: np.ndarray, centre: Totals
 ) -> Expansion:
-    """Expand a likelihood at x, by central differences of the exact gradient that `at` gives."""
+    """Expand a likelihood at each row of x, by central differences of the exact gradient.
 
-    def slope(i: int, step: float) -> Totals:
-        ends = (at(x + side * step * (np.arange(len(x)) == i)) for side in (1, -1))
-        with np.errstate(invalid="ignore"):
-            return jax.tree.map(lambda a, b: (a - b) / (2 * step), *ends)
+    `at` maps the numbers of some rows of x, and points near them, to the totals there.
+    """
+
+    def slope(i: int, chosen: np.ndarray, step: np.ndarray) -> Totals:
+        move, count = step[:, None] * (np.arange(x.shape[1]) == i), len(chosen)
+        ends = at(np.tile(chosen, 2), np.concatenate([x[chosen] + move, x[chosen] - move]))
+        return jax.tree.map(lambda end: ((end[:count] - end[count:]).T / (2 * step)).T, ends)
 
     def best_slope(i: int, slot: Slot) -> Totals:
         # The step is adapted to the curvature, since a coefficient may be in any units and the edge
         # of the support may be near.
-        step, longest = _STEP, _STEP if slot.scaled else np.inf
-        for _ in range(_TRIES):
-            found = slope(i, step)
-            curvature = abs(found.gradient[i])
-            better = min(_STEP / curvature**0.5 if curvature else np.inf, 1e4 * step, longest)
-            better = better if np.isfinite(curvature) else step / 100
-            if step / 10 < better < 100 * step or not np.isfinite(centre.value):
+        chosen, step = np.arange(len(x)), np.full(len(x), _STEP)
+        found = slope(i, chosen, step)
+        for _ in range(_TRIES - 1):
+            curvature = abs(found.gradient[chosen, i])
+            better = np.minimum(_STEP / np.sqrt(curvature), _STEP if slot.scaled else 1e4 * step)
+            better = np.where(np.isfinite(curvature), better, step / 100)
+            poor = ((better <= step / 10) | (better >= 100 * step)) & np.isfinite(
+                centre.value[chosen]
+            )
+            if not poor.any():
                 break
-            step = better
+            chosen, step = chosen[poor], better[poor]
+            for held, new in zip(
+                *map(jax.tree.leaves, (found, slope(i, chosen, step))), strict=True
+            ):
+                held[chosen] = new
         return found
 
     slopes = [best_slope(i, slot) for i, (_, slot) in enumerate(space.coordinates)]
@@ -54,6 +65,13 @@ def expand_by_differences(
 
 
 def _assemble(slopes: Totals, at: Totals) -> Expansion:
-    information = -(slopes.gradient + slopes.gradient.T) / 2
-    drifts = None if slopes.by_data is None else lambda j: slopes.by_data[:, j]
+    information = -(slopes.gradient + slopes.gradient.swapaxes(-1, -2)) / 2
+    rows = (slice(None),) * (information.ndim - 1)
+    drifts = None if slopes.by_data is None else lambda j: slopes.by_data[(*rows, j)]
     return Expansion(at.value, at.gradient, information, slopes.rows, drifts)
+
+
+def only(local: Expansion) -> Expansion:
+    """Take the one problem out of a batch."""
+    first = (part if part is None else part[0] for part in local[:4])
+    return Expansion(*first, local.drifts and (lambda j: local.drifts(j)[0]))

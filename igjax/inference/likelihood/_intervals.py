@@ -19,6 +19,7 @@ from scipy.special import logsumexp
 from igjax._jax import PyTree, tuning
 from igjax._numerics import gauss_legendre, tanh_sinh
 from igjax._programs import side_by_side
+from igjax.copulas import Orientation
 from igjax.inference.likelihood._likelihood import Likelihood, Totals
 from igjax.inference.likelihood._objective import InBlocks, Objective
 from igjax.inference.likelihood._problem import WithParameters
@@ -75,10 +76,8 @@ class WithIntervals(Objective):
     resolution = 1e-12
     _ready: list[_Group] | None = None
 
-    def likeliest(self, starts: list[np.ndarray]) -> np.ndarray:
-        """Choose by the middles of the cells, since a poor start would make many rows cancel."""
-        if len(starts) == 1:
-            return starts[0]
+    def _rough_values(self, which: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Take the middles of the cells, since a poor start would make many rows cancel."""
         rows = self._distinct[0]
         rows = rows.take(
             np.arange(0, len(rows.cells), math.ceil(len(rows.cells) / tuning.BLOCK_ROWS[1]))
@@ -86,9 +85,7 @@ class WithIntervals(Objective):
         rows = rows._replace(cells=np.repeat(rows.cells.mean(2, keepdims=True), 2, 2))
         groups = self._grouped(rows)
         self._ready = self._ready or self._compiled(self._grouped(self._distinct[0]), groups)
-        values = np.array([self._evaluate(x, rows, groups).value for x in starts])
-        best = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
-        return best if np.isfinite(self.with_gradient(best)[0]) else super().likeliest(starts)
+        return np.array([self._evaluate(own, rows, groups).value for own in x])
 
     def least_edge_distance(self, x: np.ndarray) -> float:
         points = (g.objective for g in self._groups if g.route.is_exact)
@@ -100,20 +97,19 @@ class WithIntervals(Objective):
         )
 
     @functools.cached_property
-    def _turn(self) -> tuple[Any, list[int], np.ndarray]:
-        """The innermost copula, our column for each of its own, and flags for the mirrored."""
+    def _turn(self) -> tuple[Any, Orientation]:
+        """The innermost copula, and how it is turned."""
         model = self.likelihood.build(self.space.params(np.zeros(len(self.space.coordinates))))
-        core, order, mirrored = _copula_in(model)._core()
-        return core, list(order), np.array(mirrored)[:, None]
+        return _copula_in(model)._core()[0], Orientation.of(_copula_in(model))
 
     @functools.cached_property
     def _distinct(self) -> tuple[_Rows, np.ndarray, np.ndarray]:
         """The distinct rows with weight, the rows that have weight, and which each of those is."""
-        (core, order, mirrored), u = self._turn, self.likelihood.u
+        (core, turn), u = self._turn, self.likelihood.u
         shares = np.broadcast_to(self.likelihood.shares, len(u))
         counted = np.flatnonzero(shares)
-        cells, places = u[counted][:, order], counted * (math.prod(core.batch_shape) > 1)
-        cells = np.where(mirrored, 1 - cells[..., ::-1], cells)
+        cells, places = u[counted][:, turn.order], counted * (math.prod(core.batch_shape) > 1)
+        cells = np.where(np.array(turn.mirrored)[:, None], 1 - cells[..., ::-1], cells)
         keys = np.column_stack([cells.reshape(len(cells), -1), places])
         as_bytes = np.ascontiguousarray(keys).view(f"V{keys[0].nbytes}")[:, 0]
         _, first, which = np.unique(as_bytes, return_index=True, return_inverse=True)
@@ -156,13 +152,15 @@ class WithIntervals(Objective):
         return groups
 
     def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
-        (rows, counted, which), (_, order, mirrored) = self._distinct, self._turn
+        (rows, counted, which), turn = self._distinct, self._turn[1]
         found = self._evaluate(x, rows, self._groups, may_give_up=True)
         if not with_scores:
             return Totals(*found[:2])
         logs, by_ends = np.zeros(len(self.likelihood.u)), np.zeros(self.likelihood.u.shape)
         parts = np.broadcast_to(self.likelihood.shares, len(logs))[counted] / rows.shares[which]
-        turned = np.where(mirrored, -found.by_data[..., ::-1], found.by_data)[:, np.argsort(order)]
+        turned = turn.outward(found.by_data.reshape(len(rows.cells), -1), 1).reshape(
+            rows.cells.shape
+        )
         logs[counted], by_ends[counted] = found.rows[which], turned[which] * parts[:, None, None]
         return Totals(found.value, found.gradient, logs, by_ends)
 

@@ -1,4 +1,4 @@
-"""A likelihood as the optimisers see it: on the host, in NumPy.
+"""A likelihood as the optimiser sees it: on the host, in NumPy, for a batch of problems.
 
 A model's program runs on blocks of a fixed size, in which padding has weight 0. So one program
 serves a family for any number of rows, and for every resample of them.
@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from igjax._jax import PyTree, common_dtype, gathered, platform, tuning
 from igjax._programs import Blocks, Program, block_rows, event_ranks, row_axes
 from igjax.copulas import Copula
 from igjax.core import Expansion, Parametric
-from igjax.inference.likelihood._expansion import expand_by_differences, expand_exactly
+from igjax.inference.likelihood._expansion import expand_by_differences, expand_exactly, only
 from igjax.inference.likelihood._likelihood import (
     Likelihood,
     Totals,
@@ -27,22 +27,72 @@ from igjax.inference.likelihood._likelihood import (
     log_edge_distances,
 )
 
+FIRST = np.zeros(1, int)
+"""The `which` of a batch of one."""
 _Bound = tuple[Callable[..., Totals], list[list[Any]]]
 """A compiled gradient, and for each block its arguments after x."""
 
 
-class Objective:
-    """The mean log-likelihood and its derivatives, on all rows at once, as sharded data need.
+class Evaluation(NamedTuple):
+    """The mean log-likelihood at some points, each of which has a row in these arrays."""
 
-    With `with_scores`, an expansion has what a sandwich estimate needs.
+    value: np.ndarray
+    gradient: np.ndarray
+    outer: np.ndarray | None = None
+    """The mean outer product of the rows' scores, from an objective that has it at no cost."""
+
+
+class Objective:
+    """The mean log-likelihood and its derivatives.
+
+    The first four methods take the numbers of some problems in `which`, and a row of x for each.
+    This class has one problem, and takes all its rows at once, as sharded data need. With
+    `with_scores`, an expansion has what a sandwich estimate needs.
     """
 
-    resolution = 0.0
-    """The shortfall a row below which a search is not worth going on with."""
+    has_outer = False
+    resolution = 2e-16
+    """The shortfall a row below which rounding hides any gain."""
 
     def __init__(self, likelihood: Likelihood, with_scores: bool) -> None:
         self.likelihood, self.with_scores, self.space = likelihood, with_scores, likelihood.space
+        self.margins = likelihood.margins
         self._last: tuple[bytes, tuple[float, np.ndarray]] | None = None
+        self._expanded: tuple[bytes, Expansion] | None = None
+
+    def evaluate(self, which: np.ndarray, x: np.ndarray) -> Evaluation:
+        return Evaluation(*map(np.array, zip(*map(self.with_gradient, x), strict=True)))
+
+    def likeliest(self, which: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """Choose a start for each problem, among those on the middle axis."""
+        count, options, size = starts.shape
+        if options == 1:
+            return starts[:, 0]
+
+        def best(values: np.ndarray) -> np.ndarray:
+            values = np.where(np.isfinite(values), values, -np.inf).reshape(count, options)
+            return starts[np.arange(count), values.argmax(1)]
+
+        every = which.repeat(options), starts.reshape(-1, size)
+        if (rough := self._rough_values(*every)) is not None:
+            chosen = best(rough)
+            # A row that was passed over may lie outside the support.
+            if np.isfinite(self.evaluate(which, chosen).value).all():
+                return chosen
+        return best(self.evaluate(*every).value)
+
+    def curvatures(self, which: np.ndarray, x: np.ndarray) -> Expansion:
+        """Give the values, the gradients and the information."""
+        parts = zip(*(self.expansion(own)[:3] for own in x), strict=True)
+        return Expansion(*(np.asarray(p[0])[None] if len(p) == 1 else np.array(p) for p in parts))
+
+    def scores(self, which: np.ndarray, x: np.ndarray) -> Expansion:
+        """Give the rows' scores and drifts. They have a first axis only if the data have."""
+        return self.expansion(x[0])
+
+    def alone(self, problem: int) -> "Objective":
+        """Give the objective of one problem, whose `likelihood` can be changed."""
+        return self
 
     def replace(self, **fields: Any) -> Self:
         """Change the data, or another field of the `Likelihood`."""
@@ -54,19 +104,23 @@ class Objective:
             self._last = x.tobytes(), (float(value), gradient)
         return self._last[1]
 
-    def likeliest(self, starts: list[np.ndarray]) -> np.ndarray:
-        """Choose among start vectors."""
-        values = np.array([self.with_gradient(x)[0] for x in starts] if len(starts) > 1 else [0])
-        return starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
+    def expansion(self, x: np.ndarray) -> Expansion:
+        """Expand at x. The last result is kept, since the covariance needs it again."""
+        if self._expanded is None or self._expanded[0] != x.tobytes():
+            self._expanded = x.tobytes(), self.expand(x)
+        return self._expanded[1]
 
     def expand(self, x: np.ndarray) -> Expansion:
         # Finite differences are accurate enough only in float64.
         if common_dtype(()) != np.float64:
             return expand_exactly(self.likelihood, x, self.with_scores)
-        centre = Totals(*self.with_gradient(x))
-        return expand_by_differences(
-            lambda x: self._totals(x, self.with_scores), self.space, x, centre
-        )
+
+        def at(_: np.ndarray, points: np.ndarray) -> Totals:
+            each = [self._totals(point, self.with_scores) for point in points]
+            return jax.tree.map(lambda *parts: np.array(parts), *each)
+
+        centre = Totals(*self.evaluate(FIRST, x[None])[:2])
+        return only(expand_by_differences(at, self.space, x[None], centre))
 
     def by_row(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give each row's log-likelihood, and the gradient of their weighted mean in the data."""
@@ -76,15 +130,15 @@ class Objective:
         """Give the same objective as a function that JAX can trace."""
         return self.likelihood
 
-    def head_start(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, float]:
-        """Climb by the family's own method. Give the point, the steps, and the shortfall a row."""
-        return x, 0, np.inf
-
     def least_edge_distance(self, x: np.ndarray) -> float:
         """Find the log of the least distance from a row to the edge of a support that moves."""
         with np.errstate(over="ignore", invalid="ignore"):
             distances = log_edge_distances(self.likelihood.model(x), self.likelihood.u)
         return float(np.where(gathered(self.likelihood.shares) > 0, gathered(distances), 0).min())
+
+    def _rough_values(self, which: np.ndarray, x: np.ndarray) -> np.ndarray | None:
+        """Give values that are enough to tell starts apart, if there is a quick way to."""
+        return None
 
     def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
         own = self.likelihood
@@ -117,17 +171,14 @@ class InBlocks(Objective):
         run = first_order.compiled(tree, arguments[0], with_scores=with_scores)
         return run, [block[1:] for block in arguments]
 
-    def likeliest(self, starts: list[np.ndarray]) -> np.ndarray:
-        """Choose by one block of evenly spaced rows, which is enough to tell rough starts apart."""
+    def _rough_values(self, which: np.ndarray, x: np.ndarray) -> np.ndarray | None:
+        """Take one block of evenly spaced rows."""
         run, (block, *others) = self.prepare()
         u, shares = self.likelihood.u, self.likelihood.shares
-        if len(others) < 2 or len(starts) < 2 or np.ndim(shares) or not self._is_copula:
-            return super().likeliest(starts)
+        if len(others) < 2 or np.ndim(shares) or not self._is_copula:
+            return None
         spaced = u[np.linspace(0, len(u) - 1, len(block[-1])).astype(int)]
-        values = np.array([run(x, *block[:-2], spaced, block[-1]).value for x in starts])
-        best = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
-        # A row that was passed over may lie outside the support.
-        return best if np.isfinite(self.with_gradient(best)[0]) else super().likeliest(starts)
+        return np.array([run(own, *block[:-2], spaced, block[-1]).value for own in x])
 
     def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
         run, blocks = self.prepare()

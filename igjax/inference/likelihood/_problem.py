@@ -6,7 +6,7 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from igjax._jax import PyTree, gathered
-from igjax._programs import CapturedFunction
+from igjax._programs import CapturedFunction, is_storable
 from igjax.core import (
     ColumnLabels,
     Labels,
@@ -31,6 +31,7 @@ from igjax.core import (
     on_host,
 )
 
+T = TypeVar("T")
 Fixed = str | Iterable[str] | Mapping[str, ArrayLike] | None
 ModelLike = type[Parametric] | Parametric | Callable[[PyTree], Parametric]
 """What `fit` takes as a model: a class, an instance, or a function of the parameters."""
@@ -47,7 +48,9 @@ class Problem(NamedTuple):
     given: Values | None
     """The user's start values, or None for a function, which has no others."""
     starts: Starts
-    """Start vectors, in groups. The optimiser runs from the likeliest of each group."""
+    """Start vectors, in groups. The optimiser runs from the likeliest of each group.
+
+    In a batch, a start that comes from the data has a row for each problem."""
     fallbacks: Starts
     """The family's own starts, which are tried if the user's give no regular maximum."""
     labels: ColumnLabels = None
@@ -67,6 +70,35 @@ class Problem(NamedTuple):
             model = self.build(self.space.params(x))
         return model._map_leaves(plain)._with_labels(self.labels)
 
+    def take(self, which: Any) -> "Problem":
+        """Keep some problems of a batch, or with an integer give one by itself."""
+        starts, fallbacks = (
+            [[x[which] if x.ndim > 1 else x for x in basin] for basin in basins]
+            for basins in (self.starts, self.fallbacks)
+        )
+        return self._replace(space=self.space.take(which), starts=starts, fallbacks=fallbacks)
+
+    def ask(
+        self, question: Callable[[Any, Any], T], which: np.ndarray, x: np.ndarray
+    ) -> dict[int, T]:
+        """Put a question to the model at each row of x, and keep the answers that are true.
+
+        The question also gets the row's number. It is first put to the whole batch as one model,
+        with None for that, and a family's hints then say whether any member needs a look.
+        """
+
+        def at(problems: Any, x: np.ndarray) -> Parametric:
+            if self.given is None:
+                return self.model(x)
+            with np.errstate(over="ignore"):
+                return self.example._replace(self.space.take(problems).params(x))
+
+        # A check of the user's formulas would compile for each size of batch.
+        if len(x) > 1 and is_storable(self.example) and not question(at(which, x), None):
+            return {}
+        answers = (question(at(k, own), i) for i, (k, own) in enumerate(zip(which, x, strict=True)))
+        return {i: answer for i, answer in enumerate(answers) if answer}
+
     def with_starts(self, rows: np.ndarray | None) -> "Problem":
         """Add the start vectors, using any guesses and units that the given rows suggest."""
         if self.given is None:
@@ -78,7 +110,8 @@ class Problem(NamedTuple):
         guess = {name: value for name, value in guess.items() if name in free}
         own = [[guess | start for start in basin] for basin in hints.starts or [[{}]]]
         # The data's guess competes with the user's values, which for a margin are often arbitrary.
-        mixed = [[start | self.given | g for start in basin for g in ({}, guess)] for basin in own]
+        rivals = [{}, guess] if guess.keys() & self.given.keys() else [{}]
+        mixed = [[start | self.given | g for start in basin for g in rivals] for basin in own]
         overridden = free & {*self.given} and own != [[{}]]
         fallbacks = _vectors(space, own) if overridden else []
         return self._replace(space=space, starts=_vectors(space, mixed), fallbacks=fallbacks)
@@ -89,7 +122,7 @@ class Problem(NamedTuple):
             slot.name for (_, slot), f in zip(self.space.coordinates, free, strict=True) if not f
         }
         starts, fallbacks = (
-            _distinct([[start[free] for start in basin] for basin in basins])
+            _distinct([[start[..., free] for start in basin] for basin in basins])
             for basins in (self.starts, self.fallbacks)
         )
         return self._replace(space=self.space.holding(held, x), starts=starts, fallbacks=fallbacks)

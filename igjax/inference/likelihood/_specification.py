@@ -1,20 +1,27 @@
 """The specification of a fit, and the estimate that it leads to."""
 
-from typing import NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import optax
 
-from igjax._jax import tuning
+from igjax._jax import common_dtype, platform, tuning
 from igjax._programs import is_laid_out_by_row, on_host_terms
-from igjax.copulas import Copula, Turned
+from igjax.copulas import Copula, Orientation, Turned
+from igjax.copulas.vine import Vine
+from igjax.copulas.vine.terms import PairFamily
 from igjax.inference.data import Form, Observations, count_shards, place
-from igjax.inference.likelihood._by_edges import InEdges
 from igjax.inference.likelihood._closed_form import InClosedForm
 from igjax.inference.likelihood._intervals import WithIntervals
 from igjax.inference.likelihood._likelihood import Likelihood
 from igjax.inference.likelihood._objective import ByCovariates, InBlocks, Objective
+from igjax.inference.likelihood._pairs import pair_objective
 from igjax.inference.likelihood._problem import Problem, WithParameters
+from igjax.inference.likelihood._segments import InSegments
+from igjax.inference.likelihood._vine import InEdges
 
 
 class Estimate(NamedTuple):
@@ -26,6 +33,8 @@ class Estimate(NamedTuple):
     converged: bool
     message: str
     steps: int
+    dof: float | None = None
+    """The degrees of freedom, if they are not the number of coordinates."""
 
 
 def unknown_covariance(size: int) -> np.ndarray:
@@ -34,7 +43,10 @@ def unknown_covariance(size: int) -> np.ndarray:
 
 
 class Specification(NamedTuple):
-    """Everything that is needed to run a fit, or to repeat it on other data."""
+    """Everything that is needed to run a fit, or to repeat it on other data.
+
+    If the data are a batch, so is the fit: it has one problem for each data set.
+    """
 
     problem: Problem
     data: Observations
@@ -46,26 +58,82 @@ class Specification(NamedTuple):
     notices: tuple[str, ...] = ()
     form: Form = Form()
     ties: str = "average"
+    is_large: bool = False
+    """Whether it is a part of so much work that a program for large blocks repays its compiling."""
+
+    def take(self, which: Any) -> "Specification":
+        """Keep some problems of a batch, or with an integer give one by itself."""
+        return self._replace(problem=self.problem.take(which), data=self.data.take(which))
+
+    @property
+    def takes_batches(self) -> bool:
+        """Whether data sets like this one can be evaluated together, and not only one by one."""
+        problem, data = self.problem, self.data
+        if self.optimizer is not None or self.method not in ("ml", "two-stage"):
+            return False
+        if (
+            data.tied is not None
+            or data.censored is not None
+            or any(m is not None for m in data.ranked.values())
+        ):
+            return False
+        if problem.given is None or problem.example.batch_shape or data.sharding is not None:
+            return False
+        hints = problem.example._fit_hints()
+        is_vine = isinstance(getattr(problem.example, "copula", problem.example), Vine)
+        is_wide = problem.example.dim > tuning.BATCH_COLUMNS or hints.costly_rows()
+        # In NumPy, closed forms are quicker one by one than a program is for a batch.
+        is_wide |= bool(
+            self._is_plain
+            and hints.closed_forms.likelihood
+            and problem.example.dim > 2
+            and platform() == "cpu"
+        )
+        fits_a_block = data.values.shape[-2] < tuning.BATCH_ROWS and common_dtype(()) == np.float64
+        return fits_a_block and not (is_vine or is_wide) and is_laid_out_by_row(problem.example)
+
+    @property
+    def is_of_pairs(self) -> bool:
+        """Whether its objective is `InPairs`."""
+        example = self.problem.example
+        if self.data.logits is not None:
+            return True
+        return example.dim == 2 and self._is_plain and self.takes_batches and on_host_terms(example)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether it fits a copula whose density is its hook's. A subclass may replace `log_prob`."""
+        example, given = self.problem.example, self.problem.given
+        is_copula = isinstance(example, Copula) and given is not None
+        return is_copula and type(example._core()[0]).log_prob is Copula.log_prob  # type: ignore[attr-defined]
 
     def objective(self, with_scores: bool = False) -> Objective:
         """Choose the quickest way to evaluate the likelihood."""
         (space, build, example, given, *_), data = self.problem, self.data
-        core = example._core()[0] if isinstance(example, Copula) and given is not None else None
-        # A subclass that replaces `log_prob` has a density that only that method knows.
-        is_plain = core is not None and type(core).log_prob is Copula.log_prob
-        if is_plain and data.tied is None:
-            build = WithParameters(Turned.of(example))
-        u, shares = data.cells(), data.shares()
+        # Every objective passes by the `log_prob` of a model inside this one.
+        example._check_parts_inherit("log_prob")
+        if self.is_of_pairs:
+            core, turn = example._core()[0], Orientation.of(example)  # type: ignore[attr-defined,arg-type]
+            return pair_objective(
+                PairFamily.of(core, space), turn, data.pair_logits(), data.shares(), self.is_large
+            )
+        u, shares, hints = data.cells(), data.shares(), example._fit_hints()
         if data.sharding is not None:
             u, shares = place(u, data.sharding), place(shares, data.sharding)
         shards = count_shards(data.sharding, len(data.values))
-        hints = example._fit_hints()
         costly = (data.tied is None and hints.costly_rows()) or example.dim >= tuning.WIDE_FROM
         likelihood = Likelihood(space, build, u, shares, None, data.jumping, shards, costly)
 
         by_row = any(p.batch_shape for p in example._parameters().values())
-        kind: type[Objective]
-        if hints.by_edges and core is example and not by_row and on_host_terms(likelihood):
+        kind: Callable[[Likelihood, bool], Objective]
+        if data.weights.ndim > 1:
+            kind = functools.partial(InSegments, is_large=self.is_large)
+        elif (
+            isinstance(example, Vine)
+            and given is not None
+            and not by_row
+            and on_host_terms(likelihood)
+        ):
             kind = InEdges
         elif data.tied is not None:
             kind = WithIntervals
@@ -73,13 +141,29 @@ class Specification(NamedTuple):
             kind = Objective
         elif given is None or by_row:
             kind = ByCovariates
-        elif is_plain and hints.closed_form:
+        elif self._is_plain and hints.closed_forms.likelihood:
             kind = InClosedForm
         else:
             kind = InBlocks
-        # These two pass by the model's own `log_prob`, and all pass by that of a model inside it.
-        if kind in (InEdges, WithIntervals):
+        if kind in (InEdges, WithIntervals):  # These two pass by the model's own `log_prob` too.
             user = "the fit of a vine" if kind is InEdges else 'ties="interval"'
             example._check_inherits(user, ["log_prob"])
-        example._check_parts_inherit("log_prob")
+        elif self._is_plain and kind is not InClosedForm:
+            turned = WithParameters(Turned.of(example))  # type: ignore[arg-type]
+            likelihood = dataclasses.replace(likelihood, build=turned)
         return kind(likelihood, self.stderr and (with_scores or bool(data.ranked)))
+
+
+def in_one_batch(specs: Sequence[Specification]) -> Specification:
+    """Join fits of one pair in several orientations, by turning their data in place of the pair."""
+    first, copulas = specs[0], [spec.problem.example for spec in specs]
+    turns = (Orientation.of(copula) for copula in copulas)  # type: ignore[arg-type]
+    logits = [
+        turn.inward(spec.data.pair_logits(), 1) for turn, spec in zip(turns, specs, strict=True)
+    ]
+    weights = np.concatenate([np.atleast_2d(spec.data.weights) for spec in specs])
+    core = copulas[0]._core()[0]  # type: ignore[attr-defined]
+    problem = first.problem._replace(build=WithParameters(core), example=core)
+    return first._replace(
+        problem=problem, data=Observations.of_logits(np.concatenate(logits), weights)
+    )

@@ -26,7 +26,7 @@ from igjax.inference.likelihood import (
     unknown_covariance,
 )
 from igjax.inference.methods._maximum_likelihood import maximise_likelihood
-from igjax.inference.optimise import Diagnosis, fit_message
+from igjax.inference.optimise import LOWER, UPPER, Diagnosis, fit_message
 
 
 class Match(NamedTuple):
@@ -51,7 +51,7 @@ def by_kendalls_tau(spec: Specification) -> Estimate:
 def _pair_by_pair(spec: Specification) -> Estimate | None:
     """Match the tau of every pair, or give None if no free parameter can do that."""
     space, _, example, given, *_ = spec.problem
-    from_taus = example._fit_hints().from_taus
+    from_taus = example._fit_hints().closed_forms.from_taus
     if from_taus is None or given is None or not isinstance(example, Copula):
         return None
     spec = spec._replace(data=(data := spec.data.on_host()))
@@ -133,4 +133,4 @@ def match_tau(problem: Problem, u: np.ndarray, weights: np.ndarray) -> Match:
         fault = "no value was found at which the model has the data's tau"
         return Match(np.array([start]), np.nan, Diagnosis(fault=fault))
     x = (np.inf if upper else -np.inf) if slot.closed[upper] else grid[known[-1 if upper else 0]]
-    return Match(np.array([x]), np.nan, Diagnosis(True, {0: "upper" if upper else "lower"}))
+    return Match(np.array([x]), np.nan, Diagnosis(True, {0: UPPER if upper else LOWER}))

@@ -1,82 +1,188 @@
-"""Estimation by maximum likelihood."""
-
-import dataclasses
+"""Estimation by maximum likelihood, for a batch of problems. `fit` is a batch of one."""
 
 import numpy as np
 from tqdm import tqdm
 
+from igjax._jax import gathered
 from igjax.core import column_names
 from igjax.inference.likelihood import (
+    FIRST,
     Estimate,
+    Objective,
     Specification,
     covariance,
-    unknown_covariance,
     with_atoms,
 )
-from igjax.inference.optimise import Diagnosis, Limits, Optimum, Search, fit_message
+from igjax.inference.optimise import Ascent, Diagnosis, Limits, Maxima, Search, fit_message
 
 # Half the 95% point of χ² with one degree of freedom.
 SIGNIFICANT_GAIN = 1.92
+# A sketch ends at this shortfall, after this many steps, or when a step would close only this share
+# of the gap to its aim.
+_SKETCH = 6e-3, 25
+_HOPELESS = 0.02
 
 
-def maximise_likelihood(
-    spec: Specification, bar: tqdm | None, with_scores: bool = False
-) -> tuple[Estimate, Optimum]:
-    """Find the maximum, judge whether it is a regular one, and estimate the covariance."""
-    problem, total, rows = spec.problem, spec.data.total, spec.data.weighted_rows
-    search = Search(spec, spec.objective(with_scores), bar)
-    optimum, note = search.run(problem.starts), ""
-    if problem.fallbacks and not optimum.diagnosis.ordinary and search.steps < spec.max_steps:
-        other = search.run(problem.fallbacks)
-        if other.beats(optimum):
-            optimum = other
-            note = " The start values led nowhere, so the family's own were used."
-    if not optimum.diagnosis.converged and problem.example._fit_hints().has_spikes:
-        other = search.run([[x] for basin in problem.starts + problem.fallbacks for x in basin])
-        optimum = other if other.beats(optimum) else optimum
-    optimum = _among_rivals(spec, search, optimum)
-    x, local, diagnosis = optimum
+class Maximiser(Search):
+    """It finds the maximum of each problem of a specification, from every start that may matter."""
 
+    def __init__(
+        self, spec: Specification, bar: tqdm | None = None, with_scores: bool = False
+    ) -> None:
+        super().__init__(spec, spec.objective(with_scores), bar)
+        self.hints = spec.problem.example._fit_hints()
+        self._sketched: Ascent | None = None
+
+    def sketch(self, aims: np.ndarray) -> Maxima:
+        """Climb every problem a little way, to see which are worth taking to their `maxima`.
+
+        `aims` has a mean log-likelihood for each, below which a result is of no use.
+        """
+        every = np.arange(self.spec.data.count)
+        if self._needs_no_search():
+            return self._without_search(every)
+        self._sketched = ascent = self.begin(every, self.spec.problem.starts)
+        ascent.run(ascent.climbers, *_SKETCH, aims, _HOPELESS)
+        best = ascent.ranked(every)[:, 0]
+        return Maxima.at(ascent.optimiser.x[best], ascent.optimiser.value[best])
+
+    def maxima(self, which: np.ndarray) -> Maxima:
+        """Find the maxima of some problems, and judge whether they are regular ones."""
+        if self._needs_no_search():
+            return self._without_search(which)
+        problem = self.spec.problem
+        if self._sketched is None:
+            best = self.finish(self.begin(which, problem.starts))
+        else:
+            best = self.finish(self._sketched, which)
+        if problem.fallbacks:
+            best, won = self._again(which, best, ~best.ordinary, problem.fallbacks)
+            best.restarted[won] = True
+        if self.hints.has_spikes:
+            each = [[x] for basin in problem.starts + problem.fallbacks for x in basin]
+            best = self._again(which, best, ~best.converged, each)[0]
+        return self._with_edges(which, self._among_rivals(which, best))
+
+    def _needs_no_search(self) -> bool:
+        return self.hints.estimate is not None or not self.spec.problem.space.coordinates
+
+    def _without_search(self, which: np.ndarray) -> Maxima:
+        """Evaluate a model that has nothing to fit, or let its family estimate itself."""
+        problem, size = self.spec.problem, len(self.spec.problem.space.coordinates)
+        found = Maxima.at(np.zeros((len(which), size)), np.zeros(len(which)))
+        if not size:
+            found.value[:] = self.objective.evaluate(which, found.x).value
+        for k, data in enumerate(self.spec.data.take(i).on_host() for i in which if size):
+            assert self.hints.estimate is not None
+            params, found.dof[k] = self.hints.estimate(*data.sample(np.inf))
+            found.x[k] = problem.space.vector(params, inside=0)
+            logs = gathered(problem.model(found.x[k]).log_prob(data.values))
+            found.value[k] = data.weights @ np.where(data.weights > 0, logs, 0) / data.total
+        found.converged[:] = np.isfinite(found.value)
+        found.fault[~found.converged] = "the likelihood is not finite"
+        return found
+
+    def _again(
+        self, which: np.ndarray, best: Maxima, wanted: np.ndarray, basins: list[list[np.ndarray]]
+    ) -> tuple[Maxima, np.ndarray]:
+        """Search the `wanted` problems from other starts, and list those that gain by it."""
+        rows = np.flatnonzero(wanted & (self.steps[which] < self.spec.max_steps))
+        return (
+            best.improved(rows, self.finish(self.begin(which[rows], basins)))
+            if len(rows)
+            else (best, rows)
+        )
+
+    def _among_rivals(self, which: np.ndarray, best: Maxima) -> Maxima:
+        """Search again from the starts that a fitted model suggests, while that improves it."""
+        if self.spec.problem.given is None or not self.hints.data:
+            return best
+        worth = self.hints.data.has_rivals(*self.spec.data.take(which).sample())
+        for k in np.flatnonzero(best.converged & worth):
+            problem, sample = (
+                self.spec.problem.take(which[k]),
+                self.spec.data.take(which[k]).sample(),
+            )
+            free = {slot.name for slot in problem.space.slots if slot.free}
+            while True:
+                rivals = problem.model(best.x[k])._fit_hints().data.rivals(*sample)
+                fitted = problem.space.params(best.x[k])
+                moves = ({name: x for name, x in rival.items() if name in free} for rival in rivals)
+                basins = [[problem.space.vector(fitted | move)] for move in moves if move]
+                best, won = self._again(
+                    which, best, (np.arange(len(which)) == k) & bool(basins), basins
+                )
+                if not len(won):
+                    break
+        return best
+
+    def _with_edges(self, which: np.ndarray, found: Maxima) -> Maxima:
+        """Mark the estimates at which the likelihood is too far from quadratic for Wald's errors."""
+        has_errors = found.converged & (found.statuses == 0).any(1)
+        # The gain is that over independence, whose log-likelihood is 0.
+        gains = found.value * np.atleast_1d(self.spec.data.evidence)[which]
+        if self.hints.singular_at_independence:
+            found.edge[has_errors & (gains > -1e-3) & (gains < SIGNIFICANT_GAIN)] = "independence"
+        powers = self.spec.problem.ask(
+            lambda model, _: [p] if (p := model._fit_hints().edge_power()) <= 1 else [],
+            which,
+            found.x,
+        )
+        for k, (power,) in powers.items():
+            if found.edge[k] == "maximum" and power < 0:
+                found.refuse(k, "")
+                found.edge[k] = "unbounded"
+            elif has_errors[k] and not found.edge[k]:
+                found.edge[k] = "irregular"
+        return found
+
+
+def covariances(
+    spec: Specification, objective: Objective, which: np.ndarray, found: Maxima
+) -> np.ndarray:
+    """Estimate the covariance of x at the maxima of some problems. It is NaN where it has none."""
+    wanted = found.has_error.any(1) & spec.stderr
+    if not wanted.any():
+        return np.broadcast_to(np.nan, (*found.x.shape, found.x.shape[1]))
+    own, data, rows = found.take(wanted), spec.data.take(which[wanted]), None
+    if data.ranked:
+        rows = with_atoms(objective, own.x[0], objective.scores(which[wanted], own.x))
+    x_cov = covariance(own.information, rows, data, ~own.has_error)
+    if wanted.all():
+        return x_cov
+    whole = np.full((len(wanted), *x_cov.shape[1:]), np.nan)
+    whole[wanted] = x_cov
+    return whole
+
+
+def described(
+    spec: Specification, objective: Objective, found: Maxima, x_cov: np.ndarray, steps: int
+) -> Estimate:
+    """Put the result of one problem into words. `found` has one row, and `spec` no batch."""
+    problem, x, value, diagnosis = spec.problem, found.x[0], found.value[0], Diagnosis.of(found)
     model = problem.model(x)
     hints = model._fit_hints()
-    # This is the gain over independence, whose log-likelihood is 0. The number of rows is a floor,
-    # so that small weights cannot hide a real gain.
-    gain = float(local.value * max(total, rows))
-    ordinary = [i for i in range(len(x)) if diagnosis.converged and i not in diagnosis.statuses]
-    if ordinary and hints.singular_at_independence and -1e-3 < gain < SIGNIFICANT_GAIN:
-        diagnosis, ordinary = dataclasses.replace(diagnosis, near_independence=True), []
-    if diagnosis.edge and hints.edge_power() < 0:
-        diagnosis = Diagnosis(edge="unbounded")
-    elif ordinary and not diagnosis.edge and hints.edge_power() <= 1:
-        diagnosis = dataclasses.replace(diagnosis, edge="irregular")
     if hints.data and not diagnosis.converged and not diagnosis.edge:
         values, weights, *_ = spec.data.on_host()
         cells = np.where(weights[:, None] > 0, values, np.nan)
         if cause := hints.data.unbounded(cells, column_names(problem.labels, model.dim)):
             diagnosis = Diagnosis(unbounded=cause)
-    x_cov = unknown_covariance(len(x))
-    if spec.stderr and ordinary and not diagnosis.edge:
-        x_cov = covariance(with_atoms(search.objective, x, local), spec.data, ordinary)
-    if np.isfinite(local.value) and not diagnosis.near_independence:
-        limits = Limits(search.objective, hints, x, local.value, max(total, rows))
-        diagnosis = limits.judge(diagnosis, x_cov)
-    text = fit_message(diagnosis, problem.space.coordinates, hints, search.steps >= spec.max_steps)
-    loglik = float(local.value * total)
-    return Estimate(x, x_cov, loglik, diagnosis.converged, text + note, search.steps), optimum
+    if np.isfinite(value) and diagnosis.edge != "independence":
+        diagnosis = Limits(objective, hints, x, value, spec.data.evidence).judge(diagnosis, x_cov)
+    text = fit_message(diagnosis, problem.space.coordinates, hints, steps >= spec.max_steps)
+    if found.restarted[0]:
+        text += " The start values led nowhere, so the family's own were used."
+    dof = None if found.dof[0] == len(x) else float(found.dof[0])
+    return Estimate(
+        x, x_cov, float(value * spec.data.total), diagnosis.converged, text, int(steps), dof
+    )
 
 
-def _among_rivals(spec: Specification, search: Search, optimum: Optimum) -> Optimum:
-    """Search again from the starts that the fitted model suggests, while that improves it."""
-    problem, space = spec.problem, spec.problem.space
-    if problem.given is None or not problem.example._fit_hints().data:
-        return optimum
-    free = {slot.name for slot in space.slots if slot.free}
-    while optimum.diagnosis.converged and search.steps < spec.max_steps:
-        rivals = problem.model(optimum.x)._fit_hints().data.rivals(*spec.data.sample())
-        fitted = space.params(optimum.x)
-        moves = ({name: x for name, x in rival.items() if name in free} for rival in rivals)
-        basins = [[space.vector(fitted | move)] for move in moves if move]
-        if not basins or not (other := search.run(basins)).beats(optimum):
-            break
-        optimum = other
-    return optimum
+def maximise_likelihood(
+    spec: Specification, bar: tqdm | None, with_scores: bool = False
+) -> tuple[Estimate, Objective]:
+    """Fit one problem."""
+    maximiser = Maximiser(spec, bar, with_scores)
+    found, objective = maximiser.maxima(FIRST), maximiser.objective
+    x_cov = covariances(spec, objective, FIRST, found)[0]
+    return described(spec, objective, found, x_cov, maximiser.steps[0]), objective

@@ -4,35 +4,95 @@ The score equations of all edges are stacked, so the covariance is a sandwich wh
 block triangular. Hobæk Haff (2013), Bernoulli 19, 462–491.
 """
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
-from igjax.core import ByEdges, Expansion
+from igjax._jax import tuning
+from igjax.copulas import Orientation
+from igjax.copulas.vine.terms import NARROW, PairFamily
+from igjax.core import Expansion
 from igjax.inference.likelihood import (
     Estimate,
     InEdges,
     Specification,
+    VineEdge,
     covariance,
+    pair_objective,
     unknown_covariance,
 )
+from igjax.inference.optimise import ACCEPTED_ROUGHLY, MOST_STEPS, SOUGHT_ROUGHLY, Climb
 
 # On the optimiser's scale, a standard error above this says that the likelihood is flat.
 _FLAT = 30.0
 
 
-def edges_of(spec: Specification) -> ByEdges:
+def edges_of(spec: Specification) -> InEdges:
     objective = spec._replace(data=spec.data.on_host()).objective()
     if not isinstance(objective, InEdges):
         raise ValueError(
             'method="sequential" fits a Vine by itself, with no covariates and outside any trace. '
             'Use method="ml".'
         )
-    return objective.edges
+    return objective
+
+
+def as_batches(values: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Stack the logits of some edges, with their numbers: those of points, and those of intervals."""
+    is_wide = np.array([len(z) > 2 and (z[1::2] > z[::2] + NARROW).any() for z in values], bool)
+    for own in (np.flatnonzero(~is_wide), np.flatnonzero(is_wide)):
+        count = max(tuning.EDGE_BATCH_ROWS // values[0].shape[1], 1) if len(own) else 1
+        for chosen in (own[i : i + count] for i in range(0, len(own), count)):
+            z = np.stack([values[k] for k in chosen])
+            yield (
+                chosen,
+                z if is_wide[chosen[0]] or z.shape[1] == 2 else (z[:, ::2] + z[:, 1::2]) / 2,
+            )
+
+
+def climb_pairs(
+    family: PairFamily,
+    values: Sequence[np.ndarray],
+    shares: np.ndarray,
+    x: np.ndarray,
+    most: int = MOST_STEPS,
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Fit a family to each edge's values from a row of x. Give x, which converged, and the steps."""
+    x, converged, steps, rows = x.copy(), np.zeros(len(x), bool), 0, np.count_nonzero(shares)
+    for chosen, z in as_batches(values):
+        objective = pair_objective(family, Orientation.of(family.core), z, shares)
+        climb, every = Climb(objective.evaluate, family.space, x[chosen]), np.arange(len(chosen))
+        enough = np.array(max(SOUGHT_ROUGHLY / 100 / rows, objective.resolution))
+        climb.run(every, lambda _, enough=enough: enough, np.full(len(every), most))  # type: ignore[misc]
+        x[chosen], converged[chosen] = climb.x, climb.shortfall(every) * rows <= ACCEPTED_ROUGHLY
+        steps += int(climb.steps.max())
+    return x, converged, steps
 
 
 def tree_by_tree(spec: Specification) -> Estimate:
-    edges, problem, data = edges_of(spec), spec.problem, spec.data.on_host()
-    x, values, steps, failed = edges.tree_by_tree(problem.starts[0][0], spec.max_steps)
-    loglik, x_cov = float(sum(values.values())) * data.total, unknown_covariance(len(x))
+    objective, x = edges_of(spec), spec.problem.starts[0][0].copy()
+    steps, failed = [0], list[str]()
+
+    def fit(edges: list[VineEdge], values: list[np.ndarray]) -> None:
+        if len(edges[0].own):
+            places = np.array([edge.own for edge in edges])
+            turned = [edge.turn.inward(z) for edge, z in zip(edges, values, strict=True)]
+            most = min(spec.max_steps, MOST_STEPS)
+            x[places], converged, taken = climb_pairs(
+                edges[0].family, turned, objective.shares, x[places], most
+            )
+            failed.extend(edges[k].name for k in np.flatnonzero(~converged))
+            steps.append(taken)
+
+    value = sum(objective.through_trees(x, fit).values())
+    return sequential_estimate(spec, x, float(value) * spec.data.total, sum(steps), sorted(failed))
+
+
+def sequential_estimate(
+    spec: Specification, x: np.ndarray, loglik: float, steps: int, failed: Sequence[str] = ()
+) -> Estimate:
+    """Add the covariance and the message to a vine whose edges have been fitted tree by tree."""
+    problem, data, x_cov = spec.problem, spec.data.on_host(), unknown_covariance(len(x))
     fault = problem.model(x)._fit_hints().fault()
     if failed or fault or not np.isfinite(loglik):
         cause = f"no maximum was found for the edges {_listed(failed)}" if failed else fault
@@ -43,9 +103,9 @@ def tree_by_tree(spec: Specification) -> Estimate:
         return Estimate(x, x_cov, loglik, False, message, steps)
     lost = np.isinf(x)
     if spec.stderr and not lost.all():
-        local = edges.expand(x, with_scores=True, jointly=False)
+        local = edges_of(spec).expand(x, jointly=False)
         lost |= _flat(local, lost, data.weighted_rows)
-        x_cov = covariance(local, data, np.flatnonzero(~lost).tolist(), in_stages=True)
+        x_cov = covariance(local.information, local, data, lost)
     message = "Converged."
     if lost.any():
         names = [problem.space.coordinates[i][0] for i in np.flatnonzero(lost)]
@@ -70,5 +130,5 @@ def _flat(local: Expansion, known: np.ndarray, rows: int) -> np.ndarray:
     return flat
 
 
-def _listed(names: list[str]) -> str:
+def _listed(names: Sequence[str]) -> str:
     return "; ".join(names[:6]) + f"; and {len(names) - 6} more" * (len(names) > 6)

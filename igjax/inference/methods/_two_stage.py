@@ -81,7 +81,7 @@ class Stages(NamedTuple):
 def in_two_stages(spec: Specification, bar: tqdm | None) -> Estimate:
     stages = Stages.of(spec.problem)
     alone = spec._replace(problem=stages.margins(), data=spec.data._replace(ranked={}))
-    first, optimum = maximise_likelihood(alone, bar, with_scores=True)
+    first, objective = maximise_likelihood(alone, bar, with_scores=True)
     left = max(spec.max_steps - first.steps, 0)
     second, _ = maximise_likelihood(
         spec._replace(problem=stages.copula(first.x), max_steps=left), bar
@@ -93,7 +93,8 @@ def in_two_stages(spec: Specification, bar: tqdm | None) -> Estimate:
     if known.any():
         whole = spec.objective(with_scores=True)
         local, data = with_atoms(whole, x, whole.expand(x)), spec.data.on_host()
-        x_cov = stage_covariance(optimum.local, local, data, stages.in_margins, known)
+        margins = objective.expansion(first.x) if len(first.x) else local
+        x_cov = stage_covariance(margins, local, data, stages.in_margins, known)
     parts = ("Margins", first.message), ("Copula", second.message)
     text = " ".join(f"{stage}: {text}" for stage, text in parts if text != "Converged.")
     converged, steps = first.converged and second.converged, first.steps + second.steps

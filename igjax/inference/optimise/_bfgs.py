@@ -19,7 +19,9 @@ from jax import Array
 
 from igjax._jax import loops
 from igjax.inference.likelihood import Likelihood
-from igjax.inference.optimise._optimiser import SOUGHT
+
+# The shortfall at which a search ends.
+_SOUGHT = 1e-6
 
 
 class Iterate(NamedTuple):
@@ -86,7 +88,7 @@ def maximise_along(
     """Maximise over `start + basis @ z`, with the rows weighted by `counts`."""
     size, scaled = jnp.maximum(counts.sum(), len(counts)), likelihood.with_weights(counts)
     # In float32, the rounding of the gradient may end the search sooner.
-    tolerance = jnp.maximum(SOUGHT / size, (100 * jnp.finfo(start.dtype).eps) ** 2)
+    tolerance = jnp.maximum(_SOUGHT / size, (100 * jnp.finfo(start.dtype).eps) ** 2)
     origin, radius = jnp.zeros_like(basis[0]), jnp.asarray(radius, start.dtype)
     # A GPU multiplies matrices with 10 bits by default, and steps would be lost to rounding.
     with jax.default_matmul_precision("highest"):

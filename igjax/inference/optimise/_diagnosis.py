@@ -1,15 +1,11 @@
 """What kind of point the optimiser stopped at: a maximum, a boundary, a plateau or none."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Literal
-
 import numpy as np
 
-from igjax.core import Expansion, Slot
+from igjax.core import Expansion
+from igjax.inference.likelihood import Objective
+from igjax.inference.optimise._maxima import LOWER, UNIDENTIFIED, UPPER, Maxima
 from igjax.inference.optimise._optimiser import ACCEPTED
-
-Status = Literal["lower", "upper", "unidentified"]
 
 # Changes in the mean log-likelihood that count as a loss and as a gain.
 _WORSE, _BETTER = 1e-9, 1e-7
@@ -20,136 +16,168 @@ _RUNGS = np.array([1.0, 2, 4, 8, 16, 32])
 _NEAR_AN_END = 14
 
 
-@dataclasses.dataclass
-class Diagnosis:
-    """The verdict on the point at which the optimiser stopped."""
+def shortfall(local: Expansion, rows: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Compute the shortfall in the flagged coordinates. It is inf unless they have a maximum."""
+    information = _restricted(local.information, among, 1.0)
+    has_maximum = _is_positive_definite(information)
+    gradient = np.where(among, local.gradient, 0)[has_maximum]
+    steps = np.linalg.solve(information[has_maximum], gradient[..., None])[..., 0]
+    found = np.full(len(rows), np.inf)
+    found[has_maximum] = (gradient * steps).sum(1)
+    return rows * found
 
-    converged: bool = False
-    statuses: dict[int, Status] = dataclasses.field(default_factory=dict)
-    """The coordinates that are at a boundary or not identified, and which of those each is."""
-    near: dict[int, bool] = dataclasses.field(default_factory=dict)
-    """The coordinates that cannot be told from an end, and whether that is the upper."""
-    refuted: set[int] = dataclasses.field(default_factory=set)
-    """The coordinates at or near an end for which the likelihood contradicts the advice."""
-    unbounded: str = ""
-    """Why the likelihood has no bound here and what to do, if the model can tell."""
-    better: np.ndarray | None = None
-    """A likelier point from which to continue, if one was found."""
-    fault: str = ""
-    near_independence: bool = False
-    edge: Literal["", "irregular", "maximum", "unbounded"] = ""
-    """How a support that moves with the parameters bears on the estimate."""
+
+class Examination:
+    """It judges each row of x by its curvature, and probes the likelihood where that is slight."""
+
+    @np.errstate(all="ignore")
+    def __init__(
+        self,
+        objective: Objective,
+        which: np.ndarray,
+        rows: np.ndarray,
+        x: np.ndarray,
+        start: np.ndarray,
+    ) -> None:
+        self.objective, self.which, self.rows, self.x, self.start = objective, which, rows, x, start
+        self.slots = [slot for _, slot in objective.space.coordinates]
+        self.bounded = np.array([slot.bounded for slot in self.slots])
+        self.local = local = objective.curvatures(which, x)
+        self.found = found = Maxima.at(x, local.value, local.information)
+        self.better = np.full(x.shape, np.nan)
+        """A likelier point from which to go on, where one was found."""
+
+        totals = local.value + local.gradient.sum(1) + local.information.sum((1, 2))
+        finite, slope = np.isfinite(totals), abs(local.gradient).max(1)
+        left = shortfall(local, rows, finite[:, None] & np.ones(x.shape, bool))
+        is_level = finite & ((left <= ACCEPTED) | (slope <= 1e-4))
+        self._move_to_ends(np.flatnonzero(is_level))
+        self._find_statuses(is_level)
+        if found.statuses.any():
+            left = shortfall(local, rows, finite[:, None] & (found.statuses == 0))
+
+        found.converged[:] = is_level & ~self.has_better & (left <= ACCEPTED)
+        limits = np.where(self.bounded, _NEAR_AN_END, np.exp(_NEAR_AN_END))
+        for k in np.flatnonzero(~found.converged):
+            if not finite[k]:
+                found.fault[k] = "the log-likelihood or its derivatives are not finite"
+            elif is_level[k] and np.isinf(left[k]):
+                found.fault[k] = "the Hessian is not that of a maximum"
+                continue
+            elif self.has_better[k]:
+                found.fault[k] = "a likelier point lies nearby"
+            else:
+                found.fault[k] = f"the gradient is not small ({slope[k]:.1e} a row)"
+            is_far = (abs(x[k]) > limits) & (found.statuses[k] == 0)
+            found.statuses[k, is_far] = np.sign(x[k, is_far])
 
     @property
-    def ordinary(self) -> bool:
-        return self.converged and not self.statuses
+    def has_better(self) -> np.ndarray:
+        return ~np.isnan(self.better[:, 0])
 
+    def _gains(self, chosen: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return self.objective.evaluate(self.which[chosen], points).value - self.local.value[chosen]
 
-class ConvergenceCheck:
-    """Judges a point by its curvature, and by probing the likelihood where that is too slight."""
-
-    def __init__(self, value: Callable[[np.ndarray], float], slots: list[Slot], rows: int) -> None:
-        self.value, self.slots, self.rows = value, slots, rows
-
-    def examine(self, x: np.ndarray, local: Expansion, start: np.ndarray) -> Diagnosis:
-        """Decide whether x is a maximum, and find the coordinates that have no regular estimate."""
-        limits = [_NEAR_AN_END if slot.bounded else np.exp(_NEAR_AN_END) for slot in self.slots]
-        far = np.flatnonzero(abs(x) > limits).tolist()
-        statuses: dict[int, Status] = {i: "upper" if x[i] > 0 else "lower" for i in far}
-        if not all(np.isfinite(part).all() for part in local[:3]):
-            return Diagnosis(
-                statuses=statuses, fault="the log-likelihood or its derivatives are not finite"
-            )
-        result = Diagnosis()
-        if (
-            self.shortfall(local, list(range(len(x)))) > ACCEPTED
-            and abs(local.gradient).max() > 1e-4
-        ):
-            return Diagnosis(statuses=statuses, fault=_steep(local.gradient))
-
-        if (moved := self._to_ends(x, local.value)) is not x:
-            return Diagnosis(better=moved)
-        for i in range(len(x)):
-            if np.isinf(x[i]):
-                result.statuses[i] = "upper" if x[i] > 0 else "lower"
-                continue
-            if not self._is_curved(local.information[i, i]):
-                self._probe(1.0 * (np.arange(len(x)) == i), x, local, start, result)
-
-        rest = [i for i in range(len(x)) if i not in result.statuses]
-        if len(rest) > 1:  # a ridge need not follow an axis
-            direction = np.zeros(len(x))
-            direction[rest] = np.linalg.eigh(local.information[np.ix_(rest, rest)])[1][:, 0]
-            self._probe(direction, x, local, start, result)
-            rest = [i for i in rest if i not in result.statuses]
-
-        shortfall = self.shortfall(local, rest)
-        result.converged = result.better is None and shortfall <= ACCEPTED
-        if np.isinf(shortfall):
-            result.fault = "the Hessian is not that of a maximum"
-        elif not result.converged:
-            result.fault, result.statuses = _steep(local.gradient), statuses | result.statuses
-        return result
-
-    def _to_ends(self, x: np.ndarray, value: float) -> np.ndarray:
+    def _move_to_ends(self, chosen: np.ndarray) -> None:
         """Move each coordinate to a closed end of its range, if that is at least as likely."""
+        x = self.x.copy()
         for i, slot in enumerate(self.slots):
             for end in np.array([-np.inf, np.inf])[list(slot.closed)]:
-                moved = np.where(np.arange(len(x)) == i, end, x)
-                if np.isfinite(x[i]) and self.value(moved) >= value - _WORSE:
-                    x = moved
-        return x
+                if len(own := chosen[np.isfinite(x[chosen, i])]):
+                    moved = np.where(np.arange(x.shape[1]) == i, end, x[own])
+                    own = own[self._gains(own, moved) >= -_WORSE]
+                    x[own, i] = end
+                    self.better[own] = x[own]
 
-    def shortfall(self, local: Expansion, among: list[int]) -> float:
-        """Compute the shortfall in these coordinates. It is inf unless they have a maximum."""
-        information, gradient = local.information[np.ix_(among, among)], local.gradient[among]
-        try:
-            whitened = np.linalg.solve(np.linalg.cholesky(information), gradient)
-        except np.linalg.LinAlgError:
-            return np.inf
-        return float(self.rows * whitened @ whitened)
-
-    def _is_curved(self, curvature: float) -> bool:
-        return curvature > max(1 / self.rows, 1e-4)
-
-    def _probe(
-        self, way: np.ndarray, x: np.ndarray, local: Expansion, start: np.ndarray, into: Diagnosis
-    ) -> None:
-        """Walk both ways from x, and record a better point or a side on which nothing is worse."""
-        curvature = way @ local.information @ way
-        if into.better is not None or self._is_curved(curvature):
-            return
-        involved = np.flatnonzero(abs(way) > 0.1 * abs(way).max())
-        bounded = [i for i in involved if self.slots[i].bounded]
-        rungs = _RUNGS
-        # A coefficient may simply be in tiny units, unless the curvature is only rounding error.
-        if not bounded and curvature > 1e-14 * way**2 @ abs(local.information.diagonal()):
-            rungs = np.append(rungs, 3 / np.sqrt(self.rows * curvature))
-        # The way back to the start finds a maximum that the optimiser jumped over.
-        back = way[involved] @ (start - x)[involved] * np.linspace(0.25, 1, 4)
-        offsets = np.concatenate([-rungs, rungs, back[abs(back) > 1]])
-        limit = np.maximum(abs(x[bounded]) + 1, _NEAR_AN_END)
-        offsets = np.array([t for t in offsets if (abs(x + t * way)[bounded] <= limit).all()])
-        gains = np.full(len(offsets), np.nan)
-        for side in (offsets < 0, offsets > 0):
-            for i in np.flatnonzero(side)[np.argsort(abs(offsets[side]))]:
-                gains[i] = self.value(x + offsets[i] * way) - local.value
-                # Extreme parameters can be slow to evaluate, and this side has shown its slope.
-                if gains[i] * self.rows < -_CLEARLY_WORSE:
-                    break
-        known = gains < np.inf
-        offsets, gains = offsets[known], gains[known]
-        if (gains > _BETTER).any():
-            into.better = x + offsets[gains.argmax()] * way
-            return
-
-        down, up = (
-            side.any() and gains[side].min() > -_WORSE for side in (offsets < 0, offsets > 0)
+    def _find_statuses(self, is_level: np.ndarray) -> None:
+        information, statuses = self.local.information, self.found.statuses
+        least = np.maximum(1 / self.rows, 1e-4)
+        is_open = (is_level & ~self.has_better)[:, None]
+        statuses[:] = np.where(is_open & np.isinf(self.x), np.sign(self.x), 0)
+        is_flat = (
+            is_open & np.isfinite(self.x) & (np.diagonal(information, 0, 1, 2) <= least[:, None])
         )
-        for i in involved if down or up else ():
-            upper = up == (way[i] > 0)
-            into.statuses[int(i)] = "unidentified" if down and up else "upper" if upper else "lower"
+        for i in np.flatnonzero(is_flat.any(0)):
+            chosen = np.flatnonzero(is_flat[:, i] & ~self.has_better)
+            self._probe(chosen, np.tile(np.arange(len(self.slots)) == i, (len(chosen), 1)) * 1.0)
+
+        # A ridge need not follow an axis.
+        chosen = np.flatnonzero(is_level & ~self.has_better & ((statuses == 0).sum(1) > 1))
+        if len(chosen):
+            largest = abs(information[chosen]).sum((1, 2)) + 1
+            rest = _restricted(information[chosen], statuses[chosen] == 0, largest[:, None, None])
+            is_flat = ~_is_positive_definite(
+                rest - least[chosen, None, None] * np.eye(len(self.slots))
+            )
+            ways = np.linalg.eigh(rest[is_flat])[1][..., 0] * (statuses[chosen[is_flat]] == 0)
+            self._probe(chosen[is_flat], ways)
+
+    def _probe(self, chosen: np.ndarray, ways: np.ndarray) -> None:
+        """Walk both ways from x, and record a better point or a side on which nothing is worse."""
+        if not len(chosen):
+            return
+        involved = abs(ways) > 0.1 * abs(ways).max(1, keepdims=True)
+        offsets = self._offsets(chosen, ways, involved)
+        gains, going = np.full(offsets.shape, np.nan), np.ones(offsets.shape[:2], bool)
+        for rung in range(offsets.shape[2]):
+            k, side = np.nonzero(going & ~np.isnan(offsets[..., rung]))
+            if not len(k):
+                break
+            points = self.x[chosen[k]] + offsets[k, side, rung, None] * ways[k]
+            gains[k, side, rung] = self._gains(chosen[k], points)
+            # Extreme parameters can be slow to evaluate, and this side has shown its slope.
+            going[k, side] = ~(gains[k, side, rung] * self.rows[chosen[k]] < -_CLEARLY_WORSE)
+
+        known = gains < np.inf
+        flat = np.where(known, gains, -np.inf).reshape(len(chosen), -1)
+        best = offsets.reshape(flat.shape)[np.arange(len(chosen)), flat.argmax(1)]
+        rises = flat.max(1) > _BETTER
+        self.better[chosen[rises]] = (self.x[chosen] + best[:, None] * ways)[rises]
+        is_level = known.any(2) & (np.where(known, gains, 0).min(2) > -_WORSE) & ~rises[:, None]
+        down, up = is_level.T[..., None]
+        status = np.where(down & up, UNIDENTIFIED, np.where(up == (ways > 0), UPPER, LOWER))
+        statuses = self.found.statuses
+        statuses[chosen] = np.where(involved & (down | up), status, statuses[chosen])
+
+    def _offsets(self, chosen: np.ndarray, ways: np.ndarray, involved: np.ndarray) -> np.ndarray:
+        """List the distances to probe, down and up, from the nearest. NaN fills up the lists."""
+        x, information, bounded = (
+            self.x[chosen],
+            self.local.information[chosen],
+            involved & self.bounded,
+        )
+        curvature = np.einsum("ki,kij,kj->k", ways, information, ways)
+        # A coefficient may simply be in tiny units, unless the curvature is only rounding error.
+        noise = 1e-14 * (ways**2 * abs(np.diagonal(information, 0, 1, 2))).sum(1)
+        is_tiny = ~bounded.any(1) & (curvature > noise)
+        far = np.where(is_tiny, 3 / np.sqrt(self.rows[chosen] * curvature), np.nan)
+        rungs = np.column_stack([np.tile(_RUNGS, (len(x), 1)), far])
+        # The way back to the start finds a maximum that the optimiser jumped over.
+        home = np.where(involved, ways * (self.start[chosen] - x), 0).sum(1)
+        back, sides = home[:, None, None] * np.linspace(0.25, 1, 4), np.array([[-1], [1]])
+        back = np.where(sides * back > 1, abs(back), np.nan)
+        sizes = np.concatenate([np.stack([rungs, rungs], 1), back], 2)
+        points = x[:, None, None] + (sides * sizes)[..., None] * ways[:, None, None]
+        limit = np.where(bounded, np.maximum(abs(x) + 1, _NEAR_AN_END), np.inf)[:, None, None]
+        return sides * np.sort(np.where((abs(points) <= limit).all(-1), sizes, np.nan))
 
 
-def _steep(gradient: np.ndarray) -> str:
-    return f"the gradient is not small ({abs(gradient).max():.1e} a row)"
+def _restricted(
+    information: np.ndarray, among: np.ndarray, diagonal: np.ndarray | float
+) -> np.ndarray:
+    """Cut the other coordinates loose, and give each a curvature of its own."""
+    if among.all():
+        return information
+    kept = among[:, None] & among[..., None]
+    return np.where(kept, information, diagonal * np.eye(among.shape[1]))
+
+
+def _is_positive_definite(matrices: np.ndarray) -> np.ndarray:
+    try:
+        np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        # NumPy does not say which failed. The scaling lets the coordinates have any units.
+        diagonal = np.diagonal(matrices, 0, 1, 2)
+        units = np.where(diagonal > 0, diagonal, 1) ** -0.5
+        return np.linalg.eigvalsh(matrices * units[:, None] * units[..., None])[:, 0] > 1e-15
+    return np.ones(len(matrices), bool)

@@ -1,16 +1,14 @@
 """A maximum at which a row sits on the edge of a support that moves with the parameters."""
 
-import itertools
-
 import numpy as np
 
-from igjax.inference.likelihood import Objective
-from igjax.inference.optimise._lbfgs import LBFGS
+from igjax.inference.likelihood import FIRST, Objective
+from igjax.inference.optimise._climb import Climb
+from igjax.inference.optimise._optimiser import MOST_STEPS
 
 # A row this close to the edge has stopped the optimiser.
 _TOUCHING = np.log(1e-4)
 _BARRIERS = 10.0 ** -np.arange(1, 7)
-_STEPS_A_LEVEL = 200
 
 
 def touches_edge(objective: Objective, x: np.ndarray) -> bool:
@@ -28,15 +26,17 @@ def is_cornered(objective: Objective, x: np.ndarray, gradient: np.ndarray) -> bo
 def along_edge(objective: Objective, start: np.ndarray, max_steps: int) -> tuple[np.ndarray, int]:
     """Find the maximum by a barrier method, and return it with the number of steps.
 
-    A line search stops at the first edge that it meets. So this maximises the mean over the rows of
+    A climb stops at the first edge that it meets. So this maximises the mean over the rows of
     log density + μ log(distance to the edge), which bends the path along the edge. The weight μ
     falls from 0.1 to 1e-6, and each run starts where the last ended (Nocedal and Wright, Numerical
     Optimization).
     """
     x, steps = start, 0
     for barrier in _BARRIERS:
-        fenced = objective.replace(barrier=np.asarray(barrier))
-        path = LBFGS().steps(fenced, x, np.eye(len(x)))
-        for best, _ in itertools.islice(path, min(max_steps - steps, _STEPS_A_LEVEL)):
-            x, steps = best, steps + 1
+        climb = Climb(
+            objective.replace(barrier=np.asarray(barrier)).evaluate, objective.space, x[None]
+        )
+        most = np.array([min(max_steps - steps, MOST_STEPS)])
+        climb.run(FIRST, lambda _: np.array(objective.resolution), most)
+        x, steps = climb.x[0], steps + climb.steps[0]
     return x, steps

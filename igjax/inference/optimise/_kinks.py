@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from igjax._jax import ArrayT
-from igjax.core import Expansion, Space
+from igjax.core import Space
 from igjax.inference.likelihood import Objective
 
 # The gradient is differenced over `_SPAN` standard errors each way, refined `_ROUNDS` times.
@@ -19,7 +19,7 @@ _SPAN, _ROUNDS = 3.0, 6
 
 
 def short_steps(
-    curvatures: ArrayT, rows: float | Array, space: Space, xp: ModuleType = np
+    curvatures: ArrayT, rows: ArrayT | Array, space: Space, xp: ModuleType = np
 ) -> ArrayT:
     """Choose a step in each coordinate over which a smooth likelihood is nearly quadratic."""
     longest = np.array([0.1 if slot.scaled else np.inf for _, slot in space.coordinates])
@@ -33,29 +33,37 @@ def disagree(curvatures: ArrayT, secants: ArrayT) -> ArrayT:
     return abs(secants - curvatures) > 0.15 * abs(secants)
 
 
+@np.errstate(all="ignore")
 def across_kinks(
-    objective: Objective, x: np.ndarray, local: Expansion, rows: int
-) -> Expansion | None:
+    objective: Objective,
+    which: np.ndarray,
+    x: np.ndarray,
+    information: np.ndarray,
+    rows: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
     """Replace the information by a wide difference in each coordinate that has kinks.
 
-    The result is None if no coordinate has any.
+    The second result flags the problems that have any.
     """
 
-    def secant(i: int, step: float) -> np.ndarray:
+    def secants(i: int, chosen: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        move = steps[:, None] * (np.arange(x.shape[1]) == i)
         up, down = (
-            objective.with_gradient(x + side * step * np.eye(len(x))[i])[1] for side in (1, -1)
+            objective.evaluate(which[chosen], x[chosen] + m).gradient for m in (move, -move)
         )
-        return (down - up) / (2 * step)
+        found = (down - up) / (2 * steps[:, None])
+        return found, np.isfinite(found).all(1) & (found[:, i] > 0)
 
-    information, curvatures = local.information.copy(), np.diag(local.information)
-    steps, kinked = short_steps(curvatures, rows, objective.space), False
-    for i in np.flatnonzero(np.isfinite(x)).tolist():
-        row = secant(i, steps[i])
-        if not (np.isfinite(row).all() and row[i] > 0 and disagree(curvatures[i], row[i])):
-            continue
+    curvatures, information = np.diagonal(information, 0, 1, 2), information.copy()
+    steps, kinked = short_steps(curvatures, rows[:, None], objective.space), np.zeros(len(x), bool)
+    for i in np.flatnonzero(np.isfinite(x).any(0)):
+        chosen = np.flatnonzero(np.isfinite(x[:, i]))
+        found, is_sound = secants(i, chosen, steps[chosen, i])
+        has_kinks = is_sound & disagree(curvatures[chosen, i], found[:, i])
+        chosen, found = chosen[has_kinks], found[has_kinks]
         # The standard error sets the span, and the span gives the standard error.
-        for _ in range(_ROUNDS):
-            wider = secant(i, _SPAN / np.sqrt(rows * row[i]))
-            row = wider if np.isfinite(wider).all() and wider[i] > 0 else row
-        information[i], information[:, i], kinked = row, row, True
-    return local._replace(information=information) if kinked else None
+        for _ in range(_ROUNDS if len(chosen) else 0):
+            wider, is_sound = secants(i, chosen, _SPAN / np.sqrt(rows[chosen] * found[:, i]))
+            found[is_sound] = wider[is_sound]
+        information[chosen, i], information[chosen, :, i], kinked[chosen] = found, found, True
+    return information, kinked

@@ -6,16 +6,16 @@ ends that the data rule out.
 """
 
 import dataclasses
-import itertools
 from collections.abc import Mapping
 
 import numpy as np
 from scipy.special import chdtri
 
 from igjax.core import Advice, FitHints
-from igjax.inference.likelihood import Objective
-from igjax.inference.optimise._diagnosis import Diagnosis
-from igjax.inference.optimise._lbfgs import LBFGS
+from igjax.inference.likelihood import FIRST, Objective
+from igjax.inference.optimise._climb import Climb
+from igjax.inference.optimise._maxima import UNIDENTIFIED, UPPER
+from igjax.inference.optimise._report import Diagnosis
 
 # An open end cannot be reached. So a coordinate goes this much further, and at least this far.
 _FURTHER, _FAR = 5.0, 10.0
@@ -37,7 +37,7 @@ class Limits:
 
     def judge(self, diagnosis: Diagnosis, x_cov: np.ndarray) -> Diagnosis:
         """Add the limits that the estimate is near, and flag advice that the data contradict."""
-        at = {i: s == "upper" for i, s in diagnosis.statuses.items() if s != "unidentified"}
+        at = {i: bool(s == UPPER) for i, s in diagnosis.statuses.items() if s != UNIDENTIFIED}
         running = {i for i, upper in at.items() if not self._is_closed(i, upper)}
         refuted = set()
         for i, upper in at.items():
@@ -121,8 +121,12 @@ class Limits:
         # The limit loses the parameters that are at its ends, and those that have no effect there.
         lost = (free & (abs(gradient) < _NO_EFFECT)).sum() + sum(not free[i] for i in ends)
         needed = self.value - chdtri(lost, _LEVEL) / 2 / self.rows
-        if value > needed:
-            return True
-        optimiser = LBFGS(enough=0.01 / self.rows)
-        path = optimiser.steps(self.objective, x, np.eye(len(x))[:, free]) if free.any() else ()
-        return any(value > needed for _, value in itertools.islice(path, _MOST_STEPS))
+        if value > needed or not free.any():
+            return bool(value > needed)
+        climb = Climb(self.objective.evaluate, self.objective.space, x[None], free=free)
+        climb.run(
+            FIRST,
+            lambda _: np.where(climb.value > needed, np.inf, 1e-3 / self.rows),
+            np.array([_MOST_STEPS]),
+        )
+        return bool(climb.value[0] > needed)

@@ -1,7 +1,11 @@
 """The message of a fit: what happened, and what to do about it."""
 
+import dataclasses
+
+import numpy as np
+
 from igjax.core import Advice, FitHints, Slot
-from igjax.inference.optimise._diagnosis import Diagnosis
+from igjax.inference.optimise._maxima import UNIDENTIFIED, UPPER, Maxima
 
 _AT_BOUNDARY = "Fit the limiting model, or list the parameter in fixed."
 _EDGES = {
@@ -21,6 +25,27 @@ _EDGES = {
 }
 
 
+@dataclasses.dataclass
+class Diagnosis:
+    """The verdict on one problem. The first four fields are as in `Maxima`."""
+
+    converged: bool = False
+    statuses: dict[int, int] = dataclasses.field(default_factory=dict)
+    fault: str = ""
+    edge: str = ""
+    near: dict[int, bool] = dataclasses.field(default_factory=dict)
+    """The coordinates that cannot be told from an end, and whether that is the upper."""
+    refuted: set[int] = dataclasses.field(default_factory=set)
+    """The coordinates at or near an end for which the likelihood contradicts the advice."""
+    unbounded: str = ""
+    """Why the likelihood has no bound here and what to do, if the model can tell."""
+
+    @classmethod
+    def of(cls, found: Maxima) -> "Diagnosis":
+        statuses = {i: found.statuses[0, i] for i in np.flatnonzero(found.statuses[0]).tolist()}
+        return cls(bool(found.converged[0]), statuses, found.fault[0], found.edge[0])
+
+
 def fit_message(
     diagnosis: Diagnosis,
     coordinates: list[tuple[str, Slot]],
@@ -33,7 +58,7 @@ def fit_message(
 
     if diagnosis.unbounded:
         return f"Not converged, and there are no standard errors. {diagnosis.unbounded}"
-    if diagnosis.near_independence:
+    if diagnosis.edge == "independence":
         return (
             "The estimate cannot be told from independence, a boundary of this family at which "
             "its parameters are not identified, so there are no standard errors. Use "
@@ -51,10 +76,10 @@ def fit_message(
     unidentified = []
     for i, status in sorted(diagnosis.statuses.items()):
         name, slot = coordinates[i]
-        if status == "unidentified":
+        if status == UNIDENTIFIED:
             unidentified.append(name)
             continue
-        upper = status == "upper"
+        upper = bool(status == UPPER)
         sign = "=" if slot.closed[upper] and diagnosis.converged else "→"
         remedy = advice_at(i, upper)
         # Two parameters that make up one limit share its advice, which then follows the second.
@@ -84,6 +109,6 @@ def fit_message(
             if slot.closed[upper]
             else f"The likelihood is almost as high as {name} → {end}. {advice}"
         )
-    if diagnosis.near and diagnosis.ordinary:
+    if diagnosis.near and diagnosis.converged and not diagnosis.statuses:
         sentences.insert(0, "Converged.")
     return " ".join(sentences) or "Converged."

@@ -1,160 +1,224 @@
-"""Finding the maximum: run the optimiser, check the result, and restart if that helps."""
-
-import dataclasses
-import itertools
-from typing import NamedTuple
+"""Finding each problem's maximum: climb from its starts, examine the result, and go on if need be."""
 
 import numpy as np
 from tqdm import tqdm
 
 from igjax.core import Expansion
-from igjax.inference.likelihood import Objective, Specification
-from igjax.inference.optimise._diagnosis import ConvergenceCheck, Diagnosis
+from igjax.inference.likelihood import FIRST, Evaluation, InClosedForm, Objective, Specification
+from igjax.inference.optimise._climb import Climb
+from igjax.inference.optimise._diagnosis import Examination, shortfall
 from igjax.inference.optimise._edge import along_edge, is_cornered, touches_edge
 from igjax.inference.optimise._kinks import across_kinks
-from igjax.inference.optimise._lbfgs import LBFGS
+from igjax.inference.optimise._maxima import Maxima
 from igjax.inference.optimise._optax import WithOptax
-from igjax.inference.optimise._optimiser import ACCEPTED_ON_A_KINK, SOUGHT, Optimiser
+from igjax.inference.optimise._optimiser import ACCEPTED_ON_A_KINK, MOST_STEPS, SOUGHT, Optimiser
+from igjax.inference.optimise._scoring import Scoring
 
 _ROUNDS = 6
+# A climber is left behind when its next step would close only this share of its gap to the best.
+_HOPELESS = 1e-3
+# It is also left behind once it is this near, in x, to a better one of the same problem.
+_BESIDE = 0.05
+# A climb that still has this shortfall has not been stopped by mere rounding.
+_UNFINISHED = 0.01
 
 
-class Optimum(NamedTuple):
-    x: np.ndarray
-    local: Expansion
-    diagnosis: Diagnosis
+class Ascent:
+    """Some problems, each with a climber for each of its starts, on the middle axis of `starts`."""
 
-    def is_beside(self, x: np.ndarray, value: float, rows: int) -> bool:
-        """Whether x is a lower point within a standard error of this regular maximum."""
-        if not self.diagnosis.ordinary or self.diagnosis.edge or self.local.information is None:
-            return False
-        gap = x - self.x
-        near = np.isfinite(gap).all() and rows * gap @ self.local.information @ gap < 1
-        return bool(near and value <= self.local.value)
+    def __init__(
+        self,
+        search: "Search",
+        which: np.ndarray,
+        starts: np.ndarray,
+        information: np.ndarray | None = None,
+        free: np.ndarray | bool = True,
+    ) -> None:
+        """With `information`, the starts are near their maxima, and only `free` coordinates move."""
+        self.search, self.which, self.starts = search, which, starts
+        objective, (count, each, size) = search.objective, starts.shape
+        x, self.owners = starts.reshape(count * each, size), which.repeat(each)
+        self.climbers = np.arange(len(x)).reshape(count, each)
 
-    def beats(self, other: "Optimum") -> bool:
-        """Whether this is the better result. Convergence counts first, and then the likelihood."""
-        if self.diagnosis.converged != other.diagnosis.converged:
-            return self.diagnosis.converged
-        return bool(self.local.value > other.local.value + 1e-7)
+        def evaluate(climbers: np.ndarray, x: np.ndarray) -> Evaluation:
+            return objective.evaluate(self.owners[climbers], x)
+
+        self.optimiser: Optimiser
+        if search.spec.optimizer is not None:
+            self.optimiser = WithOptax(search.spec.optimizer, objective, x)
+        elif information is not None:
+            self.optimiser = Climb(
+                evaluate, objective.space, x, information, free=free & np.isfinite(x)
+            )
+        elif isinstance(objective, InClosedForm):
+            self.optimiser = Scoring(objective, x)
+        elif objective.has_outer or all(slot.bounded for _, slot in objective.space.coordinates):
+            self.optimiser = Climb(evaluate, objective.space, x)
+        else:
+            # A coefficient may be in any units. At a start, the curvature may only shorten the
+            # steps, since a long one could land on a plateau.
+            curvatures = objective.curvatures(self.owners, x).information
+            self.optimiser = Climb(evaluate, objective.space, x, curvatures, least=1.0)
+
+    def run(
+        self,
+        climbers: np.ndarray,
+        sought: float = SOUGHT,
+        most: int | None = None,
+        aims: np.ndarray | None = None,
+        hopeless: float = _HOPELESS,
+    ) -> None:
+        """Set some climbers going, with a row for each problem. Those in a row compete.
+
+        `aims` has a mean log-likelihood for each problem, below which a result is of no use.
+        """
+        search, optimiser, each = self.search, self.optimiser, self.climbers.shape[1]
+        enough = np.maximum(sought / search.rows[self.owners], search.objective.resolution)
+
+        def watch(going: np.ndarray) -> np.ndarray:
+            search.show(optimiser.value[going[0]])
+            if climbers.shape[1] == 1 and aims is None:
+                return enough[going]
+            own, value = self.climbers[going // each], optimiser.value[going]
+            leaders = own[np.arange(len(own)), optimiser.value[own].argmax(1)]
+            goal = optimiser.value[leaders]
+            goal = goal if aims is None else np.maximum(goal, aims[self.owners[going]])
+            gaps = abs(optimiser.x[going] - optimiser.x[leaders]).max(1)
+            is_beside = (gaps < _BESIDE) & (going != leaders)
+            return np.where(
+                is_beside, np.inf, np.fmax(enough[going], 2 * hopeless * (goal - value))
+            )
+
+        # All the starts of a problem share its budget of steps.
+        left = search.spec.max_steps - search.steps[self.owners[climbers]]
+        left = (left + np.arange(climbers.shape[1])[::-1]) // climbers.shape[1]
+        if search.spec.optimizer is None:
+            left = np.minimum(left, most or max(MOST_STEPS, 2 * self.starts.shape[2]))
+        before = optimiser.steps[climbers]
+        optimiser.run(climbers.ravel(), watch, left.ravel())
+        search.steps[self.owners[climbers[:, 0]]] += (optimiser.steps[climbers] - before).sum(1)
+
+    def ranked(self, rows: np.ndarray | slice) -> np.ndarray:
+        """Order the climbers of some problems from the highest."""
+        own = self.climbers[rows]
+        return np.take_along_axis(own, np.argsort(-self.optimiser.value[own], 1, "stable"), 1)
 
 
 class Search:
-    """The search for the maximum of one likelihood, with one budget of steps for all starts."""
+    """The search for the maxima of a batch, with one budget of steps for each problem."""
 
-    def __init__(self, spec: Specification, objective: Objective, bar: tqdm | None) -> None:
-        self.objective, self.expand, self.bar, self.steps = objective, objective.expand, bar, 0
-        self.problem, self.max_steps, self.needs_hessian = spec.problem, spec.max_steps, spec.stderr
-        self.may_kink, self.is_default = spec.problem.example._may_kink(), spec.optimizer is None
-        slots = [slot for _, slot in objective.space.coordinates]
-        self.convergence = ConvergenceCheck(self.value, slots, spec.data.weighted_rows)
-        self.optimiser: Optimiser = (
-            LBFGS(objective.resolution)
-            if self.is_default
-            else WithOptax(spec.optimizer, len(slots))
+    def __init__(self, spec: Specification, objective: Objective, bar: tqdm | None = None) -> None:
+        self.spec, self.objective, self.bar = spec, objective, bar
+        self.rows, self.steps = (
+            np.atleast_1d(spec.data.weighted_rows),
+            np.zeros(spec.data.count, int),
         )
 
-    def value(self, x: np.ndarray) -> float:
-        return self.objective.with_gradient(x)[0]
+    def show(self, value: float) -> None:
+        if self.bar is not None:
+            self.bar.set_postfix_str(f"mean log-likelihood {value:.6f}", refresh=False)
+            self.bar.update()
 
-    def run(self, basins: list[list[np.ndarray]]) -> Optimum:
-        """Optimise from the likeliest start in each group, and return the best result."""
-        best = self._judged(self._maximise_from(basins[0]))
-        for starts in basins[1:]:
-            if self.steps < self.max_steps:
-                other = self._judged(self._maximise_from(starts, known=best))
-                best = other if other.beats(best) else best
+    def begin(self, which: np.ndarray, basins: list[list[np.ndarray]]) -> Ascent:
+        """Put a climber on the likeliest start in each group. A start may have a row a problem."""
+
+        def likeliest(basin: list[np.ndarray]) -> np.ndarray:
+            starts = np.empty((len(which), len(basin), basin[0].shape[-1]))
+            for i, x in enumerate(basin):
+                starts[:, i] = x[which] if x.ndim > 1 else x
+            return self.objective.likeliest(which, starts)
+
+        return Ascent(self, which, np.stack(list(map(likeliest, basins)), 1))
+
+    def finish(self, ascent: Ascent, rows: np.ndarray | slice = slice(None)) -> Maxima:
+        """Take some problems of an ascent to their best maxima.
+
+        The highest climber is examined, and the next only if that one is at no maximum.
+        """
+        ascent.run(ascent.climbers[rows])
+        highest, *others = ascent.ranked(rows).T
+        best = self._settle(ascent, highest)
+        for climbers in others:
+            has_steps = self.steps[ascent.owners[climbers]] < self.spec.max_steps
+            if len(again := np.flatnonzero(~best.converged & has_steps)):
+                ascent.run(climbers[again, None])
+                best = best.improved(again, self._settle(ascent, climbers[again]))[0]
         return best
 
-    def _judged(self, optimum: Optimum) -> Optimum:
-        """Let the family refuse a point whose parameters are in range."""
-        fault = self.problem.model(optimum.x)._fit_hints().fault()
-        return optimum._replace(diagnosis=Diagnosis(fault=fault)) if fault else optimum
+    def _settle(self, ascent: Ascent, climbers: np.ndarray) -> Maxima:
+        """Examine where some climbers stand, and climb on while that shows a better point."""
+        which, optimiser = ascent.owners[climbers], ascent.optimiser
+        x, starts = optimiser.x[climbers], ascent.starts.reshape(optimiser.x.shape)[climbers]
+        found, rows = Maxima.at(x, optimiser.value[climbers]), np.arange(len(x))
+        if isinstance(optimiser, Scoring) and not self.spec.stderr:
+            # The Hessian of a wide correlation matrix would cost far more than its fit.
+            found.converged[:] = optimiser.shortfall(climbers) * self.rows[which] < SOUGHT
+            if found.converged.all():
+                return found
+        # A climb along a ridge has no end, and examining it would be costly and in vain.
+        ridges = self.spec.problem.ask(lambda model, _: model._fit_hints().ridge(), which, x)
+        for k, ridge in ridges.items():
+            if optimiser.shortfall(climbers[[k]])[0] * self.rows[which[k]] > _UNFINISHED:
+                found.refuse(k, ridge)
+        if not len(rows := np.flatnonzero(found.fault == "")):
+            return found
 
-    def _across_kinks(self, optimum: Optimum) -> Optimum:
-        """Judge the optimum again, with a curvature that allows for kinks in the likelihood."""
-        x, local, diagnosis = optimum
-        if (
-            diagnosis.edge
-            or not np.isfinite(local.value)
-            or not np.isfinite(local.information).all()
-        ):
-            return optimum
-        if (wide := across_kinks(self.objective, x, local, self.convergence.rows)) is None:
-            return optimum
-        rest = [i for i in range(len(x)) if i not in diagnosis.statuses]
-        if self.convergence.shortfall(wide, rest) < ACCEPTED_ON_A_KINK:
-            return Optimum(x, wide, Diagnosis(True, diagnosis.statuses))
-        return Optimum(
-            x, wide, Diagnosis(fault="the likelihood has kinks, and the optimiser stuck on one")
-        )
-
-    def _stopped_by_edge(self, x: np.ndarray, local: Expansion) -> bool:
-        feasible = np.isfinite(local.value) and np.isfinite(x).all()
-        return bool(feasible and self.is_default and touches_edge(self.objective, x))
-
-    def _follow_edge(self, x: np.ndarray, local: Expansion, start: np.ndarray) -> Optimum:
-        if not is_cornered(self.objective, x, local.gradient):
-            x, steps = along_edge(self.objective, start, self.max_steps - self.steps)
-            self.steps, local = self.steps + steps, self.expand(x)
-        if self.steps >= self.max_steps or not touches_edge(self.objective, x):
-            return Optimum(x, local, self.convergence.examine(x, local, start))
-        return Optimum(x, local, Diagnosis(converged=True, edge="maximum"))
-
-    def _maximise_from(self, starts: list[np.ndarray], known: Optimum | None = None) -> Optimum:
-        """Climb from the likeliest start. A path that comes to the `known` maximum ends there."""
-        x = start = self.objective.likeliest(starts)
-        if not len(x):
-            value = self.value(x)
-            diagnosis = Diagnosis(bool(np.isfinite(value)), fault="the likelihood is not finite")
-            return Optimum(x, Expansion(value, x, np.zeros((0, 0))), diagnosis)
-
-        shortfall = np.inf
-        if self.is_default:
-            x, steps, shortfall = self.objective.head_start(x, self.max_steps - self.steps)
-            self.steps += steps
-        arrived = shortfall * self.convergence.rows < SOUGHT
-        if 0.01 < shortfall * self.convergence.rows < np.inf and (
-            ridge := self.problem.model(x)._fit_hints().ridge()
-        ):
-            return Optimum(
-                x, Expansion(*self.objective.with_gradient(x), None), Diagnosis(fault=ridge)
-            )
-        if arrived and not self.needs_hessian:
-            return Optimum(x, Expansion(*self.objective.with_gradient(x), None), Diagnosis(True))
-
-        # A bounded parameter has a natural scale, its log; a coefficient may be in any units.
-        local = None if all(slot.bounded for slot in self.convergence.slots) else self.expand(x)
+        found = found._replace(information=np.broadcast_to(np.nan, (*x.shape, x.shape[1])))
+        x, moved = x[rows], np.ones(len(rows), bool)
         for attempt in range(_ROUNDS):
-            # In the first round, curvature may only shorten steps, since a long one could land on a
-            # plateau.
-            basis, before = _axes(local, len(x), 1e-4 if attempt else 1.0), self.steps
-            path = () if arrived and not attempt else self.optimiser.steps(self.objective, x, basis)
-            for best, value in itertools.islice(path, self.max_steps - self.steps):
-                x, self.steps = best, self.steps + 1
-                if self.bar is not None:
-                    self.bar.set_postfix_str(f"mean log-likelihood {value:.6f}", refresh=False)
-                    self.bar.update()
-                if known is not None and known.is_beside(x, value, self.convergence.rows):
-                    return known
-            moved = self.steps > before
-            local = self.expand(x) if moved or local is None else local
-            diagnosis = self.convergence.examine(x, local, start)
-            if not diagnosis.converged and self._stopped_by_edge(x, local):
-                return self._follow_edge(x, local, start)
-            if diagnosis.better is not None and attempt < _ROUNDS - 1:
-                x, local = diagnosis.better, self.expand(diagnosis.better)
-            elif diagnosis.converged or not self.is_default or (attempt and not moved):
+            check = Examination(
+                self.objective, which[rows], self.rows[which[rows]], x, starts[rows]
+            )
+            now, is_stuck = check.found, ~check.found.converged & ~check.has_better
+            if self.spec.optimizer is None:
+                for k in np.flatnonzero(is_stuck & np.isfinite(now.value) & np.isfinite(x).all(1)):
+                    is_stuck[k] = not self._follow_edge(which[rows[k]], check, k)
+            found = found.put(rows, now)
+            has_steps = self.steps[which[rows]] < self.spec.max_steps
+            again = check.has_better | (
+                is_stuck & moved & has_steps & (self.spec.optimizer is None)
+            )
+            if attempt == _ROUNDS - 1 or not again.any():
                 break
-        assert local is not None
-        fault = diagnosis.fault or "a likelier point lies nearby"
-        optimum = Optimum(x, local, dataclasses.replace(diagnosis, fault=fault))
-        return self._across_kinks(optimum) if self.may_kink else optimum
+            x, rows = np.where(check.has_better[:, None], check.better, x)[again], rows[again]
+            onward = Ascent(self, which[rows], x[:, None], now.information[again])
+            onward.run(onward.climbers)
+            x, moved = onward.optimiser.x, onward.optimiser.steps > 0
+        if self.spec.problem.example._may_kink():
+            found = self._across_kinks(which, found)
+        # The family may refuse a point whose parameters are in range.
+        faults = self.spec.problem.ask(lambda model, _: model._fit_hints().fault(), which, found.x)
+        for k, fault in faults.items():
+            found.refuse(k, fault)
+        return found
 
+    def _follow_edge(self, problem: int, check: Examination, k: int) -> bool:
+        """If a row on the edge of the support stopped climber k, find the maximum along that."""
+        objective, found = self.objective.alone(problem), check.found
+        if not touches_edge(objective, x := found.x[k]):
+            return False
+        if not is_cornered(objective, x, check.local.gradient[k]):
+            x, steps = along_edge(
+                objective, check.start[k], self.spec.max_steps - self.steps[problem]
+            )
+            self.steps[problem] += steps
+            again = Examination(objective, FIRST, self.rows[[problem]], x[None], check.start[[k]])
+            for part, new in zip(found, again.found, strict=True):
+                part[k] = new[0]
+        if self.steps[problem] < self.spec.max_steps and touches_edge(objective, x):
+            found.converged[k], found.statuses[k], found.edge[k] = True, 0, "maximum"
+        return True
 
-def _axes(local: Expansion | None, size: int, floor: float) -> np.ndarray:
-    """Find axes along which the curvature is 1, taking it to be at least `floor`."""
-    if local is None or not np.isfinite(local.information).all():
-        return np.eye(size)
-    curvatures, axes = np.linalg.eigh(local.information)
-    return axes / np.sqrt(np.maximum(abs(curvatures), floor))
+    def _across_kinks(self, which: np.ndarray, found: Maxima) -> Maxima:
+        """Judge each point again, with a curvature that allows for kinks in the likelihood."""
+        finite = np.isfinite(found.value + found.information.sum((1, 2)))
+        if not len(chosen := np.flatnonzero(finite & (found.edge == ""))):
+            return found
+        own, which = found.take(chosen), which[chosen]
+        wide, kinked = across_kinks(self.objective, which, own.x, own.information, self.rows[which])
+        local = Expansion(None, self.objective.evaluate(which, own.x).gradient, wide)
+        is_near = shortfall(local, self.rows[which], own.statuses == 0) < ACCEPTED_ON_A_KINK
+        own.information[:], own.converged[kinked] = wide, True
+        for k in np.flatnonzero(kinked & ~is_near):
+            own.refuse(k, "the likelihood has kinks, and the optimiser stuck on one")
+        return found.put(chosen, own)

@@ -21,6 +21,7 @@ from igjax.inference import (
     check_level,
     number,
     paragraphs,
+    progress_bar,
     specification_of,
 )
 from igjax.inference.data import Observations
@@ -127,31 +128,33 @@ def bootstrap(
             "Scale them to sum to the number of observations."
         )
 
-    def draw(i: int) -> Observations:
-        rng = np.random.default_rng([seed, i])
-        counts = rng.multinomial(round(weights.sum()), weights / weights.sum())
-        return spec.data.like(values, counts.astype(float))
+    def draw(numbers: Any) -> Observations:
+        rngs = (np.random.default_rng([seed, i]) for i in np.ravel(numbers))
+        counts = [rng.multinomial(round(weights.sum()), weights / weights.sum()) for rng in rngs]
+        shaped = np.reshape(counts, (*np.shape(numbers), -1)).astype(float)
+        return spec.data.like(np.broadcast_to(values, (*shaped.shape, values.shape[1])), shaped)
 
     original = result.joint if joint else None
 
-    def measure(x: np.ndarray, rows: Observations | None = None) -> PyTree:
+    def measure(x: np.ndarray, replicate: int | None = None) -> PyTree:
         if statistic is None:
             with np.errstate(over="ignore"):
                 return _each(on_host, problem.space.params(x))
-        model = problem.model(x)
+        model, has_margins = problem.model(x), joint or not spec.data.on_ranks
+        rows = draw(replicate) if replicate is not None and has_margins and spec.data.ranked else None
         model = model if rows is None else _with_margins(model, values, rows)
         if original is not None:
             model = model.model if isinstance(model, Censored) else model
             model = model if isinstance(model, Joint) else _around(model, original, rows)
         return _each(on_host, statistic(model))
 
-    found: list[PyTree] = []
-    converged: list[bool] = []
     with in_host_settings():
-        estimate = measure(result._x)
-        for refit in refits(result, spec, draw, replicates, progress):
-            found.append(measure(refit.x, refit.data))
-            converged.append(refit.converged)
+        estimate, found = measure(result._x), []
+        x, converged, _ = refits(result, spec, draw, replicates, progress)
+        with progress_bar("statistic", progress, replicates) as bar:
+            for replicate, own in enumerate(x):
+                found.append(measure(own, replicate))
+                bar.update()
     stacked = _each(lambda *leaves: np.stack(leaves), *found)
     hidden = {slot.name for slot in problem.space.slots if not slot.free}
     for slot in (slot for slot in problem.space.slots if slot.correlation):
@@ -162,7 +165,7 @@ def bootstrap(
         _shown={name: result._labeller()(name) for name in result.names if statistic is None},
         estimate=estimate,
         replicates=stacked,
-        converged=np.array(converged),
+        converged=converged,
     )
 
 

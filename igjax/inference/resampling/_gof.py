@@ -9,6 +9,7 @@ of the N replicates have a statistic of at least S, the p-value is (k + 1) / (N 
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from jax import Array
 from igjax._jax import in_host_settings
 from igjax._programs import Program
 from igjax.copulas import Copula
+from igjax.copulas.vine import Vine
 from igjax.core import Parametric
 from igjax.inference import FitResult, paragraphs, specification_of
 from igjax.inference.data import Observations, empirical_cdf, weighted_pseudo_obs
@@ -72,42 +74,48 @@ def gof(
     rows = len(data.values)
     # Only the order of an estimated column is used, and an atom would tie its draws.
     model = model._with_margins(dict.fromkeys(data.jumping, Unit())) if data.jumping else model
-    order, ones = data.values.argsort(0), np.ones(rows)
+    order = data.values.argsort(0)
 
-    def draw(i: int) -> Observations:
-        values = np.array(model.sample(_key(seed, i), (rows,)), float)
+    def draw(numbers: Any) -> Observations:
+        samples = [model.sample(_key(seed, int(i)), (rows,)) for i in np.ravel(numbers)]
+        values = np.reshape(np.array(samples, float), (*np.shape(numbers), rows, -1))
         # Each draw takes the place of the observation that has its rank.
-        sources = np.take_along_axis(order, values.argsort(0).argsort(0), 0)
-        ranked = list(data.ranked)
-        values[:, ranked] = np.take_along_axis(data.values, sources, 0)[:, ranked]
-        tied = None if data.tied is None else np.take_along_axis(data.tied, sources, 0)
-        return data._replace(values=values, tied=tied)
+        sources = np.empty(values.shape, int)
+        np.put_along_axis(sources, values.argsort(-2), np.broadcast_to(order, values.shape), -2)
+        ranked, columns = list(data.ranked), np.arange(model.dim)
+        values[..., ranked] = data.values[sources, columns][..., ranked]
+        tied = None if data.tied is None else data.tied[sources, columns]
+        ties = None if data.ties is None else np.broadcast_to(data.ties, values[..., 0, :].shape)
+        weights = np.ones(values.shape[:-1])
+        return data._replace(values=values, weights=weights, ties=ties, tied=tied, raw=None)
 
-    def distance(x: np.ndarray, data: Observations) -> float:
+    def distances(x: np.ndarray, data: Observations) -> np.ndarray:
         # The empirical copula counts a whole tie, so use its top rank (Kojadinovic, 2017).
-        u, fitted = weighted_pseudo_obs(data.values, ones, ties=1.0), problem.model(x)
-        copula = fitted.copula if isinstance(fitted, Joint) else fitted
-        if copula._fit_hints().by_edges:
-            # A vine's cdf takes milliseconds a row, so the same many draws stand in for every fit.
-            count = max(_DRAWS_A_ROW * rows, _LEAST_DRAWS)
-            cdf = empirical_cdf(np.asarray(copula.sample(jax.random.key(seed), count)), u)
-        else:
-            cdf = np.asarray(copula.cdf(u))
-        return float(np.sum((empirical_cdf(u) - cdf) ** 2))
+        u = weighted_pseudo_obs(data.values, data.weights, ties=1.0).reshape(len(x), rows, -1)
+        fitted = [
+            _fitted_cdf(problem.model(own), points, seed) for own, points in zip(x, u, strict=True)
+        ]
+        return ((np.array(list(map(empirical_cdf, u))) - np.array(fitted)) ** 2).sum(1)
 
     with in_host_settings():
-        statistic, found, converged = distance(result._x, data), [], []
-        for refit in refits(result, spec, draw, replicates, progress):
-            found.append(distance(refit.x, refit.data))
-            converged.append(refit.converged)
-    null = np.array(found)
+        statistic = float(distances(result._x[None], data)[0])
+        _, converged, null = refits(result, spec, draw, replicates, progress, distances)
     return GofResult(
         statistic=statistic,
         pvalue=float(1 + np.sum(~(null < statistic))) / (replicates + 1),
         _notices=result._notices,
         replicates=null,
-        converged=np.array(converged),
+        converged=converged,
     )
+
+
+def _fitted_cdf(model: Any, u: np.ndarray, seed: int) -> Any:
+    copula = model.copula if isinstance(model, Joint) else model
+    if not isinstance(copula._core()[0], Vine):
+        return copula.cdf(u)
+    # A vine's cdf takes milliseconds a row, so the same many draws stand in for every fit.
+    count = max(_DRAWS_A_ROW * len(u), _LEAST_DRAWS)
+    return empirical_cdf(np.asarray(copula.sample(jax.random.key(seed), count)), u)
 
 
 def _row_by_row(spec: Specification, model: Parametric) -> Specification:

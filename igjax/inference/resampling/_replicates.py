@@ -1,24 +1,31 @@
 """Fitting one model to many data sets, as `bootstrap` and `gof` do."""
 
-import itertools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from igjax._jax import tuning
+from igjax._programs import map_on_devices, workers
 from igjax.inference import FitResult, check_seed, progress_bar
 from igjax.inference.data import Observations
-from igjax.inference.likelihood import Objective, Specification
+from igjax.inference.likelihood import InClosedForm, Specification
 from igjax.inference.methods import Stages, estimate
-from igjax.inference.optimise import LBFGS, SOUGHT
+from igjax.inference.optimise import ACCEPTED_ROUGHLY, SOUGHT_ROUGHLY, Ascent, Search
 
 _MOST_STEPS = 100
 
+Draw = Callable[[Any], Observations]
+"""Maps the number of a replicate to its data, and an array of numbers to a batch."""
 
-class Refit(NamedTuple):
-    data: Observations
+
+class Refits(NamedTuple):
+    """Every array has a row for each replicate."""
+
     x: np.ndarray
-    converged: bool
+    converged: np.ndarray
+    measures: np.ndarray
 
 
 def check_replicates(replicates: object, seed: object) -> None:
@@ -46,39 +53,43 @@ def percentile_interval(values: np.ndarray, level: float) -> np.ndarray:
 def refits(
     result: FitResult,
     spec: Specification,
-    draw: Callable[[int], Observations],
+    draw: Draw,
     count: int,
     progress: bool,
-) -> Iterator[Refit]:
-    """Fit the model to `draw(0)`, `draw(1)` and so on.
+    measure: Callable[[np.ndarray, Observations], np.ndarray] = lambda x, data: np.zeros(len(x)),
+) -> Refits:
+    """Fit the model to `count` replicates, and `measure` the fits of each batch on its data.
 
     Each replicate takes a few steps from the original estimate, with none of the checks of `fit`.
     If those do not reach a maximum, the full `fit` is used.
     """
     stages, start = _stages(result, spec), _start(result)
+    is_large = spec.takes_batches and count * len(spec.data.values) >= tuning.LARGE_BATCH_ROWS
+
+    def refit(numbers: Any) -> Refits:
+        data = draw(numbers)
+        which, x = np.arange(data.count), np.tile(start, (data.count, 1))
+        converged = np.full(data.count, bool(stages) or not start.size)
+        for stage, free, information in stages:
+            search = Search(own := stage._replace(data=data, is_large=is_large), own.objective())
+            known = None if isinstance(search.objective, InClosedForm) else information
+            ascent = Ascent(search, which, x[:, None], known, free)
+            ascent.run(ascent.climbers, SOUGHT_ROUGHLY, _MOST_STEPS)
+            x = ascent.optimiser.x
+            converged &= ascent.optimiser.shortfall(which) * search.rows < ACCEPTED_ROUGHLY
+        for k in np.flatnonzero(~converged):
+            found = estimate(_from(spec, result, data.take(k)))
+            x[k], converged[k] = found.x, found.converged
+        bar.update(data.count)
+        return Refits(x, converged, measure(x, data))
+
+    parts: Any = range(count)
+    if spec.takes_batches:
+        threads = len(workers())
+        rounds = math.ceil(count * spec.data.values.size / tuning.BATCH_CELLS.here / threads)
+        parts = np.array_split(np.arange(count), min(rounds * threads, count))
     with progress_bar("replicates", progress, count) as bar:
-        for data in map(draw, range(count)):
-            x, converged = start, bool(stages) or not start.size
-            for objective, basis in stages:
-                own = objective.replace(u=data.cells(), shares=data.shares(), margins=data.jumping)
-                x, arrived = _climb(own, x, basis, max(data.total, len(data.values)))
-                converged &= arrived
-            if not converged:
-                found = estimate(_from(spec, result, data))
-                x, converged = found.x, found.converged
-            bar.update()
-            yield Refit(data, x, bool(converged))
-
-
-def _climb(
-    objective: Objective, x: np.ndarray, basis: np.ndarray, rows: float
-) -> tuple[np.ndarray, bool]:
-    x, _, shortfall = objective.head_start(x, _MOST_STEPS)
-    if shortfall * rows < SOUGHT:
-        return x, True
-    optimiser = LBFGS(enough=SOUGHT / rows)
-    steps = list(itertools.islice(optimiser.steps(objective, x, basis), _MOST_STEPS))
-    return steps[-1].x if steps else x, optimiser.arrived
+        return Refits(*map(np.concatenate, zip(*map_on_devices(refit, parts), strict=True)))
 
 
 def _start(result: FitResult) -> np.ndarray:
@@ -98,28 +109,23 @@ def _from(spec: Specification, result: FitResult, data: Observations) -> Specifi
     )
 
 
-def _stages(result: FitResult, spec: Specification) -> list[tuple[Objective, np.ndarray]]:
-    """Give the objective of each stage, and the axes along which to maximise it.
-
-    The axes come from the fit's covariance, so the curvature along each is close to 1.
-    """
-    stages = [(spec.problem, np.ones(len(result._x), bool))]
+def _stages(result: FitResult, spec: Specification) -> list[tuple[Specification, np.ndarray, Any]]:
+    """Give each stage of a refit, the coordinates that it moves, and a curvature to begin with."""
     if spec.method in ("itau", "sequential"):
         return []
+    stages = [(spec.problem, np.ones(len(result._x), bool))]
     if spec.method == "two-stage":
         split = Stages.of(spec.problem)
-        stages = [
-            (split.with_margins_alone(), split.in_margins),
-            (spec.problem, ~split.in_margins),
-        ]
+        stages = [(split.with_margins_alone(), split.in_margins), (spec.problem, ~split.in_margins)]
 
-    known = ~np.isnan(np.diag(result._x_cov))
-    spread = np.where(known[:, None] & known, result._x_cov * result.nobs, np.eye(len(known)))
-    found = []
-    for problem, free in (stage for stage in stages if stage[1].any()):
-        own = spread[np.ix_(free, free)]
-        variances, axes = np.linalg.eigh(own) if known.any() else (np.ones(len(own)), own)
-        basis = np.zeros((len(free), free.sum()))
-        basis[free] = axes * np.sqrt(abs(variances))
-        found.append((spec._replace(problem=problem).objective(), basis))
-    return found
+    def information(free: np.ndarray) -> np.ndarray | None:
+        known = free & ~np.isnan(np.diag(result._x_cov))
+        if free.all() and not known.any():
+            return None
+        spread = np.where(known[:, None] & known, result._x_cov * result.nobs, np.eye(len(known)))
+        return np.linalg.inv(spread)
+
+    plain = spec._replace(optimizer=None, stderr=False, max_steps=_MOST_STEPS)
+    return [
+        (plain._replace(problem=p), free, information(free)) for p, free in stages if free.any()
+    ]

@@ -11,8 +11,9 @@ import igjax
 from igjax.copulas.elliptical._quantiles import StudentScores
 from igjax.inference._fit import specify_fit
 from igjax.inference.data import read_data
-from igjax.inference.likelihood._closed_form import InClosedForm
+from igjax.inference.likelihood import InClosedForm, Likelihood
 from igjax.inference.likelihood._objective import InBlocks
+from igjax.inference.likelihood._pairs import InPairs
 from igjax.testing._assertions import compilations
 
 CORR = np.array([[1, 0.6, -0.3], [0.6, 1, 0.2], [-0.3, 0.2, 1]])
@@ -46,9 +47,11 @@ def test_the_derivatives_are_those_of_the_density(model, fixed):
     u = student_rows(300, CORR, 3.0)[:, : model.dim]
     weights = np.arange(300) % 3
     spec = specify_fit(model, read_data(u), weights=weights, ranks=False, fixed=fixed)
-    closed, x = spec.objective(with_scores=True), spec.problem.space.vector({})
-    assert isinstance(closed, InClosedForm)
-    found, wanted = closed.expand(x), InBlocks(closed.likelihood, True).expand(x)
+    space, build, *_ = spec.problem
+    likelihood = Likelihood(space, build, spec.data.values, spec.data.shares())
+    closed, x = InClosedForm(likelihood, True), space.vector({})
+    found, wanted = closed.expand(x), InBlocks(likelihood, True).expand(x)
+    assert isinstance(spec.objective(), InClosedForm if model.dim > 2 else InPairs)
 
     assert_allclose(found.value, wanted.value, 1e-12, 1e-12)
     assert_allclose(found.gradient, wanted.gradient, 1e-8, 1e-10)
@@ -59,6 +62,34 @@ def test_the_derivatives_are_those_of_the_density(model, fixed):
     )
     for j in range(model.dim):
         assert_allclose(found.drifts(j) @ found.to_x, wanted.drifts(j), 1e-5, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("model", "fixed"),
+    [
+        (igjax.Gaussian(-0.999), None),
+        (igjax.StudentT(0.3, 4.0), None),
+        (igjax.StudentT(0.3, 0.02), None),
+        (igjax.StudentT(0.3, 1e5), None),
+        (igjax.Reflected(igjax.StudentT(0.3, 4.0), [0]), "corr"),
+        (igjax.Reflected(igjax.Permuted(igjax.IG(5.0, 2.5), (1, 0)), [0]), None),
+    ],
+    ids=str,
+)
+def test_the_derivatives_of_a_batch_of_pairs_are_those_of_the_density(model, fixed):
+    u, weights = student_rows(300, CORR, 3.0)[:, :2], np.arange(300) % 3
+    spec = specify_fit(model, read_data(u), weights=weights, ranks=False, fixed=fixed)
+    space, build, *_ = spec.problem
+    general = InBlocks(Likelihood(space, build, spec.data.values, spec.data.shares()), True)
+    x = space.vector({})
+    found, wanted = spec.objective().expand(x), general.expand(x)
+    assert_allclose(found.value, wanted.value, 1e-12, 1e-12)
+    assert_allclose(found.gradient, wanted.gradient, 1e-8, 1e-10)
+    assert_allclose(found.information, wanted.information, 1e-6, 1e-8)
+    assert_allclose(found.scores[weights > 0], wanted.scores[weights > 0], 1e-5, 1e-7)
+    for j in range(2):
+        size = abs(wanted.drifts(j)).max()
+        assert_allclose(found.drifts(j), wanted.drifts(j), 1e-4, 1e-5 * size + 1e-7)
 
 
 @pytest.mark.parametrize("df", [0.01, 0.3, 1.0, 4.5, 60.0, 1e4])

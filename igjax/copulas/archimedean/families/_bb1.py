@@ -81,7 +81,7 @@ class _Positive(ClaytonGenerator):
         return self._log_step(order, log_s, log_hazard)
 
 
-@register(among="extreme")
+@register(among="vine")
 class BB1(TwoParameterFamily):
     """The BB1 copula, with its own dependence in each tail.
 

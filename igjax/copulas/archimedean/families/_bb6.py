@@ -59,7 +59,7 @@ class BB6Generator(OuterPower):
         return JoeGenerator(self.theta * self.delta)._tail_dependence(like)
 
 
-@register(among="extreme")
+@register(among="vine")
 class BB6(TwoParameterFamily):
     """The BB6 copula, with upper tail dependence.
 

@@ -101,7 +101,7 @@ class BB7Generator(Composed):
         return lower, *self._outer()._tail_dependence(like)[1:]
 
 
-@register(among="extreme")
+@register(among="vine")
 class BB7(TwoParameterFamily):
     """The BB7 or Joe–Clayton copula, in which each parameter sets the dependence in one tail.
 

@@ -145,7 +145,7 @@ class BB8Generator(TwoParameterGenerator):
 _FRANK = "In that limit the family is Frank: fit Frank instead."
 
 
-@register(among="extreme")
+@register(among="vine")
 class BB8(TwoParameterFamily):
     """The BB8 or Joe–Frank copula, with a tight upper corner but no tail dependence.
 

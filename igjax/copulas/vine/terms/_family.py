@@ -15,11 +15,11 @@ from jax import Array
 from igjax._jax import common_dtype, tuning
 from igjax._numerics import Tails
 from igjax._programs import Program, block_rows, is_laid_out_by_row
-from igjax.copulas import Copula
+from igjax.copulas import Copula, Orientation
 from igjax.copulas.vine.evaluation import apply, as_point, logits_of, step_program
-from igjax.copulas.vine.fitting._intervals import in_intervals
 from igjax.copulas.vine.structure import Action
-from igjax.core import Space
+from igjax.copulas.vine.terms._intervals import in_intervals
+from igjax.core import Space, nan_unless
 
 
 def cell_logits(cells: np.ndarray) -> np.ndarray:
@@ -28,40 +28,27 @@ def cell_logits(cells: np.ndarray) -> np.ndarray:
     return logits_of(Tails.of(np.ascontiguousarray(cells.transpose(1, 2, 0))))
 
 
-class Turn(NamedTuple):
-    """A pair's orientation: the copula inside it sees `signs * values[order]`."""
-
-    order: np.ndarray
-    signs: np.ndarray
-
-    @classmethod
-    def of(cls, pair: Copula, ends: int) -> "Turn":
-        _, columns, mirrored = pair._core()
-        signs = np.where(mirrored, -1, 1)
-        order = [ends * j + np.arange(ends)[::s] for j, s in zip(columns, signs, strict=True)]
-        return cls(np.concatenate(order), signs.repeat(ends))
-
-    def inward(self, values: np.ndarray) -> np.ndarray:
-        return self.signs[:, None] * values[self.order]
-
-    def outward(self, array: np.ndarray, axis: int = 0, start: int = 0) -> None:
-        """Undo `inward` in place, on the entries of an axis that begin at `start`."""
-        own = np.moveaxis(array, axis, -1)[..., start : start + len(self.order)]
-        own[..., self.order] = own * self.signs
-
-
-class Member(NamedTuple):
+class PairFamily(NamedTuple):
     """A family without its wrappers, and the map from x to its parameters."""
 
     core: Copula
     space: Space
 
     @classmethod
-    def of(cls, core: Copula, space: Space) -> "Member":
+    def of(cls, core: Copula, space: Space) -> "PairFamily":
         """Set the free parameters to those of x = 0, so that edges of one kind are equal."""
         space = space.holding((), zeros := np.zeros(len(space.coordinates)))
-        member = cls(core._replace(space.params(zeros)), space)
-        return jax.tree.map(lambda leaf: np.asarray(leaf, common_dtype(())), member)
+        family = cls(core._replace(space.params(zeros)), space)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, common_dtype(())), family)
+
+    @classmethod
+    def with_x(cls, pair: Copula) -> tuple["PairFamily", np.ndarray]:
+        """Give the family of a fitted pair, and the pair's own x."""
+        core = pair._core()[0]
+        hints = core._fit_hints()
+        space = Space.of(core._parameters(), hints.floors, hints.held())
+        with np.errstate(divide="ignore"):
+            return cls.of(core, space), space.vector({}, inside=0)
 
     @property
     def kind(self) -> Hashable:
@@ -77,12 +64,12 @@ class Member(NamedTuple):
         return not (hints.edge_power() < np.inf == usual.edge_power() or hints.fault())
 
     def bound(self, program: Program, *shapes: tuple[int, ...]) -> Callable[..., Any]:
-        """Get a program's code, as a function of its arrays after the member."""
+        """Get a program's code, as a function of its arrays after this one."""
         leaves, tree = jax.tree.flatten((self, *(np.zeros(s, common_dtype(())) for s in shapes)))
         run, own = program.compiled(tree, leaves), leaves[: -len(shapes)]
         return lambda *arrays: run(*own, *(np.asarray(a, leaves[-1].dtype) for a in arrays))
 
-    def terms(self, x: np.ndarray, z: np.ndarray, turn: Turn) -> np.ndarray:
+    def terms(self, x: np.ndarray, z: np.ndarray, turn: Orientation) -> np.ndarray:
         """Compute the terms. For points, the program is that of the vine's density."""
         z, which = distinct(z)
         if len(z) == 2:
@@ -91,7 +78,7 @@ class Member(NamedTuple):
             run = self.bound(_in_intervals, x.shape, (len(z), size := tuning.WIDE_CELL_ROWS))
             parts = [run(x, block) for block in blocks_of(turn.inward(z), size)]
             terms = np.concatenate(parts, -1, dtype=float)[:, which]
-        turn.outward(terms, 0, 1)
+        terms[1:] = turn.outward(terms[1:])
         return terms
 
     def step(self, action: Action, x: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -106,22 +93,21 @@ class Member(NamedTuple):
 
     def linearisation(
         self, values: int, many: bool = False
-    ) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-        """Make the map from x, the values and a `Turn` to the terms and their partial derivatives.
+    ) -> Callable[..., tuple[np.ndarray, ...]]:
+        """Make the map from x, the values and an orientation to the terms and their partials.
 
         The first axis of the derivatives runs over the values, and then over x.
         """
         size = tuning.EDGE_ROWS[many]
         run = self.bound(_linearised, (len(self.space.coordinates),), (values, size))
 
-        def linearised(x: np.ndarray, z: np.ndarray, turn: Turn) -> tuple[np.ndarray, np.ndarray]:
+        def linearised(x: np.ndarray, z: np.ndarray, turn: Orientation) -> tuple[np.ndarray, ...]:
             z, which = distinct(z)
             parts = zip(*[run(x, block) for block in blocks_of(turn.inward(z), size)], strict=True)
             terms, partials = (np.concatenate(p, -1, dtype=float)[..., which] for p in parts)
             partials[values:][np.isinf(x)] = 0
-            turn.outward(terms, 0, 1)
-            turn.outward(partials, 1, 1)
-            turn.outward(partials)
+            terms[1:], partials[:, 1:] = turn.outward(terms[1:]), turn.outward(partials[:, 1:], 1)
+            partials[:values] = turn.outward(partials[:values])
             return terms, partials
 
         return linearised
@@ -142,16 +128,16 @@ def blocks_of(z: np.ndarray, size: int) -> Iterator[np.ndarray]:
 
 
 @Program
-def _in_intervals(member: Member, x: Array, z: Array) -> Array:
-    return in_intervals(member.at(x), z)
+def _in_intervals(family: PairFamily, x: Array, z: Array) -> Array:
+    return in_intervals(family.at(x), z)
 
 
 @Program
-def _linearised(member: Member, x: Array, z: Array) -> tuple[Array, Array]:
+def _linearised(family: PairFamily, x: Array, z: Array) -> tuple[Array, Array]:
     def terms(z: Array, x: Array) -> Array:
         if len(z) > 2:
-            return in_intervals(member.at(x), z)
-        return jnp.stack(apply(Action.FORWARD, member.at(x), z[0], z[1]))
+            return in_intervals(family.at(x), z)
+        return jnp.stack(apply(Action.FORWARD, family.at(x), z[0], z[1]))
 
     def along(way: Array) -> tuple[Array, Array]:
         return jax.jvp(
@@ -162,25 +148,27 @@ def _linearised(member: Member, x: Array, z: Array) -> tuple[Array, Array]:
 
 
 @Program
-def segment_totals(member: Member, x: Array, z: Array, weights: Array) -> Array:
-    """Sum over segments of rows, each of which has its own x.
+def row_terms(family: PairFamily, x: Array, z: Array) -> tuple[Array, ...]:
+    """Give each row's log density, and then its derivative in each coordinate of x.
 
-    A segment's row of the result has its log-likelihood, gradient, and the scores' outer product.
+    The rows come in segments, each with its own x. The axes of z are the segments, the two columns
+    and the rows.
     """
 
-    def log_term(pair: Copula, z: Array) -> Array:
-        return pair._log_prob(as_point(z[0], z[1]))
+    def log_density(pair: Copula, z: Array) -> Array:
+        return pair._log_prob(as_point(z[..., 0, :], z[..., 1, :]))
 
     def logs(x: Array) -> Array:
-        pairs = jax.vmap(member.at)(x)
-        if not is_laid_out_by_row(member.core):
-            return jax.vmap(log_term, (0, 1))(pairs, z)
-        return log_term(pairs._aligned(2, axis=1), z)
+        pairs = jax.vmap(family.at)(x)
+        valid = jax.vmap(lambda pair: pair._valid().all(), axis_size=len(x))(pairs)
+        if is_laid_out_by_row(family.core):
+            found = log_density(pairs._aligned(2, axis=1), z)
+        else:
+            found = jax.vmap(log_density)(pairs, z)
+        return nan_unless(valid[:, None], jnp.broadcast_to(found, z[:, 0].shape))
 
     def along(way: Array) -> tuple[Array, Array]:
-        return jax.jvp(logs, (x,), (jnp.broadcast_to(way, x.shape),))
+        return jax.jvp(logs, (x,), (jnp.broadcast_to(way[None], x.shape),))
 
     value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(x.shape[1], dtype=x.dtype))
-    scores = jnp.unstack(slopes)
-    terms = [value, *scores, *(a * b for a in scores for b in scores)]
-    return jnp.stack([(weights * term).sum(-1) for term in terms], -1)
+    return value, slopes

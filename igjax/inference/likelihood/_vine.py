@@ -17,23 +17,24 @@ import numpy as np
 
 from igjax._jax import by_kind, tuning
 from igjax._programs import map_in_threads
-from igjax.copulas.vine.evaluation import Laws
-from igjax.copulas.vine.fitting._pairs import fit_family
-from igjax.copulas.vine.fitting._scoring import ACCEPTED, MOST_STEPS, SOUGHT, Totals, climb
-from igjax.copulas.vine.fitting._terms import Member, Turn, cell_logits
+from igjax.copulas import Orientation
+from igjax.copulas.vine import Vine
 from igjax.copulas.vine.structure import plans
+from igjax.copulas.vine.terms import PairFamily, cell_logits
 from igjax.core import Expansion, Space
+from igjax.inference.likelihood._likelihood import Likelihood, Totals
+from igjax.inference.likelihood._objective import Evaluation, Objective
 
 _STEP = 1e-4
 
 
-class _Edge(NamedTuple):
+class VineEdge(NamedTuple):
     name: str
     tree: int
     reads: tuple[int, ...]
     writes: tuple[int, ...]
-    member: Member
-    turn: Turn
+    family: PairFamily
+    turn: Orientation
     own: np.ndarray
     """Its places in x."""
 
@@ -52,27 +53,26 @@ _Curvatures = tuple[slice, list[_Visit], np.ndarray, list[np.ndarray]]
 """A block of rows, its visits and scores, and each edge's second derivatives in each row."""
 
 
-class EdgeLikelihood:
-    """The mean log-likelihood of cells that are points, or that have both ends on a last axis."""
+class InEdges(Objective):
+    """The objective of a vine, summed edge by edge, so that a new structure needs no compiling.
 
-    def __init__(
-        self,
-        laws: Laws,
-        prefixes: tuple[str, ...],
-        space: Space,
-        cells: np.ndarray,
-        shares: np.ndarray,
-    ) -> None:
-        self.space, self.shape, self.z = space, cells.shape, cell_logits(cells)
+    The cells are points, or have both ends on a last axis.
+    """
+
+    has_outer, resolution = True, 1e-11
+
+    def __init__(self, likelihood: Likelihood, with_scores: bool) -> None:
+        super().__init__(likelihood, with_scores)
+        space, shares = likelihood.space, likelihood.shares
+        self.shape, self.z = likelihood.u.shape, cell_logits(likelihood.u)
         self.dim, self.ends, rows = self.z.shape
         self.shares, self.size = np.broadcast_to(shares, rows), len(space.coordinates)
-        self.weights = self.shares * np.count_nonzero(self.shares)
-        self.edges = _edges(laws, prefixes, space, self.ends)
+        self.edges = _edges(likelihood.build.model, space)  # type: ignore[attr-defined]
         self.blocks = [
             slice(i, i + tuning.EDGE_ROWS[1]) for i in range(0, rows, tuning.EDGE_ROWS[1])
         ]
         self._columns = [list(self.z[..., block]) for block in self.blocks]
-        self._last: list[_Visit] = []
+        self._visits: list[_Visit] = []
 
     @np.errstate(all="ignore")
     def by_row(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,9 +84,52 @@ class EdgeLikelihood:
                 slopes[j, :, block] = slope * self._stretch(j, block)
         return logs, slopes.transpose(2, 0, 1).reshape(self.shape)
 
+    def evaluate(self, which: np.ndarray, x: np.ndarray) -> Evaluation:
+        parts = zip(*(self._sums(own, with_outer=True) for own in x), strict=True)
+        return Evaluation(*map(np.array, parts))
+
+    def least_edge_distance(self, x: np.ndarray) -> float:
+        return 0.0
+
+    def traceable(self) -> Likelihood:
+        if self.ends > 1:
+            raise ValueError(
+                'An optimizer with a line search cannot be used with ties="interval". Leave it out.'
+            )
+        return self.likelihood
+
+    def through_trees(
+        self,
+        x: np.ndarray,
+        before: Callable[[list[VineEdge], list[np.ndarray]], None] | None = None,
+    ) -> dict[str, float]:
+        """Give each edge's mean log-likelihood.
+
+        `before` is called with the edges of one tree and family, and their values. It may change
+        their part of x.
+        """
+        values, logs = dict(enumerate(self.z)), {}
+
+        def visit(edges: list[VineEdge]) -> None:
+            read = [np.concatenate([values[j] for j in edge.reads]) for edge in edges]
+            if before is not None:
+                before(edges, read)
+            for edge, z in zip(edges, read, strict=True):
+                terms = edge.family.terms(x[edge.own], z, edge.turn)
+                logs[edge.name] = self.shares @ np.where(self.shares > 0, terms[0], 0)
+                values.update(zip(edge.writes, np.split(terms[1:], 2), strict=True))
+
+        last = {j: edge.tree for edge in self.edges for j in edge.reads}
+        for tree in by_kind(self.edges, lambda edge: edge.tree):
+            map_in_threads(visit, by_kind(tree, lambda edge: edge.family.kind))
+            values = {j: z for j, z in values.items() if last.get(j, 0) > tree[0].tree}
+        return {edge.name: logs[edge.name] for edge in self.edges}
+
+    def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
+        return Totals(*self._sums(x, with_outer=False)[:2])
+
     @np.errstate(all="ignore")
-    def totals(self, x: np.ndarray, with_outer: bool = False) -> Totals:
-        """Give the value and the gradient, and if asked the mean outer product of the scores."""
+    def _sums(self, x: np.ndarray, with_outer: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         value, gradient = np.zeros(()), np.zeros(self.size)
         outer = np.zeros((self.size * with_outer,) * 2)
         for block, visits in self._sweeps(x):
@@ -96,53 +139,10 @@ class EdgeLikelihood:
             outer += (scores * shares) @ scores.T if with_outer else 0
         return value, gradient, outer
 
-    def maximise(self, x: np.ndarray, most_steps: int) -> tuple[np.ndarray, int, float]:
-        """Climb in all edges jointly. Give the point, the steps, and the shortfall a row."""
-        rows = self.weights.sum()
-
-        def evaluate(_: np.ndarray, x: np.ndarray) -> Totals:
-            value, gradient, outer = (rows * part[None] for part in self.totals(x[0], True))
-            return value, gradient, outer
-
-        found = climb(evaluate, self.space, x[None], SOUGHT, min(most_steps, MOST_STEPS))
-        return found.x[0], found.steps, 2 * found.gain[0] / rows
-
-    def tree_by_tree(
-        self, x: np.ndarray, most_steps: int
-    ) -> tuple[np.ndarray, dict[str, float], int, list[str]]:
-        """Fit each edge given those below. Give x, each edge's value, the steps and the failed."""
-        x, values, steps, failed, logs = x.copy(), dict(enumerate(self.z)), [0], list[str](), {}
-
-        def fit(edges: list[_Edge]) -> None:
-            problems = [(np.concatenate([values[j] for j in e.reads]), e.turn) for e in edges]
-            if len(edges[0].own):
-                starts = np.array([x[edge.own] for edge in edges])
-                found = fit_family(
-                    edges[0].member,
-                    problems,
-                    self.weights,
-                    SOUGHT,
-                    min(most_steps, MOST_STEPS),
-                    starts,
-                )
-                x[np.array([edge.own for edge in edges])] = found.x
-                failed.extend(edges[k].name for k in np.flatnonzero(found.gain > ACCEPTED))
-                steps.append(found.steps)
-            for edge, problem in zip(edges, problems, strict=True):
-                terms = edge.member.terms(x[edge.own], *problem)
-                logs[edge.name] = self.shares @ np.where(self.shares > 0, terms[0], 0)
-                values.update(zip(edge.writes, np.split(terms[1:], 2), strict=True))
-
-        last = {j: edge.tree for edge in self.edges for j in edge.reads}
-        for tree in by_kind(self.edges, lambda edge: edge.tree):
-            kinds = by_kind(tree, lambda edge: edge.member.kind)
-            map_in_threads(fit, kinds)
-            values = {j: z for j, z in values.items() if last.get(j, 0) > tree[0].tree}
-        return x, {edge.name: logs[edge.name] for edge in self.edges}, sum(steps), sorted(failed)
-
     @np.errstate(all="ignore")
-    def expand(self, x: np.ndarray, with_scores: bool, jointly: bool = True) -> Expansion:
-        """Expand the likelihood, or else the equations that `tree_by_tree` solves."""
+    def expand(self, x: np.ndarray, jointly: bool = True) -> Expansion:
+        """Expand the likelihood, or else the equations that a fit tree by tree solves."""
+        with_scores = self.with_scores or not jointly
         size, ends, rows = self.size, self.ends, len(self.shares) * with_scores
         value, information, gradient = 0.0, np.zeros((size, size)), np.zeros(size)
         # The drifts are the largest array of a fit, and a standard error needs few digits.
@@ -205,11 +205,11 @@ class EdgeLikelihood:
         return shares @ np.where(shares > 0, sum(visit.log for visit in visits), 0)
 
     @functools.cached_property
-    def _linearised(self) -> list[Callable[..., tuple[np.ndarray, np.ndarray]]]:
-        members = [edge.member for edge in self.edges]
-        kinds = [own[0] for own in by_kind(members, lambda member: type(member.core))]
-        map_in_threads(lambda member: member.linearisation(2 * self.ends), kinds)
-        return [member.linearisation(2 * self.ends) for member in members]
+    def _linearised(self) -> list[Callable[..., tuple[np.ndarray, ...]]]:
+        families = [edge.family for edge in self.edges]
+        kinds = [own[0] for own in by_kind(families, lambda family: type(family.core))]
+        map_in_threads(lambda family: family.linearisation(2 * self.ends), kinds)
+        return [family.linearisation(2 * self.ends) for family in families]
 
     def _sweeps(self, x: np.ndarray) -> Iterator[tuple[slice, list[_Visit]]]:
         """Visit every edge on each block of rows. One that has not changed is not done again."""
@@ -217,7 +217,7 @@ class EdgeLikelihood:
             values, visits = dict(enumerate(columns)), []
             for k, edge in enumerate(self.edges):
                 own, read = x[edge.own], tuple(values[j] for j in edge.reads)
-                visit = self._last[k] if self._last else None
+                visit = self._visits[k] if self._visits else None
                 if not (
                     visit
                     and np.array_equal(visit.x, own)
@@ -227,7 +227,7 @@ class EdgeLikelihood:
                     visit = _Visit(own, read, terms[0], tuple(np.split(terms[1:], 2)), partials)
                 values.update(zip(edge.writes, visit.written, strict=True))
                 visits.append(visit)
-            self._last = visits if len(self.blocks) == 1 else []
+            self._visits = visits if len(self.blocks) == 1 else []
             yield block, visits
 
     def _back(
@@ -293,7 +293,7 @@ class EdgeLikelihood:
 
 @np.errstate(all="ignore")
 def _by_differences(
-    x: np.ndarray, edge: _Edge, read: tuple[np.ndarray, ...]
+    x: np.ndarray, edge: VineEdge, read: tuple[np.ndarray, ...]
 ) -> tuple[_Visit, np.ndarray]:
     """Visit an edge, and differentiate its own score too, all by forward differences."""
     own, z = x[edge.own], np.concatenate(read)
@@ -303,13 +303,13 @@ def _by_differences(
 
     def at(x: np.ndarray) -> np.ndarray:
         """Stack the terms at z, and then with each value moved."""
-        return np.stack(np.split(edge.member.terms(x, moved, edge.turn), 1 + len(z), 1))
+        return np.stack(np.split(edge.family.terms(x, moved, edge.turn), 1 + len(z), 1))
 
     centre, beside = at(own), [at(own + way) for way in ways]
     once = np.array([*centre[1:], *(terms[0] for terms in beside)])
     bends = np.array([[*terms[1:, 0], *[terms[0, 0]] * len(own)] for terms in beside])
     for i, j in itertools.combinations_with_replacement(range(len(own)), 2):
-        twice = edge.member.terms(own + ways[i] + ways[j], z, edge.turn)[0]
+        twice = edge.family.terms(own + ways[i] + ways[j], z, edge.turn)[0]
         bends[i, len(z) + j] = bends[j, len(z) + i] = twice
     logs = once[:, 0]
     bends = bends.reshape(len(own), *logs.shape) - logs - logs[len(z) :, None] + centre[0, 0]
@@ -318,8 +318,9 @@ def _by_differences(
     return _Visit(own, read, log, written, partials), bends / step**2
 
 
-def _edges(laws: Laws, prefixes: tuple[str, ...], space: Space, ends: int) -> list[_Edge]:
+def _edges(vine: Vine, space: Space) -> list[VineEdge]:
     """Split the parameters among the edges."""
+    laws, prefixes = vine._laws, [prefix for prefix, _ in vine._named()]
     starts = np.cumsum([0, *(slot.size * slot.free for slot in space.slots)])
     slots = {
         slot.name: (slot, value, start)
@@ -338,8 +339,8 @@ def _edges(laws: Laws, prefixes: tuple[str, ...], space: Space, ends: int) -> li
         places = min((start for *_, start in found.values()), default=0) + np.arange(
             len(own.coordinates)
         )
-        member, turn = Member.of(pair._core()[0], own), Turn.of(pair, ends)
+        family, turn = PairFamily.of(pair._core()[0], own), Orientation.of(pair)
         edges.append(
-            _Edge(prefix[:-1], trees[step.place], step.reads, step.writes, member, turn, places)
+            VineEdge(prefix[:-1], trees[step.place], step.reads, step.writes, family, turn, places)
         )
     return edges

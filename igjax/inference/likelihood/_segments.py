@@ -1,0 +1,115 @@
+"""The likelihoods of many data sets, evaluated together.
+
+The rows of every problem are cut into short segments, each with its problem's x, and a program
+takes a fixed number of those. So one program serves any number of rows and of problems.
+"""
+
+import dataclasses
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from igjax._jax import PyTree, tuning
+from igjax._programs import Blocks, Program
+from igjax.core import Expansion
+from igjax.inference.likelihood._expansion import expand_by_differences
+from igjax.inference.likelihood._likelihood import Likelihood, Totals
+from igjax.inference.likelihood._objective import Evaluation, InBlocks, Objective
+
+
+def cut(cells: np.ndarray) -> np.ndarray:
+    """Cut (problems, k, rows) into (problems, segments, k, rows). The last row fills them up."""
+    length, rows = tuning.SEGMENT_ROWS.here, cells.shape[-1]
+    padded = cells.take(np.arange(math.ceil(rows / length) * length), -1, mode="clip")
+    return np.ascontiguousarray(padded.reshape(*cells.shape[:2], -1, length).swapaxes(1, 2))
+
+
+class Segments:
+    """A program whose first argument is shared, and whose others have an entry for each segment."""
+
+    def __init__(
+        self, program: Program, shared: PyTree, is_large: bool, **static: Hashable
+    ) -> None:
+        self.program, self.shared, self.static = program, shared, static
+        self.size = tuning.SEGMENTS.here[is_large]
+        self._run: Any = None
+
+    def __call__(self, by_problem: PyTree, *by_segment: np.ndarray) -> list[list[np.ndarray]]:
+        """List the leaves of each block's result. `by_segment` have the axes that `cut` gives."""
+        problems, each = by_segment[0].shape[:2]
+        own = jax.tree.map(lambda x: x.repeat(each, 0), by_problem)
+        flat = [x.reshape(problems * each, *x.shape[2:]) for x in by_segment]
+        arrays = jax.tree.leaves((own, flat))
+        blocks = list(Blocks(arrays, [0] * len(arrays), problems * each, self.size))
+        if self._run is None:
+            self._leaves, tree = (
+                jax.tree.leaves(self.shared),
+                jax.tree.structure((self.shared, *own, *flat)),
+            )
+            self._run = self.program.compiled(tree, [*self._leaves, *blocks[0]], **self.static)
+        # All blocks are started before any is waited for.
+        results = [self._run(*self._leaves, *block) for block in blocks]
+        return [list(map(np.asarray, jax.tree.leaves(result))) for result in results]
+
+
+class InSegments(Objective):
+    """The objective of a batch of any model. Its likelihood has the problems on a first axis."""
+
+    def __init__(self, likelihood: Likelihood, with_scores: bool, is_large: bool) -> None:
+        super().__init__(likelihood, with_scores)
+        self._cells = cut(likelihood.u.swapaxes(1, 2))
+        padding = (0, 0), (0, -likelihood.shares.shape[1] % self._cells.shape[-1])
+        self._shares = cut(np.pad(likelihood.shares, padding)[:, None])[:, :, 0]
+        self._units = {n: np.broadcast_to(x, len(self._cells)) for n, x in self.space.units.items()}
+        bare = dataclasses.replace(
+            likelihood.without_rows(), space=dataclasses.replace(self.space, units={})
+        )
+        self._run = Segments(_first_orders, bare, is_large, with_scores=with_scores)
+
+    def evaluate(self, which: np.ndarray, x: np.ndarray) -> Evaluation:
+        return Evaluation(*self._each(which, x)[:2])
+
+    def curvatures(self, which: np.ndarray, x: np.ndarray, by_row: bool = False) -> Expansion:
+        def at(chosen: np.ndarray, points: np.ndarray) -> Totals:
+            return self._each(which[chosen], points, by_row)
+
+        return expand_by_differences(at, self.space, x, self._each(which, x))
+
+    def scores(self, which: np.ndarray, x: np.ndarray) -> Expansion:
+        return self.curvatures(which, x, by_row=True)
+
+    def alone(self, problem: int) -> Objective:
+        whole = self.likelihood
+        own = {"u": whole.u[problem], "shares": whole.shares[problem]}
+        return InBlocks(dataclasses.replace(whole, space=self.space.take(problem), **own), False)
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def _each(self, which: np.ndarray, x: np.ndarray, by_row: bool = False) -> Totals:
+        units, shares = (
+            {name: unit[which] for name, unit in self._units.items()},
+            self._shares[which],
+        )
+        blocks = self._run((units, x), self._cells[which], shares)
+        value, gradient, *rest = (
+            np.concatenate(parts)[: shares[..., 0].size].reshape(
+                *shares.shape[:2], *parts[0].shape[1:]
+            )
+            for parts in list(zip(*blocks, strict=True))[: 4 if by_row else 2]
+        )
+        rows = self.likelihood.u.shape[1]
+        joined = (part.reshape(len(x), -1, *part.shape[3:])[:, :rows] for part in rest)
+        return Totals(value.sum(1), gradient.sum(1), *joined)
+
+
+@Program
+def _first_orders(likelihood: Likelihood, *segments: PyTree, with_scores: bool) -> Totals:
+    def of_segment(units: dict[str, Array], x: Array, cells: Array, shares: Array) -> Totals:
+        space = dataclasses.replace(likelihood.space, units=units)
+        own = dataclasses.replace(likelihood, space=space, u=cells.T, shares=shares)
+        return own.differentiate(x, with_scores)
+
+    return jax.vmap(of_segment)(*segments)

@@ -1,0 +1,267 @@
+"""Many data sets, read from an array, a list, or the groups and windows of a frame."""
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from igjax._frames import as_list, columns_of, index_of, is_column, ordered_levels
+from igjax._jax import gathered, is_traced
+from igjax.core import Labels, column_names, unmasked
+from igjax.inference.data import Table, read_table, read_weights
+
+# A result keeps its data, so they are copied unless that would cost real memory.
+_COPIED_UP_TO = 2**23
+
+
+class Layout(NamedTuple):
+    """How the data sets are arranged, and what they are called."""
+
+    shape: tuple[int, ...]
+    dims: tuple[Hashable, ...]
+    """The name of each axis."""
+    keys: dict[Hashable, Any]
+    """By name, the labels along an axis. The one axis of groups may have several such."""
+    coords: Any = None
+    """The coordinates of an xarray, which may be more than its axes' labels."""
+
+    @classmethod
+    def of_shape(cls, shape: tuple[int, ...]) -> "Layout":
+        dims = ("set",) if len(shape) == 1 else tuple(f"dim_{i}" for i in range(len(shape)))
+        return cls(
+            shape, dims, {dim: np.arange(size) for dim, size in zip(dims, shape, strict=True)}
+        )
+
+    @classmethod
+    def of_keys(cls, keys: dict[Hashable, Any]) -> "Layout":
+        (name, first), *others = keys.items()
+        return cls((len(first),), ("set" if others else name,), keys)
+
+
+class Sets(NamedTuple):
+    """Each data set is a stretch of the rows of one table. Windows overlap, and take no memory."""
+
+    table: Table
+    weights: np.ndarray
+    starts: np.ndarray
+    lengths: np.ndarray
+    layout: Layout
+
+    def rows(self, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Stack some data sets and their weights. Rows of weight 0 fill up the short ones."""
+        lengths = self.lengths[which, None]
+        offsets = np.arange(max(lengths.max(), 1))
+        places = self.starts[which, None] + offsets
+        values = self.table.values.take(places, 0, mode="clip").astype(float, copy=False)
+        return values, self.weights[np.minimum(places, len(self.weights) - 1)] * (offsets < lengths)
+
+    def one(self, k: int) -> "tuple[np.ndarray, np.ndarray]":
+        return self.rows(np.array([k]))
+
+    def in_windows(self, window: Any, step: Any, ends: Any = None) -> "Sets":
+        """Cut every data set into windows. `ends` has the table's labels of its rows, if any."""
+        for name, value, least in (("window", window, 2), ("step", step, 1)):
+            if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+                raise ValueError(
+                    f"{name} = {value!r} is out of range. Use a number of rows from {least} up."
+                )
+        if window > self.lengths.max():
+            raise ValueError(
+                f"window = {window} is longer than the data, which have {self.lengths.max()} rows. "
+                "Use a shorter one."
+            )
+        # A group that is shorter than the window stays in the result, as one empty data set.
+        counts = np.maximum((self.lengths - window) // step + 1, 1)
+        owners = np.arange(len(counts)).repeat(counts)
+        offsets = step * (np.arange(len(owners)) - (counts.cumsum() - counts)[owners])
+        starts, sizes = self.starts[owners] + offsets, np.minimum(self.lengths[owners], window)
+        last = offsets + sizes - 1 if ends is None else ends[starts + sizes - 1]
+        name, (shape, dims, keys, coords) = getattr(ends, "name", None) or "end", self.layout
+        if (len(shape) == 1 and dims != ("set",)) or len(keys) > len(shape) or np.ptp(counts):
+            layout = Layout.of_keys({n: key[owners] for n, key in keys.items()} | {name: last})
+        else:
+            layout = Layout(
+                (*shape, int(counts[0])), (*dims, name), keys | {name: last[: counts[0]]}, coords
+            )
+        return self._replace(starts=starts, lengths=sizes * (sizes == window), layout=layout)
+
+
+def read_sets(data: Any, weights: Any, by: Any, window: Any, step: Any) -> Sets:
+    if is_traced([data] if hasattr(data, "shape") else []):
+        raise ValueError("The data are traced. Use traceable_fit inside jax.jit and vmap.")
+    parts = list(data.values()) if isinstance(data, Mapping) else data
+    is_list = isinstance(parts, list | tuple) and len(parts) > 0 and all(map(_is_table, parts))
+    if by is not None and is_list:
+        raise ValueError("by takes the groups of one frame. Leave it out for a list of data sets.")
+    if by is not None:
+        sets, ends = _of_groups(data, weights, by)
+    elif is_list:
+        sets, ends = (
+            _of_list(parts, weights, list(data) if isinstance(data, Mapping) else None),
+            None,
+        )
+    elif isinstance(data, Mapping) or _is_table(data):
+        if window is None:
+            raise ValueError(
+                "fit_many needs several data sets, and received one table. Pass by= for its groups, "
+                "window= for its windows, or an array of shape (sets, rows, columns). For one data "
+                "set, use fit."
+            )
+        table = read_table(data)
+        whole = np.zeros(1, int), np.array([len(table.values)]), Layout((), (), {})
+        sets, ends = Sets(_without_index(table), table.weights(weights), *whole), index_of(data)
+    else:
+        sets, ends = of_array(_numbers(data, "The data"), weights), None
+    return sets if window is None else sets.in_windows(window, step, ends)
+
+
+def of_array(values: np.ndarray, weights: Any, columns: list[Hashable] | None = None) -> Sets:
+    if values.ndim < 2 or 0 in values.shape:
+        raise ValueError(
+            f"Expected data of shape (sets, rows, columns), with none of them 0; received {values.shape}."
+        )
+    *batch, rows, dim = values.shape
+    flat = np.array(values, order="C", copy=True if values.size < _COPIED_UP_TO else None)
+    table = Table(flat.reshape(-1, dim), column_names(columns, dim), Labels(columns))
+    if weights is not None:
+        given = _numbers(weights, "weights")
+        try:
+            weights = np.broadcast_to(given, values.shape[:-1]).ravel()
+        except ValueError:
+            raise ValueError(
+                f"Expected weights of shape {(rows,)} or {values.shape[:-1]}; received {given.shape}."
+            ) from None
+    counts = (
+        np.zeros(len(weights))
+        if weights is not None and not weights.any()
+        else read_weights(weights, len(table.values))
+    )
+    count = math.prod(batch)
+    return Sets(
+        table, counts, rows * np.arange(count), np.full(count, rows), Layout.of_shape(tuple(batch))
+    )
+
+
+def _of_list(parts: list[Any], weights: Any, keys: list[Hashable] | None) -> Sets:
+    weights = [weights[key] for key in keys] if keys and isinstance(weights, Mapping) else weights
+    if weights is not None and (not hasattr(weights, "__len__") or len(weights) != len(parts)):
+        raise ValueError(f"For a list of {len(parts)} data sets, give a list of as many weights.")
+    tables = {k: read_table(part) for k, part in enumerate(parts) if len(part)}
+    if not tables:
+        raise ValueError("All the data sets are empty. Check what selected their rows.")
+    first = next(iter(tables.values()))
+    for k, table in tables.items():
+        tables[k] = table = table.for_model(first.frame.columns and tuple(first.frame.columns))
+        if table.labels != first.labels:
+            raise ValueError(
+                f"Data set {keys[k] if keys else k!r} has {', '.join(table.labels)}, and the first "
+                f"has {', '.join(first.labels)}. Give them all the same columns."
+            )
+    counts = [table.weights(None if weights is None else weights[k]) for k, table in tables.items()]
+    whole = _without_index(first)._replace(
+        values=np.concatenate([t.values for t in tables.values()])
+    )
+    lengths = np.array(list(map(len, parts)))
+    labels = np.arange(len(parts)) if keys is None else np.fromiter(keys, object)
+    return Sets(
+        whole,
+        np.concatenate(counts),
+        lengths.cumsum() - lengths,
+        lengths,
+        Layout.of_keys({"set": labels}),
+    )
+
+
+def _of_groups(data: Any, weights: Any, by: Any) -> tuple[Sets, Any]:
+    """Sort the rows by their keys, and keep their order within each group."""
+    named = list(data.items()) if isinstance(data, Mapping) else columns_of(data)
+    if named is None:
+        raise ValueError(
+            f"by names a column of a frame; received {type(data).__name__} as the data."
+        )
+    columns, index = dict(named), index_of(data)
+    names = by if isinstance(by, list) else [by]
+
+    def column(name: Any) -> Any:
+        if isinstance(name, Hashable) and not is_column(name):
+            if name in columns:
+                return columns[name]
+            if index is not None and name in index.names:
+                return index.get_level_values(name)
+        shown = repr(name) if np.isscalar(name) else type(name).__name__
+        raise ValueError(f"{shown} is no column of the frame, which has {list(columns)}. Name one.")
+
+    if not names:
+        raise ValueError("by is empty. Name the columns whose values make the groups.")
+    keys, left_out = {name: column(name) for name in names}, {*names}
+    if isinstance(weights, str):
+        left_out, weights = left_out | {weights}, column(weights)
+    if isinstance(data, Mapping):
+        table = read_table({name: own for name, own in named if name not in left_out})
+    else:
+        table = read_table(
+            data[rest]
+            if hasattr(data, "iloc") and (rest := [n for n in columns if n not in left_out])
+            else data.select([n for n in columns if n not in left_out])
+        )
+    levels, codes = zip(*(_coded(name, key) for name, key in keys.items()), strict=True)
+    order = np.lexsort(codes[::-1])
+    ordered = np.array(codes)[:, order]
+    starts = np.flatnonzero(np.diff(ordered, prepend=-1).any(0))
+    layout = Layout.of_keys(
+        {n: own[at[starts]] for n, own, at in zip(keys, levels, ordered, strict=True)}
+    )
+    sorted_table = _without_index(table)._replace(values=table.values[order])
+    sets = Sets(
+        sorted_table,
+        table.weights(weights)[order],
+        starts,
+        np.diff(starts, append=len(order)),
+        layout,
+    )
+    if index is not None and index.nlevels > 1:
+        index = index.droplevel(
+            [name for name in names if name in index.names][: index.nlevels - 1]
+        )
+    return sets, None if index is None else index.to_flat_index()[order]
+
+
+def _coded(name: Hashable, key: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Give the distinct values of a key in order, and each row's place among them."""
+    values = np.asarray(as_list(key) if hasattr(key, "to_pylist") else key)
+    if values.dtype.kind == "O":
+        missing = np.array([x is None or type(x).__name__ == "NAType" or x != x for x in values])
+    else:
+        missing = values != values
+    if missing.any():
+        raise ValueError(
+            f"The key {name!r} is missing in {missing.sum()} rows, from row {missing.argmax()}. Give "
+            "them a group, or drop them yourself."
+        )
+    if (levels := ordered_levels(key)) is not None:
+        places = {level: i for i, level in enumerate(levels)}
+        return np.fromiter(levels, object), np.array([places[x] for x in as_list(key)])
+    if values.dtype.kind != "O":
+        return np.unique(values, return_inverse=True)
+    # A dict is many times quicker than sorting every row's text.
+    levels = sorted(set(values), key=lambda x: (type(x).__name__, x))
+    places = {level: i for i, level in enumerate(levels)}
+    return np.fromiter(levels, object), np.array([places[x] for x in values])
+
+
+def _is_table(data: Any) -> bool:
+    if hasattr(data, "shape"):
+        return len(data.shape) == 2
+    return isinstance(data, list | tuple) and (not data or np.ndim(data[0]) == 1)
+
+
+def _without_index(table: Table) -> Table:
+    return table._replace(frame=Labels(table.frame.columns))
+
+
+def _numbers(data: Any, name: str) -> np.ndarray:
+    array = gathered(unmasked(data))
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"{name} must be an array of numbers; received one of {array.dtype}.")
+    return array
