@@ -50,6 +50,7 @@ nav:
   - getting-started.md
   - How to:
       - return-periods.md
+      - maps.md
       - value-at-risk.md
       - rainfall.md
   - Families:
@@ -66,6 +67,7 @@ nav:
       - own-family.md
   - Inference:
       - fitting.md
+      - many.md
       - frames.md
       - models.md
       - regression.md

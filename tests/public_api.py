@@ -58,7 +58,7 @@ def _returned():
 
 def lines():
     for path, item in [*exported(), *_returned()]:
-        built_by_users = not path.endswith(("()", "Result", "Comparison", "Fit", "Status"))
+        built_by_users = not path.endswith(("()", "Result", "Comparison", "Fit", "Fits", "Status"))
         if built_by_users and item is not igjax.Copula:
             yield path + _signature(item.__init__ if inspect.isclass(item) else item)
         if inspect.isclass(item):

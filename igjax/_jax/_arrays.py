@@ -27,7 +27,9 @@ def common_shape(tree: PyTree) -> tuple[int, ...]:
 
 def common_dtype(tree: PyTree) -> np.dtype:
     """The float type to compute in: JAX's promotion of the leaves, and at least float32."""
-    dtype = jnp.result_type(float, *jax.tree.leaves(tree))
+    if not (leaves := jax.tree.leaves(tree)):
+        return np.dtype(jax.dtypes.canonicalize_dtype(float))
+    dtype = jnp.result_type(float, *leaves)
     return np.dtype(np.float32) if dtype.itemsize < 4 else dtype
 
 

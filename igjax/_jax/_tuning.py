@@ -44,10 +44,9 @@ COSTLY_BLOCK_ROWS = ByPlatform((1, 32), (16, 200))
 
 WIDE_CELL_ROWS = 250
 """The largest block of rows that have a large tie, under `ties="interval"`."""
-SEGMENT_ROWS = ByPlatform(24, 32)
-"""The rows that share their parameters, in a block that holds many problems."""
-SEGMENTS = ByPlatform((84, 336), (128, 32_768))
-"""The segments in such a block, and in one for a large batch."""
+BATCH_BLOCKS = ByPlatform(((16, 128), (64, 128), (512, 24)), ((32, 128), (8192, 128), (32_768, 32)))
+"""The segments in a block that holds many problems, and the rows in each: for a small batch, for a
+large one, and for a large one of short data sets. For IG a row of the first takes twice as long."""
 LARGE_BATCH_ROWS = 50_000
 """The rows of all data sets together from which a batch is large."""
 EDGE_ROWS = (400, 4000)
@@ -118,7 +117,7 @@ EDGE_BATCH_ROWS = 2**18
 """The edges of a vine times their rows that are gathered on the host, to be fitted together."""
 LEAST_BATCH_CELLS = 2**13
 """Fewer cells than this are not shared out among threads or devices."""
-BATCH_CELLS = ByPlatform(2**17, 2**22)
+BATCH_CELLS = ByPlatform(2**18, 2**22)
 """The data sets times the rows times the columns that one thread fits together."""
 VINE_QUADRATURE_ROWS = ByPlatform(300, 3000)
 """The rows whose quadratures a vine does together. Each has a matrix of its panels."""

@@ -40,6 +40,7 @@ from igjax._numerics._quadrature import (
     mean_below,
     mean_of_quantiles,
     mean_of_steps,
+    steep_rule,
     tanh_sinh,
 )
 from igjax._numerics._roots import (

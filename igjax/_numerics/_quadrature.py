@@ -112,3 +112,11 @@ def mean_of_steps(
         return total + step[1] * survival(step[0] + jnp.zeros_like(least)), None
 
     return loops.scan(add, least, (points, widths))[0]
+
+
+@functools.cache
+def steep_rule() -> tuple[np.ndarray, np.ndarray]:
+    """The tanh-sinh rule, without the nodes that would round onto an end of the interval."""
+    nodes, weights = tanh_sinh(33)
+    kept = np.minimum(nodes, nodes[::-1]) > 1e-9
+    return nodes[kept], weights[kept] / weights[kept].sum()

@@ -61,7 +61,7 @@ class Executable:
                 stop_if_abandoned()
                 lowered = traced.lower()
             stop_if_abandoned()
-            compiled = lowered.compile(_quick_options() if _is_brief(lowered) else None)
+            compiled = lowered.compile(_options(lowered))
         text = compiled.as_text() or ""
         return cls(compiled, text.count(" fusion("), "lapack_" in text)
 
@@ -90,21 +90,33 @@ def _is_brief(lowered: jax.stages.Lowered) -> bool:
     """Whether a program will spend far less time running than compiling."""
     arrays = jax.tree.leaves((lowered.args_info, lowered.out_info))
     size = max((math.prod(array.shape) for array in arrays), default=0)
-    if platform() != "cpu" or size > tuning.QUICK_COMPILE_UP_TO:
+    if size > tuning.QUICK_COMPILE_UP_TO:
         return False
     # More loops mean integrals inside a root search, which the quick code runs three times slower.
     return size <= tuning.FEW_ROWS or lowered.as_text().count("stablehlo.while") <= 2
 
 
-@functools.cache
-def _quick_options() -> dict[str, Any] | None:
-    """Ask for XLA's older code generator, which takes half the time, if this version has it."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
+def _options(lowered: jax.stages.Lowered) -> dict[str, Any] | None:
+    if platform() != "cpu":
         return None
-    return options
+    # XLA leaves the widest vectors unused. They make a pair's likelihood a quarter quicker.
+    wide = _if_known("xla_cpu_prefer_vector_width", 512)
+    return wide | (_quick_options() if _is_brief(lowered) else {})
+
+
+def _quick_options() -> dict[str, Any]:
+    """Ask for XLA's older code generator, which takes half the time."""
+    return _if_known("xla_cpu_use_fusion_emitters", False)
+
+
+@functools.cache
+def _if_known(name: str, value: object) -> dict[str, Any]:
+    """Give an option of the compiler, unless this version of XLA lacks it."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})  # type: ignore[dict-item]
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return {name: value}
 
 
 @functools.cache

@@ -21,6 +21,7 @@ from igjax._jax import PyTree, default_device, is_watched, tuning
 from igjax._programs._executable import Executable
 from igjax._programs._keys import settings, stored_key
 from igjax._programs._store import Store
+from igjax._programs._threads import out_of_turn
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -92,7 +93,7 @@ class Program:
             # Two threads that need one program compile it once.
             turn = _turns.setdefault(signature, _Turn()) if found is None else None
         if turn is not None:
-            with turn.lock:
+            with out_of_turn(), turn.lock:
                 build = functools.partial(self.function, **static)
                 found = turn.found = turn.found or _load_or_compile(signature, build, tree, leaves)
         assert found is not None

@@ -6,7 +6,7 @@ import functools
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -21,6 +21,7 @@ _MOST_THREADS = 4
 
 # In a worker, this has a flag for its own group of tasks and one for each group around that.
 _abandoned = contextvars.ContextVar[tuple[threading.Event, ...]]("abandoned", default=())
+_turn = contextvars.ContextVar[Any]("turn", default=None)
 
 
 def stop_if_abandoned() -> None:
@@ -56,16 +57,42 @@ def side_by_side(queues: Sequence[Sequence[Callable[[], object]]], threads: int 
     pool.shutdown()
 
 
-def map_in_threads(f: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
-    """Do as `map` does, with each call as a task of its own."""
-    calls, found = list(zip(*arguments, strict=True)), {}
+@contextlib.contextmanager
+def out_of_turn() -> Iterator[None]:
+    """Let another task that works `in_turns` go on, while this one waits for the compiler."""
+    if (turn := _turn.get()) is None:
+        yield
+        return
+    turn.release()
+    _turn.set(None)
+    try:
+        yield
+    finally:
+        turn.acquire()
+        _turn.set(turn)
 
-    def task(i: int) -> None:
-        found[i] = f(*calls[i])
+
+def map_in_threads(
+    f: Callable[..., T], *arguments: Iterable[Any], in_turns: bool = False
+) -> list[T]:
+    """Do as `map` does, with each call as a task of its own.
+
+    Tasks that are mostly Python would only fight for its lock, and take a quarter longer. With
+    `in_turns`, they overlap only while they compile.
+    """
+    calls, found, turn = list(zip(*arguments, strict=True)), dict[int, T](), threading.Lock()
+
+    def work() -> None:
+        with turn if in_turns else contextlib.nullcontext():
+            _turn.set(turn if in_turns else None)
+            for i in waiting:
+                stop_if_abandoned()
+                found[i] = f(*calls[i])
 
     if len(calls) < 2:
         return [f(*call) for call in calls]
-    side_by_side([[functools.partial(task, i)] for i in range(len(calls))])
+    waiting = iter(range(len(calls)))
+    side_by_side([[work]] * min(_usual_threads(), len(calls)))
     return [found[i] for i in range(len(calls))]
 
 

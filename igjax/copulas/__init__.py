@@ -16,6 +16,5 @@ from igjax.copulas._evidence import Evidence
 from igjax.copulas._independence import Independence
 from igjax.copulas._interface import joe_tau, symmetric_matrix
 from igjax.copulas._one_parameter import OneParameter
-from igjax.copulas._orientations import Permuted, Reflected
+from igjax.copulas._orientations import Orientation, Permuted, Reflected, Turned
 from igjax.copulas._orthants import by_differences, check_above
-from igjax.copulas._turned import Orientation, Turned

@@ -15,18 +15,15 @@ from numpyro.distributions import constraints
 
 from igjax._jax import common_dtype, common_shape, gathered, is_traced
 from igjax._numerics import Tails
-from igjax._programs import in_blocks, on_host_terms
+from igjax._programs import on_host_terms
+from igjax.copulas import _evaluate, _on_host
 from igjax.copulas._conditional import Conditional
 from igjax.copulas._evaluate import (
-    cdf_or_survival,
-    draw,
     kendall_function,
-    log_density,
     measure,
     opposite_tails,
     tail_matrices,
     tau_matrix,
-    transform,
 )
 from igjax.copulas._interface import CopulaInterface
 from igjax.copulas.derived import (
@@ -127,28 +124,33 @@ class Copula(CopulaInterface):
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density: −inf outside the unit cube, and its limit on the faces."""
         self._check_parts_inherit("log_prob")
-        return in_blocks(log_density, self, self._points(value))
+        return self._way(u := self._points(value)).log_prob(self, u)
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(U ≤ value in every column)."""
-        return cdf_or_survival(self, self._points(value), above=False)
+        return self._way(u := self._points(value)).probability(self, u, above=False)
 
     def survival(self, value: ArrayLike) -> Array:
         """P(U > value in every column)."""
-        return cdf_or_survival(self, self._points(value), above=True)
+        return self._way(u := self._points(value)).probability(self, u, above=True)
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
         """Draws strictly inside the cube, of shape `sample_shape + batch_shape + (dim,)`."""
         self._check_call()
-        return self._watched(draw(self, key, sample_shape=draw_shape(key, sample_shape)))
+        return self._watched(
+            self._way(key).draw(self, key, sample_shape=draw_shape(key, sample_shape))
+        )
 
     def rosenblatt(self, u: ArrayLike) -> Array:
-        """Each column's cdf given the columns before it. Draws become independent uniforms."""
-        return transform(self, self._points(u), inverse=False)
+        """Each column's cdf given the columns before it. Draws become independent uniforms.
+
+        A `Vine` takes the columns in its own `order`.
+        """
+        return self._way(u := self._points(u)).transform(self, u, inverse=False)
 
     def inverse_rosenblatt(self, w: ArrayLike) -> Array:
         """The inverse of `rosenblatt`. Independent uniforms become draws."""
-        return transform(self, self._points(w), inverse=True)
+        return self._way(w := self._points(w)).transform(self, w, inverse=True)
 
     def condition(self, given: Mapping[int, ArrayLike | Interval]) -> Conditional:
         """The distribution of the other columns, given a value or an `Interval` for some."""
@@ -239,6 +241,10 @@ class Copula(CopulaInterface):
                 raise ValueError(message)
             warnings.warn(message, stacklevel=3)
         return points
+
+    def _way(self, argument: Any) -> Any:
+        """Choose the bodies of the public methods: compiled, or step by step on the host."""
+        return _on_host if self._runs_in_steps(argument) else _evaluate
 
     def _watched(self, draws: Array) -> Array:
         """Make the draws warn if they are differentiated in what only chooses a component."""

@@ -47,7 +47,7 @@ class Route:
         """Whether a row can take milliseconds."""
         return False
 
-    def mender(self) -> "Route | None":
+    def fallback(self) -> "Route | None":
         """Give the route that recomputes flagged rows, with their narrowest cell made exact."""
         return None
 
@@ -99,9 +99,9 @@ def log_mass(
     high = Tails.of(0.75).where(empty & (cells.kind != Kind.ABOVE), cells.high)
     cells = Cells(low, high, cells.kind)
     value, lost = route.log_mass(core, cells)
-    if mender := route.mender():
+    if fallback := route.fallback():
         lost = jnp.asarray(lost)
-        value = _replaced(value, lost, lambda: _by_quadrature(core, cells, lost, mender))
+        value = _replaced(value, lost, lambda: _by_quadrature(core, cells, lost, fallback))
     vanished: Any = False
     if may_approximate and not route.is_exact:
         vanished = value == -jnp.inf
@@ -193,12 +193,12 @@ class Partials(Route):
         known = jnp.isfinite(logs[0])
         gaps = jnp.where(known[None], logs - jnp.where(known, logs[0], 0)[None], 0)
         share = (signs * jnp.exp(gaps)).sum(0)
-        if not self.mender():  # a sum that is all rounding error must not pass for a probability
+        if not self.fallback():  # a sum that is all rounding error must not pass for a probability
             share = jnp.where(share < 64 * float(jnp.finfo(share.dtype).eps), 0, share)
         value = jnp.where(known, logs[0] + log_of_positive(share), logs[0])
         return value, known & _has_cancelled(share)
 
-    def mender(self) -> Route | None:
+    def fallback(self) -> Route | None:
         return self if 0 < self.differences <= _MOST_MENDED else None
 
 
@@ -224,7 +224,7 @@ class Patterns(Route):
             value, lost = jnp.where(here, found, value), lost | (here & cancelled)
         return value, lost
 
-    def mender(self) -> Route | None:
+    def fallback(self) -> Route | None:
         pairs = [p for p in self.patterns if len(p) == 2 and _is_rectangle(p)]
         halves = {half for a, b in pairs for half in ((Kind.EXACT, b), (a, Kind.EXACT))}
         return Patterns(tuple(sorted(halves))) if halves else None

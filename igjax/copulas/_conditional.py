@@ -81,7 +81,7 @@ class ConditionalLaw(Model):
         self._given_kinds, self._given_atoms = tuple(kinds), tuple(atoms)
         shapes = {names[j]: common_shape((x, self._starts.get(j))) for j, x in self.given.items()}
         check_broadcast("condition", {"parameters": model.batch_shape, **shapes})
-        self._copula._check_given(tuple(self.given), self._rest)
+        self._copula._conditional_methods(self, ())  # A vine may refuse these columns.
 
     def _take_interval(self, j: int, interval: Interval, name: str) -> Kind:
         """Check and keep the ends of an interval. One that excludes nothing is left out."""
@@ -154,7 +154,7 @@ class ConditionalLaw(Model):
         return self._method("_sample", key)(key, sample_shape=shape) if found is None else found
 
     def _method(self, name: str, value: Any) -> Callable[..., Array]:
-        return getattr(self._copula._law_in_steps(self, value), name, getattr(self, name))
+        return getattr(self._copula._conditional_methods(self, value), name, getattr(self, name))
 
     def _call(self, method: str, value: Any, **options: bool) -> Array:
         def run(law: Self, value: Any) -> Array:

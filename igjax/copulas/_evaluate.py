@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from igjax._jax import any_column, common_dtype, in_float64, to_rank, with_any_sharding
 from igjax._numerics import Tails, keep_faces
-from igjax._programs import DrawProgram, Program, RowProgram, on_host_terms
+from igjax._programs import DrawProgram, Program, RowProgram, in_blocks, on_host_terms
 from igjax.copulas._interface import CopulaInterface
 from igjax.core import Corner, nan_unless, strictly_inside
 
@@ -52,14 +52,12 @@ def as_result(value: np.ndarray, dtype: np.dtype) -> Array:
         return jax.device_put(np.asarray(value, dtype))
 
 
-def cdf_or_survival(copula: CopulaInterface, u: Array, *, above: bool) -> Array:
-    if not copula._runs_in_steps(u):
-        return with_all_digits(functools.partial(_probability, above=above), copula, u)
-    point = Tails.of(np.clip(np.asarray(u, float), 0, 1))
-    found = np.where(
-        np.isnan(point.lower).any(-1), np.nan, orthant_probability(copula, point, above)
-    )
-    return as_result(found, common_dtype((copula, u)))
+def log_prob(copula: CopulaInterface, u: Array) -> Array:
+    return in_blocks(log_density, copula, u)
+
+
+def probability(copula: CopulaInterface, u: Array, *, above: bool) -> Array:
+    return with_all_digits(functools.partial(_probability, above=above), copula, u)
 
 
 @with_any_sharding

@@ -103,7 +103,7 @@ class CopulaInterface(Parametric):
         """A pair's cdf, for which an absolute error of about 1e-15 will do."""
         return self._orthant(u, (False, False))
 
-    def _as_edge(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    def _h_functions(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         """Give a pair's log density, and the logit of each column's cdf given the other.
 
         That is what a vine needs. `z` has the logits of the two columns of `u`.
@@ -113,9 +113,6 @@ class CopulaInterface(Parametric):
 
     # A vine gives only some conditional laws, and outside a trace it runs edge by edge.
 
-    def _check_given(self, given: Columns, rest: Columns) -> None:
-        """Raise an error if the law of `rest` is not known."""
-
     def _unconditioned(self) -> int:
         """Give the column that `_chain` takes last, and so conditions nothing on."""
         return self.dim - 1
@@ -124,8 +121,8 @@ class CopulaInterface(Parametric):
         """Whether the hooks take NumPy's arrays in this call, in place of being compiled."""
         return False
 
-    def _law_in_steps(self, law: Any, value: Any) -> Any:
-        """Give an object whose methods stand in for those that a conditional law compiles."""
+    def _conditional_methods(self, law: Any, value: Any) -> Any:
+        """Give what stands in for the compiled methods of a conditional law, or refuse it."""
         return law
 
     # Censored and discrete rows. A family can offer a quicker route than pattern by pattern.

@@ -60,12 +60,9 @@ class Generator(eqx.Module):
 
     def _replace(self, values: Values) -> Self:
         """Copy the generator with other parameter values, which are not checked."""
-        names = list(self._parameters())
-        if not names:
-            return self
-        return eqx.tree_at(
-            lambda g: [getattr(g, n) for n in names], self, [values[n] for n in names]
-        )
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **{name: values[name] for name in self._parameters()})
+        return other
 
 
 def _is_users(kind: type, name: str) -> bool:

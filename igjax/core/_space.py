@@ -252,7 +252,8 @@ class Space:
         for slot in (self.slots[i] for i in self._sequence()):
             own = owners == slot.name
             if slot.correlation and slot.free and slot.size > 1:
-                matrix[(..., *np.ix_(own, own))] = _correlation_jacobian(slot, x[..., own])
+                block = slice(own.argmax(), own.argmax() + slot.size)
+                matrix[..., block, block] = _correlation_jacobian(slot, x[..., own])
                 continue
             for i in np.flatnonzero(own):
                 matrix[..., i, i], share = slot.slopes(values[..., i], known)

@@ -70,12 +70,13 @@ def fit_sets(plan: Plan, sets: Sets, done: Callable[[int], object] = int) -> lis
     """Fit all the data sets, in batches that the devices share."""
 
     def work(which: np.ndarray) -> Outcome:
-        found = _Batch(plan, *sets.rows(which), is_large).fitted(done)
+        found = _Batch(plan, problems, *sets.rows(which), is_large).fitted(done)
         return found.renumbered(which)
 
-    is_large = sets.lengths.sum() >= tuning.LARGE_BATCH_ROWS
+    is_large = bool(sets.lengths.sum() >= tuning.LARGE_BATCH_ROWS)
     with in_host_settings():
-        if plan.missing == "raise":
+        problems = plan.checked()
+        if plan.missing == "raise" and np.isnan(sets.table.values.min()):
             for which in _batches(sets.lengths, plan.dim):
                 _refuse_missing(plan, *sets.rows(which))
         return map_on_devices(work, list(_batches(sets.lengths, plan.dim)))
@@ -84,7 +85,7 @@ def fit_sets(plan: Plan, sets: Sets, done: Callable[[int], object] = int) -> lis
 def _batches(lengths: np.ndarray, dim: int) -> Iterator[np.ndarray]:
     """Cut the data sets into batches of like lengths, so that all threads have equal work."""
     order, threads, start = np.argsort(lengths, kind="stable"), len(workers()), 0
-    sizes = np.maximum(lengths[order], tuning.SEGMENT_ROWS.here)
+    sizes = np.maximum(lengths[order], tuning.BATCH_BLOCKS.here[-1][1])
     while start < len(order):
         stop = int(np.searchsorted(sizes, _MOST_PADDING * sizes[start], "right"))
         cells = (stop - start) * sizes[stop - 1] * dim
@@ -98,16 +99,16 @@ def _refuse_missing(plan: Plan, values: np.ndarray, weights: np.ndarray) -> None
     if np.isnan(values).any() and (bad := np.isnan(values) & (weights > 0)[..., None]).any():
         _, row, j = np.argwhere(bad)[0]
         raise ValueError(
-            f"In the data, {plan.table.labels[j]} has NaN or missing values, as in row {row} of one "
-            'data set. Pass missing="drop" to leave out such rows; a data set that has no others '
-            "then gets the status EMPTY."
+            f"In the data, {plan.table.labels[j]} has NaN or missing values, as in row {row} of "
+            'one data set. Pass missing="drop" to leave out such rows; a data set that has no '
+            "others then gets the status EMPTY."
         )
 
 
 def cleaned(
     values: np.ndarray, weights: np.ndarray, keeps_places: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give rows with NaN a weight of 0, and move them to the end unless a model needs their places."""
+    """Give rows with NaN a weight of 0, and move them to the end unless it `keeps_places`."""
     if not np.isnan(values).any():
         return values, weights
     is_missing = np.isnan(values).any(-1) & (weights > 0)
@@ -122,11 +123,18 @@ def cleaned(
 class _Batch:
     """Some data sets of like lengths. Only those that can be fitted at all are `usable`."""
 
-    def __init__(self, plan: Plan, values: np.ndarray, weights: np.ndarray, is_large: bool) -> None:
-        self.plan, self.is_large, self.problems = plan, is_large, plan.checked()
+    def __init__(
+        self,
+        plan: Plan,
+        problems: dict[str, Problem],
+        values: np.ndarray,
+        weights: np.ndarray,
+        is_large: bool,
+    ) -> None:
+        self.plan, self.is_large, self.problems = plan, is_large, problems
         before = np.count_nonzero(weights, axis=1)
         values, weights = cleaned(
-            values, weights, any(p.example.batch_shape for p in self.problems)
+            values, weights, any(p.example.batch_shape for p in problems.values())
         )
         counted, count = weights > 0, len(values)
         self.raw = values
@@ -137,7 +145,7 @@ class _Batch:
         columns = np.ascontiguousarray(values.swapaxes(1, 2))
         least, greatest = columns.min(2), columns.max(2)
         is_invalid = ~(np.isfinite(least) & np.isfinite(greatest)).all(1)
-        self.is_copula = isinstance(self.problems[0].example, Copula)
+        self.is_copula = all(isinstance(p.example, Copula) for p in problems.values())
         if self.is_copula and not plan.ranks:
             is_invalid |= ((least <= 0) | (greatest >= 1)).any(1)
         status = np.select(
@@ -165,7 +173,10 @@ class _Batch:
         listed = options(
             plan.named, count, opposed(data.values, data.weights) if plan.turns else None
         )
-        specs = [self._specified(plan.problem(option.model), data) for option in listed]
+        specs = [
+            self._specified(self.problems.get(o.name) or plan.problem(o.model), data)
+            for o in listed
+        ]
         if self.is_copula and plan.ties == "average":
             self.outcome.has_ties[self.usable] = has_heavy_ties(data)
         if all(specs):
@@ -220,7 +231,7 @@ class _Batch:
             return
         each = zip(specs, tried, listed, strict=True)
         candidates = [Candidate(spec, own, option.turned_from) for spec, own, option in each]
-        for fit in _kept(select(candidates, penalty_of(self.plan.criterion))):
+        for fit in _kept(select(candidates, penalty_of(self.plan.criterion), in_turns=True)):
             spec = specs[fit.candidate]
             if fit.maximiser.spec is spec:
                 x_cov = covariances(spec, fit.maximiser.objective, fit.which, fit.found)
@@ -253,7 +264,9 @@ class _Batch:
             candidates = [
                 Candidate(s, np.ones(1, bool), listed[c].turned_from) for c, s in specs.items()
             ]
-            if not (kept := _kept(select(candidates, penalty_of(self.plan.criterion)))):
+            if not (
+                kept := _kept(select(candidates, penalty_of(self.plan.criterion), in_turns=True))
+            ):
                 return
             c, found, charge = list(specs)[kept[0].candidate], kept[0].found, kept[0].surcharge
             result = estimate_of(specs[c], kept[0])

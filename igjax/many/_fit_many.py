@@ -39,12 +39,12 @@ def fit_many(
 ) -> ManyFits:
     """Fit a model to each of many data sets, with the result that `fit` gives for each alone.
 
-    A data set that is empty, constant or hopeless gets a status and NaN, and does not stop the rest.
+    A data set that is empty, constant or hopeless gets a status and NaN, and stops no other.
 
     Args:
         model: As for `fit`, or candidates as for `compare`, among which each data set chooses.
-        data: An array of shape `(*batch, rows, columns)`; a list or dict of tables, which may differ
-            in length; a frame, with `by` or `window`; or an xarray Dataset, with `rows`. If Dask
+        data: An array of shape `(*batch, rows, columns)`; a list or dict of tables, of any
+            lengths; a frame, with `by` or `window`; or an xarray Dataset, with `rows`. If Dask
             holds that, Dask fits it chunk by chunk.
         by: The label of the column whose values make the groups, or a list of such. The other
             columns are the data.

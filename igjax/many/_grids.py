@@ -1,4 +1,4 @@
-"""The cells of an xarray as data sets. Neither xarray nor Dask is imported unless the data need it."""
+"""The cells of an xarray as data sets. xarray and Dask are imported only if the data need them."""
 
 import contextlib
 import itertools
@@ -35,7 +35,7 @@ class LazySets(NamedTuple):
         place = np.unravel_index(k, self.layout.shape)
         cell, window = (place[:-1], place[-1]) if self.windows else (place, 0)
         weights = None if self.weights is None else np.asarray(self.weights[cell])
-        return _of_block(np.asarray(self.values[cell]), weights, self._bare()).one(window)
+        return _of_block(np.asarray(self.values[cell]), weights, self._bare()).one(int(window))
 
     def by_chunk(self, work: Callable[[Sets], T], bar: tqdm) -> list[tuple[np.ndarray, T]]:
         """Have Dask work on each chunk where it lies. Give each result with its sets' numbers."""
@@ -108,8 +108,8 @@ def read_grid(data: Any, rows: Hashable, weights: Any, window: Any, step: Any) -
     for name, variable in data.data_vars.items():
         if rows not in variable.dims or variable.dtype.kind not in "fiub":
             raise ValueError(
-                f"The variable {name!r} is no series of numbers along {rows!r}. Select the variables "
-                'to model, as in dataset[["rain", "wind"]].'
+                f"The variable {name!r} is no series of numbers along {rows!r}. Select the "
+                'variables to model, as in dataset[["rain", "wind"]].'
             )
     stacked = data.to_dataarray("__column__").transpose(..., rows, "__column__")
     like, columns = stacked.isel(__column__=0, drop=True), list(data.data_vars)

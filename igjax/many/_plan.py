@@ -49,9 +49,11 @@ class Plan:
     def dim(self) -> int:
         return len(self.table.labels)
 
-    def checked(self) -> list[Problem]:
+    def checked(self) -> dict[str, Problem]:
         """Refuse what no data could mend, and give each candidate's problem."""
-        check_method(self.method), check_ties(self.ties, self.ranks), penalty_of(self.criterion)
+        check_method(self.method)
+        check_ties(self.ties, self.ranks)
+        penalty_of(self.criterion)
         if self.missing not in ("raise", "drop"):
             raise ValueError(f'missing = {self.missing!r} is unknown. Use "raise" or "drop".')
         if (self.chooses or self.turns) and (self.method != "ml" or self.init is not None):
@@ -60,7 +62,10 @@ class Plan:
                 "values as instances in place of init."
             )
         against = np.zeros((1, self.dim), bool) if self.turns else None
-        problems = [self.problem(option.model) for option in options(self.named, 1, against)]
+        named = {
+            option.name: self.problem(option.model) for option in options(self.named, 1, against)
+        }
+        problems = named.values()
         for problem in problems:
             self.table.check_columns(problem.example.dim)
             problem.example._check_model(common_dtype(()))
@@ -72,10 +77,10 @@ class Plan:
             )
         if len({isinstance(problem.example, Copula) for problem in problems}) > 1:
             raise ValueError(
-                "The likelihood of a copula cannot be compared with that of a Joint. List models of "
-                "one kind."
+                "The likelihood of a copula cannot be compared with that of a Joint. List models "
+                "of one kind."
             )
-        return problems
+        return named
 
     def problem(self, model: Any) -> Problem:
         return define_problem(

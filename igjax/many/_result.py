@@ -17,6 +17,7 @@ from igjax.inference import (
     aligned,
     as_html,
     data_frame,
+    labeller,
     number,
     paragraphs,
     progress_bar,
@@ -99,7 +100,7 @@ class ManyFits:
 
     def _gather_parameters(self) -> None:
         with in_host_settings():
-            spaces = [problem.space for problem in self._plan.checked()]
+            spaces = [problem.space for problem in self._plan.checked().values()]
         shapes = collections.defaultdict(set)
         for slot in (slot for space in spaces for slot in space.slots):
             shapes[slot.name].add(slot.shape)
@@ -155,18 +156,19 @@ class ManyFits:
             raise KeyError(f"{place!r} is no data set. Give its position, or the key of a group.")
         if len(parts) != len(self.shape):
             raise IndexError(
-                f"The batch has shape {self.shape}, so give {len(self.shape)} positions; received {place!r}."
+                f"The batch has shape {self.shape}. Give a position for each axis; received "
+                f"{place!r}."
             )
         if not all(-size <= i < size for i, size in zip(parts, self.shape, strict=True)):
             raise IndexError(
-                f"{place!r} is outside the batch, which has shape {self.shape}. Positions count from 0."
+                f"{place!r} is outside the batch, of shape {self.shape}. Positions count from 0."
             )
         return self._result(
             int(np.ravel_multi_index(parts, self.shape, mode="wrap")) if parts else 0
         )
 
     def apply(self, f: Callable[[Any], Any], *, joint: bool = False, progress: bool = True) -> Any:
-        """Call `f` on each fitted model, and stack what it returns. A data set with no fit gets NaN.
+        """Call `f` on each fitted model, and stack what it returns. Without a fit, that is NaN.
 
         Args:
             f: A function from a model to a number, an array or a pytree of them.
@@ -175,7 +177,7 @@ class ManyFits:
         """
         chosen, found, problems = np.flatnonzero(self.converged), [], dict[str, Any]()
         with progress_bar("apply", progress, len(chosen)) as bar:
-            for k in chosen:
+            for k in chosen.tolist():
                 part, row = self._parts[self._places[k, 0]], self._places[k, 1]
                 with in_host_settings():
                     problem = problems[part.name] = problems.get(part.name) or self._plan.problem(
@@ -278,8 +280,8 @@ class ManyFits:
         """Give each number among the parameters, with its standard error."""
         return {
             name + str(list(index)) * bool(index): (
-                self.params[name][(..., *index)],
-                self.stderr[name][(..., *index)],
+                self.params[name].T[index[::-1]].T,
+                self.stderr[name].T[index[::-1]].T,
             )
             for name, slot in self._slots.items()
             if slot.free or not slot.shape
@@ -319,10 +321,13 @@ class ManyFits:
             ]
         else:
             rows = [["", "5%", "median", "95%", "std. error"]]
+            with in_host_settings():
+                (first,) = plan.checked().values()
+            labelled = labeller(first.example, first.space, first.labels)
             for name, (value, error) in self._estimates().items() if self.converged.any() else ():
                 ends = np.quantile(value[self.converged], [0.05, 0.5, 0.95], method="nearest")
                 typical = np.median(known) if len(known := error[~np.isnan(error)]) else math.nan
-                rows.append([name, *map(number, (*ends, typical))])
+                rows.append([labelled(name), *map(number, (*ends, typical))])
         return above, abridged(rows, ": see to_pandas()"), paragraphs(self._notices())
 
     def _notices(self) -> Iterator[str]:
@@ -330,19 +335,21 @@ class ManyFits:
             return str([int(i) for i in np.unravel_index(flags.argmax(), self.shape)])
 
         if not self.converged.all():
-            yield f"A data set with no fit has NaN. For the reason, see the message of one, such as {first(~self.converged)}."
+            where = first(~self.converged)
+            yield f"A data set with no fit has NaN. The message of {where} gives its reason."
         if (flags := self.status == FitStatus.BOUNDARY).any():
-            yield f"At a boundary some standard errors are NaN. The message of {first(flags)} says more."
-        if self.doubtful.any():
+            where = first(flags)
+            yield f"At a boundary some standard errors are NaN. The message of {where} says more."
+        if (flags := self.doubtful).any():
             yield (
-                f"{self.doubtful.sum():,} fits are flagged in doubtful, such as {first(self.doubtful)}. They may rest on "
-                "an empty corner or a narrow ridge, near which probabilities can be too small by "
-                "orders of magnitude."
+                f"{flags.sum():,} fits are flagged in doubtful, such as {first(flags)}. They may "
+                "rest on an empty corner or a narrow ridge, near which probabilities can be too "
+                "small by orders of magnitude."
             )
-        if self._has_ties.any():
+        if (flags := self._has_ties).any():
             yield (
-                f"{self._has_ties.sum():,} data sets have heavy ties, such as {first(self._has_ties)}. One rank for a whole "
-                'tie biases estimates and AIC: pass ranks=True and ties="interval".'
+                f"{flags.sum():,} data sets have heavy ties, such as {first(flags)}. One rank for "
+                'a whole tie biases estimates and AIC: pass ranks=True and ties="interval".'
             )
         if self._dropped.any():
             yield f"Rows with NaN were left out of {np.count_nonzero(self._dropped):,} data sets."

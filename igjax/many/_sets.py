@@ -104,9 +104,9 @@ def read_sets(data: Any, weights: Any, by: Any, window: Any, step: Any) -> Sets:
     elif isinstance(data, Mapping) or _is_table(data):
         if window is None:
             raise ValueError(
-                "fit_many needs several data sets, and received one table. Pass by= for its groups, "
-                "window= for its windows, or an array of shape (sets, rows, columns). For one data "
-                "set, use fit."
+                "fit_many needs several data sets, and received one table. Pass by= for its "
+                "groups, window= for its windows, or an array of shape (sets, rows, columns). For "
+                "one data set, use fit."
             )
         table = read_table(data)
         whole = np.zeros(1, int), np.array([len(table.values)]), Layout((), (), {})
@@ -119,7 +119,7 @@ def read_sets(data: Any, weights: Any, by: Any, window: Any, step: Any) -> Sets:
 def of_array(values: np.ndarray, weights: Any, columns: list[Hashable] | None = None) -> Sets:
     if values.ndim < 2 or 0 in values.shape:
         raise ValueError(
-            f"Expected data of shape (sets, rows, columns), with none of them 0; received {values.shape}."
+            f"Expected data of shape (sets, rows, columns), with no 0; received {values.shape}."
         )
     *batch, rows, dim = values.shape
     flat = np.array(values, order="C", copy=True if values.size < _COPIED_UP_TO else None)
@@ -130,7 +130,8 @@ def of_array(values: np.ndarray, weights: Any, columns: list[Hashable] | None = 
             weights = np.broadcast_to(given, values.shape[:-1]).ravel()
         except ValueError:
             raise ValueError(
-                f"Expected weights of shape {(rows,)} or {values.shape[:-1]}; received {given.shape}."
+                f"Expected weights of shape {(rows,)} or {values.shape[:-1]}; received "
+                f"{given.shape}."
             ) from None
     counts = (
         np.zeros(len(weights))
@@ -152,7 +153,7 @@ def _of_list(parts: list[Any], weights: Any, keys: list[Hashable] | None) -> Set
         raise ValueError("All the data sets are empty. Check what selected their rows.")
     first = next(iter(tables.values()))
     for k, table in tables.items():
-        tables[k] = table = table.for_model(first.frame.columns and tuple(first.frame.columns))
+        tables[k] = table = table.for_model(tuple(first.frame.columns or ()) or None)
         if table.labels != first.labels:
             raise ValueError(
                 f"Data set {keys[k] if keys else k!r} has {', '.join(table.labels)}, and the first "
@@ -236,8 +237,8 @@ def _coded(name: Hashable, key: Any) -> tuple[np.ndarray, np.ndarray]:
         missing = values != values
     if missing.any():
         raise ValueError(
-            f"The key {name!r} is missing in {missing.sum()} rows, from row {missing.argmax()}. Give "
-            "them a group, or drop them yourself."
+            f"The key {name!r} is missing in {missing.sum()} rows, from row {missing.argmax()}. "
+            "Give them a group, or drop them yourself."
         )
     if (levels := ordered_levels(key)) is not None:
         places = {level: i for i, level in enumerate(levels)}

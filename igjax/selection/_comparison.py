@@ -158,10 +158,17 @@ def fit_and_rank(
                 candidates.append(Candidate(specify(model, table), tried, turned_from))
                 names.append(name)
         if candidates:
-            found = select(candidates, penalty_of(criterion), finish_all=True, done=bar.update)
+            is_brief = all(candidate.spec.is_of_pairs for candidate in candidates)
+            found = select(
+                candidates,
+                penalty_of(criterion),
+                finish_all=True,
+                done=bar.update,
+                in_turns=is_brief,
+            )
             errors |= {names[c]: str(error) for c, error in found.errors.items()}
             # The usual families end with those whose measures are slowest to compile.
-            map_in_threads(conclude, found.fitted[::-1])
+            map_in_threads(conclude, found.fitted[::-1], in_turns=is_brief)
     order = sorted(filter(results.__contains__, names), key=lambda n: _rank(results[n], criterion))
     results = {name: results[name] for name in order}
     rows = [measured[name] for name in order if name in measured]

@@ -1,8 +1,8 @@
 """The one rule by which a family is chosen, for `compare`, `fit_many`, vines and the regressor.
 
-A candidate's cost is its penalty, less twice its log-likelihood, plus a surcharge if its estimate is
-irregular. The least cost wins, among those that converged. To spare work, every candidate is first
-sketched, and only those that might win are taken to their maxima.
+A candidate's cost is its penalty, less twice its log-likelihood, plus a surcharge if its estimate
+is irregular. The least cost wins, among those that converged. To spare work, every candidate is
+first sketched, and only those that might win are taken to their maxima.
 """
 
 import math
@@ -83,6 +83,7 @@ def select(
     to_beat: np.ndarray | float = math.inf,
     finish_all: bool = False,
     done: Callable[[int], object] = int,
+    in_turns: bool = False,
 ) -> Selection:
     """Choose a candidate for each problem.
 
@@ -92,6 +93,7 @@ def select(
         to_beat: For each problem, the cost of what it has already.
         finish_all: Take every candidate to its maxima, whether or not it can win.
         done: It is told how many more candidates have been finished.
+        in_turns: Fit one candidate at a time, since each is brief or the cores are taken.
     """
     tried = np.array([candidate.tried for candidate in candidates])
     costs, hopes = np.full((2, *tried.shape), np.inf)
@@ -104,7 +106,7 @@ def select(
             except (ValueError, NotImplementedError) as error:
                 errors.update(dict.fromkeys(batch.members, error))
 
-        map_in_threads(guarded, batches)
+        map_in_threads(guarded, batches, in_turns=in_turns)
 
     def sketch(batch: _Batch) -> None:
         hopes[batch.places] = batch.sketch(penalty, bar[batch.places[1]])

@@ -18,7 +18,7 @@ from igjax.selection._select import Candidate, Penalty, select
 
 _MOST_STEPS = 400
 # A pair's correlation is one number, and the classes would make it a matrix.
-_AS_PAIRS = {Gaussian: Gaussian(0.0), StudentT: StudentT(0.0, 8.0)}
+_AS_PAIRS: dict[type, Any] = {Gaussian: Gaussian(0.0), StudentT: StudentT(0.0, 8.0)}
 
 
 class Choice(NamedTuple):
@@ -41,7 +41,8 @@ class PairChooser:
     @classmethod
     def of(cls, candidates: Any, rotate: bool) -> "PairChooser":
         if isinstance(candidates, str | None):
-            listed = named_candidates(candidates or "vine", 2).values()
+            name: Any = candidates or "vine"
+            listed = named_candidates(name, 2).values()
             candidates = [_AS_PAIRS.get(type(pair), pair) for pair in listed]
         named = named_candidates(candidates, 2)
         return cls({name: _as_pair(candidate) for name, candidate in named.items()}, rotate)
@@ -92,7 +93,7 @@ class PairChooser:
         problem = self._problems[name]
         if pair._fit_hints().data:
             problem = problem.with_starts(data.sample()[0])
-        return Specification(problem, data, "ml", None, _MOST_STEPS)
+        return Specification(problem, data, "ml", None, _MOST_STEPS, is_large=True)
 
 
 def _as_pair(candidate: Any) -> Copula:

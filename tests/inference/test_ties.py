@@ -74,6 +74,8 @@ def test_rows_whose_differences_cancel_are_integrated():
     assert rows[1].min() < -20
     assert_allclose(result.loglik, rows[1].sum(), atol=1e-4)
     assert abs(np.sum(rows[2] - rows[0])) < 0.1 * np.sum(2 * rows[1] - rows[0] - rows[2])
+    edge = fit(igjax.Vine({(0, 1): Clayton(2.0)}), x, method="sequential", stderr=False, **TIED)
+    assert_allclose([edge.loglik, edge.params["0,1.theta"]], [result.loglik, theta], 1e-4)
 
 
 def test_counts_stay_counts_however_many_values_they_take():

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import igjax
 from igjax._jax import _tuning
+from igjax._programs import _executable
 from igjax.inference.data import _observations
 from igjax.inference.likelihood import _likelihood
 
@@ -106,6 +107,28 @@ def methods():
         assert_allclose(found.stderr[f"{name}.corr"], exact.stderr["corr"][edge], 1e-5)
 
 
+def batches():
+    """Every device takes a part of a batch, and the fits are those of one device."""
+    x = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], (400, 60))
+    used, plain = set(), _executable.Executable.__call__
+
+    def spy(self, *leaves):
+        found = plain(self, *leaves)
+        used.update(*(leaf.devices() for leaf in jax.tree.leaves(found)))
+        return found
+
+    _executable.Executable.__call__ = spy
+    shared = igjax.fit_many(igjax.Frank, x, ranks=True)
+    assert used == {*jax.devices()}
+    used.clear()
+    with jax.default_device(jax.devices()[2]):
+        alone = igjax.fit_many(igjax.Frank, x, ranks=True)
+    _executable.Executable.__call__ = plain
+    assert used == {jax.devices()[2]}
+    assert_allclose(shared.params["theta"], alone.params["theta"], 1e-9)
+    assert_allclose(shared.stderr["theta"], alone.stderr["theta"], 1e-6)
+
+
 def by_shard_map():
     mesh = jax.make_mesh((4,), ("rows",), (jax.sharding.AxisType.Auto,))
     u, rows = np.random.default_rng(0).random((8, 3)), PartitionSpec("rows")
@@ -134,4 +157,5 @@ if __name__ == "__main__":
         fits(slice(None))
     else:
         methods()
+        batches()
         by_shard_map()

@@ -53,7 +53,7 @@ from igjax.core import (
     Corner,
     FitHints,
     Parameter,
-    in_range,
+    bounds,
     register,
 )
 
@@ -198,7 +198,7 @@ class Archimedean(TwoTailedCopula):
         hazards = self._walk(step, u.columns(given), self._log_x(target))
         return keep_faces(target, Tails.from_log(-hazards).columns_last())
 
-    def _as_edge(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    def _h_functions(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         # Both directions share their x, and one copy of the code.
         generator, log_x = self._for(u.lower), self._log_x(u)
         hazards = generator._hazard(generator._order(1, log_x), log_x[::-1], log_x)
@@ -268,16 +268,20 @@ class Archimedean(TwoTailedCopula):
         return {"generator": self.generator, "dim": self.dim}
 
     def _fit_hints(self) -> FitHints:
-        generator, thetas = self.generator, list(self.generator._starts)
+        generator, thetas = self.generator, self.generator._starts
         if thetas:
-            allowed = in_range(np.array(thetas), self._parameters()["theta"].constraint)
-            thetas = np.array(thetas)[allowed].tolist()
-        return FitHints(
+            lower, upper = bounds(self._parameters()["theta"].constraint)
+            thetas = tuple(theta for theta in thetas if lower < theta < upper)
+        hints = FitHints(
             starts=[[{"theta": theta} for theta in thetas]] if thetas else (),
             held=generator._held,
+            fault=(lambda: monotone_fault(generator, self.dim)) if generator._is_derived() else str,
+        )
+        if type(generator)._edge_power is ArchimedeanGenerator._edge_power:
+            return hints
+        return hints._replace(
             edge_power=lambda: generator._edge_power(self.dim),
             thin_corners=lambda: [(False,) * self.dim] * (generator._edge_power(self.dim) < np.inf),
-            fault=lambda: monotone_fault(generator, self.dim),
         )
 
 

@@ -231,9 +231,9 @@ class Elliptical(TwoTailedCopula):
         scores = law.inverse_rosenblatt(factor, u.columns(given + rest), len(given))
         return keep_faces(u.columns(rest), law.tails(scores))
 
-    def _as_edge(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    def _h_functions(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         rho = self._matrix(z[0].ndim)[..., 0, 1]
-        log, first, second = self._for(z[0].ndim).as_edge(rho, u.columns_first(), jnp.stack(z))
+        log, first, second = self._for(z[0].ndim).h_functions(rho, u.columns_first(), jnp.stack(z))
         return self._off_faces(u, log), first, second
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Tails:

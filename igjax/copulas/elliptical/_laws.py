@@ -115,13 +115,13 @@ class Law(eqx.Module):
         """Turn correlated standard normal draws into draws of this law's scores."""
         raise NotImplementedError
 
-    def as_edge(self, rho: Array, u: Tails, z: Array) -> tuple[Array, Array, Array]:
-        """Do the work of a pair's `_as_edge`, with the columns first, from one set of scores."""
+    def h_functions(self, rho: Array, u: Tails, z: Array) -> tuple[Array, Array, Array]:
+        """Do as a pair's `_h_functions` does, with the columns first, from one set of scores."""
         raise NotImplementedError
 
 
 class Normal(Law):
-    def as_edge(self, rho: Array, u: Tails, z: Array) -> tuple[Array, Array, Array]:
+    def h_functions(self, rho: Array, u: Tails, z: Array) -> tuple[Array, Array, Array]:
         scores, spread = self.scores(u), jnp.sqrt((1 - rho) * (1 + rho))
         white = (scores - rho[None] * scores[::-1]) / spread[None]
         odds = finite_logit(normal_tails(white))
@@ -160,7 +160,7 @@ NORMAL = Normal()
 class Student(Law):
     df: Array
 
-    def as_edge(self, rho: Array, u: Tails, z: Array) -> tuple[Array, Array, Array]:
+    def h_functions(self, rho: Array, u: Tails, z: Array) -> tuple[Array, Array, Array]:
         """Given the score b, the other's is asinh[(sinh a − r sinh b) / (√(1 − r²) cosh b)]."""
         df, spread = self.df[None], jnp.sqrt((1 - rho) * (1 + rho))
         scores = scores_of_odds(df, z)

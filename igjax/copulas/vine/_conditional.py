@@ -13,7 +13,7 @@ from jax import Array
 
 from igjax._jax import common_dtype
 from igjax._numerics import Tails
-from igjax._programs import RowProgram, on_host_terms
+from igjax._programs import RowProgram
 from igjax.copulas import Cells, ConditionalLaw, Independence, Kind, as_result
 from igjax.copulas.vine.evaluation import add_logs, distance, module_of, tails_of
 
@@ -24,7 +24,7 @@ class InSteps:
     def __init__(self, law: ConditionalLaw, value: Any) -> None:
         self.law, self.vine, self.given = law, law._copula, tuple(law.given)
         self.twin = law._with_copula(Independence(self.vine.dim))
-        self.on_host = on_host_terms((law, value))
+        self.on_host = self.vine._runs_in_steps((law, value))
 
     def _log_prob(self, value: Array) -> Array:
         if self.law._rest_jumps and self.law.event_shape:

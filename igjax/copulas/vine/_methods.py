@@ -1,13 +1,13 @@
 """How a vine answers the methods of a copula, from the laws of its edges."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from igjax._jax import common_dtype
 from igjax._numerics import Tails
@@ -33,7 +33,6 @@ from igjax.copulas.vine.structure import Structure
 from igjax.core import (
     Columns,
     Corner,
-    draw_shape,
 )
 
 
@@ -49,64 +48,26 @@ class VineMethods(TwoTailedCopula):
     def _runs_in_steps(self, arguments: Any) -> bool:
         return on_host_terms((self, arguments))
 
-    def _law_in_steps(self, law: ConditionalLaw, value: Any) -> Any:
+    def _conditional_methods(self, law: ConditionalLaw, value: Any) -> Any:
+        self._laws.check(tuple(law.given), law._rest)
         if not law._intervals:
             return InSteps(law, value)
         # A `Joint` has its own likelihoods run in steps.
         by_boxes = law.model is self and self._cell_route() == "box"
-        return InBoxes(law) if by_boxes and on_host_terms((law, value)) else law
-
-    def log_prob(self, value: ArrayLike) -> Array:
-        if not self._runs_in_steps(u := self._points(value)):
-            return super().log_prob(u)
-        point, outside, known = self._on_host(u)
-        found = np.where(outside.any(-1), -np.inf, self._log_prob(point))
-        return as_result(np.where(known, found, np.nan), common_dtype((self, u)))
-
-    def rosenblatt(self, u: ArrayLike) -> Array:
-        """Each column's cdf given those before it in `order`. Draws become independent uniforms."""
-        u = self._points(u)
-        return self._transform(u, False) if self._runs_in_steps(u) else super().rosenblatt(u)
-
-    def inverse_rosenblatt(self, w: ArrayLike) -> Array:
-        w = self._points(w)
-        return self._transform(w, True) if self._runs_in_steps(w) else super().inverse_rosenblatt(w)
-
-    def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
-        if not self._runs_in_steps(key):
-            return super().sample(key, sample_shape)
-        self._check_call()
-        dtype = common_dtype(self)
-        draws = self._sample(key, draw_shape(key, sample_shape) + self.batch_shape, dtype).lower
-        inside = float(np.finfo(dtype).tiny), 1 - float(np.finfo(dtype).epsneg)
-        return as_result(np.clip(np.asarray(draws), *inside), dtype)
+        return InBoxes(law) if by_boxes and self._runs_in_steps((law, value)) else law
 
     def spearman_rho(self) -> Array:
         """The mean over all pairs of columns. Above two it comes from draws, to about 1e-3."""
-        if self.dim == 2 or not self._runs_in_steps(()):
-            return super().spearman_rho()
-        return as_result(
-            measures.mean_rho(self._laws, np.zeros(self.batch_shape)), common_dtype(self)
-        )
+        return self._from_draws(measures.mean_rho, super().spearman_rho)
 
     def kendall_tau_matrix(self) -> Array:
         """Kendall's tau of each pair of columns. Above two it comes from draws, to about 3e-3."""
+        return self._from_draws(measures.tau_matrix, super().kendall_tau_matrix)
+
+    def _from_draws(self, on_host: Callable[..., Any], compiled: Callable[[], Array]) -> Array:
         if self.dim == 2 or not self._runs_in_steps(()):
-            return super().kendall_tau_matrix()
-        return as_result(
-            measures.tau_matrix(self._laws, np.zeros(self.batch_shape)), common_dtype(self)
-        )
-
-    def _on_host(self, u: Any) -> tuple[Tails, np.ndarray, np.ndarray]:
-        """Clamp the points. Also flag the cells outside the cube, and the rows without NaN."""
-        u = np.asarray(u)
-        return Tails.of(np.clip(u, 0, 1, dtype=float)), (u < 0) | (u > 1), ~np.isnan(u).any(-1)
-
-    def _transform(self, u: Any, inverse: bool) -> Array:
-        point, outside, known = self._on_host(u)
-        known &= ~outside[..., list(self.order if inverse else self.order[:-1])].any(-1)
-        found = np.where(known[..., None], self._chain(point, inverse).lower, np.nan)
-        return as_result(found, common_dtype((self, u)))
+            return compiled()
+        return as_result(on_host(self._laws, np.zeros(self.batch_shape)), common_dtype(self))
 
     def _unconditioned(self) -> int:
         return self.order[-1]
@@ -130,9 +91,6 @@ class VineMethods(TwoTailedCopula):
 
     def _log_conditional(self, u: Tails, given: Columns, rest: Columns) -> Array:
         return self._laws.log_conditional(_columns(u), given, rest)
-
-    def _check_given(self, given: Columns, rest: Columns) -> None:
-        self._laws.check(given, rest)
 
     def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
         return _joined(map(tails_of, self._laws.transform(_columns(u), given, rest, False)))

@@ -10,7 +10,7 @@ from igjax.inference.data._observations import Observations
 _HEAVY, _HEAVY_AT_AN_END = 0.11, 0.05
 _FEWEST_TIED = 10
 # Two columns of fewer rows than this can have the same order by chance.
-_FEWEST_TO_MATCH = 12
+_FEWEST_TO_MATCH, _FIRST_ROWS = 12, 50
 
 
 def data_notices(data: Observations, on_copula_scale: bool, labels: list[str]) -> tuple[str, ...]:
@@ -46,8 +46,7 @@ def data_notices(data: Observations, on_copula_scale: bool, labels: list[str]) -
 def has_heavy_ties(data: Observations) -> np.ndarray:
     """Flag the data sets of a batch in which some column has a heavy tie."""
     values, weights = data.sample()
-    ordered, gap = np.sort(values, 1), _FEWEST_TIED - 1 if weights.max() <= 1 else 1
-    found = (ordered[:, gap:] == ordered[:, :-gap]).any((1, 2))
+    found = np.asarray(_may_be_heavy(values.swapaxes(1, 2), weights).any(1))
     for k in np.flatnonzero(found):
         rows, own = data.take(k).sample()
         none = np.zeros(len(own), bool)
@@ -77,7 +76,19 @@ def same_order(values: np.ndarray) -> list[list[int]]:
         return min(ranks.tobytes(), reverse.tobytes())
 
     varying = np.flatnonzero((values != values[0]).any(0)).tolist()
+    # A few rows tell most columns apart, and only those that they do not need all their ranks.
+    if len(values) > _FIRST_ROWS and (values[:_FIRST_ROWS] != values[0]).any(0).all():
+        varying = sorted(j for group in same_order(values[:_FIRST_ROWS]) for j in group)
     return [group for group in by_kind(varying, order) if len(group) > 1]
+
+
+def _may_be_heavy(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Look quickly for enough equal values along the last axis."""
+    least = max(_FEWEST_TIED, _HEAVY_AT_AN_END * weights.sum(-1).min()) / max(
+        weights.max(initial=0), 1
+    )
+    ordered, gap = np.sort(columns), max(int(least) - 1, 1)
+    return (ordered[..., gap:] == ordered[..., :-gap]).any(-1)
 
 
 def _heaviest_tie(
@@ -87,6 +98,8 @@ def _heaviest_tie(
 
     A tie at an atom does not count, since the likelihood gives it its exact probability.
     """
+    if not _may_be_heavy(column, weights):
+        return 0.0
     levels, level = np.unique(column, return_inverse=True)
     rows, totals = np.bincount(level, ~censored), np.bincount(level, weights * ~censored)
     shares, limits = totals / weights.sum(), np.full(len(levels), _HEAVY)

@@ -14,6 +14,7 @@ from igjax.inference.likelihood._likelihood import Likelihood
 from igjax.inference.likelihood._objective import FIRST, Evaluation, Objective
 from igjax.inference.likelihood._pairs import pair_objective
 from igjax.inference.likelihood._problem import Fixed, ModelLike, Problem, define_problem
+from igjax.inference.likelihood._segments import Segments
 from igjax.inference.likelihood._specification import (
     Estimate,
     Specification,

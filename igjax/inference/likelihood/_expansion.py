@@ -74,4 +74,4 @@ def _assemble(slopes: Totals, at: Totals) -> Expansion:
 def only(local: Expansion) -> Expansion:
     """Take the one problem out of a batch."""
     first = (part if part is None else part[0] for part in local[:4])
-    return Expansion(*first, local.drifts and (lambda j: local.drifts(j)[0]))
+    return Expansion(*first)._replace(drifts=local.drifts and (lambda j: local.drifts(j)[0]))

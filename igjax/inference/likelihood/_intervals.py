@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from igjax._jax import PyTree, tuning
-from igjax._numerics import gauss_legendre, tanh_sinh
+from igjax._numerics import gauss_legendre, steep_rule
 from igjax._programs import side_by_side
 from igjax.copulas import Orientation
 from igjax.inference.likelihood._likelihood import Likelihood, Totals
@@ -76,7 +76,7 @@ class WithIntervals(Objective):
     resolution = 1e-12
     _ready: list[_Group] | None = None
 
-    def _rough_values(self, which: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def rough_values(self, which: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Take the middles of the cells, since a poor start would make many rows cancel."""
         rows = self._distinct[0]
         rows = rows.take(
@@ -228,14 +228,6 @@ class WithIntervals(Objective):
         by_ends = by_node.sum(1)
         by_ends[every, column] = by_node[every, :, column].sum(-1) @ sides
         if steep.any():
-            again = self._integrate(x, rows.take(steep), _steep_rule())
+            again = self._integrate(x, rows.take(steep), steep_rule())
             gradient, means[steep], by_ends[steep] = gradient + again.gradient, *again[2:]
         return Totals(None, gradient, means, by_ends)
-
-
-@functools.cache
-def _steep_rule() -> tuple[np.ndarray, np.ndarray]:
-    """The tanh-sinh rule, without the nodes that would round onto an end of the interval."""
-    nodes, weights = tanh_sinh(33)
-    kept = np.minimum(nodes, nodes[::-1]) > 1e-9
-    return nodes[kept], weights[kept] / weights[kept].sum()

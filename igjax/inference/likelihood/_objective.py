@@ -63,23 +63,9 @@ class Objective:
     def evaluate(self, which: np.ndarray, x: np.ndarray) -> Evaluation:
         return Evaluation(*map(np.array, zip(*map(self.with_gradient, x), strict=True)))
 
-    def likeliest(self, which: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """Choose a start for each problem, among those on the middle axis."""
-        count, options, size = starts.shape
-        if options == 1:
-            return starts[:, 0]
-
-        def best(values: np.ndarray) -> np.ndarray:
-            values = np.where(np.isfinite(values), values, -np.inf).reshape(count, options)
-            return starts[np.arange(count), values.argmax(1)]
-
-        every = which.repeat(options), starts.reshape(-1, size)
-        if (rough := self._rough_values(*every)) is not None:
-            chosen = best(rough)
-            # A row that was passed over may lie outside the support.
-            if np.isfinite(self.evaluate(which, chosen).value).all():
-                return chosen
-        return best(self.evaluate(*every).value)
+    def rough_values(self, which: np.ndarray, x: np.ndarray) -> np.ndarray | None:
+        """Give values that are enough to tell starts apart, if there is a quick way to."""
+        return None
 
     def curvatures(self, which: np.ndarray, x: np.ndarray) -> Expansion:
         """Give the values, the gradients and the information."""
@@ -136,10 +122,6 @@ class Objective:
             distances = log_edge_distances(self.likelihood.model(x), self.likelihood.u)
         return float(np.where(gathered(self.likelihood.shares) > 0, gathered(distances), 0).min())
 
-    def _rough_values(self, which: np.ndarray, x: np.ndarray) -> np.ndarray | None:
-        """Give values that are enough to tell starts apart, if there is a quick way to."""
-        return None
-
     def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
         own = self.likelihood
         found = first_order(x, own.without_rows(), own.u, own.shares, with_scores=with_scores)
@@ -171,7 +153,7 @@ class InBlocks(Objective):
         run = first_order.compiled(tree, arguments[0], with_scores=with_scores)
         return run, [block[1:] for block in arguments]
 
-    def _rough_values(self, which: np.ndarray, x: np.ndarray) -> np.ndarray | None:
+    def rough_values(self, which: np.ndarray, x: np.ndarray) -> np.ndarray | None:
         """Take one block of evenly spaced rows."""
         run, (block, *others) = self.prepare()
         u, shares = self.likelihood.u, self.likelihood.shares

@@ -94,7 +94,11 @@ class Problem(NamedTuple):
                 return self.example._replace(self.space.take(problems).params(x))
 
         # A check of the user's formulas would compile for each size of batch.
-        if len(x) > 1 and is_storable(self.example) and not question(at(which, x), None):
+        if (
+            len(x) > 1
+            and _is_ours(jax.tree.structure(self.example))
+            and not question(at(which, x), None)
+        ):
             return {}
         answers = (question(at(k, own), i) for i, (k, own) in enumerate(zip(which, x, strict=True)))
         return {i: answer for i, answer in enumerate(answers) if answer}
@@ -126,6 +130,11 @@ class Problem(NamedTuple):
             for basins in (self.starts, self.fallbacks)
         )
         return self._replace(space=self.space.holding(held, x), starts=starts, fallbacks=fallbacks)
+
+
+@functools.lru_cache(256)
+def _is_ours(tree: Any) -> bool:
+    return is_storable(jax.tree.unflatten(tree, [0.0] * tree.num_leaves))
 
 
 class WithParameters(eqx.Module):

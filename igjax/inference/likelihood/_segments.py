@@ -5,7 +5,7 @@ takes a fixed number of those. So one program serves any number of rows and of p
 """
 
 import dataclasses
-import math
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from igjax._jax import PyTree, tuning
+from igjax._jax import PyTree, common_dtype, tuning
 from igjax._programs import Blocks, Program
 from igjax.core import Expansion
 from igjax.inference.likelihood._expansion import expand_by_differences
@@ -21,39 +21,43 @@ from igjax.inference.likelihood._likelihood import Likelihood, Totals
 from igjax.inference.likelihood._objective import Evaluation, InBlocks, Objective
 
 
-def cut(cells: np.ndarray) -> np.ndarray:
-    """Cut (problems, k, rows) into (problems, segments, k, rows). The last row fills them up."""
-    length, rows = tuning.SEGMENT_ROWS.here, cells.shape[-1]
-    padded = cells.take(np.arange(math.ceil(rows / length) * length), -1, mode="clip")
-    return np.ascontiguousarray(padded.reshape(*cells.shape[:2], -1, length).swapaxes(1, 2))
-
-
 class Segments:
     """A program whose first argument is shared, and whose others have an entry for each segment."""
 
     def __init__(
-        self, program: Program, shared: PyTree, is_large: bool, **static: Hashable
+        self, program: Program, shared: PyTree, rows: int, is_large: bool, **static: Hashable
     ) -> None:
+        """The data sets have this many `rows`. For `is_large`, see `Specification`."""
         self.program, self.shared, self.static = program, shared, static
-        self.size = tuning.SEGMENTS.here[is_large]
+        small, large, short = tuning.BATCH_BLOCKS.here
+        is_short = rows + -rows % large[1] > tuning.MOST_PADDING * rows
+        self.size, self.length = small if not is_large else short if is_short else large
         self._run: Any = None
+
+    def cut(self, cells: np.ndarray) -> np.ndarray:
+        """Cut (problems, k, rows) into (problems, segments, k, rows), padded by the last row."""
+        problems, count, rows = cells.shape
+        padded = np.empty((problems, count, rows + -rows % self.length), common_dtype(()))
+        padded[..., :rows], padded[..., rows:] = cells, cells[..., -1:]
+        return np.ascontiguousarray(padded.reshape(problems, count, -1, self.length).swapaxes(1, 2))
 
     def __call__(self, by_problem: PyTree, *by_segment: np.ndarray) -> list[list[np.ndarray]]:
         """List the leaves of each block's result. `by_segment` have the axes that `cut` gives."""
         problems, each = by_segment[0].shape[:2]
-        own = jax.tree.map(lambda x: x.repeat(each, 0), by_problem)
-        flat = [x.reshape(problems * each, *x.shape[2:]) for x in by_segment]
-        arrays = jax.tree.leaves((own, flat))
+        own, tree = jax.tree.flatten(by_problem)
+        arrays = [x.astype(common_dtype(()), copy=False).repeat(each, 0) for x in own]
+        arrays += [x.reshape(problems * each, *x.shape[2:]) for x in by_segment]
         blocks = list(Blocks(arrays, [0] * len(arrays), problems * each, self.size))
         if self._run is None:
-            self._leaves, tree = (
-                jax.tree.leaves(self.shared),
-                jax.tree.structure((self.shared, *own, *flat)),
+            whole = self.shared, *jax.tree.unflatten(tree, own), *by_segment
+            leaves = jax.tree.leaves(self.shared)
+            run = self.program.compiled(
+                jax.tree.structure(whole), leaves + blocks[0], **self.static
             )
-            self._run = self.program.compiled(tree, [*self._leaves, *blocks[0]], **self.static)
+            self._run = functools.partial(run, *leaves)
         # All blocks are started before any is waited for.
-        results = [self._run(*self._leaves, *block) for block in blocks]
-        return [list(map(np.asarray, jax.tree.leaves(result))) for result in results]
+        results = [self._run(*block) for block in blocks]
+        return [[np.asarray(x) for x in result if x is not None] for result in results]
 
 
 class InSegments(Objective):
@@ -61,14 +65,13 @@ class InSegments(Objective):
 
     def __init__(self, likelihood: Likelihood, with_scores: bool, is_large: bool) -> None:
         super().__init__(likelihood, with_scores)
-        self._cells = cut(likelihood.u.swapaxes(1, 2))
-        padding = (0, 0), (0, -likelihood.shares.shape[1] % self._cells.shape[-1])
-        self._shares = cut(np.pad(likelihood.shares, padding)[:, None])[:, :, 0]
-        self._units = {n: np.broadcast_to(x, len(self._cells)) for n, x in self.space.units.items()}
-        bare = dataclasses.replace(
-            likelihood.without_rows(), space=dataclasses.replace(self.space, units={})
-        )
-        self._run = Segments(_first_orders, bare, is_large, with_scores=with_scores)
+        (count, rows), bare = likelihood.shares.shape, likelihood.without_rows()
+        bare = dataclasses.replace(bare, space=dataclasses.replace(self.space, units={}))
+        self._run = Segments(_first_orders, bare, rows, is_large, with_scores=with_scores)
+        self._cells = self._run.cut(likelihood.u.swapaxes(1, 2))
+        shares = np.pad(likelihood.shares, ((0, 0), (0, -rows % self._run.length)))
+        self._shares = self._run.cut(shares[:, None])[:, :, 0]
+        self._units = {name: np.broadcast_to(x, count) for name, x in self.space.units.items()}
 
     def evaluate(self, which: np.ndarray, x: np.ndarray) -> Evaluation:
         return Evaluation(*self._each(which, x)[:2])

@@ -102,10 +102,10 @@ class Specification(NamedTuple):
 
     @property
     def _is_plain(self) -> bool:
-        """Whether it fits a copula whose density is its hook's. A subclass may replace `log_prob`."""
+        """Whether it fits a copula, and not of a subclass that has replaced `log_prob`."""
         example, given = self.problem.example, self.problem.given
         is_copula = isinstance(example, Copula) and given is not None
-        return is_copula and type(example._core()[0]).log_prob is Copula.log_prob  # type: ignore[attr-defined]
+        return is_copula and type(example._core()[0]).log_prob is Copula.log_prob
 
     def objective(self, with_scores: bool = False) -> Objective:
         """Choose the quickest way to evaluate the likelihood."""
@@ -113,9 +113,13 @@ class Specification(NamedTuple):
         # Every objective passes by the `log_prob` of a model inside this one.
         example._check_parts_inherit("log_prob")
         if self.is_of_pairs:
-            core, turn = example._core()[0], Orientation.of(example)  # type: ignore[attr-defined,arg-type]
+            core, turn = example._core()[0], Orientation.of(example)
             return pair_objective(
-                PairFamily.of(core, space), turn, data.pair_logits(), data.shares(), self.is_large
+                PairFamily.of(core, space),
+                turn,
+                data.pair_logits(),
+                np.asarray(data.shares()),
+                self.is_large,
             )
         u, shares, hints = data.cells(), data.shares(), example._fit_hints()
         if data.sharding is not None:
@@ -149,7 +153,7 @@ class Specification(NamedTuple):
             user = "the fit of a vine" if kind is InEdges else 'ties="interval"'
             example._check_inherits(user, ["log_prob"])
         elif self._is_plain and kind is not InClosedForm:
-            turned = WithParameters(Turned.of(example))  # type: ignore[arg-type]
+            turned = WithParameters(Turned.of(example))
             likelihood = dataclasses.replace(likelihood, build=turned)
         return kind(likelihood, self.stderr and (with_scores or bool(data.ranked)))
 
@@ -157,12 +161,12 @@ class Specification(NamedTuple):
 def in_one_batch(specs: Sequence[Specification]) -> Specification:
     """Join fits of one pair in several orientations, by turning their data in place of the pair."""
     first, copulas = specs[0], [spec.problem.example for spec in specs]
-    turns = (Orientation.of(copula) for copula in copulas)  # type: ignore[arg-type]
+    turns = (Orientation.of(copula) for copula in copulas)
     logits = [
         turn.inward(spec.data.pair_logits(), 1) for turn, spec in zip(turns, specs, strict=True)
     ]
     weights = np.concatenate([np.atleast_2d(spec.data.weights) for spec in specs])
-    core = copulas[0]._core()[0]  # type: ignore[attr-defined]
+    core = copulas[0]._core()[0]
     problem = first.problem._replace(build=WithParameters(core), example=core)
     return first._replace(
         problem=problem, data=Observations.of_logits(np.concatenate(logits), weights)

@@ -17,10 +17,11 @@ from igjax.inference.optimise import Ascent, Diagnosis, Limits, Maxima, Search, 
 
 # Half the 95% point of χ² with one degree of freedom.
 SIGNIFICANT_GAIN = 1.92
-# A sketch ends at this shortfall, after this many steps, or when a step would close only this share
-# of the gap to its aim.
-_SKETCH = 6e-3, 25
-_HOPELESS = 0.02
+# A sketch ends at this shortfall, or after this many steps.
+_SKETCH_SHORTFALL, _SKETCH_STEPS = 6e-3, 25
+# It also ends if a step would close only this share of the gap to its aim, unless that gap is
+# within this much of the log-likelihood, which a lumpy one can make up late.
+_HOPELESS, _WITHIN_REACH = 0.05, 5.0
 
 
 class Maximiser(Search):
@@ -30,7 +31,6 @@ class Maximiser(Search):
         self, spec: Specification, bar: tqdm | None = None, with_scores: bool = False
     ) -> None:
         super().__init__(spec, spec.objective(with_scores), bar)
-        self.hints = spec.problem.example._fit_hints()
         self._sketched: Ascent | None = None
 
     def sketch(self, aims: np.ndarray) -> Maxima:
@@ -42,7 +42,8 @@ class Maximiser(Search):
         if self._needs_no_search():
             return self._without_search(every)
         self._sketched = ascent = self.begin(every, self.spec.problem.starts)
-        ascent.run(ascent.climbers, *_SKETCH, aims, _HOPELESS)
+        aims = aims - _WITHIN_REACH / self.rows
+        ascent.run(ascent.climbers, _SKETCH_SHORTFALL, _SKETCH_STEPS, aims, _HOPELESS)
         best = ascent.ranked(every)[:, 0]
         return Maxima.at(ascent.optimiser.x[best], ascent.optimiser.value[best])
 
@@ -117,22 +118,17 @@ class Maximiser(Search):
         return best
 
     def _with_edges(self, which: np.ndarray, found: Maxima) -> Maxima:
-        """Mark the estimates at which the likelihood is too far from quadratic for Wald's errors."""
+        """Mark the estimates whose likelihood is too far from quadratic for Wald's errors."""
         has_errors = found.converged & (found.statuses == 0).any(1)
         # The gain is that over independence, whose log-likelihood is 0.
         gains = found.value * np.atleast_1d(self.spec.data.evidence)[which]
         if self.hints.singular_at_independence:
             found.edge[has_errors & (gains > -1e-3) & (gains < SIGNIFICANT_GAIN)] = "independence"
-        powers = self.spec.problem.ask(
-            lambda model, _: [p] if (p := model._fit_hints().edge_power()) <= 1 else [],
-            which,
-            found.x,
-        )
-        for k, (power,) in powers.items():
+        for k, power in self.hinted("edge_power", which, found.x).items():
             if found.edge[k] == "maximum" and power < 0:
                 found.refuse(k, "")
                 found.edge[k] = "unbounded"
-            elif has_errors[k] and not found.edge[k]:
+            elif power <= 1 and has_errors[k] and not found.edge[k]:
                 found.edge[k] = "irregular"
         return found
 
@@ -141,7 +137,7 @@ def covariances(
     spec: Specification, objective: Objective, which: np.ndarray, found: Maxima
 ) -> np.ndarray:
     """Estimate the covariance of x at the maxima of some problems. It is NaN where it has none."""
-    wanted = found.has_error.any(1) & spec.stderr
+    wanted = np.asarray(found.has_error.any(1) & spec.stderr)
     if not wanted.any():
         return np.broadcast_to(np.nan, (*found.x.shape, found.x.shape[1]))
     own, data, rows = found.take(wanted), spec.data.take(which[wanted]), None

@@ -38,7 +38,7 @@ def edges_of(spec: Specification) -> InEdges:
 
 
 def as_batches(values: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Stack the logits of some edges, with their numbers: those of points, and those of intervals."""
+    """Stack the logits of some edges, with their numbers. Points and intervals go apart."""
     is_wide = np.array([len(z) > 2 and (z[1::2] > z[::2] + NARROW).any() for z in values], bool)
     for own in (np.flatnonzero(~is_wide), np.flatnonzero(is_wide)):
         count = max(tuning.EDGE_BATCH_ROWS // values[0].shape[1], 1) if len(own) else 1
@@ -57,10 +57,10 @@ def climb_pairs(
     x: np.ndarray,
     most: int = MOST_STEPS,
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """Fit a family to each edge's values from a row of x. Give x, which converged, and the steps."""
+    """Fit a family to each edge, from a row of x. Give x, which converged, and the steps."""
     x, converged, steps, rows = x.copy(), np.zeros(len(x), bool), 0, np.count_nonzero(shares)
     for chosen, z in as_batches(values):
-        objective = pair_objective(family, Orientation.of(family.core), z, shares)
+        objective = pair_objective(family, Orientation.of(family.core), z, shares, is_large=True)
         climb, every = Climb(objective.evaluate, family.space, x[chosen]), np.arange(len(chosen))
         enough = np.array(max(SOUGHT_ROUGHLY / 100 / rows, objective.resolution))
         climb.run(every, lambda _, enough=enough: enough, np.full(len(every), most))  # type: ignore[misc]

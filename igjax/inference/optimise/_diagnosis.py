@@ -14,6 +14,8 @@ _CLEARLY_WORSE = 2.0
 _RUNGS = np.array([1.0, 2, 4, 8, 16, 32])
 # A bounded parameter is this many factors of e from 1 when it has all but reached an end.
 _NEAR_AN_END = 14
+# A lone parameter that is this many standard errors from an end is not tried there.
+_FAR_ERRORS = 3
 
 
 def shortfall(local: Expansion, rows: np.ndarray, among: np.ndarray) -> np.ndarray:
@@ -80,10 +82,15 @@ class Examination:
 
     def _move_to_ends(self, chosen: np.ndarray) -> None:
         """Move each coordinate to a closed end of its range, if that is at least as likely."""
-        x = self.x.copy()
+        x, curvatures = self.x.copy(), np.diagonal(self.local.information, 0, 1, 2)
+        # A closed end is a unit of x away, to first order. Below 0, independence may win.
+        is_far = (self.rows[:, None] * curvatures > _FAR_ERRORS**2) & (
+            self.local.value[:, None] > 0
+        )
+        is_far &= len(self.slots) == 1 and not all(self.slots[0].closed)
         for i, slot in enumerate(self.slots):
             for end in np.array([-np.inf, np.inf])[list(slot.closed)]:
-                if len(own := chosen[np.isfinite(x[chosen, i])]):
+                if len(own := chosen[np.isfinite(x[chosen, i]) & ~is_far[chosen, i]]):
                     moved = np.where(np.arange(x.shape[1]) == i, end, x[own])
                     own = own[self._gains(own, moved) >= -_WORSE]
                     x[own, i] = end

@@ -56,7 +56,7 @@ def across_kinks(
 
     curvatures, information = np.diagonal(information, 0, 1, 2), information.copy()
     steps, kinked = short_steps(curvatures, rows[:, None], objective.space), np.zeros(len(x), bool)
-    for i in np.flatnonzero(np.isfinite(x).any(0)):
+    for i in np.flatnonzero(np.isfinite(x).any(0)).tolist():
         chosen = np.flatnonzero(np.isfinite(x[:, i]))
         found, is_sound = secants(i, chosen, steps[chosen, i])
         has_kinks = is_sound & disagree(curvatures[chosen, i], found[:, i])

@@ -33,7 +33,17 @@ class Maxima(NamedTuple):
         """Record points that have yet to be judged."""
         flags, texts = np.zeros((2, len(x)), bool), np.full((2, len(x)), "", object)
         statuses, dof = np.zeros(x.shape, np.int8), np.full(len(x), float(x.shape[1]))
-        return cls(x.copy(), value.copy(), information, flags[0], statuses, *texts, flags[1], dof)
+        return cls(
+            x.copy(),
+            value.copy(),
+            information,
+            flags[0],
+            statuses,
+            texts[0],
+            texts[1],
+            flags[1],
+            dof,
+        )
 
     @property
     def ordinary(self) -> np.ndarray:
@@ -45,10 +55,10 @@ class Maxima(NamedTuple):
         is_regular = self.converged & (self.edge == "") & (self.information is not None)
         return is_regular[:, None] & (self.statuses == 0)
 
-    def take(self, rows: np.ndarray) -> "Maxima":
+    def take(self, rows: Any) -> "Maxima":
         if rows.dtype == bool and rows.all():
             return self
-        return Maxima(*(None if part is None else part[rows] for part in self))
+        return self._make(None if part is None else part[rows] for part in self)
 
     def put(self, rows: np.ndarray, other: "Maxima") -> "Maxima":
         """Replace the rows with these numbers, which are in rising order."""
@@ -58,7 +68,7 @@ class Maxima(NamedTuple):
         for part, new in zip(parts, other, strict=True):
             if part is not None and len(rows):
                 part[rows] = new
-        return Maxima(*parts)  # type: ignore[arg-type]
+        return self._make(parts)
 
     def improved(self, rows: np.ndarray, other: "Maxima") -> tuple["Maxima", np.ndarray]:
         """Keep the better result for each of `rows`, and list those for which that is `other`.
@@ -69,7 +79,7 @@ class Maxima(NamedTuple):
         wins = np.where(converged == other.converged, other.value > value + 1e-7, other.converged)
         return self.put(rows[wins], other.take(wins)), rows[wins]
 
-    def refuse(self, row: int, fault: str) -> None:
+    def refuse(self, row: Any, fault: str) -> None:
         self.converged[row], self.statuses[row], self.fault[row], self.edge[row] = (
             False,
             0,

@@ -1,7 +1,7 @@
 """The coordinates y in which the optimiser takes its steps.
 
-Near an end of a range, a likelihood levels off in x and is close to linear in e⁻ˣ. Newton's steps in
-x would crawl there. So y is x between two knees a and b, and closes in on a bound beyond each:
+Near an end of a range, a likelihood levels off in x and is close to linear in e⁻ˣ. Newton's steps
+in x would crawl there. So y is x between two knees a and b, and nears a bound beyond each:
 
     y = log(1 + eˣ⁻ᵃ) − log(1 + eˣ⁻ᵇ).
 

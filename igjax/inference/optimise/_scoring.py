@@ -68,7 +68,7 @@ class Scoring:
             if not (np.isfinite(value) and value >= last_value - 1e-12):
                 break
             best, slope, bend = params, slope * bool(shape), abs(curvature)
-            # R follows the other parameter, which flattens the likelihood. A short secant sees how much.
+            # R follows the shape, which flattens the likelihood. A short secant sees how much.
             if (
                 0 < abs(move) < 0.1
                 and 0.2 * bend < (secant := (last_slope - slope) / move) < 1.2 * bend

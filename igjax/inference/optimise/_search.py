@@ -1,9 +1,12 @@
-"""Finding each problem's maximum: climb from its starts, examine the result, and go on if need be."""
+"""Finding each problem's maximum: climb from its starts, examine the result, and perhaps go on."""
+
+import itertools
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from igjax.core import Expansion
+from igjax.core import Expansion, FitHints
 from igjax.inference.likelihood import FIRST, Evaluation, InClosedForm, Objective, Specification
 from igjax.inference.optimise._climb import Climb
 from igjax.inference.optimise._diagnosis import Examination, shortfall
@@ -34,7 +37,7 @@ class Ascent:
         information: np.ndarray | None = None,
         free: np.ndarray | bool = True,
     ) -> None:
-        """With `information`, the starts are near their maxima, and only `free` coordinates move."""
+        """With `information` the starts are near maxima, and only `free` coordinates move."""
         self.search, self.which, self.starts = search, which, starts
         objective, (count, each, size) = search.objective, starts.shape
         x, self.owners = starts.reshape(count * each, size), which.repeat(each)
@@ -109,26 +112,56 @@ class Search:
 
     def __init__(self, spec: Specification, objective: Objective, bar: tqdm | None = None) -> None:
         self.spec, self.objective, self.bar = spec, objective, bar
+        self.hints = spec.problem.example._fit_hints()
         self.rows, self.steps = (
             np.atleast_1d(spec.data.weighted_rows),
             np.zeros(spec.data.count, int),
         )
 
+    def hinted(self, name: str, which: np.ndarray, x: np.ndarray) -> dict[int, Any]:
+        """Call a hint of the model at each row of x, and keep what differs from the default."""
+        if getattr(self.hints, name) is (default := FitHints._field_defaults[name]):
+            return {}
+
+        def question(model: Any, _: object) -> list[Any]:
+            return [found] if (found := getattr(model._fit_hints(), name)()) != default() else []
+
+        return {k: found for k, (found,) in self.spec.problem.ask(question, which, x).items()}
+
     def show(self, value: float) -> None:
-        if self.bar is not None:
+        if self.bar is not None and not self.bar.disable:
             self.bar.set_postfix_str(f"mean log-likelihood {value:.6f}", refresh=False)
             self.bar.update()
 
     def begin(self, which: np.ndarray, basins: list[list[np.ndarray]]) -> Ascent:
         """Put a climber on the likeliest start in each group. A start may have a row a problem."""
 
-        def likeliest(basin: list[np.ndarray]) -> np.ndarray:
-            starts = np.empty((len(which), len(basin), basin[0].shape[-1]))
-            for i, x in enumerate(basin):
-                starts[:, i] = x[which] if x.ndim > 1 else x
-            return self.objective.likeliest(which, starts)
+        options = [x for basin in basins for x in basin]
+        starts = np.empty((len(which), len(options), options[0].shape[-1]))
+        for i, x in enumerate(options):
+            starts[:, i] = x[which] if x.ndim > 1 else x
+        if len(options) == len(basins):
+            return Ascent(self, which, starts)
 
-        return Ascent(self, which, np.stack(list(map(likeliest, basins)), 1))
+        def flat(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return which.repeat(starts.shape[1]), starts.reshape(-1, starts.shape[2])
+
+        def likeliest(values: np.ndarray) -> np.ndarray:
+            values = np.where(np.isfinite(values), values, -np.inf).reshape(len(which), -1)
+            groups = itertools.pairwise([0, *itertools.accumulate(map(len, basins))])
+            best = np.column_stack([a + values[:, a:b].argmax(1) for a, b in groups])
+            return starts[np.arange(len(which))[:, None], best]
+
+        if (rough := self.objective.rough_values(*flat(starts))) is not None:
+            chosen = likeliest(rough)
+            # A row that was passed over may lie outside the support.
+            is_lost = ~np.isfinite(self.objective.evaluate(*flat(chosen)).value)
+            if not is_lost.any():
+                return Ascent(self, which, chosen)
+        exact = likeliest(self.objective.evaluate(*flat(starts)).value)
+        if rough is not None:
+            exact = np.where(is_lost.reshape(len(which), -1, 1), exact, chosen)
+        return Ascent(self, which, exact)
 
     def finish(self, ascent: Ascent, rows: np.ndarray | slice = slice(None)) -> Maxima:
         """Take some problems of an ascent to their best maxima.
@@ -156,8 +189,7 @@ class Search:
             if found.converged.all():
                 return found
         # A climb along a ridge has no end, and examining it would be costly and in vain.
-        ridges = self.spec.problem.ask(lambda model, _: model._fit_hints().ridge(), which, x)
-        for k, ridge in ridges.items():
+        for k, ridge in self.hinted("ridge", which, x).items():
             if optimiser.shortfall(climbers[[k]])[0] * self.rows[which[k]] > _UNFINISHED:
                 found.refuse(k, ridge)
         if not len(rows := np.flatnonzero(found.fault == "")):
@@ -171,7 +203,9 @@ class Search:
             )
             now, is_stuck = check.found, ~check.found.converged & ~check.has_better
             if self.spec.optimizer is None:
-                for k in np.flatnonzero(is_stuck & np.isfinite(now.value) & np.isfinite(x).all(1)):
+                for k in np.flatnonzero(
+                    is_stuck & np.isfinite(now.value) & np.isfinite(x).all(1)
+                ).tolist():
                     is_stuck[k] = not self._follow_edge(which[rows[k]], check, k)
             found = found.put(rows, now)
             has_steps = self.steps[which[rows]] < self.spec.max_steps
@@ -187,8 +221,7 @@ class Search:
         if self.spec.problem.example._may_kink():
             found = self._across_kinks(which, found)
         # The family may refuse a point whose parameters are in range.
-        faults = self.spec.problem.ask(lambda model, _: model._fit_hints().fault(), which, found.x)
-        for k, fault in faults.items():
+        for k, fault in self.hinted("fault", which, found.x).items():
             found.refuse(k, fault)
         return found
 

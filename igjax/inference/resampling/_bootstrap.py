@@ -141,7 +141,9 @@ def bootstrap(
             with np.errstate(over="ignore"):
                 return _each(on_host, problem.space.params(x))
         model, has_margins = problem.model(x), joint or not spec.data.on_ranks
-        rows = draw(replicate) if replicate is not None and has_margins and spec.data.ranked else None
+        rows = (
+            draw(replicate) if replicate is not None and has_margins and spec.data.ranked else None
+        )
         model = model if rows is None else _with_margins(model, values, rows)
         if original is not None:
             model = model.model if isinstance(model, Censored) else model

@@ -9,21 +9,23 @@ of the N replicates have a statistic of at least S, the p-value is (k + 1) / (N 
 """
 
 import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from igjax._jax import in_host_settings
-from igjax._programs import Program
+from igjax._jax import in_host_settings, tuning
+from igjax._programs import Blocks, Program
 from igjax.copulas import Copula
 from igjax.copulas.vine import Vine
-from igjax.core import Parametric
+from igjax.core import Parametric, Space
 from igjax.inference import FitResult, paragraphs, specification_of
 from igjax.inference.data import Observations, empirical_cdf, weighted_pseudo_obs
-from igjax.inference.likelihood import Specification
-from igjax.inference.resampling._replicates import check_replicates, refits
+from igjax.inference.likelihood import Problem, Segments, Specification
+from igjax.inference.resampling._replicates import check_replicates, is_large_batch, refits
 from igjax.margins import Unit
 from igjax.models import Joint
 
@@ -77,8 +79,8 @@ def gof(
     order = data.values.argsort(0)
 
     def draw(numbers: Any) -> Observations:
-        samples = [model.sample(_key(seed, int(i)), (rows,)) for i in np.ravel(numbers)]
-        values = np.reshape(np.array(samples, float), (*np.shape(numbers), rows, -1))
+        values = _samples(model, seed, np.ravel(numbers), rows, is_large)
+        values = values.reshape(*np.shape(numbers), rows, -1)
         # Each draw takes the place of the observation that has its rank.
         sources = np.empty(values.shape, int)
         np.put_along_axis(sources, values.argsort(-2), np.broadcast_to(order, values.shape), -2)
@@ -92,12 +94,15 @@ def gof(
     def distances(x: np.ndarray, data: Observations) -> np.ndarray:
         # The empirical copula counts a whole tie, so use its top rank (Kojadinovic, 2017).
         u = weighted_pseudo_obs(data.values, data.weights, ties=1.0).reshape(len(x), rows, -1)
-        fitted = [
-            _fitted_cdf(problem.model(own), points, seed) for own, points in zip(x, u, strict=True)
-        ]
-        return ((np.array(list(map(empirical_cdf, u))) - np.array(fitted)) ** 2).sum(1)
+        if is_large and spec.is_of_pairs:
+            fitted = _pair_cdfs(problem, x, u)
+        else:
+            each = zip(map(problem.model, x), u, strict=True)
+            fitted = np.array([_fitted_cdf(own, points, seed) for own, points in each])
+        return ((np.array(list(map(empirical_cdf, u))) - fitted) ** 2).sum(1)
 
     with in_host_settings():
+        is_large = is_large_batch(spec, replicates)
         statistic = float(distances(result._x[None], data)[0])
         _, converged, null = refits(result, spec, draw, replicates, progress, distances)
     return GofResult(
@@ -141,6 +146,34 @@ def _row_by_row(spec: Specification, model: Parametric) -> Specification:
     return spec._replace(data=data)
 
 
+def _samples(model: Any, seed: int, numbers: np.ndarray, rows: int, is_large: bool) -> np.ndarray:
+    """Draw a sample for each replicate. Its key depends only on the seed and on its number."""
+    if not is_large:
+        return np.array([model.sample(_key(seed, int(i)), (rows,)) for i in numbers], float)
+    count = max(math.prod(tuning.BATCH_BLOCKS.here[1]) // rows, 1)
+    blocks = Blocks([numbers], [0], len(numbers), count)
+    found = [_each_sample(model._with_labels(None), seed, own, rows=rows) for (own,) in blocks]
+    return np.concatenate(found, dtype=float)[: len(numbers)]
+
+
+def _pair_cdfs(problem: Problem, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    run = Segments(_cdfs, (problem.space, problem.build), u.shape[1], is_large=True)
+    cells = run.cut(u.swapaxes(1, 2))
+    found = np.concatenate([part for (part,) in run((x,), cells)])[: len(x) * cells.shape[1]]
+    return found.reshape(len(x), -1)[:, : u.shape[1]]
+
+
 @Program
 def _key(seed: Array, replicate: Array) -> Array:
     return jax.random.fold_in(jax.random.key(seed), replicate)
+
+
+@Program
+def _each_sample(model: Any, seed: Array, numbers: Array, *, rows: int) -> Array:
+    return jax.vmap(lambda number: model.sample(_key(seed, number), (rows,)))(numbers)
+
+
+@Program
+def _cdfs(family: tuple[Space, Callable[..., Copula]], x: Array, cells: Array) -> tuple[Array]:
+    space, build = family
+    return (jax.vmap(lambda x, u: build(space.params(x)).cdf(u.T))(x, cells),)

@@ -50,6 +50,11 @@ def percentile_interval(values: np.ndarray, level: float) -> np.ndarray:
     return np.select([(below == above) | np.isinf(below), np.isinf(above)], [below, above], between)
 
 
+def is_large_batch(spec: Specification, count: int) -> bool:
+    """Whether this many replicates repay the compiling of programs for large blocks."""
+    return bool(spec.takes_batches and count * len(spec.data.values) >= tuning.LARGE_BATCH_ROWS)
+
+
 def refits(
     result: FitResult,
     spec: Specification,
@@ -64,7 +69,7 @@ def refits(
     If those do not reach a maximum, the full `fit` is used.
     """
     stages, start = _stages(result, spec), _start(result)
-    is_large = spec.takes_batches and count * len(spec.data.values) >= tuning.LARGE_BATCH_ROWS
+    is_large = is_large_batch(spec, count)
 
     def refit(numbers: Any) -> Refits:
         data = draw(numbers)

@@ -206,7 +206,7 @@ def test_a_familys_shortcut_for_an_edge_is_the_generic_path(pairs):
 
     @jax.jit
     def both(pair, z):
-        ways = type(pair)._as_edge, igjax.Copula._as_edge
+        ways = type(pair)._h_functions, igjax.Copula._h_functions
         return [jnp.stack(way(pair, as_point(*z), z)) for way in ways]
 
     for pair in pairs:

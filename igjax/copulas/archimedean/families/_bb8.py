@@ -174,6 +174,6 @@ class BB8(TwoParameterFamily):
         cdf = Tails.from_log(-self._hazard(u.column(*given), u.column(*rest)))
         return keep_faces(u.columns(rest), Tails(cdf.lower[..., None], cdf.upper[..., None]))
 
-    def _as_edge(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    def _h_functions(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         first, second = (self._hazard(u.column(1 - j), u.column(j)) for j in (0, 1))
         return self._log_prob(u), logit_of_hazard(first), logit_of_hazard(second)

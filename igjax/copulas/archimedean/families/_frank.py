@@ -154,7 +154,7 @@ class Frank(ClassicalFamily):
     def _has_both_signs(self) -> bool:
         return self.dim == 2
 
-    def _as_edge(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    def _h_functions(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         """Use that logit P(V ≤ v | U = u) = θ (v − u) + log[(1 − e^−θv) / (1 − e^−θ(1 − v))]."""
         theta = to_rank(self.theta, z[0].ndim)
         size = jnp.where(theta < 0, -theta, theta)

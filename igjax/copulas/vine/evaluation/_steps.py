@@ -57,7 +57,7 @@ def apply(action: Action, core: Any, *values: Any) -> tuple[Any, ...]:
         return _between(*values)
     point, edge = as_point(*values), reach(values[0].dtype)
     if action == Action.FORWARD:
-        log, *logits = core._as_edge(point, tuple(map(_within, values, [edge] * 2)))
+        log, *logits = core._h_functions(point, tuple(map(_within, values, [edge] * 2)))
     else:
         side = action - Action.FIRST_QUANTILE
         quantile = core._inverse_rosenblatt(point, (1 - side,), (side,)).column(0)

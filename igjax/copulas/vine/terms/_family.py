@@ -18,7 +18,7 @@ from igjax._programs import Program, block_rows, is_laid_out_by_row
 from igjax.copulas import Copula, Orientation
 from igjax.copulas.vine.evaluation import apply, as_point, logits_of, step_program
 from igjax.copulas.vine.structure import Action
-from igjax.copulas.vine.terms._intervals import in_intervals
+from igjax.copulas.vine.terms._intervals import by_quadrature, in_intervals
 from igjax.core import Space, nan_unless
 
 
@@ -76,8 +76,15 @@ class PairFamily(NamedTuple):
             terms = self.step(Action.FORWARD, x, turn.inward(z))
         else:
             run = self.bound(_in_intervals, x.shape, (len(z), size := tuning.WIDE_CELL_ROWS))
-            parts = [run(x, block) for block in blocks_of(turn.inward(z), size)]
-            terms = np.concatenate(parts, -1, dtype=float)[:, which]
+
+            def in_blocks(z: np.ndarray) -> Iterator[np.ndarray]:
+                parts = zip(*[run(x, block) for block in blocks_of(z, size)], strict=True)
+                return (np.concatenate(part, -1)[..., : z.shape[1]] for part in parts)
+
+            terms, is_lost = in_blocks(z := turn.inward(z))
+            if is_lost.any():
+                terms[0, is_lost] = by_quadrature(lambda z: next(in_blocks(z))[0], z[:, is_lost])
+            terms = terms.astype(float)[:, which]
         terms[1:] = turn.outward(terms[1:])
         return terms
 
@@ -128,7 +135,7 @@ def blocks_of(z: np.ndarray, size: int) -> Iterator[np.ndarray]:
 
 
 @Program
-def _in_intervals(family: PairFamily, x: Array, z: Array) -> Array:
+def _in_intervals(family: PairFamily, x: Array, z: Array) -> tuple[Array, Array]:
     return in_intervals(family.at(x), z)
 
 
@@ -136,7 +143,7 @@ def _in_intervals(family: PairFamily, x: Array, z: Array) -> Array:
 def _linearised(family: PairFamily, x: Array, z: Array) -> tuple[Array, Array]:
     def terms(z: Array, x: Array) -> Array:
         if len(z) > 2:
-            return in_intervals(family.at(x), z)
+            return in_intervals(family.at(x), z)[0]
         return jnp.stack(apply(Action.FORWARD, family.at(x), z[0], z[1]))
 
     def along(way: Array) -> tuple[Array, Array]:
