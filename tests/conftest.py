@@ -17,8 +17,12 @@ os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
 os.environ["IGJAX_CACHE_DIR"] = str(pathlib.Path(__file__).parents[1] / ".pytest_cache/programs")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# No test reads where in Python an operation came from, and recording it slows every trace.
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_traceback_filtering", "off")
 # Tracing makes millions of small objects, and the collector would keep walking them.
-gc.set_threshold(50_000, 20, 50)
+gc.set_threshold(200_000, 20, 50)
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -45,6 +49,7 @@ def optimiser_on(monkeypatch):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    gc.freeze()  # The modules that the tests have imported will never be garbage.
     # Compiling is most of a test, so tests that share compiled code go to the same worker.
     for item in items:
         family = getattr(item, "callspec", None) and item.callspec.params.get("family")

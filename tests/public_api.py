@@ -11,7 +11,10 @@ NUMPYRO |= {"to_event"}
 # They are recorded once, for `Copula`, however many families override them.
 EVERY_COPULA = {"conditional_formula", "exchangeable", "offers"}
 # These were released for one class, and are now inherited.
-MOVED_UP = {igjax.Archimedean: {"kendall_cdf"}, igjax.Vine: {"cdf", "survival"}}
+MOVED_UP = {
+    igjax.Archimedean: {"kendall_cdf"},
+    igjax.Vine: {"cdf", "survival", "log_prob", "rosenblatt", "inverse_rosenblatt", "sample"},
+}
 
 
 def exported(module=igjax):

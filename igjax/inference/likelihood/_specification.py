@@ -80,7 +80,7 @@ class Specification(NamedTuple):
         if problem.given is None or problem.example.batch_shape or data.sharding is not None:
             return False
         hints = problem.example._fit_hints()
-        is_vine = isinstance(getattr(problem.example, "copula", problem.example), Vine)
+        is_vine = isinstance(_innermost(problem.example), Vine)
         is_wide = problem.example.dim > tuning.BATCH_COLUMNS or hints.costly_rows()
         # In NumPy, closed forms are quicker one by one than a program is for a batch.
         is_wide |= bool(
@@ -156,6 +156,11 @@ class Specification(NamedTuple):
             turned = WithParameters(Turned.of(example))
             likelihood = dataclasses.replace(likelihood, build=turned)
         return kind(likelihood, self.stderr and (with_scores or bool(data.ranked)))
+
+
+def _innermost(model: Any) -> Copula:
+    """Find the copula of a model, inside all its wrappers."""
+    return model._core()[0] if isinstance(model, Copula) else _innermost(model._wrapped)
 
 
 def in_one_batch(specs: Sequence[Specification]) -> Specification:
