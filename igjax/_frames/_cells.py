@@ -1,5 +1,6 @@
 """The cells of one column as numbers."""
 
+import datetime
 import itertools
 import numbers
 from decimal import Decimal
@@ -16,9 +17,14 @@ def numbers_of(column: Any, name: str) -> np.ndarray:
         return array
     missing = np.array([cell is None or type(cell).__name__ == "NAType" for cell in array], bool)
     if (bad := ~missing & ~np.array(list(map(_is_number, array)), bool)).any():
+        remedy = (
+            "Make the dates the index, as .set_index does, or leave them out."
+            if isinstance(array[bad.argmax()], np.datetime64 | datetime.date)
+            else "Convert the column to numbers, as .cat.codes does for categories, or drop it."
+        )
         raise ValueError(
             f"{name} has text or other values that are not numbers in {listed_rows(bad, array)}. "
-            "Convert the column to numbers, as .cat.codes does for categories, or leave it out."
+            + remedy
         )
     return np.where(missing, np.nan, array).astype(float)
 

@@ -22,6 +22,7 @@ from igjax.core._columns import (
     in_label_order,
     label_order,
     mislead,
+    warn_user,
 )
 from igjax.core._correlation import checked_factor, from_factor, inverse_and_log_root, is_factor
 from igjax.core._distribution import Model

@@ -76,10 +76,10 @@ def _check_position(position: int, labels: Sequence[Hashable], owner: str) -> No
     remedy = f'For the column labelled {position}, pass the label as text, "{position}".'
     if position not in range(len(labels)):
         raise ValueError(f"{start}, but columns must be from 0 to {len(labels) - 1}. {remedy}")
-    _warn(f"{start}, which is that of the column labelled {labels[position]!r}. {remedy}")
+    warn_user(f"{start}, which is that of the column labelled {labels[position]!r}. {remedy}")
 
 
-def _warn(message: str) -> None:
+def warn_user(message: str) -> None:
     """Warn at the user's own line, however deep in igjax this is called."""
     modules = (
         frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
@@ -109,7 +109,7 @@ def label_order(own: ColumnLabels, theirs: Sequence[Hashable] | None) -> list[in
         return [keys.index(key) for key in ours]
     ours, keys = ([key.strip().casefold() for key in some] for some in (ours, keys))
     if any(a != b and b in ours for a, b in zip(ours, keys, strict=True)):
-        _warn(
+        warn_user(
             f"The model's columns are {list(own)}, and those of the data are {list(theirs)}. They "
             "are matched by position. Give the data the model's labels, or pass .to_numpy()."
         )

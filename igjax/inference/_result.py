@@ -263,11 +263,11 @@ def specification_of(result: object, owner: str) -> Specification:
     """Return what `owner` needs to repeat a fit, with the data on the host."""
     if not isinstance(result, FitResult):
         raise ValueError(f"{owner} takes the result of fit; received {type(result).__name__}.")
+    if not result.converged:
+        raise ValueError(f"{owner} needs a fit that converged. This one says: {result.message}")
     if result._spec is None:
         raise ValueError(
             f"{owner} needs the data, which a loaded or unpickled result does not hold. "
             f"Fit again, with fit(result.model, data{', ranks=True' * result.ranks})."
         )
-    if not result.converged:
-        raise ValueError(f"{owner} needs a fit that converged. This one says: {result.message}")
     return result._spec._replace(data=result._spec.data.on_host())

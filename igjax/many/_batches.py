@@ -1,76 +1,25 @@
-"""Fitting the data sets of `fit_many`, a batch of bounded size at a time."""
+"""Cutting the data sets of `fit_many` into batches of bounded size, which the devices share."""
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from igjax._jax import in_host_settings, tuning
 from igjax._programs import map_on_devices, workers
-from igjax.copulas import Copula
-from igjax.core import Space, label_order
-from igjax.inference import MAX_STEPS, FitStatus, result_of
-from igjax.inference.data import Observations, has_heavy_ties, rule_for_ties
-from igjax.inference.likelihood import Estimate, Problem, Specification
-from igjax.inference.methods import covariances, estimate
-from igjax.inference.optimise import Maxima
+from igjax.many._one_batch import OneBatch, Outcome
 from igjax.many._plan import Plan
 from igjax.many._sets import Sets
-from igjax.margins import Empirical
-from igjax.models import Joint
-from igjax.selection import (
-    Candidate,
-    Fitted,
-    Option,
-    Selection,
-    estimate_of,
-    opposed,
-    options,
-    penalty_of,
-    select,
-)
 
 # The data sets of a batch are padded to its longest, which is at most this many times its shortest.
 _MOST_PADDING = 1.5
-
-
-class Part(NamedTuple):
-    """The fits of one model to some data sets. Every array has a row for each."""
-
-    name: str
-    model: Any
-    space: Space
-    which: np.ndarray
-    found: Maxima
-    x_cov: np.ndarray
-    steps: np.ndarray
-    doubtful: np.ndarray
-    estimates: list[Estimate] | None = None
-    """They are kept if the data sets were fitted one by one."""
-
-
-class Outcome(NamedTuple):
-    """What became of some data sets."""
-
-    which: np.ndarray
-    status: np.ndarray
-    nobs: np.ndarray
-    dropped: np.ndarray
-    """The rows that were left out for NaN."""
-    has_ties: np.ndarray
-    parts: list[Part]
-
-    def renumbered(self, numbers: np.ndarray) -> "Outcome":
-        parts = [part._replace(which=numbers[part.which]) for part in self.parts]
-        return self._replace(which=numbers[self.which], parts=parts)
 
 
 def fit_sets(plan: Plan, sets: Sets, done: Callable[[int], object] = int) -> list[Outcome]:
     """Fit all the data sets, in batches that the devices share."""
 
     def work(which: np.ndarray) -> Outcome:
-        found = _Batch(plan, problems, *sets.rows(which), is_large).fitted(done)
+        found = OneBatch(plan, problems, *sets.rows(which), is_large).fitted(done)
         return found.renumbered(which)
 
     is_large = bool(sets.lengths.sum() >= tuning.LARGE_BATCH_ROWS)
@@ -103,218 +52,3 @@ def _refuse_missing(plan: Plan, values: np.ndarray, weights: np.ndarray) -> None
             'one data set. Pass missing="drop" to leave out such rows; a data set that has no '
             "others then gets the status EMPTY."
         )
-
-
-def cleaned(
-    values: np.ndarray, weights: np.ndarray, keeps_places: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give rows with NaN a weight of 0, and move them to the end unless it `keeps_places`."""
-    if not np.isnan(values).any():
-        return values, weights
-    is_missing = np.isnan(values).any(-1) & (weights > 0)
-    if keeps_places:
-        return values, weights * ~is_missing
-    order = is_missing.argsort(1, kind="stable")
-    return np.take_along_axis(values, order[..., None], 1), np.take_along_axis(
-        weights * ~is_missing, order, 1
-    )
-
-
-class _Batch:
-    """Some data sets of like lengths. Only those that can be fitted at all are `usable`."""
-
-    def __init__(
-        self,
-        plan: Plan,
-        problems: dict[str, Problem],
-        values: np.ndarray,
-        weights: np.ndarray,
-        is_large: bool,
-    ) -> None:
-        self.plan, self.is_large, self.problems = plan, is_large, problems
-        before = np.count_nonzero(weights, axis=1)
-        values, weights = cleaned(
-            values, weights, any(p.example.batch_shape for p in problems.values())
-        )
-        counted, count = weights > 0, len(values)
-        self.raw = values
-        if not counted.all():  # A row of weight 0 may hold anything, so one with weight stands in.
-            values = np.where(
-                counted[..., None], values, values[np.arange(count), counted.argmax(1), None]
-            )
-        columns = np.ascontiguousarray(values.swapaxes(1, 2))
-        least, greatest = columns.min(2), columns.max(2)
-        is_invalid = ~(np.isfinite(least) & np.isfinite(greatest)).all(1)
-        self.is_copula = all(isinstance(p.example, Copula) for p in problems.values())
-        if self.is_copula and not plan.ranks:
-            is_invalid |= ((least <= 0) | (greatest >= 1)).any(1)
-        status = np.select(
-            [~counted.any(1), (least == greatest).any(1), is_invalid],
-            [FitStatus.EMPTY, FitStatus.CONSTANT, FitStatus.INVALID],
-            FitStatus.NOT_CONVERGED,
-        )
-        dropped, none = before - counted.sum(1), np.zeros(count, bool)
-        self.outcome = Outcome(
-            np.arange(count), status.astype(np.int8), weights.sum(1), dropped, none, []
-        )
-        self.usable = np.flatnonzero(status == FitStatus.NOT_CONVERGED)
-        self.values, self.weights, self.raw = (
-            values[self.usable],
-            weights[self.usable],
-            self.raw[self.usable],
-        )
-
-    def fitted(self, done: Callable[[int], object]) -> Outcome:
-        plan, count = self.plan, len(self.usable)
-        done(len(self.outcome.which) - count)
-        if not count:
-            return self.outcome
-        data = self._observed()
-        listed = options(
-            plan.named, count, opposed(data.values, data.weights) if plan.turns else None
-        )
-        specs = [
-            self._specified(self.problems.get(o.name) or plan.problem(o.model), data)
-            for o in listed
-        ]
-        if self.is_copula and plan.ties == "average":
-            self.outcome.has_ties[self.usable] = has_heavy_ties(data)
-        if all(specs):
-            self._together(listed, specs)  # type: ignore[arg-type]
-            done(count)
-        for k in range(0 if all(specs) else count):
-            self._alone([option for option in listed if option.tried[k]], k)
-            done(1)
-        return self.outcome
-
-    def _observed(self) -> Observations:
-        data = Observations(self.values, self.weights, {})
-        if not self.plan.ranks:
-            return data
-        # Only values inside (0, 1) can have been ranked before, by another rule for ties.
-        ties = np.full(self.values[:, 0].shape, 0.5)
-        if ((self.values[:, 0] > 0) & (self.values[:, 0] < 1)).any():
-            ordered = np.sort(
-                np.where(self.weights[:, None] > 0, self.values.swapaxes(1, 2), np.nan)
-            )
-            is_inside = (ordered[..., 0] > 0) & ~(ordered >= 1).any(2)
-            for k, j in np.argwhere(is_inside & (ordered[..., 1:] == ordered[..., :-1]).any(2)):
-                column = self.raw[k, : np.flatnonzero(self.weights[k]).max() + 1, j]
-                ties[k, j] = rule_for_ties(column[~np.isnan(column)])
-        return data._replace(ranked=dict.fromkeys(range(self.plan.dim)), ties=ties).like(
-            self.values, self.weights
-        )
-
-    def _specified(self, problem: Problem, data: Observations) -> Specification | None:
-        """Specify a model's fit to all the data sets together, if it can be done so."""
-        plan, margins = self.plan, getattr(problem.example, "_margins", ())
-        if (order := label_order(problem.labels, plan.table.frame.columns)) is not None:
-            data = data._replace(values=data.values[..., order])
-        spec = Specification(
-            problem, data, plan.method, None, MAX_STEPS, plan.stderr, is_large=self.is_large
-        )
-        is_plain = isinstance(problem.example, Copula | Joint) and not any(
-            isinstance(m, Empirical) for m in margins
-        )
-        if not (is_plain and plan.method == "ml" and plan.ties == "average" and spec.takes_batches):
-            return None
-        if margins:
-            plan.table.check_units()
-        return spec._replace(problem=problem.with_starts(data.sample()[0]))
-
-    def _together(self, listed: list[Option], specs: list[Specification]) -> None:
-        tried = [
-            option.tried & _is_in_support(spec) for option, spec in zip(listed, specs, strict=True)
-        ]
-        self.outcome.status[self.usable] = FitStatus.INVALID
-        if not np.any(tried):
-            return
-        each = zip(specs, tried, listed, strict=True)
-        candidates = [Candidate(spec, own, option.turned_from) for spec, own, option in each]
-        for fit in _kept(select(candidates, penalty_of(self.plan.criterion), in_turns=True)):
-            spec = specs[fit.candidate]
-            if fit.maximiser.spec is spec:
-                x_cov = covariances(spec, fit.maximiser.objective, fit.which, fit.found)
-            else:
-                own = spec.take(fit.which)
-                x_cov = covariances(own, own.objective(), np.arange(len(fit.which)), fit.found)
-            space = spec.problem.space.take(fit.which)
-            self._record(
-                listed[fit.candidate],
-                space,
-                fit.which,
-                fit.found,
-                x_cov,
-                fit.steps,
-                fit.surcharge > 0,
-            )
-
-    def _alone(self, listed: list[Option], k: int) -> None:
-        """Fit data set k by itself, as `fit` or `compare` would."""
-        self.outcome.status[self.usable[k]] = FitStatus.INVALID
-        specs = {}
-        for c, option in enumerate(listed):
-            try:
-                specs[c] = self.plan.specified(option.model, self.raw[k], self.weights[k])
-            except ValueError:  # `fit_many` raises this if it is so for every data set.
-                continue
-        if not specs:
-            return
-        if self.plan.method == "ml":
-            candidates = [
-                Candidate(s, np.ones(1, bool), listed[c].turned_from) for c, s in specs.items()
-            ]
-            if not (
-                kept := _kept(select(candidates, penalty_of(self.plan.criterion), in_turns=True))
-            ):
-                return
-            c, found, charge = list(specs)[kept[0].candidate], kept[0].found, kept[0].surcharge
-            result = estimate_of(specs[c], kept[0])
-        else:
-            c, result = 0, estimate(specs[0])
-            found = Maxima.at(result.x[None], np.array([result.loglik / specs[c].data.total]))
-            found.converged[:], charge = (
-                result.converged,
-                np.array([result_of(specs[c], result)._penalty]),
-            )
-            found.edge[:] = "boundary" * ("boundary" in result.message)
-        steps, space = np.array([result.steps]), specs[c].problem.space
-        self._record(
-            listed[c], space, np.array([k]), found, result.x_cov[None], steps, charge > 0, [result]
-        )
-
-    def _record(
-        self, option: Option, space: Space, which: np.ndarray, found: Maxima, *rest: Any
-    ) -> None:
-        is_regular = found.ordinary & (found.edge == "")
-        self.outcome.status[self.usable[which]] = np.select(
-            [is_regular, found.converged, np.isfinite(found.value)],
-            [FitStatus.CONVERGED, FitStatus.BOUNDARY, FitStatus.NOT_CONVERGED],
-            FitStatus.INVALID,
-        )
-        lean = found._replace(information=None)
-        self.outcome.parts.append(
-            Part(option.name, option.model, space, self.usable[which], lean, *rest)
-        )
-
-
-def _is_in_support(spec: Specification) -> np.ndarray:
-    """Flag the data sets all of whose values their margins could have."""
-    found = np.ones(spec.data.count, bool)
-    with np.errstate(invalid="ignore"):
-        for j, margin in enumerate(getattr(spec.problem.example, "_margins", ())):
-            column = spec.data.values[..., j]
-            found &= (
-                np.broadcast_to(margin._could_contain(column.ravel()), column.size)
-                .reshape(column.shape)
-                .all(1)
-            )
-    return found
-
-
-def _kept(selection: Selection) -> list[Fitted]:
-    """List each problem's best fit, or if none converged, one that can say why."""
-    choice = selection.choice.copy()
-    for fit in selection.fitted:
-        choice[fit.which[(choice[fit.which] < 0) & ~fit.found.converged]] = fit.candidate
-    return selection._replace(choice=choice).chosen()

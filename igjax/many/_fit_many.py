@@ -54,8 +54,8 @@ def fit_many(
         missing: `"drop"` leaves out the rows that have NaN. By default they are refused.
         ranks: As for `fit`. Each data set is ranked by itself.
         ties: As for `fit`.
-        weights: One for each row of the data, or of every data set. With `by`, it may be the label
-            of a column.
+        weights: One for each row of the data, or of every data set. With `by` or `rows`, it may
+            name a column or variable.
         init: As for `fit`.
         fixed: As for `fit`. Each of several candidates holds those parameters that it has.
         method: As for `fit`.

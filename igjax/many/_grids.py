@@ -10,7 +10,8 @@ from tqdm import tqdm
 
 from igjax.core import Labels, column_names
 from igjax.inference.data import Table
-from igjax.many._sets import Layout, Sets, of_array
+from igjax.many._layout import Layout
+from igjax.many._sets import Sets, of_array
 
 T = TypeVar("T")
 
@@ -105,12 +106,22 @@ def read_grid(data: Any, rows: Hashable, weights: Any, window: Any, step: Any) -
         raise ValueError(
             f"rows = {rows!r} is no dimension of the data. Name one of {list(data.dims)}."
         )
+    if isinstance(weights, str):
+        if weights not in data.variables:
+            raise ValueError(f"weights = {weights!r} is no variable of the data. Name one.")
+        data, weights = data.drop_vars(weights), data[weights].reset_coords(drop=True)
     for name, variable in data.data_vars.items():
         if rows not in variable.dims or variable.dtype.kind not in "fiub":
             raise ValueError(
                 f"The variable {name!r} is no series of numbers along {rows!r}. Select the "
                 'variables to model, as in dataset[["rain", "wind"]].'
             )
+    spans = {name: variable.dims for name, variable in data.data_vars.items()}
+    if len({dim for own in spans.values() for dim in own}) > max(map(len, spans.values())):
+        raise ValueError(
+            f"The variables lie on different grids: {spans}. Select those to model, as in "
+            'dataset[["rain", "wind"]].'
+        )
     stacked = data.to_dataarray("__column__").transpose(..., rows, "__column__")
     like, columns = stacked.isel(__column__=0, drop=True), list(data.data_vars)
     if is_xarray(weights):

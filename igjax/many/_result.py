@@ -25,8 +25,8 @@ from igjax.inference import (
 )
 from igjax.inference.likelihood import unknown_covariance
 from igjax.inference.methods import described
-from igjax.many._batches import Outcome, Part, cleaned
 from igjax.many._grids import LazySets
+from igjax.many._one_batch import Outcome, Part, cleaned
 from igjax.many._plan import Plan
 from igjax.many._sets import Sets
 
@@ -76,20 +76,12 @@ class ManyFits:
         self.converged = self.status <= FitStatus.BOUNDARY
         # For each data set, the number of its part and its row there.
         self._places = np.full((len(order), 2), -1)
-        value, dof, doubtful = (
-            np.full(len(order), np.nan),
-            np.zeros(len(order)),
-            np.zeros(len(order), bool),
-        )
+        value, dof = np.zeros((2, len(order)))
+        doubtful = np.zeros(len(order), bool)
         for i, part in enumerate(self._parts):
-            self._places[part.which] = np.column_stack(
-                [np.full(len(part.which), i), np.arange(len(part.which))]
-            )
-            value[part.which], dof[part.which], doubtful[part.which] = (
-                part.found.value,
-                part.found.dof,
-                part.doubtful,
-            )
+            own = part.which
+            self._places[own, 0], self._places[own, 1] = i, np.arange(len(own))
+            value[own], dof[own], doubtful[own] = part.found.value, part.found.dof, part.doubtful
         names = np.array([*(part.name for part in self._parts), ""])
         self.family = np.where(self.converged, names[self._places[:, 0]].reshape(self.shape), "")
         self.loglik = np.where(self.converged, value.reshape(self.shape), np.nan) * self.nobs
@@ -143,29 +135,8 @@ class ManyFits:
         return map(self._result, range(len(self)))
 
     def __getitem__(self, place: Any) -> FitResult:
-        """Take a data set by its position on each axis, or a group by a key that is no integer."""
-        parts = place if isinstance(place, tuple) else (place,)
-        if not all(isinstance(part, int | np.integer) for part in parts):
-            keys = list(self._sets.layout.keys.values())
-            if len(self.shape) == 1 and len(parts) == len(keys) and all(map(np.isscalar, parts)):
-                found = np.flatnonzero(
-                    np.all([key == part for key, part in zip(keys, parts, strict=True)], 0)
-                )
-                if len(found):
-                    return self._result(found[0])
-            raise KeyError(f"{place!r} is no data set. Give its position, or the key of a group.")
-        if len(parts) != len(self.shape):
-            raise IndexError(
-                f"The batch has shape {self.shape}. Give a position for each axis; received "
-                f"{place!r}."
-            )
-        if not all(-size <= i < size for i, size in zip(parts, self.shape, strict=True)):
-            raise IndexError(
-                f"{place!r} is outside the batch, of shape {self.shape}. Positions count from 0."
-            )
-        return self._result(
-            int(np.ravel_multi_index(parts, self.shape, mode="wrap")) if parts else 0
-        )
+        """Take a data set by its position on each axis, or by its key."""
+        return self._result(self._sets.layout.number(place))
 
     def apply(self, f: Callable[[Any], Any], *, joint: bool = False, progress: bool = True) -> Any:
         """Call `f` on each fitted model, and stack what it returns. Without a fit, that is NaN.
@@ -180,9 +151,9 @@ class ManyFits:
             for k in chosen.tolist():
                 part, row = self._parts[self._places[k, 0]], self._places[k, 1]
                 with in_host_settings():
-                    problem = problems[part.name] = problems.get(part.name) or self._plan.problem(
-                        part.model
-                    )
+                    if part.name not in problems:
+                        problems[part.name] = self._plan.problem(part.model)
+                    problem = problems[part.name]
                     model = problem._replace(space=part.space.take(row)).model(part.found.x[row])
                 found.append(jax.tree.map(np.asarray, f(self._result(k).joint if joint else model)))
                 bar.update()
@@ -219,12 +190,16 @@ class ManyFits:
             for name, key in keys.items()
             if coords is None or name not in coords
         }
-        found = xarray.Dataset({name: (dims, x) for name, x in self._columns().items()}, coords)
+        columns, labels = self._columns(), xarray.Dataset(coords=coords).assign_coords(own)
+        # A key may be called status, say, and would then take the place of a result.
+        clashes = {name: f"{name}_key" for name in labels.coords if name in columns}
+        dims = tuple(clashes.get(dim, dim) for dim in dims)
+        found = labels.rename(clashes).assign({name: (dims, x) for name, x in columns.items()})
         found["status"].attrs = {
             "flag_values": np.array(list(FitStatus), np.int8),
             "flag_meanings": " ".join(status.name for status in FitStatus),
         }
-        return found.assign_coords(own)
+        return found
 
     def __repr__(self) -> str:
         above, rows, below = self._table()
@@ -250,13 +225,11 @@ class ManyFits:
                 x = np.full(len(problem.space.coordinates), np.nan)
                 with np.errstate(invalid="ignore"):
                     blank = problem.model(x)
-                summary = {
-                    "loglik": math.nan,
-                    "converged": False,
-                    "message": f"Not fitted. {error}",
-                }
                 return FitResult(
                     model=blank,
+                    loglik=math.nan,
+                    converged=False,
+                    message=f"Not fitted. {error}",
                     nobs=float(weights.sum()),
                     steps=0,
                     ranks=plan.ranks,
@@ -266,7 +239,6 @@ class ManyFits:
                     _space=problem.space,
                     _x=x,
                     _x_cov=unknown_covariance(len(x)),
-                    **summary,  # type: ignore[arg-type]
                 )
             if part.estimates:
                 return result_of(spec, part.estimates[row])
@@ -300,7 +272,7 @@ class ManyFits:
         }
 
     def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
-        plan, sizes = self._plan, self.nobs[self.converged] if self.converged.any() else self.nobs
+        plan, sizes = self._plan, self.nobs
         what = (
             f"Choice by {plan.criterion.upper()}"
             if plan.chooses or plan.turns
@@ -308,9 +280,12 @@ class ManyFits:
         )
         span = " to ".join(dict.fromkeys(f"{size:,.10g}" for size in (sizes.min(), sizes.max())))
         shape = f" ({' × '.join(map(str, self.shape))})" * (len(self.shape) > 1)
+        labels = [str(label) for label in plan.table.frame.columns or ()]
+        named = f" ({', '.join(labels[:6] + ['…'] * (len(labels) > 6))})" * bool(labels)
         counts = ((np.sum(self.status == status), text) for status, text in _STATUSES.items())
         above = [
-            f"{what}{' on ranks' * plan.ranks}, for {len(self):,} data sets{shape} of {span} rows",
+            f"{what}{' on ranks' * plan.ranks}, for {_sets(len(self))}{shape} of {span} rows and "
+            f"{plan.dim} columns{named}",
             ", ".join(f"{count:,} {text}" for count, text in counts if count),
         ]
         if plan.chooses or plan.turns:
@@ -342,14 +317,18 @@ class ManyFits:
             yield f"At a boundary some standard errors are NaN. The message of {where} says more."
         if (flags := self.doubtful).any():
             yield (
-                f"{flags.sum():,} fits are flagged in doubtful, such as {first(flags)}. They may "
-                "rest on an empty corner or a narrow ridge, near which probabilities can be too "
-                "small by orders of magnitude."
+                f"doubtful flags {_sets(flags.sum())}, such as {first(flags)}. Such a fit may rest "
+                "on an empty corner or a narrow ridge, near which probabilities can be too small "
+                "by orders of magnitude."
             )
         if (flags := self._has_ties).any():
             yield (
-                f"{flags.sum():,} data sets have heavy ties, such as {first(flags)}. One rank for "
-                'a whole tie biases estimates and AIC: pass ranks=True and ties="interval".'
+                f"There are heavy ties in {_sets(flags.sum())}, such as {first(flags)}. One rank "
+                'for a whole tie biases estimates and AIC: pass ranks=True and ties="interval".'
             )
         if self._dropped.any():
-            yield f"Rows with NaN were left out of {np.count_nonzero(self._dropped):,} data sets."
+            yield f"Rows with NaN were left out of {_sets(np.count_nonzero(self._dropped))}."
+
+
+def _sets(count: Any) -> str:
+    return f"{count:,} data set{'s' * int(count != 1)}"

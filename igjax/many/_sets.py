@@ -10,33 +10,10 @@ from igjax._frames import as_list, columns_of, index_of, is_column, ordered_leve
 from igjax._jax import gathered, is_traced
 from igjax.core import Labels, column_names, unmasked
 from igjax.inference.data import Table, read_table, read_weights
+from igjax.many._layout import Layout
 
 # A result keeps its data, so they are copied unless that would cost real memory.
 _COPIED_UP_TO = 2**23
-
-
-class Layout(NamedTuple):
-    """How the data sets are arranged, and what they are called."""
-
-    shape: tuple[int, ...]
-    dims: tuple[Hashable, ...]
-    """The name of each axis."""
-    keys: dict[Hashable, Any]
-    """By name, the labels along an axis. The one axis of groups may have several such."""
-    coords: Any = None
-    """The coordinates of an xarray, which may be more than its axes' labels."""
-
-    @classmethod
-    def of_shape(cls, shape: tuple[int, ...]) -> "Layout":
-        dims = ("set",) if len(shape) == 1 else tuple(f"dim_{i}" for i in range(len(shape)))
-        return cls(
-            shape, dims, {dim: np.arange(size) for dim, size in zip(dims, shape, strict=True)}
-        )
-
-    @classmethod
-    def of_keys(cls, keys: dict[Hashable, Any]) -> "Layout":
-        (name, first), *others = keys.items()
-        return cls((len(first),), ("set" if others else name,), keys)
 
 
 class Sets(NamedTuple):
@@ -78,7 +55,9 @@ class Sets(NamedTuple):
         starts, sizes = self.starts[owners] + offsets, np.minimum(self.lengths[owners], window)
         last = offsets + sizes - 1 if ends is None else ends[starts + sizes - 1]
         name, (shape, dims, keys, coords) = getattr(ends, "name", None) or "end", self.layout
-        if (len(shape) == 1 and dims != ("set",)) or len(keys) > len(shape) or np.ptp(counts):
+        # Windows get an axis of their own only if every data set is sure to have the same ones.
+        are_groups = len(shape) == 1 and (dims != ("set",) or len(keys) > 1 or ends is not None)
+        if are_groups or np.ptp(counts):
             layout = Layout.of_keys({n: key[owners] for n, key in keys.items()} | {name: last})
         else:
             layout = Layout(
@@ -90,17 +69,28 @@ class Sets(NamedTuple):
 def read_sets(data: Any, weights: Any, by: Any, window: Any, step: Any) -> Sets:
     if is_traced([data] if hasattr(data, "shape") else []):
         raise ValueError("The data are traced. Use traceable_fit inside jax.jit and vmap.")
+    if hasattr(data, "agg") and not hasattr(data, "shape"):
+        raise ValueError("The data are grouped already. Pass the frame itself, with by=.")
     parts = list(data.values()) if isinstance(data, Mapping) else data
-    is_list = isinstance(parts, list | tuple) and len(parts) > 0 and all(map(_is_table, parts))
+    are_tables = list(map(_is_table, parts)) if isinstance(parts, list | tuple) else [False]
+    if not are_tables:
+        raise ValueError("There are no data sets. Check what selected them.")
+    is_list = all(are_tables)
+    if any(are_tables) and not is_list:
+        k = are_tables.index(False)
+        raise ValueError(
+            f"Data set {list(data)[k] if isinstance(data, Mapping) else k!r} is no table; received "
+            f"{type(parts[k]).__name__}. Give each the shape (rows, columns)."
+        )
     if by is not None and is_list:
         raise ValueError("by takes the groups of one frame. Leave it out for a list of data sets.")
     if by is not None:
         sets, ends = _of_groups(data, weights, by)
     elif is_list:
-        sets, ends = (
-            _of_list(parts, weights, list(data) if isinstance(data, Mapping) else None),
-            None,
-        )
+        sets = _of_list(parts, weights, list(data) if isinstance(data, Mapping) else None)
+        first, *others = indexes = [index_of(part) for part in parts if len(part)]
+        is_labelled = window is not None and all(index is not None for index in indexes)
+        ends = first.append(others).to_flat_index() if is_labelled and first is not None else None
     elif isinstance(data, Mapping) or _is_table(data):
         if window is None:
             raise ValueError(
@@ -122,6 +112,11 @@ def of_array(values: np.ndarray, weights: Any, columns: list[Hashable] | None = 
             f"Expected data of shape (sets, rows, columns), with no 0; received {values.shape}."
         )
     *batch, rows, dim = values.shape
+    if rows <= 3 and dim >= 20:
+        raise ValueError(
+            f"Expected data of shape (sets, rows, columns); received {values.shape}. They look "
+            "transposed: pass data.swapaxes(-1, -2)."
+        )
     flat = np.array(values, order="C", copy=True if values.size < _COPIED_UP_TO else None)
     table = Table(flat.reshape(-1, dim), column_names(columns, dim), Labels(columns))
     if weights is not None:
@@ -191,21 +186,23 @@ def _of_groups(data: Any, weights: Any, by: Any) -> tuple[Sets, Any]:
             if index is not None and name in index.names:
                 return index.get_level_values(name)
         shown = repr(name) if np.isscalar(name) else type(name).__name__
-        raise ValueError(f"{shown} is no column of the frame, which has {list(columns)}. Name one.")
+        raise ValueError(
+            f"{shown} is no column of the frame, which has {list(columns)}. Give a column's label, "
+            "or a list of labels."
+        )
 
     if not names:
         raise ValueError("by is empty. Name the columns whose values make the groups.")
     keys, left_out = {name: column(name) for name in names}, {*names}
     if isinstance(weights, str):
         left_out, weights = left_out | {weights}, column(weights)
+    rest = [name for name in columns if name not in left_out]
+    if not rest:
+        raise ValueError("The frame has only the keys. Keep the columns to model in it too.")
     if isinstance(data, Mapping):
-        table = read_table({name: own for name, own in named if name not in left_out})
+        table = read_table({name: columns[name] for name in rest})
     else:
-        table = read_table(
-            data[rest]
-            if hasattr(data, "iloc") and (rest := [n for n in columns if n not in left_out])
-            else data.select([n for n in columns if n not in left_out])
-        )
+        table = read_table(data[rest] if hasattr(data, "iloc") else data.select(rest))
     levels, codes = zip(*(_coded(name, key) for name, key in keys.items()), strict=True)
     order = np.lexsort(codes[::-1])
     ordered = np.array(codes)[:, order]

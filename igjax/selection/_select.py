@@ -99,40 +99,40 @@ def select(
     costs, hopes = np.full((2, *tried.shape), np.inf)
     fitted, errors = list[Fitted](), dict[int, Exception]()
 
-    def attempt(work: Callable[[_Batch], None], batches: list[_Batch]) -> None:
-        def guarded(batch: _Batch) -> None:
+    def attempt(work: Callable[[_Group], None], groups: list[_Group]) -> None:
+        def guarded(group: _Group) -> None:
             try:
-                work(batch)
+                work(group)
             except (ValueError, NotImplementedError) as error:
-                errors.update(dict.fromkeys(batch.members, error))
+                errors.update(dict.fromkeys(group.members, error))
 
-        map_in_threads(guarded, batches, in_turns=in_turns)
+        map_in_threads(guarded, groups, in_turns=in_turns)
 
-    def sketch(batch: _Batch) -> None:
-        hopes[batch.places] = batch.sketch(penalty, bar[batch.places[1]])
+    def sketch(group: _Group) -> None:
+        hopes[group.places] = group.sketch(penalty, bar[group.places[1]])
 
-    def finish(batch: _Batch) -> None:
-        own = np.flatnonzero(wanted[batch.places])
-        costs[tuple(axis[own] for axis in batch.places)], found = batch.finish(penalty, own)
+    def finish(group: _Group) -> None:
+        own = np.flatnonzero(wanted[group.places])
+        costs[tuple(axis[own] for axis in group.places)], found = group.finish(penalty, own)
         fitted.extend(found)
         done(len(found))
 
-    groups = by_kind(np.flatnonzero(tried.any(1)).tolist(), lambda c: _family(candidates[c]) or c)
+    alike = by_kind(np.flatnonzero(tried.any(1)).tolist(), lambda c: _family(candidates[c]) or c)
     # Those that take longest start first.
-    batches = sorted((_Batch(candidates, members) for members in groups), key=lambda b: -b.effort)
-    if finish_all or len(batches) == len(batches[0].members) == 1:
+    groups = sorted((_Group(candidates, members) for members in alike), key=lambda g: -g.effort)
+    if finish_all or len(groups) == len(groups[0].members) == 1:
         wanted = tried
-        attempt(finish, batches)
+        attempt(finish, groups)
     else:
         # The simple families go first, and give the others a mark at which to aim.
         for is_simple in (True, False):
             bar = np.minimum(hopes.min(0), to_beat)
-            attempt(sketch, [batch for batch in batches if (batch.size < 2) == is_simple])
+            attempt(sketch, [group for group in groups if (group.size < 2) == is_simple])
     while (
         wanted := hopes - 2 * _SLACK < np.minimum(np.minimum(costs, hopes).min(0), to_beat)
     ).any():
         hopes[wanted] = np.inf
-        attempt(finish, [batch for batch in batches if wanted[batch.places].any()])
+        attempt(finish, [group for group in groups if wanted[group.places].any()])
     choice = np.where(costs.min(0) < to_beat, costs.argmin(0), -1)
     return Selection(costs, choice, sorted(fitted, key=lambda fit: fit.candidate), errors)
 
@@ -144,7 +144,7 @@ def _family(candidate: Candidate) -> Hashable:
     return candidate.turned_from if can_join else None
 
 
-class _Batch:
+class _Group:
     """The problems of one candidate, or of all the orientations of a pair."""
 
     def __init__(self, candidates: Sequence[Candidate], members: list[int]) -> None:

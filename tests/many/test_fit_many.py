@@ -198,8 +198,8 @@ def test_the_summary_counts_heavy_ties_and_doubtful_estimates():
     many = fit_many(Clayton, x, ranks=True)
     alone = [fit(Clayton, one, ranks=True) for one in x]
     assert list(many.doubtful) == [result._penalty > 0 for result in alone]
-    assert f"{many.doubtful.sum()} fits are flagged in doubtful" in str(many)
-    assert "3 data sets have heavy ties" in str(many)
+    assert f"doubtful flags {many.doubtful.sum()} data sets" in str(many)
+    assert "heavy ties in 3 data sets" in str(many)
 
 
 def stations():
@@ -222,12 +222,52 @@ def test_the_groups_of_a_frame(convert):
     assert many.to_xarray()["theta"].sel(station="Bø") == many["Bø"].params["theta"]
 
 
+def test_a_set_is_found_by_its_key_and_no_key_hides_a_result():
+    frame = stations().drop(columns="station")
+    frame = frame.assign(status=frame.index.month, year=2000 + frame.pop("w"))
+    frame["start"] = frame.index.to_period("M").start_time
+    run = functools.partial(fit_many, Gumbel, ranks=True)
+    february = fit(Gumbel, frame.loc["2001-02", ["rain", "wind"]], ranks=True).loglik
+    by_month = run(frame[["rain", "wind", "status"]], by="status")
+    by_date = run(frame[["rain", "wind", "start"]], by="start")
+    by_both = run(frame.drop(columns="start").assign(year=2001), by=["year", "status"])
+    with pytest.warns(UserWarning, match='as text, "1"'):
+        found = [by_month[1], by_month["2"], by_both[2001, 2]]
+    day = pd.Timestamp("2001-02-01")
+    found += [by_date[key] for key in (day, day.date(), "2001-02-01", day.to_datetime64())]
+    assert_allclose([result.loglik for result in found], february)
+    assert run(frame[["rain", "wind", "year"]], by="year")[2002].nobs == 75
+    grid = by_month.to_xarray()
+    assert_array_equal(grid["status"], by_month.status)
+    assert_allclose(grid["loglik"].sel(status_key=2), february)
+    assert "3 columns (rain, wind, year)" in str(run(frame.drop(columns="start"), by="status"))
+    with pytest.raises(KeyError, match="one data set"):
+        by_month[:2]
+
+
+def test_a_likelihood_that_only_rounding_bounds_has_no_maximum():
+    x = normal(0.0, 14)[:, 0]
+    turned = igjax.Reflected(Gumbel(2.0), axes=[0])
+    assert fit_many(turned, [np.c_[x, -x]], ranks=True).status == FitStatus.NOT_CONVERGED
+    result = fit(turned, np.c_[x, -x], ranks=True)
+    assert not result.converged
+    assert "perfect dependence" in result.message
+
+
+def test_a_tau_that_the_family_cannot_reach_is_a_boundary():
+    many = fit_many(Gumbel, [normal(0.6, 50), normal(-0.6, 50)], ranks=True, method="itau")
+    assert list(many.status) == [FitStatus.CONVERGED, FitStatus.BOUNDARY]
+    assert many.params["theta"][1] == 1
+
+
 def test_windows_of_a_frame_of_its_groups_and_of_an_array():
     frame = stations()
     pair = frame[["rain", "wind"]]
     many = fit_many(Gumbel, pair, window=100, step=20, ranks=True)
     assert list(many.to_pandas().index) == list(frame.index[99::20])
     assert_same(many, 2, fit(Gumbel, pair[40:140], ranks=True))
+    listed = fit_many(Gumbel, {"a": pair[:100], "b": pair[40:]}, window=100, step=20, ranks=True)
+    assert_allclose(listed["b", frame.index[139]].loglik, many.loglik[2])
 
     grouped = fit_many(Gumbel, frame.drop(columns="w"), by="station", window=40, step=5, ranks=True)
     table, own = grouped.to_pandas(), pair[frame["station"] == "Ås"]
@@ -283,6 +323,11 @@ def test_bad_input():
         (lambda: fit_many(Gumbel, frame, by="site"), "'site' is no column"),
         (lambda: fit_many(Gumbel, nameless, by="station"), "missing in 75 rows"),
         (lambda: fit_many(Gumbel, [x[0], np.ones((5, 3))]), "the same columns"),
+        (lambda: fit_many(Gumbel, {"a": x[0], "b": None}), "'b' is no table"),
+        (lambda: fit_many(Gumbel, []), "no data sets"),
+        (lambda: fit_many(Gumbel, x.swapaxes(1, 2), ranks=True), "swapaxes"),
+        (lambda: fit_many(Gumbel, frame.groupby("station")), "with by="),
+        (lambda: fit_many(Gumbel, frame.reset_index(), by="station"), "set_index"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

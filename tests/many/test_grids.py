@@ -73,6 +73,7 @@ def test_the_workers_of_a_local_cluster_do_the_fits():
 
 def test_bad_input():
     data = grid()
+    ends = ("year", "side"), np.ones((data.sizes["year"], 2))
     for call, message in [
         (lambda: fit_many(Gumbel, data, ranks=True), "Name one of"),
         (lambda: fit_many(Gumbel, data["rain"], **OPTIONS), "to_dataset"),
@@ -80,6 +81,8 @@ def test_bad_input():
             lambda: fit_many(Gumbel, data.assign(land=data["height"] > 3), **OPTIONS),
             "'land' is no series",
         ),
+        (lambda: fit_many(Gumbel, data.assign(ends=ends), **OPTIONS), "different grids"),
+        (lambda: fit_many(Gumbel, data, weights="w", **OPTIONS), "'w' is no variable"),
         (lambda: fit_many(Gumbel, data, by="lat", **OPTIONS), "groups of a frame"),
         (lambda: fit_many(Gumbel, data.chunk(lat=1), rows="year", ranks=True), 'missing="drop"'),
     ]:

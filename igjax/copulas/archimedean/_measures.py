@@ -24,7 +24,20 @@ def _levels(count: int, like: Array) -> tuple[Tails, Array]:
 
 def kendall_tau(generator: ArchimedeanGenerator, like: Array, dim: int) -> Array:
     shortcut = generator._kendall_tau(dim)
-    return tau_by_quadrature(generator, like, dim) if shortcut is None else shortcut
+    if shortcut is not None:
+        return shortcut
+    return _pair_tau(generator, like) if dim == 2 else tau_by_quadrature(generator, like, dim)
+
+
+def _pair_tau(generator: ArchimedeanGenerator, like: Array) -> Array:
+    """Integrate τ = 1 − 4 ∫ x |ψ′(x)| dw at x = ψ⁻¹(w) (Genest and MacKay, 1986).
+
+    Under strong dependence the integral is small, and so is its rounding error.
+    """
+    w, weights = _levels(321, like)
+    generator = jax.tree.map(lambda leaf: leaf[None], generator)
+    log_x = generator._log_inverse(w)
+    return 1 - 4 * jnp.sum(weights * jnp.exp(log_x + generator._log_slope(w, log_x)), 0)
 
 
 def tau_by_quadrature(generator: ArchimedeanGenerator, like: Array, dim: int) -> Array:

@@ -68,29 +68,27 @@ class Specification(NamedTuple):
     @property
     def takes_batches(self) -> bool:
         """Whether data sets like this one can be evaluated together, and not only one by one."""
-        problem, data = self.problem, self.data
+        example, data = self.problem.example, self.data
+        has_margins = any(margin is not None for margin in data.ranked.values())
+        if has_margins or any(x is not None for x in (data.tied, data.censored, data.sharding)):
+            return False
         if self.optimizer is not None or self.method not in ("ml", "two-stage"):
             return False
+        if self.problem.given is None or example.batch_shape or not is_laid_out_by_row(example):
+            return False
+        if data.values.shape[-2] >= tuning.BATCH_ROWS or example.dim > tuning.BATCH_COLUMNS:
+            return False
+        hints = example._fit_hints()
+        # On a CPU, closed forms are quicker one by one than a program is for a batch.
         if (
-            data.tied is not None
-            or data.censored is not None
-            or any(m is not None for m in data.ranked.values())
+            example.dim > 2
+            and self._is_plain
+            and hints.closed_forms.likelihood
+            and platform() == "cpu"
         ):
             return False
-        if problem.given is None or problem.example.batch_shape or data.sharding is not None:
-            return False
-        hints = problem.example._fit_hints()
-        is_vine = isinstance(_innermost(problem.example), Vine)
-        is_wide = problem.example.dim > tuning.BATCH_COLUMNS or hints.costly_rows()
-        # In NumPy, closed forms are quicker one by one than a program is for a batch.
-        is_wide |= bool(
-            self._is_plain
-            and hints.closed_forms.likelihood
-            and problem.example.dim > 2
-            and platform() == "cpu"
-        )
-        fits_a_block = data.values.shape[-2] < tuning.BATCH_ROWS and common_dtype(()) == np.float64
-        return fits_a_block and not (is_vine or is_wide) and is_laid_out_by_row(problem.example)
+        is_slow = isinstance(_innermost(example), Vine) or hints.costly_rows()
+        return not is_slow and common_dtype(()) == np.float64
 
     @property
     def is_of_pairs(self) -> bool:
@@ -114,13 +112,8 @@ class Specification(NamedTuple):
         example._check_parts_inherit("log_prob")
         if self.is_of_pairs:
             core, turn = example._core()[0], Orientation.of(example)
-            return pair_objective(
-                PairFamily.of(core, space),
-                turn,
-                data.pair_logits(),
-                np.asarray(data.shares()),
-                self.is_large,
-            )
+            z, weights = data.pair_logits(), np.asarray(data.shares())
+            return pair_objective(PairFamily.of(core, space), turn, z, weights, self.is_large)
         u, shares, hints = data.cells(), data.shares(), example._fit_hints()
         if data.sharding is not None:
             u, shares = place(u, data.sharding), place(shares, data.sharding)

@@ -1,9 +1,12 @@
 """Estimation by maximum likelihood, for a batch of problems. `fit` is a batch of one."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from tqdm import tqdm
 
 from igjax._jax import gathered
+from igjax.copulas import Copula
 from igjax.core import column_names
 from igjax.inference.likelihood import (
     FIRST,
@@ -22,6 +25,8 @@ _SKETCH_SHORTFALL, _SKETCH_STEPS = 6e-3, 25
 # It also ends if a step would close only this share of the gap to its aim, unless that gap is
 # within this much of the log-likelihood, which a lumpy one can make up late.
 _HOPELESS, _WITHIN_REACH = 0.05, 5.0
+# A parameter beyond the first may have brought Kendall's tau within the second of ±1.
+_HUGE, _ALL_BUT_PERFECT = 1e9, 1e-7
 
 
 class Maximiser(Search):
@@ -130,7 +135,25 @@ class Maximiser(Search):
                 found.edge[k] = "unbounded"
             elif power <= 1 and has_errors[k] and not found.edge[k]:
                 found.edge[k] = "irregular"
+        for k in self._at_perfect_dependence(which, found):
+            found.refuse(k, "")
+            found.edge[k] = "perfect"
         return found
+
+    def _at_perfect_dependence(self, which: np.ndarray, found: Maxima) -> Iterator[int]:
+        """List the maxima of a likelihood that has no bound, and is stopped only by rounding."""
+        coordinates = self.spec.problem.space.coordinates
+        limits = np.array([np.log(_HUGE) if slot.bounded else _HUGE for _, slot in coordinates])
+        limits[[name.startswith("margins.") for name, _ in coordinates]] = np.inf
+        is_huge = (abs(found.x) > limits) & (found.statuses == 0)
+        for k in np.flatnonzero(found.converged & is_huge.any(1)).tolist():
+            x = np.where(is_huge[k], np.clip(found.x[k], -limits, limits), found.x[k])
+            model = self.spec.problem.take(which[k]).model(x)
+            if isinstance(copula := getattr(model, "copula", model), Copula):
+                taus = gathered(copula._tau_matrix())
+                pairs = np.triu(taus, 1) if taus.shape[-1] > 1 else taus
+                if abs(pairs).max() > 1 - _ALL_BUT_PERFECT:
+                    yield k
 
 
 def covariances(

@@ -126,10 +126,8 @@ class Climb:
         if found.outer is not None:
             self._curvature[moved] = found.outer[better]
 
-        grown = np.minimum(
-            np.maximum(2 * length * (share > 0.5), self._radius[going, 0]), _LONGEST_STEP
-        )
-        self._radius[going, 0] = np.where(share > 0.1, grown, length / 3)
+        grown = np.maximum(2 * length * (share > 0.5), self._radius[going, 0])
+        self._radius[going, 0] = np.where(share > 0.1, np.minimum(grown, _LONGEST_STEP), length / 3)
         self._is_smooth[going] = share > 0.1
         self.steps[going] += 1
         self._step[going], self._gain[going] = self._best_steps(going, self._radius[going])
@@ -160,11 +158,9 @@ class Climb:
         self, climbers: np.ndarray, radius: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         curvature = _invertible(self._curvature[climbers])
-        if self._has_outer:
-            for secant in self._secants[
-                len(self._secants) - min(self.steps[climbers].max(), len(self._secants)) :
-            ]:
-                curvature = _with_secant(curvature, *secant[:, climbers])
+        # No climber has more secants than steps.
+        for secant in self._secants[max(len(self._secants) - self.steps[climbers].max(), 0) :]:
+            curvature = _with_secant(curvature, *secant[:, climbers])
         y, reach = self._y[climbers], radius * self._widths(climbers)
         least = np.maximum(self._low[climbers] - y, -reach)
         greatest = np.minimum(self._high[climbers] - y, reach)
@@ -179,6 +175,7 @@ def _first_curvature(
         return np.tile(eye, (len(slopes), 1, 1))
     curvature = information * slopes[:, None] * slopes[..., None]
     lost = np.diagonal(curvature, 0, 1, 2) * (slopes > _SQUEEZED) > 1.001
+    lost |= ~np.isfinite(curvature).all(2)
     sizes, axes = np.linalg.eigh(np.where(lost[:, None] | lost[..., None], eye, curvature))
     return (axes * np.maximum(abs(sizes), least)[:, None]) @ axes.swapaxes(1, 2)
 

@@ -16,6 +16,7 @@ _RUNGS = np.array([1.0, 2, 4, 8, 16, 32])
 _NEAR_AN_END = 14
 # A lone parameter that is this many standard errors from an end is not tried there.
 _FAR_ERRORS = 3
+_ROUNDING = 1e-14
 
 
 def shortfall(local: Expansion, rows: np.ndarray, among: np.ndarray) -> np.ndarray:
@@ -180,11 +181,12 @@ def _restricted(
 
 
 def _is_positive_definite(matrices: np.ndarray) -> np.ndarray:
-    try:
-        np.linalg.cholesky(matrices)
+    """Flag those that are so by more than rounding, whatever the units of the coordinates."""
+    diagonal = np.diagonal(matrices, 0, 1, 2)
+    units = np.where(diagonal > 0, diagonal, 1) ** -0.5
+    scaled = np.clip(np.nan_to_num(matrices * units[:, None] * units[..., None], nan=2), -2, 2)
+    try:  # This is far the quicker, but does not say which of several failed.
+        np.linalg.cholesky(scaled - _ROUNDING * np.eye(matrices.shape[1]))
     except np.linalg.LinAlgError:
-        # NumPy does not say which failed. The scaling lets the coordinates have any units.
-        diagonal = np.diagonal(matrices, 0, 1, 2)
-        units = np.where(diagonal > 0, diagonal, 1) ** -0.5
-        return np.linalg.eigvalsh(matrices * units[:, None] * units[..., None])[:, 0] > 1e-15
+        return np.linalg.eigvalsh(scaled)[:, 0] > _ROUNDING
     return np.ones(len(matrices), bool)

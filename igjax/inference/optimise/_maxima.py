@@ -58,7 +58,7 @@ class Maxima(NamedTuple):
     def take(self, rows: Any) -> "Maxima":
         if rows.dtype == bool and rows.all():
             return self
-        return self._make(None if part is None else part[rows] for part in self)
+        return Maxima._make(None if part is None else part[rows] for part in self)
 
     def put(self, rows: np.ndarray, other: "Maxima") -> "Maxima":
         """Replace the rows with these numbers, which are in rising order."""
@@ -68,7 +68,7 @@ class Maxima(NamedTuple):
         for part, new in zip(parts, other, strict=True):
             if part is not None and len(rows):
                 part[rows] = new
-        return self._make(parts)
+        return Maxima._make(parts)
 
     def improved(self, rows: np.ndarray, other: "Maxima") -> tuple["Maxima", np.ndarray]:
         """Keep the better result for each of `rows`, and list those for which that is `other`.
@@ -80,9 +80,5 @@ class Maxima(NamedTuple):
         return self.put(rows[wins], other.take(wins)), rows[wins]
 
     def refuse(self, row: Any, fault: str) -> None:
-        self.converged[row], self.statuses[row], self.fault[row], self.edge[row] = (
-            False,
-            0,
-            fault,
-            "",
-        )
+        self.converged[row], self.statuses[row] = False, 0
+        self.fault[row], self.edge[row] = fault, ""

@@ -22,6 +22,11 @@ _EDGES = {
         "Not converged: the likelihood grows without bound as a row nears the boundary of the "
         'support, where the density is infinite. Use method="itau".'
     ),
+    "perfect": (
+        "Not converged: the likelihood grows without bound towards perfect dependence, since the "
+        "rows can all lie on one curve. Give more rows, or leave out a column that follows from "
+        "another."
+    ),
 }
 
 

@@ -12,7 +12,7 @@ from igjax.inference import FitResult, check_seed, progress_bar
 from igjax.inference.data import Observations
 from igjax.inference.likelihood import InClosedForm, Specification
 from igjax.inference.methods import Stages, estimate
-from igjax.inference.optimise import ACCEPTED_ROUGHLY, SOUGHT_ROUGHLY, Ascent, Search
+from igjax.inference.optimise import ACCEPTED_ROUGHLY, SOUGHT_ROUGHLY, Ascent, Batch
 
 _MOST_STEPS = 100
 
@@ -76,12 +76,12 @@ def refits(
         which, x = np.arange(data.count), np.tile(start, (data.count, 1))
         converged = np.full(data.count, bool(stages) or not start.size)
         for stage, free, information in stages:
-            search = Search(own := stage._replace(data=data, is_large=is_large), own.objective())
-            known = None if isinstance(search.objective, InClosedForm) else information
-            ascent = Ascent(search, which, x[:, None], known, free)
+            batch = Batch(own := stage._replace(data=data, is_large=is_large), own.objective())
+            known = None if isinstance(batch.objective, InClosedForm) else information
+            ascent = Ascent(batch, which, x[:, None], known, free)
             ascent.run(ascent.climbers, SOUGHT_ROUGHLY, _MOST_STEPS)
             x = ascent.optimiser.x
-            converged &= ascent.optimiser.shortfall(which) * search.rows < ACCEPTED_ROUGHLY
+            converged &= ascent.optimiser.shortfall(which) * batch.rows < ACCEPTED_ROUGHLY
         for k in np.flatnonzero(~converged):
             found = estimate(_from(spec, result, data.take(k)))
             x[k], converged[k] = found.x, found.converged

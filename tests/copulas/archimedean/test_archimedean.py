@@ -10,7 +10,7 @@ import pytest
 from helpers import optimised
 from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import igjax
 from igjax import AMH, Clayton, Frank, Gumbel, Joe, Reflected
@@ -140,6 +140,14 @@ def test_a_thousand_dimensions(kind):
             assert_allclose(
                 copula.log_prob(u[0]), exact(kind, "log_prob", [theta], u[:1])[0], 1e-10
             )
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_joes_tau_under_very_strong_dependence(x64):
+    thetas = np.array([1.5, 30, 1e3, 1e5, 1e7])
+    exact = 1 + 2 * (special.digamma(2) - special.digamma(1 + 2 / thetas)) / (2 - thetas)
+    with jax.enable_x64(x64):
+        assert_allclose(igjax.Joe(thetas).kendall_tau(), exact, 1e-12 if x64 else 2e-6)
 
 
 @pytest.mark.slow
