@@ -39,7 +39,7 @@ def main() -> None:
     if library := peer("pyvinecopulib"):
         found = []
         seconds = timeit.timeit(lambda: found.append(peer_fit(library, u)), number=1)
-        report("  faster than pyvinecopulib", seconds / learning.median, "x", least=2)
+        report("  faster than pyvinecopulib", seconds / learning.median, "x", least=5)
         # Both libraries evaluate the vine that the peer learned.
         vine = igjax.compat.vinecopulib.from_json((theirs := found[0]).to_json())
 

@@ -52,8 +52,6 @@ class Fitted(NamedTuple):
 
 
 class Selection(NamedTuple):
-    costs: np.ndarray
-    """For each candidate and problem. It is inf unless that fit was finished, and converged."""
     choice: np.ndarray
     """The best candidate of each problem, or −1 if none beats what was to be beaten."""
     fitted: list[Fitted]
@@ -128,13 +126,11 @@ def select(
         for is_simple in (True, False):
             bar = np.minimum(hopes.min(0), to_beat)
             attempt(sketch, [group for group in groups if (group.size < 2) == is_simple])
-    while (
-        wanted := hopes - 2 * _SLACK < np.minimum(np.minimum(costs, hopes).min(0), to_beat)
-    ).any():
+    while (wanted := hopes - 2 * _SLACK < np.minimum(np.fmin(costs, hopes).min(0), to_beat)).any():
         hopes[wanted] = np.inf
         attempt(finish, [group for group in groups if wanted[group.places].any()])
     choice = np.where(costs.min(0) < to_beat, costs.argmin(0), -1)
-    return Selection(costs, choice, sorted(fitted, key=lambda fit: fit.candidate), errors)
+    return Selection(choice, sorted(fitted, key=lambda fit: fit.candidate), errors)
 
 
 def _family(candidate: Candidate) -> Hashable:

@@ -168,7 +168,7 @@ class InPairs(Objective):
     def _by_row(self, which: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the terms, and for each column their derivatives in it, times the rows' shares."""
         z, shares = self.z[which], self.shares[which, None]
-        seen, points, terms = self._examined or (which, x * np.nan, x)
+        seen, points, terms = self._examined or (which - 1, x, x)
         places = np.minimum(np.searchsorted(seen, which), len(seen) - 1)
         if np.array_equal(seen[places], which) and np.array_equal(points[places], x):
             terms = terms[places]

@@ -13,6 +13,8 @@ from igjax.inference.optimise._scoring import Scoring
 _HOPELESS = 1e-3
 # It is also left behind once it is this near, in x, to a better one of the same problem.
 _BESIDE = 0.05
+# A curvature that was built from steps alone gives no good last step, so such a climb goes further.
+_UNSURE = 100
 
 
 class Batch:
@@ -79,6 +81,8 @@ class Ascent:
         `aims` has a mean log-likelihood for each problem, below which a result is of no use.
         """
         batch, optimiser, each = self.batch, self.optimiser, self.climbers.shape[1]
+        if sought == SOUGHT and not batch.objective.has_outer and isinstance(optimiser, Climb):
+            sought /= _UNSURE
         enough = np.maximum(sought / batch.rows[self.owners], batch.objective.resolution)
 
         def watch(going: np.ndarray) -> np.ndarray:

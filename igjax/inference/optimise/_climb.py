@@ -20,7 +20,7 @@ from igjax.inference.optimise._scale import Scale
 Evaluate = Callable[[np.ndarray, np.ndarray], Evaluation]
 """Maps the numbers of some climbers, and a row of x for each, to the likelihood there."""
 
-_LONGEST_STEP = 3.0
+_SHORT, _LONGEST_STEP = 1e-3, 3.0
 _MOST_SECANTS = 20
 # A step bends at this many bounds at most, since each costs a linear solve.
 _MOST_BENDS = 20
@@ -81,11 +81,13 @@ class Climb:
             if len(going := going[has_way & (self.steps[going] < last[going])]):
                 self._advance(going)
         # A step this short needs no check, and gives a few more digits for nothing.
-        is_short = abs(self._step[climbers]).max(1) < np.minimum(
-            self._radius[climbers, 0] / 2, 1e-3
-        )
+        step, y = self._step[climbers], self._y[climbers]
+        is_short = abs(step).max(1) < np.minimum(self._radius[climbers, 0] / 2, _SHORT)
         is_short &= self._is_smooth[climbers] & (self.steps[climbers] < last[climbers])
-        y = self._y[climbers] + self._step[climbers] * is_short[:, None]
+        # A coefficient with no curvature has a huge unit, in which no step is short.
+        x, slopes = self._scale.x(climbers, y)
+        is_short &= (abs(step * slopes) * self._scale.real < _SHORT * (1 + abs(x))).all(1)
+        y = y + step * is_short[:, None]
         low, high = self._on_bounds(climbers, y)
         x = np.where(low & self._scale.closed[0], -np.inf, self._point(climbers, y)[0])
         x = np.where(high & self._scale.closed[1], np.inf, x)
@@ -157,14 +159,15 @@ class Climb:
     def _best_steps(
         self, climbers: np.ndarray, radius: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        curvature = _invertible(self._curvature[climbers])
+        widths = self._widths(climbers)
+        curvature = _invertible(self._curvature[climbers], widths)
         # No climber has more secants than steps.
         for secant in self._secants[max(len(self._secants) - self.steps[climbers].max(), 0) :]:
             curvature = _with_secant(curvature, *secant[:, climbers])
-        y, reach = self._y[climbers], radius * self._widths(climbers)
+        y, reach = self._y[climbers], radius * widths
         least = np.maximum(self._low[climbers] - y, -reach)
         greatest = np.minimum(self._high[climbers] - y, reach)
-        return _within(self._gradient[climbers], _invertible(curvature), least, greatest)
+        return _within(self._gradient[climbers], _invertible(curvature, widths), least, greatest)
 
 
 def _first_curvature(
@@ -191,9 +194,9 @@ def _with_secant(curvature: np.ndarray, move: np.ndarray, change: np.ndarray) ->
     return curvature + np.where(np.isfinite(update) & (expected > 0)[:, None, None], update, 0)
 
 
-def _invertible(curvature: np.ndarray) -> np.ndarray:
+def _invertible(curvature: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Add a little to the diagonal, since one steep row or step can make a matrix of rank one."""
-    ridge = 1e-12 + 1e-10 * abs(np.einsum("kii->ki", curvature))
+    ridge = 1e-12 / widths**2 + 1e-10 * abs(np.einsum("kii->ki", curvature))
     return curvature + ridge[..., None] * np.eye(ridge.shape[1])
 
 

@@ -16,7 +16,7 @@ from igjax.inference.optimise._maxima import Maxima
 from igjax.inference.optimise._optimiser import ACCEPTED_ON_A_KINK, SOUGHT
 from igjax.inference.optimise._scoring import Scoring
 
-_ROUNDS = 6
+_ROUNDS, _HUGE = 6, 1e7
 # A climb that still has this shortfall has not been stopped by mere rounding.
 _UNFINISHED = 0.01
 
@@ -100,7 +100,7 @@ class Search(Batch):
             return found
 
         found = found._replace(information=np.broadcast_to(np.nan, (*x.shape, x.shape[1])))
-        x, moved = x[rows], np.ones(len(rows), bool)
+        x, moved, runaways = x[rows], np.ones(len(rows), bool), np.zeros(len(x), int)
         for attempt in range(_ROUNDS):
             own = which[rows]
             check = Examination(self.objective, own, self.rows[own], x, starts[rows])
@@ -112,6 +112,9 @@ class Search(Batch):
                 is_stuck[k] = not self._follow_edge(own[k], check, k)
             found = found.put(rows, now)
             again = check.has_better | (is_stuck & moved & (self.steps[own] < self.spec.max_steps))
+            # A huge coefficient gets one more climb, in case it was only in the wrong units.
+            runaways[rows] += (np.isfinite(x) & (abs(x) > _HUGE)).any(1)
+            again &= runaways[rows] < 2
             if attempt == _ROUNDS - 1 or not again.any():
                 break
             x, rows = np.where(check.has_better[:, None], check.better, x)[again], rows[again]
