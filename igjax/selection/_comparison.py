@@ -158,7 +158,11 @@ def fit_and_rank(
                 candidates.append(Candidate(specify(model, table), tried, turned_from))
                 names.append(name)
         if candidates:
-            is_brief = all(candidate.spec.is_of_pairs for candidate in candidates)
+            # A family with spikes is searched at length, in programs that leave Python's lock free.
+            is_brief = all(
+                spec.is_of_pairs and not spec.problem.example._fit_hints().has_spikes
+                for spec, *_ in candidates
+            )
             found = select(
                 candidates,
                 penalty_of(criterion),

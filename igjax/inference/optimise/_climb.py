@@ -22,6 +22,9 @@ Evaluate = Callable[[np.ndarray, np.ndarray], Evaluation]
 
 _SHORT, _LONGEST_STEP = 1e-3, 3.0
 _MOST_SECANTS = 20
+# A step lowers the curvature to this share at the least. The scores of a wrong model can overstate
+# it hundreds of times, and do so afresh at every point, so theirs may fall much further.
+_FLOOR, _OUTER_FLOOR = 0.2, 0.005
 # A step bends at this many bounds at most, since each costs a linear solve.
 _MOST_BENDS = 20
 # Where y is squeezed this many times, a curvature in x says nothing of that in y.
@@ -163,7 +166,7 @@ class Climb:
         curvature = _invertible(self._curvature[climbers], widths)
         # No climber has more secants than steps.
         for secant in self._secants[max(len(self._secants) - self.steps[climbers].max(), 0) :]:
-            curvature = _with_secant(curvature, *secant[:, climbers])
+            curvature = _with_secant(curvature, *secant[:, climbers], _OUTER_FLOOR)
         y, reach = self._y[climbers], radius * widths
         least = np.maximum(self._low[climbers] - y, -reach)
         greatest = np.minimum(self._high[climbers] - y, reach)
@@ -183,12 +186,16 @@ def _first_curvature(
     return (axes * np.maximum(abs(sizes), least)[:, None]) @ axes.swapaxes(1, 2)
 
 
-def _with_secant(curvature: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _with_secant(
+    curvature: np.ndarray, move: np.ndarray, change: np.ndarray, floor: float = _FLOOR
+) -> np.ndarray:
     """Apply the formula of BFGS, for a move over which the gradient fell by `change`."""
     bent = np.einsum("kij,kj->ki", curvature, move)
     expected, seen = (move * bent).sum(1), (move * change).sum(1)
     # Powell's damping keeps the matrix positive definite where the likelihood is not concave.
-    trust = np.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1)[:, None]
+    trust = np.where(seen < floor * expected, (1 - floor) * expected / (expected - seen), 1)[
+        :, None
+    ]
     change = trust * change + (1 - trust) * bent
     update = _outer(change, (move * change).sum(1)) - _outer(bent, expected)
     return curvature + np.where(np.isfinite(update) & (expected > 0)[:, None, None], update, 0)
