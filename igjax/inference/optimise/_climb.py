@@ -166,7 +166,8 @@ class Climb:
         curvature = _invertible(self._curvature[climbers], widths)
         # No climber has more secants than steps.
         for secant in self._secants[max(len(self._secants) - self.steps[climbers].max(), 0) :]:
-            curvature = _with_secant(curvature, *secant[:, climbers], _OUTER_FLOOR)
+            move, change = secant[:, climbers]
+            curvature = _with_secant(curvature, move, change, _OUTER_FLOOR)
         y, reach = self._y[climbers], radius * widths
         least = np.maximum(self._low[climbers] - y, -reach)
         greatest = np.minimum(self._high[climbers] - y, reach)
