@@ -37,7 +37,7 @@ from igjax._jax._settings import (
     with_rank_promotion,
 )
 from igjax._jax._shards import automatic, gathered, is_spread, may_be_spread, with_any_sharding
-from igjax._jax._stacked import Stacked, by_kind, take
+from igjax._jax._stacked import Stacked, by_kind, distinct_rows, take
 from igjax._jax._workarounds import (
     along_rows,
     any_column,

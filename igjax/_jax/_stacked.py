@@ -81,3 +81,11 @@ def take(tree: T, index: Sequence[int] | np.ndarray, axis: int = 0) -> T:
     is_run = np.array_equal(index, index[0] + np.arange(len(index)))
     chosen = slice(index[0], index[-1] + 1) if is_run else index
     return jax.tree.map(lambda x: x[(*[slice(None)] * axis, chosen)], tree)
+
+
+def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """List the first of each set of equal rows, in order, and give each row's place in the list."""
+    # Sorting whole rows as bytes is many times quicker than `np.unique` along an axis.
+    as_bytes = np.ascontiguousarray(table).view(f"V{table[0].nbytes}")[:, 0]
+    _, first, which = np.unique(as_bytes, return_index=True, return_inverse=True)
+    return np.sort(first), first.argsort().argsort()[which]

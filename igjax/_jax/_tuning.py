@@ -44,6 +44,8 @@ COSTLY_BLOCK_ROWS = ByPlatform((1, 32), (16, 200))
 
 WIDE_CELL_ROWS = 250
 """The largest block of rows that have a large tie, under `ties="interval"`."""
+WIDE_PAIR_BLOCK = ByPlatform((16, 16), (512, 16))
+"""The segments in a block of such rows for a batch of pairs, and the rows in each."""
 BATCH_BLOCKS = ByPlatform(((16, 128), (64, 128), (512, 24)), ((32, 128), (8192, 128), (32_768, 32)))
 """The segments in a block that holds many problems, and the rows in each: for a small batch, for a
 large one, and for a large one of short data sets. For IG a row of the first takes twice as long."""

@@ -256,6 +256,8 @@ class Orientation(NamedTuple):
 
     def inward(self, cells: np.ndarray, axis: int = 0) -> np.ndarray:
         """Give the cells as the copula inside sees them."""
+        if self == (tuple(range(len(self.order))), (False,) * len(self.order)):
+            return cells
         places, signs = _places(self, cells.shape[axis] // len(self.order))
         return (cells.take(places, axis).swapaxes(axis, -1) * signs).swapaxes(axis, -1)
 

@@ -149,9 +149,11 @@ class OneBatch:
             for k, j in np.argwhere(is_inside & (ordered[..., 1:] == ordered[..., :-1]).any(2)):
                 column = self.raw[k, : np.flatnonzero(self.weights[k]).max() + 1, j]
                 ties[k, j] = rule_for_ties(column[~np.isnan(column)])
-        return data._replace(ranked=dict.fromkeys(range(self.plan.dim)), ties=ties).like(
-            self.values, self.weights
-        )
+        data = data._replace(ranked=dict.fromkeys(range(self.plan.dim)), ties=ties)
+        data = data.like(self.values, self.weights)
+        if self.plan.ties == "interval":
+            return data._replace(raw=self.values).with_intervals()
+        return data
 
     def _specified(self, problem: Problem, data: Observations) -> Specification | None:
         """Specify a model's fit to all the data sets together, if it can be done so."""
@@ -164,7 +166,7 @@ class OneBatch:
         is_plain = isinstance(problem.example, Copula | Joint) and not any(
             isinstance(m, Empirical) for m in margins
         )
-        if not (is_plain and plan.method == "ml" and plan.ties == "average" and spec.takes_batches):
+        if not (is_plain and plan.method == "ml" and spec.takes_batches):
             return None
         if margins:
             plan.table.check_units()

@@ -98,11 +98,9 @@ class IG(_Gamma, InterpolatedDJ):
 
     def _fit_hints(self) -> FitHints:
         # The density near v = 0 behaves differently for α < 1 and α > 1, and the likelihood can
-        # have a maximum on each side. So there are two groups of starts.
-        starts = [
-            [{"theta": a * strength, "alpha": a} for a in shapes for strength in strengths]
-            for shapes, strengths in (((2.0, 8.0), (0.4, 2.5, 40)), ((0.3,), (0.4, 5, 60)))
-        ]
+        # have a maximum on each side. A short record can have another at a large α.
+        shapes = {2.0: (0.4, 2.5, 40), 8.0: (0.4, 2.5, 40), 0.3: (0.4, 5, 60)}
+        starts = [[{"theta": a * s, "alpha": a} for s in own] for a, own in shapes.items()]
         return super()._fit_hints()._replace(starts=starts, fault=self._spike, ridge=self._ridge)
 
     # As α grows, the edge of the empty corner becomes a ridge about √α high and 1 / √α wide. Unless

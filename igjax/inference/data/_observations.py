@@ -32,7 +32,7 @@ class Observations(NamedTuple):
     """The rows and weights of a fit, with a record of which columns were ranked.
 
     A batch of data sets has a first axis in every array. Rows of weight 0 fill up the short ones.
-    It has no `Empirical`, `sharding`, `tied` or `censored`.
+    It has no `Empirical`, `sharding` or `censored`.
     """
 
     values: Any
@@ -71,7 +71,7 @@ class Observations(NamedTuple):
         """Keep some data sets of a batch, or with an integer give one by itself."""
         if self.weights.ndim == 1:
             return self
-        arrays = {name: getattr(self, name) for name in ("values", "weights", "ties", "raw")}
+        arrays = {n: getattr(self, n) for n in ("values", "weights", "ties", "raw", "tied")}
         logits = None if self.logits is None else self.logits[np.atleast_1d(which)]
         return self._replace(
             logits=logits, **{name: x[which] for name, x in arrays.items() if x is not None}
@@ -81,19 +81,19 @@ class Observations(NamedTuple):
         """Give the values, or if some are `tied`, both ends of each cell along a last axis."""
         if self.tied is None:
             return self.values
-        ends = np.broadcast_to([0.0, 1.0], (*self.values.shape, 2)).copy()
-        for j, column in enumerate(self.values.T):
-            seen = ~np.isnan(column)
-            intervals = rank_intervals(column[seen], self.weights[seen])
-            ends[seen, j] = np.where(self.tied[seen, j, None], intervals, column[seen, None])
-        return ends
+        columns = np.moveaxis(self.values, -1, 0)
+        ends = np.stack([rank_intervals(x, self.weights * ~np.isnan(x)) for x in columns], -2)
+        points = np.where(np.isnan(self.values[..., None]), [0, 1], self.values[..., None])
+        return np.where(self.tied[..., None], ends, points)
 
     def pair_logits(self) -> np.ndarray:
         """Give the values in the form of `logits`."""
         if self.logits is not None:
             return self.logits
-        u = np.ascontiguousarray(self.values.reshape(self.count, -1, 2).swapaxes(1, 2))
-        return np.log(u / (1 - u))
+        cells = self.cells().reshape(self.count, self.weights.shape[-1], -1)
+        u = np.ascontiguousarray(cells.swapaxes(1, 2))
+        with np.errstate(divide="ignore"):
+            return np.log(u / (1 - u))
 
     def empirical_margins(self) -> list[Empirical]:
         """Read a margin off each column that was ranked, without its missing cells."""
@@ -109,10 +109,10 @@ class Observations(NamedTuple):
 
     def with_intervals(self) -> "Observations":
         """Let each tied rank stand for its interval."""
-        tied = np.column_stack([is_tied(column, self.weights) for column in self.raw.T])
-        return (
-            self._replace(tied=tied, ties=None).like(self.raw, self.weights) if tied.any() else self
-        )
+        tied = np.stack([is_tied(x, self.weights) for x in np.moveaxis(self.raw, -1, 0)], -1)
+        if not tied.any():
+            return self
+        return self._replace(tied=tied, ties=None).like(self.raw, self.weights)
 
     @property
     def total(self) -> Any:
@@ -152,9 +152,8 @@ class Observations(NamedTuple):
         """
         if self.weights.ndim > 1:
             unused = self.weights[..., None] == 0
-            return np.where(
-                unused, np.nan, self.values
-            ) if unused.any() else self.values, self.weights
+            values = np.where(unused, np.nan, self.values) if unused.any() else self.values
+            return values, self.weights
         chosen: slice | np.ndarray = slice(None, None, max(math.ceil(len(self.weights) / most), 1))
         if self.sharding is None and not self.weights.all():
             counted = np.flatnonzero(self.weights)
@@ -179,7 +178,8 @@ class Observations(NamedTuple):
         if self.on_ranks and not np.isnan(values).any():
             rules = np.broadcast_to(rules, (*weights.shape[:-1], values.shape[-1]))
             u = weighted_pseudo_obs(values, weights, rules)
-            return self._replace(values=u, weights=weights, ties=rules)
+            tied = None if self.tied is None else np.broadcast_to(self.tied, u.shape)
+            return self._replace(values=u, weights=weights, ties=rules, tied=tied)
         values, ranked = values.copy(), dict(self.ranked)
         for j, margin in self.ranked.items():
             seen = ~np.isnan(values[:, j])

@@ -57,16 +57,14 @@ def pseudo_obs(
 
 def rank_intervals(column: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each row, give the shares of the weight that lie below its value, and at or below it."""
-    level = np.unique(column, return_inverse=True)[1]
-    through = np.append(0, np.bincount(level, weights).cumsum())
-    return through[np.column_stack([level, level + 1])] / through[-1]
+    ends = np.stack([sum_below(column, weights, side) for side in (0, 1)], -1)
+    return ends / ends.max((-1, -2), keepdims=True)
 
 
 def is_tied(column: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Flag the values that occur more than once. A whole weight counts as that many rows."""
-    level = np.unique(column, return_inverse=True)[1]
-    counts = weights if np.array_equal(weights, np.round(weights)) else weights > 0
-    return (np.bincount(level, counts)[level] > 1) & ~np.isnan(column)
+    counts = np.where((weights == np.round(weights)).all(-1, keepdims=True), weights, weights > 0)
+    return (sum_below(column, counts, 1) - sum_below(column, counts, 0) > 1) & ~np.isnan(column)
 
 
 def one_row(weights: np.ndarray) -> np.ndarray:
@@ -95,11 +93,11 @@ def sum_below(column: np.ndarray, amounts: np.ndarray, ties: Any = 0.5) -> np.nd
     level, firsts = np.empty_like(order), np.flatnonzero(is_new)
     level[order] = is_new.cumsum() - 1
     if len(firsts) < len(order):
-        totals = np.add.reduceat(totals, firsts)
         through = through.take(np.append(firsts[1:], len(order)) - 1, 0)
-    totals *= 1 - (ties[firsts // rows, None] if np.ndim(ties) else ties)
-    through -= totals
-    return through.take(level, 0).reshape(amounts.shape)
+    below = np.roll(through, 1, 0)
+    below[level[order[::rows]]] = 0
+    ties = ties[firsts // rows, None] if np.ndim(ties) else ties
+    return ((1 - ties) * below + ties * through).take(level, 0).reshape(amounts.shape)
 
 
 def empirical_cdf(values: np.ndarray, at: np.ndarray | None = None) -> np.ndarray:

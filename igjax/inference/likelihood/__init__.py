@@ -12,9 +12,9 @@ from igjax.inference.likelihood._covariance import (
 )
 from igjax.inference.likelihood._likelihood import Likelihood
 from igjax.inference.likelihood._objective import FIRST, Evaluation, Objective
-from igjax.inference.likelihood._pairs import pair_objective
+from igjax.inference.likelihood._pairs import InPairs
 from igjax.inference.likelihood._problem import Fixed, ModelLike, Problem, define_problem
-from igjax.inference.likelihood._segments import Segments
+from igjax.inference.likelihood._segments import Segments, block_for
 from igjax.inference.likelihood._specification import (
     Estimate,
     Specification,

@@ -118,8 +118,9 @@ def row_scores(local: Expansion, data: Observations) -> np.ndarray:
             scores += moved - shares[..., None, :] @ moved.reshape(*column.shape, -1)
             continue
         if data.tied is not None:
-            seen = ~np.isnan(column)
-            scores[seen] += _through_ends(column[seen], drifts[seen], shares[seen])
+            # A value that occurs once is a point, and both its ends move it alike.
+            drifts = np.where(data.tied[..., j, None, None], drifts, drifts.mean(-2, keepdims=True))
+            scores += _through_ends(column, drifts, shares)
             continue
         atoms = [] if margin is None else margin._knots[margin._atom_knots()]
         seen, mean = ~np.isnan(column), 0
@@ -143,11 +144,15 @@ def _through_ends(column: np.ndarray, drifts: np.ndarray, shares: np.ndarray) ->
 
     A row raises the lower end of every greater value, and the upper end of its own value too.
     """
+    seen = ~np.isnan(column)
+    shares, counted = (shares * seen)[..., None, :], np.where(shares > 0, column, np.nan)
     # The least value's lower end stays at 0, and the greatest's upper end at 1.
-    low = np.where((column == column[shares > 0].min())[:, None], 0, drifts[:, 0])
-    high = np.where((column == column[shares > 0].max())[:, None], 0, drifts[:, 1])
-    moved = (sum_below(-column, low, 0) + sum_below(-column, high, 1)) / shares.sum()
-    return moved - shares @ moved / shares.sum()
+    extremes = np.stack([f(counted, -1, keepdims=True) for f in (np.nanmin, np.nanmax)], -1)
+    stays = (column[..., None] == extremes) | ~seen[..., None]
+    low, high = np.moveaxis(np.where(stays[..., None], 0, drifts), -2, 0)
+    total = shares.sum(-1, keepdims=True)
+    moved = (sum_below(-column, low, 0) + sum_below(-column, high, 1)) / total
+    return (moved - shares @ moved / total) * seen[..., None]
 
 
 def spread(values: np.ndarray, data: Observations) -> np.ndarray:

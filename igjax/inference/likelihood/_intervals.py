@@ -16,7 +16,7 @@ import equinox as eqx
 import numpy as np
 from scipy.special import logsumexp
 
-from igjax._jax import PyTree, tuning
+from igjax._jax import PyTree, distinct_rows, tuning
 from igjax._numerics import gauss_legendre, steep_rule
 from igjax._programs import side_by_side
 from igjax.copulas import Orientation
@@ -88,7 +88,7 @@ class WithIntervals(Objective):
         return np.array([self._evaluate(own, rows, groups).value for own in x])
 
     def least_edge_distance(self, x: np.ndarray) -> float:
-        points = (g.objective for g in self._groups if g.route.is_exact)
+        points = (g.objective for g in self._grouped(self._distinct[0]) if g.route.is_exact)
         return min((objective.least_edge_distance(x) for objective in points), default=0.0)
 
     def traceable(self) -> Likelihood:
@@ -110,15 +110,9 @@ class WithIntervals(Objective):
         counted = np.flatnonzero(shares)
         cells, places = u[counted][:, turn.order], counted * (math.prod(core.batch_shape) > 1)
         cells = np.where(np.array(turn.mirrored)[:, None], 1 - cells[..., ::-1], cells)
-        keys = np.column_stack([cells.reshape(len(cells), -1), places])
-        as_bytes = np.ascontiguousarray(keys).view(f"V{keys[0].nbytes}")[:, 0]
-        _, first, which = np.unique(as_bytes, return_index=True, return_inverse=True)
-        first, which = np.sort(first), first.argsort().argsort()[which]
-        return (
-            _Rows(cells[first], places[first], np.bincount(which, shares[counted])),
-            counted,
-            which,
-        )
+        first, which = distinct_rows(np.column_stack([cells.reshape(len(cells), -1), places]))
+        rows = _Rows(cells[first], places[first], np.bincount(which, shares[counted]))
+        return rows, counted, which
 
     @property
     def _groups(self) -> list[_Group]:
@@ -158,9 +152,8 @@ class WithIntervals(Objective):
             return Totals(*found[:2])
         logs, by_ends = np.zeros(len(self.likelihood.u)), np.zeros(self.likelihood.u.shape)
         parts = np.broadcast_to(self.likelihood.shares, len(logs))[counted] / rows.shares[which]
-        turned = turn.outward(found.by_data.reshape(len(rows.cells), -1), 1).reshape(
-            rows.cells.shape
-        )
+        flat = turn.outward(found.by_data.reshape(len(rows.cells), -1), 1)
+        turned = flat.reshape(rows.cells.shape)
         logs[counted], by_ends[counted] = found.rows[which], turned[which] * parts[:, None, None]
         return Totals(found.value, found.gradient, logs, by_ends)
 

@@ -21,17 +21,22 @@ from igjax.inference.likelihood._likelihood import Likelihood, Totals
 from igjax.inference.likelihood._objective import Evaluation, InBlocks, Objective
 
 
+def block_for(rows: int, is_large: bool) -> tuple[int, int]:
+    """Choose the block for data sets of this many rows. For `is_large`, see `Specification`."""
+    small, large, short = tuning.BATCH_BLOCKS.here
+    is_short = rows + -rows % large[1] > tuning.MOST_PADDING * rows
+    return small if not is_large else short if is_short else large
+
+
 class Segments:
     """A program whose first argument is shared, and whose others have an entry for each segment."""
 
     def __init__(
-        self, program: Program, shared: PyTree, rows: int, is_large: bool, **static: Hashable
+        self, program: Program, shared: PyTree, block: tuple[int, int], **static: Hashable
     ) -> None:
-        """The data sets have this many `rows`. For `is_large`, see `Specification`."""
+        """A `block` has so many segments, of so many rows."""
         self.program, self.shared, self.static = program, shared, static
-        small, large, short = tuning.BATCH_BLOCKS.here
-        is_short = rows + -rows % large[1] > tuning.MOST_PADDING * rows
-        self.size, self.length = small if not is_large else short if is_short else large
+        self.size, self.length = block
         self._run: Any = None
 
     def cut(self, cells: np.ndarray) -> np.ndarray:
@@ -67,7 +72,9 @@ class InSegments(Objective):
         super().__init__(likelihood, with_scores)
         (count, rows), bare = likelihood.shares.shape, likelihood.without_rows()
         bare = dataclasses.replace(bare, space=dataclasses.replace(self.space, units={}))
-        self._run = Segments(_first_orders, bare, rows, is_large, with_scores=with_scores)
+        self._run = Segments(
+            _first_orders, bare, block_for(rows, is_large), with_scores=with_scores
+        )
         self._cells = self._run.cut(likelihood.u.swapaxes(1, 2))
         shares = np.pad(likelihood.shares, ((0, 0), (0, -rows % self._run.length)))
         self._shares = self._run.cut(shares[:, None])[:, :, 0]
@@ -92,17 +99,12 @@ class InSegments(Objective):
 
     @np.errstate(invalid="ignore", over="ignore")
     def _each(self, which: np.ndarray, x: np.ndarray, by_row: bool = False) -> Totals:
-        units, shares = (
-            {name: unit[which] for name, unit in self._units.items()},
-            self._shares[which],
-        )
+        units = {name: unit[which] for name, unit in self._units.items()}
+        shares = self._shares[which]
         blocks = self._run((units, x), self._cells[which], shares)
-        value, gradient, *rest = (
-            np.concatenate(parts)[: shares[..., 0].size].reshape(
-                *shares.shape[:2], *parts[0].shape[1:]
-            )
-            for parts in list(zip(*blocks, strict=True))[: 4 if by_row else 2]
-        )
+        wanted = map(np.concatenate, list(zip(*blocks, strict=True))[: 4 if by_row else 2])
+        shape = shares.shape[:2]
+        value, gradient, *rest = (a[: np.prod(shape)].reshape(shape + a.shape[1:]) for a in wanted)
         rows = self.likelihood.u.shape[1]
         joined = (part.reshape(len(x), -1, *part.shape[3:])[:, :rows] for part in rest)
         return Totals(value.sum(1), gradient.sum(1), *joined)

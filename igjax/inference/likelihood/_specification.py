@@ -18,7 +18,7 @@ from igjax.inference.likelihood._closed_form import InClosedForm
 from igjax.inference.likelihood._intervals import WithIntervals
 from igjax.inference.likelihood._likelihood import Likelihood
 from igjax.inference.likelihood._objective import ByCovariates, InBlocks, Objective
-from igjax.inference.likelihood._pairs import pair_objective
+from igjax.inference.likelihood._pairs import InPairs
 from igjax.inference.likelihood._problem import Problem, WithParameters
 from igjax.inference.likelihood._segments import InSegments
 from igjax.inference.likelihood._vine import InEdges
@@ -70,22 +70,21 @@ class Specification(NamedTuple):
         """Whether data sets like this one can be evaluated together, and not only one by one."""
         example, data = self.problem.example, self.data
         has_margins = any(margin is not None for margin in data.ranked.values())
-        if has_margins or any(x is not None for x in (data.tied, data.censored, data.sharding)):
+        if has_margins or data.censored is not None or data.sharding is not None:
+            return False
+        if data.tied is not None and not self._is_pair:
             return False
         if self.optimizer is not None or self.method not in ("ml", "two-stage"):
             return False
         if self.problem.given is None or example.batch_shape or not is_laid_out_by_row(example):
             return False
-        if data.values.shape[-2] >= tuning.BATCH_ROWS or example.dim > tuning.BATCH_COLUMNS:
+        is_long = data.values.shape[-2] >= tuning.BATCH_ROWS and data.tied is None
+        if is_long or example.dim > tuning.BATCH_COLUMNS:
             return False
         hints = example._fit_hints()
         # On a CPU, closed forms are quicker one by one than a program is for a batch.
-        if (
-            example.dim > 2
-            and self._is_plain
-            and hints.closed_forms.likelihood
-            and platform() == "cpu"
-        ):
+        has_forms = self._is_plain and hints.closed_forms.likelihood
+        if example.dim > 2 and has_forms and platform() == "cpu":
             return False
         is_slow = isinstance(_innermost(example), Vine) or hints.costly_rows()
         return not is_slow and common_dtype(()) == np.float64
@@ -96,7 +95,11 @@ class Specification(NamedTuple):
         example = self.problem.example
         if self.data.logits is not None:
             return True
-        return example.dim == 2 and self._is_plain and self.takes_batches and on_host_terms(example)
+        return self._is_pair and self.takes_batches and on_host_terms(example)
+
+    @property
+    def _is_pair(self) -> bool:
+        return self.problem.example.dim == 2 and self._is_plain
 
     @property
     def _is_plain(self) -> bool:
@@ -113,7 +116,7 @@ class Specification(NamedTuple):
         if self.is_of_pairs:
             core, turn = example._core()[0], Orientation.of(example)
             z, weights = data.pair_logits(), np.asarray(data.shares())
-            return pair_objective(PairFamily.of(core, space), turn, z, weights, self.is_large)
+            return InPairs(PairFamily.of(core, space), turn, z, weights, self.is_large)
         u, shares, hints = data.cells(), data.shares(), example._fit_hints()
         if data.sharding is not None:
             u, shares = place(u, data.sharding), place(shares, data.sharding)

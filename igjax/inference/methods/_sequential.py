@@ -10,15 +10,15 @@ import numpy as np
 
 from igjax._jax import tuning
 from igjax.copulas import Orientation
-from igjax.copulas.vine.terms import NARROW, PairFamily
+from igjax.copulas.vine.terms import PairFamily
 from igjax.core import Expansion
 from igjax.inference.likelihood import (
     Estimate,
     InEdges,
+    InPairs,
     Specification,
     VineEdge,
     covariance,
-    pair_objective,
     unknown_covariance,
 )
 from igjax.inference.optimise import ACCEPTED_ROUGHLY, MOST_STEPS, SOUGHT_ROUGHLY, Climb
@@ -38,16 +38,10 @@ def edges_of(spec: Specification) -> InEdges:
 
 
 def as_batches(values: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Stack the logits of some edges, with their numbers. Points and intervals go apart."""
-    is_wide = np.array([len(z) > 2 and (z[1::2] > z[::2] + NARROW).any() for z in values], bool)
-    for own in (np.flatnonzero(~is_wide), np.flatnonzero(is_wide)):
-        count = max(tuning.EDGE_BATCH_ROWS // values[0].shape[1], 1) if len(own) else 1
-        for chosen in (own[i : i + count] for i in range(0, len(own), count)):
-            z = np.stack([values[k] for k in chosen])
-            yield (
-                chosen,
-                z if is_wide[chosen[0]] or z.shape[1] == 2 else (z[:, ::2] + z[:, 1::2]) / 2,
-            )
+    """Stack the logits of as many edges at a time as memory allows, with their numbers."""
+    count = max(tuning.EDGE_BATCH_ROWS // values[0].shape[1], 1) if values else 1
+    for i in range(0, len(values), count):
+        yield np.arange(len(values))[i : i + count], np.stack(values[i : i + count])
 
 
 def climb_pairs(
@@ -60,7 +54,7 @@ def climb_pairs(
     """Fit a family to each edge, from a row of x. Give x, which converged, and the steps."""
     x, converged, steps, rows = x.copy(), np.zeros(len(x), bool), 0, np.count_nonzero(shares)
     for chosen, z in as_batches(values):
-        objective = pair_objective(family, Orientation.of(family.core), z, shares, is_large=True)
+        objective = InPairs(family, Orientation.of(family.core), z, shares, is_large=True)
         climb, every = Climb(objective.evaluate, family.space, x[chosen]), np.arange(len(chosen))
         enough = np.array(max(SOUGHT_ROUGHLY / 100 / rows, objective.resolution))
         climb.run(every, lambda _, enough=enough: enough, np.full(len(every), most))  # type: ignore[misc]

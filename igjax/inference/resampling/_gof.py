@@ -24,7 +24,7 @@ from igjax.copulas.vine import Vine
 from igjax.core import Parametric, Space
 from igjax.inference import FitResult, paragraphs, specification_of
 from igjax.inference.data import Observations, empirical_cdf, weighted_pseudo_obs
-from igjax.inference.likelihood import Problem, Segments, Specification
+from igjax.inference.likelihood import Problem, Segments, Specification, block_for
 from igjax.inference.resampling._replicates import check_replicates, is_large_batch, refits
 from igjax.margins import Unit
 from igjax.models import Joint
@@ -157,7 +157,7 @@ def _samples(model: Any, seed: int, numbers: np.ndarray, rows: int, is_large: bo
 
 
 def _pair_cdfs(problem: Problem, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    run = Segments(_cdfs, (problem.space, problem.build), u.shape[1], is_large=True)
+    run = Segments(_cdfs, (problem.space, problem.build), block_for(u.shape[1], is_large=True))
     cells = run.cut(u.swapaxes(1, 2))
     found = np.concatenate([part for (part,) in run((x,), cells)])[: len(x) * cells.shape[1]]
     return found.reshape(len(x), -1)[:, : u.shape[1]]

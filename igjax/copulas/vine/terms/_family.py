@@ -4,7 +4,8 @@ An edge's values are logits with the rows on the last axis: its two points, or e
 two intervals. Its terms are its log density, and then the values that it passes on.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from igjax._jax import common_dtype, tuning
+from igjax._jax import common_dtype, distinct_rows, to_rank, tuning
 from igjax._numerics import Tails
 from igjax._programs import Program, block_rows, is_laid_out_by_row
 from igjax.copulas import Copula, Orientation
 from igjax.copulas.vine.evaluation import apply, as_point, logits_of, step_program
 from igjax.copulas.vine.structure import Action
-from igjax.copulas.vine.terms._intervals import by_quadrature, in_intervals
+from igjax.copulas.vine.terms._intervals import in_intervals, mend_lost_terms
 from igjax.core import Space, nan_unless
+
+UNTURNED = Orientation((0, 1), (False, False))
 
 
 def cell_logits(cells: np.ndarray) -> np.ndarray:
@@ -71,20 +74,19 @@ class PairFamily(NamedTuple):
 
     def terms(self, x: np.ndarray, z: np.ndarray, turn: Orientation) -> np.ndarray:
         """Compute the terms. For points, the program is that of the vine's density."""
-        z, which = distinct(z)
-        if len(z) == 2:
-            terms = self.step(Action.FORWARD, x, turn.inward(z))
+        if len(z := turn.inward(z)) == 2:
+            terms = self.step(Action.FORWARD, x, z)
         else:
-            run = self.bound(_in_intervals, x.shape, (len(z), size := tuning.WIDE_CELL_ROWS))
+            count, length = tuning.WIDE_PAIR_BLOCK.here
+            run = self.bound(interval_terms, (count, len(x)), (count,), (count, 4, length))
 
-            def in_blocks(z: np.ndarray) -> Iterator[np.ndarray]:
-                parts = zip(*[run(x, block) for block in blocks_of(z, size)], strict=True)
-                return (np.concatenate(part, -1)[..., : z.shape[1]] for part in parts)
+            def of_block(z: np.ndarray) -> list[np.ndarray]:
+                cells = z.reshape(4, count, length).swapaxes(0, 1)
+                parts = run(np.tile(x, (count, 1)), np.ones(count), cells)
+                return [np.vstack([np.reshape(part, (-1, z.shape[1])) for part in parts])]
 
-            terms, is_lost = in_blocks(z := turn.inward(z))
-            if is_lost.any():
-                terms[0, is_lost] = by_quadrature(lambda z: next(in_blocks(z))[0], z[:, is_lost])
-            terms = terms.astype(float)[:, which]
+            (terms,) = _in_blocks(of_block, z, count * length)
+            mend_lost_terms(terms[:1], z, lambda _, cells: self.terms(x, cells, UNTURNED)[:1])
         terms[1:] = turn.outward(terms[1:])
         return terms
 
@@ -95,8 +97,8 @@ class PairFamily(NamedTuple):
             leaves, tree = jax.tree.flatten((self.at(x), *np.zeros((2, size))))
         leaves = [np.asarray(leaf, common_dtype(())) for leaf in leaves]
         run = step_program.compiled(tree, leaves, action=action)
-        parts = [run(*leaves[:-2], *b) for b in blocks_of(np.asarray(z, leaves[-1].dtype), size)]
-        return np.concatenate(parts, -1, dtype=float)[:, : z.shape[1]]
+        z = np.asarray(z, leaves[-1].dtype)
+        return _in_blocks(lambda block: [run(*leaves[:-2], *block)], z, size)[0]
 
     def linearisation(
         self, values: int, many: bool = False
@@ -109,9 +111,14 @@ class PairFamily(NamedTuple):
         run = self.bound(_linearised, (len(self.space.coordinates),), (values, size))
 
         def linearised(x: np.ndarray, z: np.ndarray, turn: Orientation) -> tuple[np.ndarray, ...]:
-            z, which = distinct(z)
-            parts = zip(*[run(x, block) for block in blocks_of(turn.inward(z), size)], strict=True)
-            terms, partials = (np.concatenate(p, -1, dtype=float)[..., which] for p in parts)
+            terms, partials = _in_blocks(lambda block: run(x, block), z := turn.inward(z), size)
+            if values > 2:
+
+                def log_terms(_: np.ndarray, cells: np.ndarray) -> np.ndarray:
+                    return _with_partials(*linearised(x, cells, UNTURNED))
+
+                mend_lost_terms(logs := _with_partials(terms, partials), z, log_terms, True)
+                terms[0], partials[:, 0] = logs[0], logs[1:]
             partials[values:][np.isinf(x)] = 0
             terms[1:], partials[:, 1:] = turn.outward(terms[1:]), turn.outward(partials[:, 1:], 1)
             partials[:values] = turn.outward(partials[:values])
@@ -120,30 +127,26 @@ class PairFamily(NamedTuple):
         return linearised
 
 
-def distinct(z: np.ndarray) -> tuple[np.ndarray, Any]:
-    """Drop the repeats among rows of intervals, and give the index that restores them."""
-    if len(z) == 2:
-        return z, slice(z.shape[1])
-    as_bytes = np.ascontiguousarray(z.T).view(f"V{z[:, 0].nbytes}")[:, 0]
-    _, first, which = np.unique(as_bytes, return_index=True, return_inverse=True)
-    return z[:, first], which
+def _with_partials(terms: np.ndarray, partials: np.ndarray) -> np.ndarray:
+    return np.vstack([terms[0], partials[:, 0]])
 
 
-def blocks_of(z: np.ndarray, size: int) -> Iterator[np.ndarray]:
-    """Cut along the second axis. Copies of the last entry fill up the last block."""
-    return (z.take(np.arange(i, i + size), 1, mode="clip") for i in range(0, z.shape[1], size))
-
-
-@Program
-def _in_intervals(family: PairFamily, x: Array, z: Array) -> tuple[Array, Array]:
-    return in_intervals(family.at(x), z)
+def _in_blocks(run: Callable[[np.ndarray], Any], z: np.ndarray, size: int) -> list[np.ndarray]:
+    """Apply a program to blocks of rows. Intervals often repeat, and each is done only once."""
+    which: Any = slice(z.shape[1])
+    if len(z) > 2:
+        first, which = distinct_rows(z.T)
+        z = z[:, first]
+    blocks = (z.take(np.arange(i, i + size), 1, mode="clip") for i in range(0, z.shape[1], size))
+    results = zip(*map(run, blocks), strict=True)
+    return [np.concatenate(parts, -1, dtype=float)[..., which] for parts in results]
 
 
 @Program
 def _linearised(family: PairFamily, x: Array, z: Array) -> tuple[Array, Array]:
     def terms(z: Array, x: Array) -> Array:
         if len(z) > 2:
-            return in_intervals(family.at(x), z)[0]
+            return in_intervals(family.at(x), z)
         return jnp.stack(apply(Action.FORWARD, family.at(x), z[0], z[1]))
 
     def along(way: Array) -> tuple[Array, Array]:
@@ -155,27 +158,38 @@ def _linearised(family: PairFamily, x: Array, z: Array) -> tuple[Array, Array]:
 
 
 @Program
-def row_terms(family: PairFamily, x: Array, z: Array) -> tuple[Array, ...]:
-    """Give each row's log density, and then its derivative in each coordinate of x.
-
-    The rows come in segments, each with its own x. The axes of z are the segments, the two columns
-    and the rows.
-    """
+def row_terms(family: PairFamily, x: Array, z: Array) -> tuple[Array, Array]:
+    """Give each row's log density, and then its derivative in each coordinate of x."""
 
     def log_density(pair: Copula, z: Array) -> Array:
-        return pair._log_prob(as_point(z[..., 0, :], z[..., 1, :]))
-
-    def logs(x: Array) -> Array:
-        pairs = jax.vmap(family.at)(x)
-        valid = jax.vmap(lambda pair: pair._valid().all(), axis_size=len(x))(pairs)
-        if is_laid_out_by_row(family.core):
-            found = log_density(pairs._aligned(2, axis=1), z)
-        else:
-            found = jax.vmap(log_density)(pairs, z)
-        return nan_unless(valid[:, None], jnp.broadcast_to(found, z[:, 0].shape))
+        return jnp.broadcast_to(pair._log_prob(as_point(z[0], z[1])), z.shape[1:])
 
     def along(way: Array) -> tuple[Array, Array]:
+        logs = functools.partial(_by_segment, log_density, family, z=z)
         return jax.jvp(logs, (x,), (jnp.broadcast_to(way[None], x.shape),))
 
-    value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(x.shape[1], dtype=x.dtype))
-    return value, slopes
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(x.shape[1], dtype=x.dtype))
+
+
+@Program
+def interval_terms(family: PairFamily, x: Array, with_cdf: Array, z: Array) -> tuple[Array, Array]:
+    """Give each row's log term, and then the values that it passes on. See `in_intervals`."""
+    terms = _by_segment(functools.partial(in_intervals, with_cdf=with_cdf.any()), family, x, z)
+    return terms[0], terms[1:]
+
+
+def _by_segment(
+    f: Callable[[Copula, Array], Array], family: PairFamily, x: Array, z: Array
+) -> Array:
+    """Apply `f` to segments of rows that each have their own x.
+
+    The axes of z are the segments, the values and the rows. Those of the result end in the first
+    and the last of these.
+    """
+    pairs = jax.vmap(family.at)(x)
+    valid = jax.vmap(lambda pair: pair._valid().all(), axis_size=len(x))(pairs)
+    if is_laid_out_by_row(family.core):
+        found = f(pairs._aligned(2, axis=1), z.swapaxes(0, 1))
+    else:
+        found = jax.vmap(f, out_axes=-2)(pairs, z)
+    return nan_unless(to_rank(valid[:, None], found.ndim), found)
