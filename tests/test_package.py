@@ -110,7 +110,10 @@ def test_inference_knows_no_family():
     }
     # A vine is a way to join pairs of any family, and its likelihood goes edge by edge.
     general = {"copulas.Copula", "copulas.Orientation", "copulas.Reflected", "copulas.Turned"}
-    assert {name for name in used if not name.startswith("copulas.vine.")} == general
+    of_vines = {"Vine", "structure.plans", "evaluation.tails_of"}
+    assert {name for name in used if not name.startswith("copulas.vine.terms.")} == general | {
+        f"copulas.vine.{name}" for name in of_vines
+    }
 
 
 def test_only_public_names_of_other_libraries_are_imported():

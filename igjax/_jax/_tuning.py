@@ -107,8 +107,6 @@ time."""
 
 VINE_BLOCK_ROWS = 10_000
 """The most rows that go through a vine's edges together, outside a trace."""
-VINE_POINTS = ByPlatform(2**13, 2**20)
-"""The rows times the quasi-random points that a vine takes at once, inside a trace."""
 VINE_HOST_POINTS = 2**16
 """The same outside a trace, where the values pass through NumPy."""
 NUMPY_PIECE_ROWS = 2**13

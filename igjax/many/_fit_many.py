@@ -83,19 +83,8 @@ def fit_many(
     else:
         sets = read_sets(data, weights, by, window, step)
     table = sets.table._replace(values=np.zeros((0, len(sets.table.labels))))
-    plan = Plan(
-        model,
-        table,
-        bool(ranks),
-        ties,
-        method,
-        init,
-        fixed,
-        bool(stderr),
-        criterion,
-        rotate,
-        missing,
-    )
+    ranks, stderr = bool(ranks), bool(stderr)
+    plan = Plan(model, table, ranks, ties, method, init, fixed, stderr, criterion, rotate, missing)
     with in_host_settings():
         plan.checked()
     with progress_bar("fit_many", progress, math.prod(sets.layout.shape)) as bar:

@@ -216,7 +216,7 @@ class OneBatch:
             found = Maxima.at(result.x[None], np.array([result.loglik / specs[c].data.total]))
             found.converged[:] = result.converged
             charge = np.array([result_of(specs[c], result)._penalty])
-            found.edge[:] = "boundary" * ("boundary" in result.message)
+            found.edge[:] = "boundary" * result.at_boundary
         steps, space = np.array([result.steps]), specs[c].problem.space
         self._record(
             listed[c], space, np.array([k]), found, result.x_cov[None], steps, charge > 0, [result]
@@ -243,11 +243,8 @@ def _is_in_support(spec: Specification) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         for j, margin in enumerate(getattr(spec.problem.example, "_margins", ())):
             column = spec.data.values[..., j]
-            found &= (
-                np.broadcast_to(margin._could_contain(column.ravel()), column.size)
-                .reshape(column.shape)
-                .all(1)
-            )
+            possible = np.broadcast_to(margin._could_contain(column.ravel()), column.size)
+            found &= possible.reshape(column.shape).all(1)
     return found
 
 

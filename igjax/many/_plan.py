@@ -89,11 +89,8 @@ class Plan:
 
     def specified(self, model: Any, values: np.ndarray, weights: np.ndarray) -> Specification:
         """Specify the fit of one data set, as `fit` would."""
-        rows = (
-            np.flatnonzero(weights).max() + 1
-            if not self.problem(model).example.batch_shape
-            else len(weights)
-        )
+        has_covariates = bool(self.problem(model).example.batch_shape)
+        rows = len(weights) if has_covariates else np.flatnonzero(weights).max() + 1
         return specify_fit(
             model,
             self.table._replace(values=values[:rows]),
@@ -118,11 +115,8 @@ class Plan:
         """In a list, each model holds those of the fixed parameters that it has."""
         if not self.chooses or not self._fixed_names:
             return self.fixed
-        example = (
-            model._example(self.dim)
-            if isinstance(model, type) and issubclass(model, Parametric)
-            else model
-        )
+        is_class = isinstance(model, type) and issubclass(model, Parametric)
+        example = model._example(self.dim) if is_class else model
         own = [name for name in self._fixed_names if _among(name, example._parameters())]
         return {name: self.fixed[name] for name in own} if isinstance(self.fixed, Mapping) else own
 

@@ -64,15 +64,15 @@ class ManyFits:
     """
 
     def __init__(self, plan: Plan, sets: Sets | LazySets, outcomes: list[Outcome]) -> None:
-        self._plan, self._sets, self.shape = plan, sets, sets.layout.shape
+        self._plan, self._sets, self.shape = plan, sets, (shape := sets.layout.shape)
         self._parts = [part for outcome in outcomes for part in outcome.parts]
         order = np.concatenate([outcome.which for outcome in outcomes]).argsort()
-        self.status, self.nobs, self._dropped, self._has_ties = (
-            np.concatenate([getattr(outcome, name) for outcome in outcomes])[order].reshape(
-                self.shape
-            )
-            for name in ("status", "nobs", "dropped", "has_ties")
-        )
+
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([getattr(own, name) for own in outcomes])[order].reshape(shape)
+
+        self.status, self.nobs = joined("status"), joined("nobs")
+        self._dropped, self._has_ties = joined("dropped"), joined("has_ties")
         self.converged = self.status <= FitStatus.BOUNDARY
         # For each data set, the number of its part and its row there.
         self._places = np.full((len(order), 2), -1)
@@ -99,9 +99,8 @@ class ManyFits:
 
         def key(slot: Slot) -> str:
             """Two families may give one name to parameters of different shapes."""
-            return slot.name + f"{list(slot.shape)}" * (
-                len(shapes[slot.name]) > 1 and bool(slot.shape)
-            )
+            is_ambiguous = len(shapes[slot.name]) > 1 and slot.shape
+            return f"{slot.name}{list(slot.shape)}" if is_ambiguous else slot.name
 
         self._slots = {key(slot): slot for space in spaces for slot in space.slots}
         self.params, self.stderr = (
@@ -264,20 +263,12 @@ class ManyFits:
         found = {"family": self.family, "status": self.status, "nobs": self.nobs}
         for name, (value, error) in self._estimates().items():
             found |= {name: value, f"{name}_stderr": error}
-        return found | {
-            "loglik": self.loglik,
-            "aic": self.aic,
-            "bic": self.bic,
-            "doubtful": self.doubtful,
-        }
+        return found | {name: getattr(self, name) for name in ("loglik", "aic", "bic", "doubtful")}
 
     def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
         plan, sizes = self._plan, self.nobs
-        what = (
-            f"Choice by {plan.criterion.upper()}"
-            if plan.chooses or plan.turns
-            else next(iter(plan.named))
-        )
+        has_choice = plan.chooses or plan.turns
+        what = f"Choice by {plan.criterion.upper()}" if has_choice else next(iter(plan.named))
         span = " to ".join(dict.fromkeys(f"{size:,.10g}" for size in (sizes.min(), sizes.max())))
         shape = f" ({' × '.join(map(str, self.shape))})" * (len(self.shape) > 1)
         labels = [str(label) for label in plan.table.frame.columns or ()]
@@ -288,7 +279,7 @@ class ManyFits:
             f"{plan.dim} columns{named}",
             ", ".join(f"{count:,} {text}" for count, text in counts if count),
         ]
-        if plan.chooses or plan.turns:
+        if has_choice:
             chosen = collections.Counter(self.family[self.converged].tolist()).most_common()
             rows = [
                 ["", "data sets", "share"],

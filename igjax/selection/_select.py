@@ -50,6 +50,10 @@ class Fitted(NamedTuple):
     surcharge: np.ndarray
     maximiser: Maximiser
 
+    def take(self, kept: np.ndarray) -> "Fitted":
+        arrays = self.which[kept], self.found.take(kept), self.steps[kept], self.surcharge[kept]
+        return Fitted(self.candidate, *arrays, self.maximiser)
+
 
 class Selection(NamedTuple):
     choice: np.ndarray
@@ -62,17 +66,8 @@ class Selection(NamedTuple):
         """Keep the problems that chose each candidate."""
         if self.errors:
             raise next(iter(self.errors.values()))
-        wins = ((fit, self.choice[fit.which] == fit.candidate) for fit in self.fitted)
-        return [
-            fit._replace(
-                which=fit.which[won],
-                found=fit.found.take(won),
-                steps=fit.steps[won],
-                surcharge=fit.surcharge[won],
-            )
-            for fit, won in wins
-            if won.any()
-        ]
+        won = (fit.take(self.choice[fit.which] == fit.candidate) for fit in self.fitted)
+        return [fit for fit in won if len(fit.which)]
 
 
 def select(
@@ -177,15 +172,11 @@ class _Group:
         charges[good] = surcharges(self.spec, own[good], found.take(good), self.is_turned)
         if self.maximiser.hints.has_spikes:
             charges[good] = np.maximum(charges[good], self._spikes(own[good], found.take(good)))
-        costs = np.where(
-            good, penalty(found.dof, total) - 2 * total * found.value + charges, np.inf
-        )
+        costs = penalty(found.dof, total) - 2 * total * found.value + charges
+        costs[~good] = np.inf
         owners, which, steps = self.places[0][own], self.places[1][own], self.maximiser.steps[own]
-        parts = ((c, owners == c) for c in self.members if c in owners)
-        return costs, [
-            Fitted(c, which[mine], found.take(mine), steps[mine], charges[mine], self.maximiser)
-            for c, mine in parts
-        ]
+        whole = which, found, steps, charges, self.maximiser
+        return costs, [Fitted(c, *whole).take(owners == c) for c in self.members if c in owners]
 
     def _spikes(self, own: np.ndarray, found: Maxima) -> np.ndarray:
         """Charge a fit all that it gains, if one row gives half of that."""
@@ -193,8 +184,6 @@ class _Group:
             return np.zeros(len(own))
         weights = np.atleast_2d(self.spec.data.weights)[own]
         logs = self.maximiser.objective.log_densities(own, found.x)  # type: ignore[attr-defined]
-        gains, most = (
-            self.total[own] * found.value,
-            np.where(weights > 0, logs * np.minimum(weights, 1), 0),
-        )
+        gains = self.total[own] * found.value
+        most = np.where(weights > 0, logs * np.minimum(weights, 1), 0)
         return np.where(most.max(1) > gains / 2, 2 * np.maximum(gains, 0), 0)

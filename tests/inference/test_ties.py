@@ -76,6 +76,38 @@ def test_rows_whose_differences_cancel_are_integrated():
     assert abs(np.sum(rows[2] - rows[0])) < 0.1 * np.sum(2 * rows[1] - rows[0] - rows[2])
     edge = fit(igjax.Vine({(0, 1): Clayton(2.0)}), x, method="sequential", stderr=False, **TIED)
     assert_allclose([edge.loglik, edge.params["0,1.theta"]], [result.loglik, theta], 1e-4)
+    vine = fit(igjax.Vine({(0, 1): Clayton(2.0)}), x, **TIED)
+    assert_allclose([vine.loglik, vine.params["0,1.theta"]], [result.loglik, theta], 1e-4)
+    assert_allclose(vine.stderr["0,1.theta"], result.stderr["theta"], 1e-2)
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        Clayton(1.0),
+        pytest.param(Gaussian(0.1), marks=pytest.mark.slow),
+        pytest.param(Reflected(igjax.Tawn(2.0, 0.8, 0.8)), marks=pytest.mark.slow),
+    ],
+    ids=lambda pair: pair._label(),
+)
+def test_a_pair_gets_the_fit_that_any_model_of_intervals_gets(pair):
+    x, fixed = untidy(), ["psi1"] * isinstance(pair, Reflected)
+    general = fit(Censored(pair, missing=np.zeros(x.shape, bool)), x, fixed=fixed, **TIED)
+    own = fit(pair, x, fixed=fixed, **TIED)
+    assert type(own._spec.objective()) is not type(general._spec.objective())
+    assert_allclose(own.loglik, general.loglik, atol=1e-5)
+    assert_allclose(own.to_pandas(), general.to_pandas(), 1e-3)
+
+
+def test_compare_learn_vine_and_fit_many_agree():
+    x, listed = untidy() * [1, -1], [igjax.Independence, Clayton]
+    best = igjax.compare(x, listed, ties="interval", rotate=True).best
+    vine = igjax.learn_vine(x, listed, ties="interval")
+    many = igjax.fit_many(listed, [x, x[:40]], rotate=True, **TIED)
+    assert vine.model.pairs[0, 1]._label() == best.model._label() == many.family[0]
+    assert_allclose([vine.loglik, many.loglik[0]], best.loglik, 1e-7)
+    errors = vine.stderr["0,1.theta"], many.stderr["theta"][0]
+    assert_allclose(errors, best.stderr["theta"], 1e-2)
 
 
 def test_counts_stay_counts_however_many_values_they_take():

@@ -73,6 +73,25 @@ def test_each_set_gets_the_fit_that_it_has_alone(family, lengths, rho, digits, u
         assert_same(many, k, fit(family, x, ranks=True, weights=weights and weights[k]))
 
 
+@settings(max_examples=8)
+@given(
+    st.lists(st.integers(20, 80), min_size=2, max_size=5),
+    st.sampled_from([0.05, 0.5, 0.95]),
+    st.sampled_from([0, 1, 3]),
+    st.sampled_from([None, 1, 0.3]),
+    st.integers(0, 999),
+)
+def test_ties_as_intervals_are_those_of_each_set_alone(lengths, rho, digits, unit, seed):
+    sets = [normal(rho, n, seed + k).round(digits).clip(-k / 2) for k, n in enumerate(lengths)]
+    sets.append(normal(rho, lengths[0], seed))
+    weights = unit and [unit * ((np.arange(len(x)) + 1) % 3) for x in sets]
+    tied = {"ranks": True, "ties": "interval"}
+    many = fit_many(Gumbel, sets, weights=weights, **tied)
+    assert all(part.estimates is None for part in many._parts), "The sets were fitted one by one."
+    for k, x in enumerate(sets):
+        assert_same(many, k, fit(Gumbel, x, weights=weights and weights[k], **tied))
+
+
 @pytest.mark.slow
 def test_large_blocks_and_many_batches_give_the_same_fits(monkeypatch):
     x = normal(0.6, (2, 30, 70))
@@ -87,6 +106,16 @@ def test_large_blocks_and_many_batches_give_the_same_fits(monkeypatch):
     with compilations() as compiled:
         fit_many(Gumbel, normal(0.3, (45, 41)), ranks=True)
     assert not compiled
+
+
+@pytest.mark.slow
+def test_large_blocks_give_the_same_test_of_fit(monkeypatch):
+    result = fit(Gumbel, normal(0.6, 70), ranks=True)
+    small = igjax.gof(result, replicates=20)
+    monkeypatch.setattr(tuning, "LARGE_BATCH_ROWS", 100)
+    large = igjax.gof(result, replicates=20)
+    assert_allclose(large.statistic, small.statistic, 1e-10)
+    assert_allclose(large.replicates, small.replicates, 1e-6)
 
 
 def test_intervals_cover_the_truth_and_noise_is_independence():

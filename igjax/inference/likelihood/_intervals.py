@@ -49,8 +49,6 @@ class _InSmallBlocks(InBlocks):
 class _Group(NamedTuple):
     rows: np.ndarray
     route: Any
-    swapped: np.ndarray
-    """Flags the rows of an exchangeable pair whose cells change places, to share a program."""
     objective: InBlocks
 
 
@@ -127,10 +125,8 @@ class WithIntervals(Objective):
         core, own = self._turn[0], self.likelihood
         build = WithParameters(core) if isinstance(own.build, WithParameters) else own.build
         wide = rows.cells[..., 0] < rows.cells[..., 1]
-        swapped = wide[:, 0] & ~wide[:, 1] & (core.exchangeable and core.dim == 2)
-        cells = np.where(swapped[:, None, None], rows.cells[:, ::-1], rows.cells)
-        flat, groups = np.column_stack([cells.reshape(len(cells), -1), rows.places]), []
-        for route, chosen in by_route(core, cells, try_narrow):
+        flat, groups = np.column_stack([rows.cells.reshape(len(wide), -1), rows.places]), []
+        for route, chosen in by_route(core, rows.cells, try_narrow):
             costly = route.is_costly(core) or wide[chosen].sum(1).max() > 4
             kind = InBlocks if route.is_exact or route == Narrow() else _InSmallBlocks
             likelihood = dataclasses.replace(
@@ -140,9 +136,7 @@ class WithIntervals(Objective):
                 shares=rows.shares[chosen],
                 costly_rows=own.costly_rows or bool(costly and kind is _InSmallBlocks),
             )
-            groups.append(
-                _Group(chosen, route, swapped[chosen], kind(likelihood, with_scores=True))
-            )
+            groups.append(_Group(chosen, route, kind(likelihood, with_scores=True)))
         return groups
 
     def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
@@ -168,10 +162,9 @@ class WithIntervals(Objective):
         gradient, logs = np.zeros(len(x)), np.empty(len(rows.cells))
         by_ends, narrow = np.empty_like(rows.cells), np.zeros(len(logs), bool)
         with np.errstate(invalid="ignore", over="ignore"):
-            for chosen, route, swapped, objective in groups or self._grouped(rows):
+            for chosen, route, objective in groups or self._grouped(rows):
                 part = objective._totals(x, with_scores=True)
                 ends = part.by_data[:, :-1].reshape(len(chosen), -1, 2)
-                ends[swapped] = ends[swapped, ::-1]
                 gradient, logs[chosen], by_ends[chosen] = gradient + part.gradient, part.rows, ends
                 narrow[chosen] = route == Narrow()
             lost = np.flatnonzero(logs == -np.inf)

@@ -35,6 +35,8 @@ class Estimate(NamedTuple):
     steps: int
     dof: float | None = None
     """The degrees of freedom, if they are not the number of coordinates."""
+    at_boundary: bool = False
+    """Whether some parameter is at an end of its range, or is not identified."""
 
 
 def unknown_covariance(size: int) -> np.ndarray:

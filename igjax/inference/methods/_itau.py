@@ -45,7 +45,7 @@ def by_kendalls_tau(spec: Specification) -> Estimate:
     text = fit_message(diagnosis, spec.problem.space.coordinates, model._fit_hints(), False)
     text += " Some rows are outside the support of this copula." if loglik == -np.inf else ""
     x_cov = np.array([[variance if spec.stderr else np.nan]])
-    return Estimate(x, x_cov, loglik, diagnosis.converged, text, 0)
+    return Estimate(x, x_cov, loglik, diagnosis.converged, text, 0, None, bool(diagnosis.statuses))
 
 
 def _pair_by_pair(spec: Specification) -> Estimate | None:

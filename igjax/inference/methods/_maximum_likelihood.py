@@ -93,11 +93,9 @@ class Maximiser(Search):
     ) -> tuple[Maxima, np.ndarray]:
         """Search the `wanted` problems from other starts, and list those that gain by it."""
         rows = np.flatnonzero(wanted & (self.steps[which] < self.spec.max_steps))
-        return (
-            best.improved(rows, self.finish(self.begin(which[rows], basins)))
-            if len(rows)
-            else (best, rows)
-        )
+        if not len(rows):
+            return best, rows
+        return best.improved(rows, self.finish(self.begin(which[rows], basins)))
 
     def _among_rivals(self, which: np.ndarray, best: Maxima) -> Maxima:
         """Search again from the starts that a fitted model suggests, while that improves it."""
@@ -105,19 +103,16 @@ class Maximiser(Search):
             return best
         worth = self.hints.data.has_rivals(*self.spec.data.take(which).sample())
         for k in np.flatnonzero(best.converged & worth):
-            problem, sample = (
-                self.spec.problem.take(which[k]),
-                self.spec.data.take(which[k]).sample(),
-            )
+            own = self.spec.take(which[k])
+            problem, sample = own.problem, own.data.sample()
             free = {slot.name for slot in problem.space.slots if slot.free}
             while True:
                 rivals = problem.model(best.x[k])._fit_hints().data.rivals(*sample)
                 fitted = problem.space.params(best.x[k])
                 moves = ({name: x for name, x in rival.items() if name in free} for rival in rivals)
                 basins = [[problem.space.vector(fitted | move)] for move in moves if move]
-                best, won = self._again(
-                    which, best, (np.arange(len(which)) == k) & bool(basins), basins
-                )
+                wanted = (np.arange(len(which)) == k) & bool(basins)
+                best, won = self._again(which, best, wanted, basins)
                 if not len(won):
                     break
         return best
@@ -192,9 +187,9 @@ def described(
     if found.restarted[0]:
         text += " The start values led nowhere, so the family's own were used."
     dof = None if found.dof[0] == len(x) else float(found.dof[0])
-    return Estimate(
-        x, x_cov, float(value * spec.data.total), diagnosis.converged, text, int(steps), dof
-    )
+    loglik = float(value * spec.data.total)
+    at_boundary = bool(found.statuses.any() or found.edge[0])
+    return Estimate(x, x_cov, loglik, diagnosis.converged, text, int(steps), dof, at_boundary)
 
 
 def maximise_likelihood(

@@ -107,7 +107,7 @@ def sequential_estimate(
             f" These are at a boundary or not identified, and have no standard error: "
             f"{_listed(names)}. The other standard errors treat them as known."
         )
-    return Estimate(x, x_cov, loglik, True, message, steps)
+    return Estimate(x, x_cov, loglik, True, message, steps, at_boundary=bool(lost.any()))
 
 
 def _flat(local: Expansion, known: np.ndarray, rows: int) -> np.ndarray:

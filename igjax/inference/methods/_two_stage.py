@@ -98,4 +98,5 @@ def in_two_stages(spec: Specification, bar: tqdm | None) -> Estimate:
     parts = ("Margins", first.message), ("Copula", second.message)
     text = " ".join(f"{stage}: {text}" for stage, text in parts if text != "Converged.")
     converged, steps = first.converged and second.converged, first.steps + second.steps
-    return Estimate(x, x_cov, second.loglik, converged, text or "Converged.", steps)
+    found = Estimate(x, x_cov, second.loglik, converged, text or "Converged.", steps)
+    return found._replace(at_boundary=first.at_boundary or second.at_boundary)

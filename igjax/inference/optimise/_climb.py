@@ -194,10 +194,8 @@ def _with_secant(
     bent = np.einsum("kij,kj->ki", curvature, move)
     expected, seen = (move * bent).sum(1), (move * change).sum(1)
     # Powell's damping keeps the matrix positive definite where the likelihood is not concave.
-    trust = np.where(seen < floor * expected, (1 - floor) * expected / (expected - seen), 1)[
-        :, None
-    ]
-    change = trust * change + (1 - trust) * bent
+    trust = np.where(seen < floor * expected, (1 - floor) * expected / (expected - seen), 1)
+    change = trust[:, None] * change + (1 - trust[:, None]) * bent
     update = _outer(change, (move * change).sum(1)) - _outer(bent, expected)
     return curvature + np.where(np.isfinite(update) & (expected > 0)[:, None, None], update, 0)
 

@@ -85,9 +85,8 @@ class Examination:
         """Move each coordinate to a closed end of its range, if that is at least as likely."""
         x, curvatures = self.x.copy(), np.diagonal(self.local.information, 0, 1, 2)
         # A closed end is a unit of x away, to first order. Below 0, independence may win.
-        is_far = (self.rows[:, None] * curvatures > _FAR_ERRORS**2) & (
-            self.local.value[:, None] > 0
-        )
+        is_sharp = self.rows[:, None] * curvatures > _FAR_ERRORS**2
+        is_far = is_sharp & (self.local.value[:, None] > 0)
         is_far &= len(self.slots) == 1 and not all(self.slots[0].closed)
         for i, slot in enumerate(self.slots):
             for end in np.array([-np.inf, np.inf])[list(slot.closed)]:
@@ -102,9 +101,8 @@ class Examination:
         least = np.maximum(1 / self.rows, 1e-4)
         is_open = (is_level & ~self.has_better)[:, None]
         statuses[:] = np.where(is_open & np.isinf(self.x), np.sign(self.x), 0)
-        is_flat = (
-            is_open & np.isfinite(self.x) & (np.diagonal(information, 0, 1, 2) <= least[:, None])
-        )
+        curvatures = np.diagonal(information, 0, 1, 2)
+        is_flat = is_open & np.isfinite(self.x) & (curvatures <= least[:, None])
         for i in np.flatnonzero(is_flat.any(0)):
             chosen = np.flatnonzero(is_flat[:, i] & ~self.has_better)
             self._probe(chosen, np.tile(np.arange(len(self.slots)) == i, (len(chosen), 1)) * 1.0)
@@ -114,9 +112,8 @@ class Examination:
         if len(chosen):
             largest = abs(information[chosen]).sum((1, 2)) + 1
             rest = _restricted(information[chosen], statuses[chosen] == 0, largest[:, None, None])
-            is_flat = ~_is_positive_definite(
-                rest - least[chosen, None, None] * np.eye(len(self.slots))
-            )
+            floor = least[chosen, None, None] * np.eye(len(self.slots))
+            is_flat = ~_is_positive_definite(rest - floor)
             ways = np.linalg.eigh(rest[is_flat])[1][..., 0] * (statuses[chosen[is_flat]] == 0)
             self._probe(chosen[is_flat], ways)
 
@@ -149,11 +146,8 @@ class Examination:
 
     def _offsets(self, chosen: np.ndarray, ways: np.ndarray, involved: np.ndarray) -> np.ndarray:
         """List the distances to probe, down and up, from the nearest. NaN fills up the lists."""
-        x, information, bounded = (
-            self.x[chosen],
-            self.local.information[chosen],
-            involved & self.bounded,
-        )
+        x, information = self.x[chosen], self.local.information[chosen]
+        bounded = involved & self.bounded
         curvature = np.einsum("ki,kij,kj->k", ways, information, ways)
         # A coefficient may simply be in tiny units, unless the curvature is only rounding error.
         noise = 1e-14 * (ways**2 * abs(np.diagonal(information, 0, 1, 2))).sum(1)

@@ -31,19 +31,11 @@ class Maxima(NamedTuple):
     @classmethod
     def at(cls, x: np.ndarray, value: np.ndarray, information: Any = None) -> "Maxima":
         """Record points that have yet to be judged."""
-        flags, texts = np.zeros((2, len(x)), bool), np.full((2, len(x)), "", object)
-        statuses, dof = np.zeros(x.shape, np.int8), np.full(len(x), float(x.shape[1]))
-        return cls(
-            x.copy(),
-            value.copy(),
-            information,
-            flags[0],
-            statuses,
-            texts[0],
-            texts[1],
-            flags[1],
-            dof,
-        )
+        (converged, restarted), count = np.zeros((2, len(x)), bool), len(x)
+        fault, edge = np.full((2, count), "", object)
+        statuses, dof = np.zeros(x.shape, np.int8), np.full(count, float(x.shape[1]))
+        x, value = x.copy(), value.copy()
+        return cls(x, value, information, converged, statuses, fault, edge, restarted, dof)
 
     @property
     def ordinary(self) -> np.ndarray:

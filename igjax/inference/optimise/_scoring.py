@@ -49,9 +49,8 @@ class Scoring:
         space, form = self.objective.space, self.objective.form
         params, (matrix, *others) = space.params(self.x[k]), space.slots
         shape = next((slot.name for slot in others if slot.free), None)
-        corr = np.where(
-            np.eye(max(np.shape(params[matrix.name]), default=2)), 1.0, params[matrix.name]
-        )
+        given = params[matrix.name]
+        corr = np.where(np.eye(max(np.shape(given), default=2)), 1.0, given)
         best, steps, enough = params, 0, 1e-6 if shape else _CLOSE_ENOUGH
         last_value, last_slope, move, self._left[k] = -np.inf, 0.0, 0.0, np.inf
         while True:
@@ -60,20 +59,15 @@ class Scoring:
                 corr, taken, in_corr = _best_correlation(
                     form.moments(params), corr, most - steps, enough
                 )
-                params, steps = (
-                    params | {matrix.name: corr if matrix.shape else corr[0, 1]},
-                    steps + taken,
-                )
+                params = params | {matrix.name: corr if matrix.shape else corr[0, 1]}
+                steps += taken
             value, slope, curvature = form.in_shape(params)
             if not (np.isfinite(value) and value >= last_value - 1e-12):
                 break
             best, slope, bend = params, slope * bool(shape), abs(curvature)
             # R follows the shape, which flattens the likelihood. A short secant sees how much.
-            if (
-                0 < abs(move) < 0.1
-                and 0.2 * bend < (secant := (last_slope - slope) / move) < 1.2 * bend
-            ):
-                bend = secant
+            secant = (last_slope - slope) / move if 0 < abs(move) < 0.1 else bend
+            bend = secant if 0.2 * bend < secant < 1.2 * bend else bend
             left = in_corr + (in_shape := slope**2 / bend)
             if left < 2 * _CLOSE_ENOUGH and (curvature > 0 or not shape):
                 self._left[k] = left

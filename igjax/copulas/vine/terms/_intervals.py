@@ -37,11 +37,11 @@ def is_wide(z: Any) -> Any:
     return z[1::2] > z[::2] + _NARROW
 
 
-def in_intervals(pair: Copula, z: Array, with_cdf: Array | bool = True) -> Array:
+def in_intervals(pair: Copula, z: Array, with_cdf: Array | None = None) -> Array:
     """Stack each row's log term, and the logits of both ends of both conditional cdfs.
 
-    A term that has lost its digits is −inf. The pair's own cdf can be slow, and without it only the
-    terms of rows with at most one wide interval are right.
+    A term that has lost its digits is −inf. The pair's own cdf can be slow, so it is skipped if
+    `with_cdf` is false. Only the terms of rows with at most one wide interval are then right.
     """
     wide, z = is_wide(z), z.reshape(2, 2, *z.shape[1:])
     faces, ends = jnp.isinf(z), [tails_of(z[j]) for j in (0, 1)]
@@ -57,7 +57,7 @@ def in_intervals(pair: Copula, z: Array, with_cdf: Array | bool = True) -> Array
         return pair._cdf_to_rounding(_point(first, _in_front(inner[1])))
 
     product = ends[0].lower[:, None] * ends[1].lower[None]
-    corners = cdf() if with_cdf is True else loops.cond(with_cdf, cdf, lambda: product)
+    corners = cdf() if with_cdf is None else loops.cond(with_cdf, cdf, lambda: product)
     corners = jnp.where(faces[0][:, None] | faces[1][None], product, corners)
 
     def h_function(j: int) -> Array:
@@ -67,7 +67,7 @@ def in_intervals(pair: Copula, z: Array, with_cdf: Array | bool = True) -> Array
         return jnp.where(faces[j], z[j], finite_logit(found))
 
     box = jnp.diff(jnp.diff(corners, axis=0), axis=1)[0, 0]
-    strip = jnp.where(wide[0], *map(_between, at_middles))
+    strip = jnp.where(wide[0], _between(at_middles[0]), _between(at_middles[1]))
     mass = jnp.where(wide.all(0), jnp.where(box > _LOST_IN_A_BOX, box, 0), strip)
     mean = log_of_positive(mass) - jnp.log(widths[0]) - jnp.log(widths[1])
     log = jnp.where(wide.any(0), mean, pair._log_prob(_point(*middles)))
