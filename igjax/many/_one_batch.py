@@ -173,9 +173,7 @@ class OneBatch:
         return spec._replace(problem=problem.with_starts(data.sample()[0]))
 
     def _together(self, listed: list[Option], specs: list[Specification]) -> None:
-        tried = [
-            option.tried & _is_in_support(spec) for option, spec in zip(listed, specs, strict=True)
-        ]
+        tried = [o.tried & _is_accepted(spec) for o, spec in zip(listed, specs, strict=True)]
         self.outcome.status[self.usable] = FitStatus.INVALID
         if not np.any(tried):
             return
@@ -227,9 +225,9 @@ class OneBatch:
     ) -> None:
         is_regular = found.ordinary & (found.edge == "")
         self.outcome.status[self.usable[which]] = np.select(
-            [is_regular, found.converged, np.isfinite(found.value)],
-            [FitStatus.CONVERGED, FitStatus.BOUNDARY, FitStatus.NOT_CONVERGED],
-            FitStatus.INVALID,
+            [is_regular, found.converged],
+            [FitStatus.CONVERGED, FitStatus.BOUNDARY],
+            FitStatus.NOT_CONVERGED,
         )
         lean = found._replace(information=None)
         self.outcome.parts.append(
@@ -237,15 +235,30 @@ class OneBatch:
         )
 
 
-def _is_in_support(spec: Specification) -> np.ndarray:
-    """Flag the data sets all of whose values their margins could have."""
+def _is_accepted(spec: Specification) -> np.ndarray:
+    """Flag the data sets that `fit` would not refuse for this model."""
     found = np.ones(spec.data.count, bool)
     with np.errstate(invalid="ignore"):
         for j, margin in enumerate(getattr(spec.problem.example, "_margins", ())):
             column = spec.data.values[..., j]
             possible = np.broadcast_to(margin._could_contain(column.ravel()), column.size)
             found &= possible.reshape(column.shape).all(1)
+    if hints := spec.problem.example._fit_hints().data:
+        free = [slot.name for slot in spec.problem.space.slots if slot.free]
+        # A family's own check refuses only columns that follow from each other.
+        for k in np.flatnonzero(found & _may_be_degenerate(spec.data)):
+            try:
+                hints.check(spec.data.take(k).sample()[0], [""] * spec.problem.example.dim, free)
+            except ValueError:
+                found[k] = False
     return found
+
+
+def _may_be_degenerate(data: Observations) -> np.ndarray:
+    """Flag the data sets with two columns that rise and fall together from row to row."""
+    moves = np.sign(np.diff(data.values, axis=1)) * (data.weights[:, 1:, None] > 0)
+    products = abs(moves.swapaxes(1, 2) @ moves)
+    return (products == np.diagonal(products, 0, 1, 2)[:, None]).sum((1, 2)) > moves.shape[2]
 
 
 def _kept(selection: Selection) -> list[Fitted]:

@@ -9,7 +9,7 @@ import numpy as np
 from igjax._frames import as_list, columns_of, index_of, is_column, ordered_levels
 from igjax._jax import gathered, is_traced
 from igjax.core import Labels, column_names, unmasked
-from igjax.inference.data import Table, read_table, read_weights
+from igjax.inference.data import Table, read_table
 from igjax.many._layout import Layout
 
 # A result keeps its data, so they are copied unless that would cost real memory.
@@ -128,15 +128,17 @@ def of_array(values: np.ndarray, weights: Any, columns: list[Hashable] | None = 
                 f"Expected weights of shape {(rows,)} or {values.shape[:-1]}; received "
                 f"{given.shape}."
             ) from None
-    counts = (
-        np.zeros(len(weights))
-        if weights is not None and not weights.any()
-        else read_weights(weights, len(table.values))
-    )
+    counts = _weights_of(table, weights)
     count = math.prod(batch)
     return Sets(
         table, counts, rows * np.arange(count), np.full(count, rows), Layout.of_shape(tuple(batch))
     )
+
+
+def _weights_of(table: Table, weights: Any) -> np.ndarray:
+    """Read weights that may all be 0, since that only makes a data set empty."""
+    is_empty = np.shape(weights) == table.values.shape[:1] and np.all(np.asarray(weights) == 0)
+    return np.zeros(len(table.values)) if is_empty else table.weights(weights)
 
 
 def _of_list(parts: list[Any], weights: Any, keys: list[Hashable] | None) -> Sets:
@@ -154,7 +156,7 @@ def _of_list(parts: list[Any], weights: Any, keys: list[Hashable] | None) -> Set
                 f"Data set {keys[k] if keys else k!r} has {', '.join(table.labels)}, and the first "
                 f"has {', '.join(first.labels)}. Give them all the same columns."
             )
-    counts = [table.weights(None if weights is None else weights[k]) for k, table in tables.items()]
+    counts = [_weights_of(t, None if weights is None else weights[k]) for k, t in tables.items()]
     whole = _without_index(first)._replace(
         values=np.concatenate([t.values for t in tables.values()])
     )
@@ -213,7 +215,7 @@ def _of_groups(data: Any, weights: Any, by: Any) -> tuple[Sets, Any]:
     sorted_table = _without_index(table)._replace(values=table.values[order])
     sets = Sets(
         sorted_table,
-        table.weights(weights)[order],
+        _weights_of(table, weights)[order],
         starts,
         np.diff(starts, append=len(order)),
         layout,

@@ -27,7 +27,7 @@ def tau_of(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> float:
     """Compute Kendall's tau-b. It is 0 if either column is constant."""
     if not (np.ptp(first) and np.ptp(second)):
         return 0.0
-    if np.ptp(weights):
+    if np.ptp(weights) or len(weights) < 3:  # SciPy's p-value divides by 0 on two rows.
         return next(pair_taus(np.column_stack([first, second]), weights))[1]
     from scipy.stats import kendalltau  # slow to import
 

@@ -283,6 +283,28 @@ def test_a_likelihood_that_only_rounding_bounds_has_no_maximum():
     assert "perfect dependence" in result.message
 
 
+def test_a_set_that_fit_refuses_or_that_has_no_weight_is_not_fitted():
+    x = normal(0.5, 40)
+    sets, weights = [x, (x[:, [0, 0]] > 0) * 1.0, x], [np.ones(40), np.ones(40), np.zeros(40)]
+    many = fit_many(Gaussian, sets, ranks=True, weights=weights)
+    assert list(many.status) == [FitStatus.CONVERGED, FitStatus.INVALID, FitStatus.EMPTY]
+    assert "duplicates" in many[1].message
+    with pytest.raises(ValueError, match="follow from each other"):
+        igjax.learn_vine(x[:2], [Gumbel])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("events", [1, 4])
+def test_intervals_cover_when_a_column_has_few_events(events):
+    x = normal(0.5, (200, 120))
+    x[..., 0] = x[..., 0] >= np.sort(x[..., 0])[:, -events, None]
+    many = fit_many(Gaussian(0.0), x, ranks=True, ties="interval")
+    ends = np.array([own.confint()["corr"] for own in many if own.stderr["corr"] > 0])
+    assert len(ends) > 150
+    assert np.mean((ends[:, 0] < 0.5) & (ends[:, 1] > 0.5)) > 0.9
+    assert "fewer than 10 rows differ" in many[0].message
+
+
 def test_a_tau_that_the_family_cannot_reach_is_a_boundary():
     many = fit_many(Gumbel, [normal(0.6, 50), normal(-0.6, 50)], ranks=True, method="itau")
     assert list(many.status) == [FitStatus.CONVERGED, FitStatus.BOUNDARY]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from igjax._jax import by_kind
-from igjax.inference.data._observations import Observations
+from igjax.inference.data._observations import FEW_EVENTS, Observations
 
 # A tie is heavy if it holds this share of the rows. The limit is lower at an end, since the tails
 # drive most families' estimates.
@@ -29,6 +29,12 @@ def data_notices(data: Observations, on_copula_scale: bool, labels: list[str]) -
         ):
             tied[labels[j]] = share
     notices = [_tie_notice(tied, on_copula_scale)] if tied else []
+    if sparse := [labels[j] for j in np.flatnonzero(data.has_few_events())]:
+        notices.append(
+            f"In {' and '.join(sparse[:3])}, fewer than {FEW_EVENTS} rows differ from the usual "
+            "value. The estimate rests on those, so its standard error is rough, and is kept from "
+            "falling below what the likelihood's curvature gives. See plot.profile."
+        )
     if unweighted := [labels[j] for j in data.ranked if not _counts_the_weights(data, j)]:
         notices.append(
             f"The Empirical margin of {' and '.join(unweighted[:3])} does not count the rows as "

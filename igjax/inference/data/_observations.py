@@ -13,10 +13,11 @@ from igjax._jax import gathered
 from igjax.copulas import Copula
 from igjax.core import Parametric
 from igjax.inference.data._ranks import (
-    is_tied,
+    as_counts,
     one_row,
     rank_intervals,
     rule_for_ties,
+    tie_sizes,
     weighted_pseudo_obs,
 )
 from igjax.inference.data._sharding import extremes, place, row_sharding
@@ -26,6 +27,7 @@ from igjax.models import Censored, Joint
 
 _GUESS_ROWS = 10_000
 _TIED_COUNTS = 0.9
+FEW_EVENTS = 10
 
 
 class Observations(NamedTuple):
@@ -109,10 +111,23 @@ class Observations(NamedTuple):
 
     def with_intervals(self) -> "Observations":
         """Let each tied rank stand for its interval."""
-        tied = np.stack([is_tied(x, self.weights) for x in np.moveaxis(self.raw, -1, 0)], -1)
+        tied = np.stack([tie_sizes(x, self.weights) > 1 for x in np.moveaxis(self.raw, -1, 0)], -1)
         if not tied.any():
             return self
         return self._replace(tied=tied, ties=None).like(self.raw, self.weights)
+
+    def has_few_events(self) -> np.ndarray:
+        """Flag the ranked columns in which all rows but a few have one value, such as 0."""
+        columns = np.moveaxis(self.values, -1, 0)
+        found, counted = np.zeros(columns.shape[:-1], bool), self.weights > 0
+        for j in (j for j, margin in self.ranked.items() if margin is None):
+            # Such a column seldom changes from row to row, which is quick to see.
+            changes = (abs(np.diff(columns[j])) > 0) & counted[..., 1:] & counted[..., :-1]
+            if (changes.sum(-1) < 2 * FEW_EVENTS).any():
+                largest = tie_sizes(columns[j], self.weights).max(-1)
+                others = (as_counts(self.weights) * ~np.isnan(columns[j])).sum(-1) - largest
+                found[j] = (others < FEW_EVENTS) & (largest >= FEW_EVENTS)
+        return found
 
     @property
     def total(self) -> Any:

@@ -61,10 +61,15 @@ def rank_intervals(column: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return ends / ends.max((-1, -2), keepdims=True)
 
 
-def is_tied(column: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Flag the values that occur more than once. A whole weight counts as that many rows."""
-    counts = np.where((weights == np.round(weights)).all(-1, keepdims=True), weights, weights > 0)
-    return (sum_below(column, counts, 1) - sum_below(column, counts, 0) > 1) & ~np.isnan(column)
+def tie_sizes(column: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Count the rows that have each row's value, or give 0 for a missing one."""
+    counts = as_counts(weights) * ~np.isnan(column)
+    return sum_below(column, counts, 1) - sum_below(column, counts, 0)
+
+
+def as_counts(weights: np.ndarray) -> np.ndarray:
+    """A whole weight counts as that many rows, and a fractional one as one."""
+    return np.where((weights == np.round(weights)).all(-1, keepdims=True), weights, weights > 0)
 
 
 def one_row(weights: np.ndarray) -> np.ndarray:

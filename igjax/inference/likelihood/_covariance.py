@@ -26,10 +26,13 @@ def covariance(
     """
     lost = known[..., None] | known[..., None, :]
     slopes = np.where(lost, np.eye(known.shape[-1]), information)
-    if rows is None:
-        found = np.linalg.inv(slopes) / np.reshape(data.total, (-1, 1, 1))
-    else:
+    found = plain = np.linalg.inv(slopes) / np.reshape(data.total, (-1, 1, 1))
+    if rows is not None:
         found = _sandwich(slopes, np.where(known[..., None, :], 0, row_scores(rows, data)), data)
+        # The scores of a few events sum to 0 at the estimate, so their spread says too little.
+        if (has_few := data.has_few_events().any(0)).any():
+            lacking = np.maximum(plain - found, 0).reshape(found.shape) * np.eye(known.shape[-1])
+            found = found + lacking * has_few[..., None, None]
     return np.where(lost, np.nan, found)
 
 
