@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+WORKERS ?= auto
 NOTEBOOKS ?= $(wildcard notebooks/*.ipynb)
 BIN := $(VENV)/bin
 GPU = $(shell nvidia-smi --list-gpus 2>/dev/null | grep ^GPU)
-PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+PYTEST := $(BIN)/python -m pytest --numprocesses $(WORKERS) --maxprocesses 4 --dist loadgroup
 
 .PHONY: demo test test-slow test-contract lint notebooks docs images bench studies
 

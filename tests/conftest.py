@@ -5,7 +5,7 @@ import pathlib
 import jax
 import numpy as np
 import pytest
-from helpers import OPTIONS
+from helpers import OPTIONS, trace_quickly
 from hypothesis import settings
 
 # Compiling is most of a test, and is four times quicker unoptimised. Tests of accuracy turn the
@@ -17,12 +17,7 @@ os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
 os.environ["IGJAX_CACHE_DIR"] = str(pathlib.Path(__file__).parents[1] / ".pytest_cache/programs")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# No test reads where in Python an operation came from, and recording it slows every trace.
-jax.config.update("jax_include_full_tracebacks_in_locations", False)
-jax.config.update("jax_traceback_in_locations_limit", 0)
-jax.config.update("jax_traceback_filtering", "off")
-# Tracing makes millions of small objects, and the collector would keep walking them.
-gc.set_threshold(200_000, 20, 50)
+trace_quickly()
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -40,9 +40,11 @@ def derivatives_with_the_constructor_traced(case: Case) -> None:
     def total(params: Any) -> Array:
         return case.build(*params).log_prob(u).sum()
 
-    gradient = jax.jit(jax.grad(total))
-    close(gradient(params), differences(lambda x: total(x.tolist()), params), 1e-6, 1e-8)
-    close(jax.jit(jax.hessian(total))(params), differences(gradient, params), 1e-6, 1e-8)
+    # One program gives both orders, since compiling is most of this check.
+    both = jax.jit(jax.jacfwd(lambda params: (jax.grad(total)(params),) * 2, has_aux=True))
+    hessian, gradient = both(params)
+    close(gradient, differences(lambda x: total(x.tolist()), params), 1e-6, 1e-8)
+    close(hessian, differences(lambda x: both(x)[1], params), 1e-6, 1e-8)
 
 
 @check("log_prob", uses="typical")

@@ -11,7 +11,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings, strategies as st
+from hypothesis import HealthCheck, given, settings, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -20,6 +20,8 @@ from igjax import IG, Clayton, FitStatus, Frank, Gaussian, Gumbel, Joint, Studen
 from igjax._jax import tuning
 from igjax.margins import GEV
 from igjax.testing._assertions import compilations
+
+SLOW_IG = pytest.param(IG, marks=pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)
@@ -52,12 +54,14 @@ def assert_same(many, place, alone):
             assert (abs(many.params[name][place] - alone.params[name]) <= 1e-3 * error).all()
 
 
-@pytest.mark.parametrize(
-    "family",
-    [Gumbel, Clayton, Gaussian, StudentT, pytest.param(IG, marks=pytest.mark.slow)],
-    ids=lambda family: family.__name__,
-)
-@settings(max_examples=8)
+@pytest.fixture(params=[Gumbel, Clayton, Gaussian, StudentT, SLOW_IG], ids=lambda f: f.__name__)
+def kind(request):
+    if request.param is IG:  # It spends its time running, and the others compiling.
+        request.getfixturevalue("optimiser_on")
+    return request.param
+
+
+@settings(max_examples=8, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.lists(st.integers(20, 300), min_size=1, max_size=4),
     st.sampled_from([-0.6, 0.05, 0.5, 0.95]),
@@ -65,12 +69,12 @@ def assert_same(many, place, alone):
     st.sampled_from([None, 1, 0.3]),
     st.integers(0, 999),
 )
-def test_each_set_gets_the_fit_that_it_has_alone(family, lengths, rho, digits, unit, seed):
+def test_each_set_gets_the_fit_that_it_has_alone(kind, lengths, rho, digits, unit, seed):
     sets = [normal(rho, n, seed + k).round(digits) for k, n in enumerate(lengths)]
     weights = unit and [unit * ((np.arange(n) + 1) % 3) for n in lengths]
-    many = fit_many(family, sets, ranks=True, weights=weights)
+    many = fit_many(kind, sets, ranks=True, weights=weights)
     for k, x in enumerate(sets):
-        assert_same(many, k, fit(family, x, ranks=True, weights=weights and weights[k]))
+        assert_same(many, k, fit(kind, x, ranks=True, weights=weights and weights[k]))
 
 
 @settings(max_examples=8)
@@ -129,6 +133,7 @@ def test_intervals_cover_the_truth_and_noise_is_independence():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimiser_on")
 @pytest.mark.parametrize("rotate", [False, True])
 def test_a_list_chooses_as_compare_and_learn_vine_do(rotate):
     listed = [igjax.Independence, Gaussian(0.0), StudentT(0.0, 8.0), Frank, Clayton, Gumbel, IG]
@@ -294,14 +299,17 @@ def test_a_set_that_fit_refuses_or_that_has_no_weight_is_not_fitted():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimiser_on")
 @pytest.mark.parametrize("events", [1, 4])
 def test_intervals_cover_when_a_column_has_few_events(events):
     x = normal(0.5, (200, 120))
     x[..., 0] = x[..., 0] >= np.sort(x[..., 0])[:, -events, None]
     many = fit_many(Gaussian(0.0), x, ranks=True, ties="interval")
-    ends = np.array([own.confint()["corr"] for own in many if own.stderr["corr"] > 0])
-    assert len(ends) > 150
-    assert np.mean((ends[:, 0] < 0.5) & (ends[:, 1] > 0.5)) > 0.9
+    has_error = many.stderr["corr"] > 0
+    rho, error = many.params["corr"][has_error], many.stderr["corr"][has_error]
+    assert len(rho) > 150
+    # The intervals are those of `confint`, on Fisher's scale.
+    assert np.mean(abs(np.arctanh(rho) - np.arctanh(0.5)) < 1.96 * error / (1 - rho**2)) > 0.9
     assert "fewer than 10 rows differ" in many[0].message
 
 

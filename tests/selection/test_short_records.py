@@ -21,6 +21,7 @@ NARROW = Reflected(Permuted(IG(2067.0, 3106.0), (1, 0)), [1])
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimiser_on")
 def test_the_least_aic_is_not_chosen_if_it_rests_on_an_empty_corner(dtype):
     table = igjax.compare(CHANCE)
     assert_allclose(igjax.return_period(table.best, CHANCE.quantile(0.9).to_dict()), 139, 0.5)
@@ -36,6 +37,7 @@ def test_the_least_aic_is_not_chosen_if_it_rests_on_an_empty_corner(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimiser_on")
 def test_noise_gives_no_corner_that_is_a_hundred_times_off():
     for u in np.random.default_rng(0).random((20, 70, 2)):
         core = igjax.compare(u).best.model._core()[0]
@@ -43,6 +45,7 @@ def test_noise_gives_no_corner_that_is_a_hundred_times_off():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimiser_on")
 def test_true_ig_data_are_still_recognised():
     samples = np.asarray(IG(20.0, 2.5).sample(jax.random.key(0), (10, 100)))
     best = [igjax.compare(u).best for u in samples]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from families import nested_gumbel
+from helpers import trace_quickly
 from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
@@ -147,6 +148,7 @@ def by_shard_map():
 
 
 if __name__ == "__main__":
+    trace_quickly()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1] == "process" else 4)
     if sys.argv[1] == "process":

@@ -32,7 +32,7 @@ def covariance(
         # The scores of a few events sum to 0 at the estimate, so their spread says too little.
         if (has_few := data.has_few_events().any(0)).any():
             lacking = np.maximum(plain - found, 0).reshape(found.shape) * np.eye(known.shape[-1])
-            found = found + lacking * has_few[..., None, None]
+            found = found + lacking * np.expand_dims(has_few, (-1, -2))
     return np.where(lost, np.nan, found)
 
 
