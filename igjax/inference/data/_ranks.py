@@ -102,7 +102,9 @@ def sum_below(column: np.ndarray, amounts: np.ndarray, ties: Any = 0.5) -> np.nd
     below = np.roll(through, 1, 0)
     below[level[order[::rows]]] = 0
     ties = ties[firsts // rows, None] if np.ndim(ties) else ties
-    return ((1 - ties) * below + ties * through).take(level, 0).reshape(amounts.shape)
+    below *= 1 - ties
+    below += np.multiply(through, ties, out=through)
+    return below.take(level, 0).reshape(amounts.shape)
 
 
 def empirical_cdf(values: np.ndarray, at: np.ndarray | None = None) -> np.ndarray:

@@ -5,7 +5,6 @@ or both ends of two intervals. Its terms are its log density and then its scores
 """
 
 import functools
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -87,7 +86,7 @@ class PointTerms:
         """Evaluate rows that lie along one axis. `owners` has their problems, in rising order."""
         x, cells, places = _in_segments(x, owners, z, self.run.length)
         terms = self(x, self.prepared(cells))
-        return terms.reshape(len(terms), -1)[:, places]
+        return terms.reshape(len(terms), -1).take(places, 1)
 
 
 class IntervalTerms:
@@ -114,8 +113,8 @@ class IntervalTerms:
         is_first = firsts == np.arange(firsts.shape[1])
         owners, rows = np.nonzero(is_first)
         places = is_first.cumsum().reshape(firsts.shape) - 1
-        terms = self._of_rows(x, owners, cells[owners, :4, rows].T)
-        return terms[:, np.take_along_axis(places, firsts, 1)]
+        terms = self._of_rows(x, owners, np.ascontiguousarray(cells[owners, :4, rows].T))
+        return terms.take(np.take_along_axis(places, firsts, 1), 1)
 
     def _of_rows(self, x: np.ndarray, owners: np.ndarray, z: np.ndarray) -> np.ndarray:
         terms, wide = np.empty((1 + x.shape[1], len(owners))), is_wide(z).sum(0)
@@ -126,14 +125,19 @@ class IntervalTerms:
         if len(own := np.flatnonzero(~is_left)):
             middles = (z[::2, own] + z[1::2, own]) / 2
             terms[:, own] = self._points.of_rows(x, owners[own], middles)
-        for rule, pattern in itertools.product(_RULES, (1, 2, 3)):
-            is_short = widths.max(0) < rule.longest
-            if len(own := np.flatnonzero(is_left & is_short & (patterns == pattern))):
-                terms[:, own], is_accurate = self._by_rule(x, owners[own], z[:, own], rule, pattern)
+        for rule in _RULES:
+            is_tried = is_left & (widths.max(0) < rule.longest)
+            # With so few nodes, one call for all patterns is quicker than sparing some nodes.
+            kinds = np.where(is_tried, 3 if rule.nodes == 2 else patterns, 0)
+            for pattern in np.flatnonzero(np.bincount(kinds)[1:]) + 1:
+                own = np.flatnonzero(kinds == pattern)
+                terms[:, own], is_accurate = self._by_rule(
+                    x, owners[own], z.take(own, 1), rule, pattern
+                )
                 is_left[own] = ~is_accurate
         for count in (1, 2):
             if len(own := np.flatnonzero(is_left & (wide == count))):
-                terms[:, own] = self._by_cdfs(x, owners[own], z[:, own], count == 2)
+                terms[:, own] = self._by_cdfs(x, owners[own], z.take(own, 1), count == 2)
         mend_lost_terms(terms, z, lambda rows, cells: self._of_rows(x, owners[rows], cells))
         return terms
 
@@ -143,12 +147,12 @@ class IntervalTerms:
         """Average the density over short cells, and flag those in which that is accurate."""
         (fine, weights), (coarse, others) = (_grid(rule.nodes - k, pattern) for k in (0, 1))
         places = np.hstack([fine, coarse])
-        nodes = np.stack([within(z[2 * j : 2 * j + 2], places[j]).ravel() for j in (0, 1)])
-        terms = self._points.of_rows(x, owners.repeat(places.shape[1]), nodes)
-        terms = terms.reshape(len(terms), len(owners), -1)
-        found = averaged(terms[..., : len(weights)], weights)
-        change = abs(found[0] - averaged(terms[:1, :, len(weights) :], others)[0])
-        return found, (change < rule.most_change) & (np.ptp(terms[0], 1) < rule.most_range)
+        nodes = np.stack([within(z[2 * j : 2 * j + 2], places[j]).T for j in (0, 1)])
+        terms = self._points.of_rows(x, owners.repeat(places.shape[1]), nodes.reshape(2, -1))
+        terms = np.ascontiguousarray(terms.reshape(-1, *nodes.shape[1:]).swapaxes(1, 2))
+        found = averaged(terms[:, : len(weights)], weights)
+        change = abs(found[0] - averaged(terms[:1, len(weights) :], others)[0])
+        return found, (change < rule.most_change) & (np.ptp(terms[0], 0) < rule.most_range)
 
     def _by_cdfs(
         self, x: np.ndarray, owners: np.ndarray, z: np.ndarray, are_boxes: bool

@@ -22,7 +22,7 @@ from jax import Array
 from igjax._jax import loops
 from igjax._numerics import Tails, finite_logit, log_of_positive, steep_rule
 from igjax.copulas import Copula
-from igjax.copulas.vine.evaluation import distance, logits_of, tails_of
+from igjax.copulas.vine.evaluation import distance, tails_of
 
 # An interval that is this short in the logit stands at its middle, which is off by about 1e-7.
 _NARROW = 1e-3
@@ -87,21 +87,20 @@ def _given(pair: Copula, ends: list[Tails], middles: list[Tails]) -> list[Tails]
 
 
 def within(z: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Give the logits at some shares of the way through intervals, on a new last axis.
+    """Give the logits at some shares of the way through intervals, with a row for each share.
 
-    The first axis of z has the two ends of one interval.
+    z has a row for each end of the intervals.
     """
-    return logits_of(
-        Tails(*(p[0, ..., None] * (1 - places) + p[1, ..., None] * places for p in tails_of(z)))
-    )
+    lower, upper = (np.column_stack([1 - places, places]) @ side for side in tails_of(z))
+    return np.log(lower / upper)
 
 
 def averaged(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Average a density over the nodes on the last axis. `terms` stacks its log and its scores."""
-    top = np.nan_to_num(terms[0].max(-1), neginf=0)
-    parts = weights * np.exp(terms[0] - top[:, None])
-    scores = np.where(parts > 0, parts * terms[1:], 0).sum(-1) / parts.sum(-1)
-    return np.vstack([top + np.log(parts.sum(-1)), scores])
+    """Average a density over nodes. The axes are its log and its scores, the nodes and the rows."""
+    top = terms[0].max(0)
+    parts = np.exp(terms[0] - np.where(np.isinf(top), 0, top))
+    scores = weights @ np.where(parts > 0, parts * terms[1:], 0) / (weights @ parts)
+    return np.vstack([top + np.log(weights @ parts), scores])
 
 
 @np.errstate(all="ignore")
@@ -128,13 +127,13 @@ def mend_lost_terms(
     widths = distance(tails_of(z[::2]), tails_of(z[1::2]))
     own = 2 * np.where(is_wide(z), widths, 2).argmin(0) + np.arange(2)[:, None]
     cells, points = z[..., None].repeat(len(nodes), -1), within(z[own, every], nodes)
-    cells[own, every] = points
-    found = terms_of(rows.repeat(len(nodes)), cells.reshape(4, -1)).reshape(-1, *points.shape)
+    cells[own, every] = points.T
+    found = terms_of(rows.repeat(len(nodes)), cells.reshape(4, -1)).reshape(-1, *points.T.shape)
     if in_ends:  # A node moves with both ends of its interval.
-        ratios = (1 + np.cosh(points)) / (1 + np.cosh(z[own, every, None]))
+        ratios = (1 + np.cosh(points.T)) / (1 + np.cosh(z[own, every, None]))
         sides = np.stack([1 - nodes, nodes])[:, None]
         found[1 + own, every] = found[1 + own, every].sum(0) * sides * ratios
-    terms[:, rows] = averaged(found, weights)
+    terms[:, rows] = averaged(found.swapaxes(1, 2), weights)
 
 
 def _between(ends: Tails) -> Array:
