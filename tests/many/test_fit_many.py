@@ -313,6 +313,13 @@ def test_intervals_cover_when_a_column_has_few_events(events):
     assert "fewer than 10 rows differ" in many[0].message
 
 
+def test_a_batch_of_more_resamples_than_rows_refits_those_that_fail():
+    x = np.maximum(normal(0.9, 20), 1.0)
+    found = igjax.bootstrap(fit(Gumbel, x, ranks=True), replicates=100)
+    assert not found.converged[20:50].all()
+    assert found.converged.mean() > 0.5
+
+
 def test_a_tau_that_the_family_cannot_reach_is_a_boundary():
     many = fit_many(Gumbel, [normal(0.6, 50), normal(-0.6, 50)], ranks=True, method="itau")
     assert list(many.status) == [FitStatus.CONVERGED, FitStatus.BOUNDARY]

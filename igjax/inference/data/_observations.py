@@ -193,8 +193,10 @@ class Observations(NamedTuple):
         if self.on_ranks and not np.isnan(values).any():
             rules = np.broadcast_to(rules, (*weights.shape[:-1], values.shape[-1]))
             u = weighted_pseudo_obs(values, weights, rules)
-            tied = None if self.tied is None else np.broadcast_to(self.tied, u.shape)
-            return self._replace(values=u, weights=weights, ties=rules, tied=tied)
+            # A batch of resamples has these once for each.
+            kept = self.raw, self.tied
+            raw, tied = (x if x is None else np.broadcast_to(x, u.shape) for x in kept)
+            return self._replace(values=u, weights=weights, ties=rules, raw=raw, tied=tied)
         values, ranked = values.copy(), dict(self.ranked)
         for j, margin in self.ranked.items():
             seen = ~np.isnan(values[:, j])

@@ -22,6 +22,7 @@ from igjax.copulas.vine.terms import (
 )
 from igjax.inference.likelihood._segments import Segments, block_for
 
+# The step of a difference, in x or in a logit. A shorter one would magnify the rounding of cdfs.
 _STEP = 1e-4
 # An interval that is shorter than this in the logit is a point.
 _POINT = 2e-4
