@@ -130,7 +130,7 @@ class IntervalTerms:
             is_tried = is_left & (widths.max(0) < rule.longest)
             # With so few nodes, one call for all patterns is quicker than sparing some nodes.
             kinds = np.where(is_tried, 3 if rule.nodes == 2 else patterns, 0)
-            for pattern in np.flatnonzero(np.bincount(kinds)[1:]) + 1:
+            for pattern in (p for p in (1, 2, 3) if p in kinds):
                 own = np.flatnonzero(kinds == pattern)
                 terms[:, own], is_accurate = self._by_rule(
                     x, owners[own], z.take(own, 1), rule, pattern
