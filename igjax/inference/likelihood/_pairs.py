@@ -40,10 +40,12 @@ class InPairs(Objective):
         self.family, self.turn, self.space = family, turn, family.space
         self.z, self.shares = turn.inward(z, 1), np.broadcast_to(shares, z[:, 0].shape)
         self.margins, self.with_scores, self._has_ends = {}, True, z.shape[1] > 2
-        self._terms_at: PointTerms | IntervalTerms = PointTerms(family, z.shape[-1], is_large)
+        self._terms_at: PointTerms | IntervalTerms
         if self._has_ends:
             self._terms_at = IntervalTerms(family, z.shape[-1])
             self.resolution = WithIntervals.resolution
+        else:
+            self._terms_at = PointTerms(family, z.shape[-1], is_large)
         self._load()
 
     def _load(self) -> None:
