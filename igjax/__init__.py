@@ -2,6 +2,7 @@
 
 from igjax import compat, frailties, generators, margins, plot, special, testing
 from igjax._cache import clear_cache, precompile
+from igjax.bayes import PosteriorResult, posterior, sample_model
 from igjax.copulas import BivariateCopula, Copula, Independence, Permuted, Reflected
 from igjax.copulas.algebraic import FGM, Plackett
 from igjax.copulas.archimedean import Archimedean
@@ -89,6 +90,7 @@ __all__ = [
     "ParetoSimplex",
     "Permuted",
     "Plackett",
+    "PosteriorResult",
     "RadialLaw",
     "Reflected",
     "Simplex",
@@ -112,9 +114,11 @@ __all__ = [
     "load",
     "margins",
     "plot",
+    "posterior",
     "precompile",
     "pseudo_obs",
     "return_period",
+    "sample_model",
     "save",
     "shard_rows",
     "special",

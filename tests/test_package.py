@@ -31,6 +31,7 @@ LAYERS = [
     "inference",
     "selection",
     "many",
+    "bayes",
     "regression",
     "_cache",
     "saving",

@@ -29,6 +29,7 @@ from igjax._jax._logarithm import repays_own_log, vectorised_log
 from igjax._jax._settings import (
     current_settings,
     default_device,
+    for_a_chain,
     for_one_answer,
     in_float64,
     in_host_settings,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from igjax._jax import _tuning as tuning
-from igjax._jax._settings import for_one_answer
+from igjax._jax._settings import for_a_chain, for_one_answer, platform
 
 # For each pair of nodes t and 1 − t of Gauss's 8-point rule on [0, 1]: t (1 − t), and the weight.
 _RULE = (
@@ -27,7 +27,10 @@ _RULE = (
 def repays_own_log(x: Array) -> bool:
     """Whether `x` is large enough for `vectorised_log` to repay its compile time."""
     least = tuning.OWN_LOG_IN_PROGRAMS_FROM if for_one_answer.value else 0
-    return x.dtype == jnp.float64 and x.size >= max(tuning.OWN_LOG_FROM.here, least)
+    least = max(tuning.OWN_LOG_FROM.here, least)
+    if for_a_chain.value and platform() == "cpu":
+        least = tuning.CHAIN_BLOCK_ROWS.cpu
+    return x.dtype == jnp.float64 and x.size >= least
 
 
 def vectorised_log(x: Array, less_one: Array | None = None, per_step: bool = False) -> Array:

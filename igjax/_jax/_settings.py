@@ -31,6 +31,8 @@ _BY_THREAD = (
 for_one_answer = jax.make_user_context(False)
 """Whether the code being traced is igjax's own program, which may well run only a few times. A
 user's `jit` is taken to run many times, as in a sampler."""
+for_a_chain = jax.make_user_context(False)
+"""Whether it is igjax's own sampler, which runs often enough to repay any quicker code."""
 
 
 def current_settings() -> Callable[[], AbstractContextManager[None]]:

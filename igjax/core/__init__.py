@@ -24,11 +24,27 @@ from igjax.core._columns import (
     mislead,
     warn_user,
 )
-from igjax.core._correlation import checked_factor, from_factor, inverse_and_log_root, is_factor
+from igjax.core._correlation import (
+    checked_factor,
+    from_factor,
+    from_partials,
+    inverse_and_log_root,
+    is_factor,
+)
 from igjax.core._distribution import Model
 from igjax.core._edges import clamp, nan_unless, strictly_inside
 from igjax.core._generator import Generator
-from igjax.core._hints import COMONOTONE, Advice, DataHints, FitHints, simpler
+from igjax.core._hints import (
+    COMONOTONE,
+    Advice,
+    DataHints,
+    FitHints,
+    Prior,
+    Rescaling,
+    Rule,
+    simpler,
+    uniform_in_tau,
+)
 from igjax.core._interval import Interval
 from igjax.core._labels import Labels, captured_indexes, index_of
 from igjax.core._parameters import (

@@ -1,4 +1,4 @@
-"""What a model tells the optimiser, as one record."""
+"""What a model tells the optimiser and the sampler, as one record."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -6,6 +6,7 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpyro.distributions import Distribution
 
 from igjax.core._closed_form import ClosedForms
 from igjax.core._parameters import Values
@@ -29,6 +30,51 @@ class Advice(NamedTuple):
     lower_with: tuple[tuple[str, bool], ...] = ()
     """Other parameters of the family that must go to an end too, and whether that is the upper."""
     upper_with: tuple[tuple[str, bool], ...] = ()
+
+
+class Rescaling(NamedTuple):
+    """A parameter θ as a function of a positive v, in which its posterior is rounder.
+
+    Let g = v^`power` e^`shift`. Then θ = `low` + 1 / (1 / g + 1 / (`high` − `low`)), which is
+    `low` + g if there is no upper end.
+    """
+
+    low: Any
+    high: Any = math.inf
+    shift: Any = 0.0
+    power: Any = 1.0
+
+
+class Rule(NamedTuple):
+    """How to sample a parameter whose range or scale depends on others."""
+
+    rescale: Callable[..., Rescaling]
+    needs: tuple[str | float, ...]
+    """The arguments of `rescale`: numbers, or the names of parameters of the same family."""
+    name: str = ""
+    """What v is called, if the default prior is that of v, and a user may give another."""
+
+
+class Prior(NamedTuple):
+    """A parameter's default prior. Unless there is a `law`, it is logistic on the scale of `fit`.
+
+    Between two ends, that is the uniform law.
+    """
+
+    centre: Any = 0.0
+    spread: Any = 1.0
+    meaning: str = ""
+    law: Distribution | None = None
+    rule: Rule | None = None
+    unless: tuple[str, ...] = ()
+    """The rule applies only if these parameters are fixed."""
+    rivals: tuple[float, ...] = ()
+    """Values near which the posterior can have a maximum of its own."""
+
+
+def uniform_in_tau(median: float, spread: float = 1.0) -> Prior:
+    """Give the prior of a parameter that is `median` above its lower end halfway up tau's range."""
+    return Prior(math.log(median), spread, "tau is about uniform")
 
 
 class DataHints(NamedTuple):
@@ -114,3 +160,5 @@ class FitHints(NamedTuple):
     """Tells whether a row can take milliseconds, so that padding must be slight."""
     approximated: Callable[[np.ndarray], np.ndarray] = lambda rows: np.zeros(0, int)
     """Finds the rows whose likelihood is only a rough approximation."""
+    priors: Callable[[np.ndarray | None], Mapping[str, Prior]] = lambda data: {}
+    """Maps the data, if there are any, to default priors. Other parameters get `Prior()`."""

@@ -105,8 +105,14 @@ class FitResult:
                 each row of the data.
             seed: The same seed gives the same draws.
         """
-        joint = self.joint
-        rows = math.prod(joint.batch_shape)
+        joint, n = self.joint, self._rows_to_draw(n)
+        with in_host_settings():
+            shape = () if math.prod(joint.batch_shape) > 1 else (n,)
+            return self._as_data(joint.sample(jax.random.key(check_seed(seed)), shape))
+
+    def _rows_to_draw(self, n: int | None) -> int:
+        model = self.model.model if isinstance(self.model, Censored) else self.model
+        rows = math.prod(model.batch_shape)
         n = (rows if rows > 1 else round(self.nobs)) if n is None else n
         if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 0:
             raise ValueError(f"simulate takes a whole number of rows first; received {n!r}.")
@@ -115,10 +121,12 @@ class FitResult:
                 f"This model has covariates for {rows} rows, and so cannot draw {n}. Leave out n, "
                 "or build the model for other rows and call its sample."
             )
-        with in_host_settings():
-            draws = joint.sample(jax.random.key(check_seed(seed)), () if rows > 1 else (n,))
-        discrete = [margin._discrete for margin in joint._margins]
-        return self._form.build(np.array(draws).reshape(n, joint.dim), self.columns, discrete)
+        return n
+
+    def _as_data(self, draws: Any) -> Any:
+        """Give draws the form and the labels of the data."""
+        discrete = [margin._discrete for margin in self.joint._margins]
+        return self._form.build(np.array(draws).reshape(-1, len(discrete)), self.columns, discrete)
 
     @property
     def params(self) -> PyTree:
@@ -201,12 +209,7 @@ class FitResult:
         rows = [["", "estimate", "std. error", "2.5%", "97.5%"]]
         for name, *numbers in zip(self.names, *self._numbers(0.95), strict=True):
             rows.append([name, *map(number, numbers)])
-        for slot, value in zip(self._space.slots, self._space.values, strict=True):
-            if not slot.free:
-                shown = f"shape {slot.shape}" if slot.shape else f"{value:.5g}"
-                rows.append([slot.name, shown, "fixed", "", ""])
-
-        rows, labelled = abridged(rows, ": see to_pandas()"), self._labeller()
+        rows, labelled = abridged(rows + self._fixed_rows(), ": see to_pandas()"), self._labeller()
         rows = [[labelled(name), *cells] for name, *cells in rows]
         method = "pseudo-likelihood on ranks" if self.ranks else "likelihood"
         method += ", with ties as intervals" * (self.ties == "interval")
@@ -219,6 +222,13 @@ class FitResult:
         above = [self.model._described(self.columns), f"{title}, n = {self.nobs:.10g}"]
         summary = f"log-likelihood {self.loglik:.3f}   AIC {self.aic:.3f}   BIC {self.bic:.3f}"
         return above, rows, [summary, *textwrap.wrap(self.message, 80)]
+
+    def _fixed_rows(self) -> list[list[str]]:
+        return [
+            [slot.name, f"shape {slot.shape}" if slot.shape else f"{value:.5g}", "fixed", "", ""]
+            for slot, value in zip(self._space.slots, self._space.values, strict=True)
+            if not slot.free
+        ]
 
     def _numbers(self, level: float) -> tuple[np.ndarray, ...]:
         return self._natural(self._x), np.sqrt(np.diag(self.cov)), *self._interval(level)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, Normal, constraints
 
 from igjax._jax import (
     Numeric,
@@ -36,6 +36,8 @@ from igjax.copulas import Kind, at_atoms, with_all_digits
 from igjax.copulas.mixture import with_steps
 from igjax.core import (
     Constructed,
+    Prior,
+    Slot,
     Values,
     as_numbers,
     check_broadcast,
@@ -178,6 +180,23 @@ class Margin(Constructed):
     def _held(self) -> dict[str, str]:
         """See `FitHints.held`."""
         return dict.fromkeys(self._end_parameters, "")
+
+    def _priors(self, guess: Values, extremes: tuple[float, float] | None) -> dict[str, Prior]:
+        """Give default priors around a `guess`, or else around this margin's own parameters.
+
+        The support must reach below the first of the `extremes`, and above the second.
+        """
+        parameters = self._parameters()
+        typical = {name: guess.get(name, value) for name, (value, _) in parameters.items()}
+        found = {}
+        for name, (_, constraint) in parameters.items():
+            slot = Slot.of(name, typical[name], True, constraint)
+            unit = typical.get(name.removesuffix("loc") + "scale", 1.0)
+            centre = slot.unconstrained(np.asarray(typical[name], float))
+            found[name] = Prior(centre, 1.0 if slot.bounded else np.mean(np.abs(unit)))
+            if name.rpartition(".")[2] == "xi":
+                found[name] = Prior(law=Normal(0.0, 0.5, validate_args=False))
+        return found
 
     # A family defines the next methods. Their argument is inside the support, and has the same rank
     # as the parameters.

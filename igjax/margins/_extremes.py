@@ -27,7 +27,7 @@ from igjax._numerics import (
     log_failure,
     polynomial,
 )
-from igjax.core import Parameter, Values, checked, register
+from igjax.core import Parameter, Prior, Rescaling, Rule, Values, checked, register
 from igjax.foreign import Ends
 from igjax.margins._base import Margin
 from igjax.margins._continuous import POSITIVE, REAL, FromThreshold, hazard_at
@@ -43,8 +43,35 @@ def _reach(scale: Numeric, rate: Numeric) -> Any:
     return xp.where(rate > 0, scale / xp.where(rate > 0, rate, 1), np.inf)
 
 
+def _shape_that_holds(least: Array, greatest: Array, loc: Array, scale: Array) -> Rescaling:
+    """Bound ξ so that the support holds the data. Then v is about 1 + ξ (greatest − loc) / scale.
+
+    Data that hardly pass `loc` set no bound on that side, and a far one stands in for it.
+    """
+    low = -1 / jnp.maximum((greatest - loc) / scale, 0.05)
+    return Rescaling(low, 1 / jnp.maximum((loc - least) / scale, 1e-6), jnp.log(-low))
+
+
+def _scale_that_holds(least: Array, greatest: Array, loc: Array, xi: Array) -> Rescaling:
+    """Bound the scale instead, where ξ is fixed."""
+    return Rescaling(jnp.maximum(jnp.maximum(xi * (loc - least), xi * (loc - greatest)), 0))
+
+
+class _WithShape(Margin):
+    """A margin in which ξ moves an end of the support. A sampler that met that end would diverge."""
+
+    def _priors(self, guess: Values, extremes: tuple[float, float] | None) -> dict[str, Prior]:
+        found = super()._priors(guess, extremes)
+        if extremes is not None:
+            shape = Rule(_shape_that_holds, (*extremes, "loc", "scale"))
+            scale = Rule(_scale_that_holds, (*extremes, "loc", "xi"))
+            found["xi"] = found["xi"]._replace(rule=shape)
+            found["scale"] = found["scale"]._replace(rule=scale, unless=("xi",))
+        return found
+
+
 @register("margins.GEV")
-class GEV(Margin):
+class GEV(_WithShape):
     """The law of a block's maximum: P(X ≤ x) = exp(−(1 + ξ (x − loc) / scale)^(−1/ξ)).
 
     Args:
@@ -124,7 +151,7 @@ class GEV(Margin):
 
 
 @register("margins.GeneralizedPareto")
-class GeneralizedPareto(FromThreshold):
+class GeneralizedPareto(_WithShape, FromThreshold):
     """The law of excesses over a threshold: P(X > x) = (1 + ξ (x − loc) / scale)^(−1/ξ).
 
     Args:

@@ -201,6 +201,7 @@ class Censored(Wrapping):
             singular_at_independence=False,
             costly_rows=lambda: self._route.is_costly(self._joint().copula),
             approximated=approximated,
+            priors=lambda data: self._joint()._priors(data, **self._masks()),
         )
 
 

@@ -6,13 +6,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from igjax.core import DataHints, Values
+from igjax.core import DataHints, Prior, Values
 from igjax.margins import Margin
 
 T = TypeVar("T")
 
 # An end of a support this close to a value, as a share of the range of the data, has run into it.
 _TOUCHING = 1e-6
+# This stands for infinity where a derivative must stay finite.
+_FAR = 1e30
 
 
 def with_margin_names(parts: Iterable[Mapping[str, T]]) -> dict[str, T]:
@@ -56,6 +58,22 @@ def joint_data_hints(
 
     unbounded = functools.partial(_unbounded, margins)
     return DataHints(guess, check, rivals, has_rivals, units, unbounded)
+
+
+def margin_priors(
+    margins: Sequence[Margin], data: np.ndarray | None, masks: Mapping[str, np.ndarray]
+) -> dict[str, Prior]:
+    """Give default priors that follow the scale of the data, or without any the margins' own."""
+    if data is None:
+        return with_margin_names(margin._priors({}, None) for margin in margins)
+    # A value that is censored on the right may lie below the support, and likewise on the left.
+    lows, highs = (np.where(masks.get(side, False), np.nan, data) for side in ("right", "left"))
+    extremes = np.column_stack([np.fmin.reduce(lows), np.fmax.reduce(highs)])
+    extremes = np.where(np.isnan(extremes), [_FAR, -_FAR], extremes).tolist()
+    return with_margin_names(
+        margin._priors(_guess_margin(margin, column), (least, greatest))
+        for margin, column, (least, greatest) in zip(margins, data.T, extremes, strict=True)
+    )
 
 
 def _unbounded(margins: Sequence[Margin], data: np.ndarray, labels: list[str]) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
@@ -18,6 +19,7 @@ from igjax.core import (
     FitHints,
     Interval,
     Parameter,
+    Prior,
     Values,
     check_broadcast,
     check_given,
@@ -32,7 +34,7 @@ from igjax.core import (
 from igjax.margins import Margin, as_margin, each_column, offsets, row_support, with_margins_steps
 from igjax.models import _in_steps as in_steps
 from igjax.models._conditional import JointConditional
-from igjax.models._guesses import joint_data_hints, with_margin_names
+from igjax.models._guesses import joint_data_hints, margin_priors, with_margin_names
 from igjax.models._likelihood import approximated_rows, checked_log_likelihood
 from igjax.models._reader import RowReader
 
@@ -202,12 +204,17 @@ class Joint(RowReader):
         joint, x, _ = self._prepare(rows)
         return joint.copula._log_edge_distance(joint._read(x).through)
 
+    def _priors(self, data: np.ndarray | None, **masks: np.ndarray) -> dict[str, Prior]:
+        own = margin_priors(self._margins, data, masks)
+        return {**self.copula._fit_hints().priors(None), **own}
+
     def _fit_hints(self) -> FitHints:
         hints = self.copula._fit_hints()
         return hints._replace(
             held=lambda: hints.held() | with_margin_names(m._held() for m in self._margins),
             data=joint_data_hints(hints.data, self._margins, bool(self.batch_shape)),
             singular_at_independence=False,
+            priors=self._priors,
             costly_rows=lambda: self._route().is_costly(self.copula),
             approximated=lambda rows: approximated_rows(self, rows, self._kinds(), self._route()),
         )

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from igjax.copulas import BivariateCopula
-from igjax.core import COMONOTONE, Advice, FitHints, register
+from igjax.core import COMONOTONE, Advice, FitHints, register, uniform_in_tau
 
 
 @register(among="all")
@@ -72,7 +72,10 @@ class Plackett(BivariateCopula):
 
     def _fit_hints(self) -> FitHints:
         advice = Advice(COMONOTONE.replace("comonotone", "countermonotone"), COMONOTONE)
-        return FitHints(super()._fit_hints().starts, advice={"theta": advice})
+        priors = {"theta": uniform_in_tau(1.0, 2.2)}
+        return FitHints(
+            super()._fit_hints().starts, advice={"theta": advice}, priors=lambda _: priors
+        )
 
 
 def _gap(u: Array, v: Array) -> Array:

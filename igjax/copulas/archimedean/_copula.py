@@ -275,6 +275,7 @@ class Archimedean(TwoTailedCopula):
         hints = FitHints(
             starts=[[{"theta": theta} for theta in thetas]] if thetas else (),
             held=generator._held,
+            priors=lambda _: generator._priors(self._parameters()),
             fault=(lambda: monotone_fault(generator, self.dim)) if generator._is_derived() else str,
         )
         if type(generator)._edge_power is ArchimedeanGenerator._edge_power:

@@ -5,6 +5,7 @@ inverse and the conditional quantiles from root finding. A family overrides thes
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from numpyro.distributions import constraints
+from numpyro.distributions import Cauchy, constraints
 from scipy.special import gammaln
 
 from igjax._jax import common_shape, elementwise, is_traced, leading, loops, promote, tuning
@@ -33,7 +34,16 @@ from igjax._numerics import (
     solve,
 )
 from igjax._programs import RowProgram
-from igjax.core import Generator, Parameter, all_in_range, as_numbers, checked
+from igjax.core import (
+    Generator,
+    Parameter,
+    Prior,
+    all_in_range,
+    as_numbers,
+    bounds,
+    checked,
+    uniform_in_tau,
+)
 
 
 class Order(eqx.Module):
@@ -274,6 +284,18 @@ class ArchimedeanGenerator(Generator):
     def _log_frailty(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Draw the log of a variable whose Laplace transform is ψ."""
         raise NotImplementedError
+
+    _tau_offset: ClassVar[float | None] = None
+    """The c for which 1 − tau is about proportional to 1 / (θ + c), if there is one."""
+
+    def _priors(self, parameters: dict[str, Parameter]) -> dict[str, Prior]:
+        """Give the default priors, for parameters with these ranges."""
+        if self._tau_offset is None:
+            return {}
+        if math.isfinite(lower := bounds(parameters["theta"].constraint)[0]):
+            return {"theta": uniform_in_tau(lower + self._tau_offset)}
+        law = Cauchy(0.0, self._tau_offset, validate_args=False)
+        return {"theta": uniform_in_tau(1.0)._replace(law=law)}
 
     _starts: ClassVar[tuple[float, ...]] = ()
     """Values of `theta` from which a fit chooses its start."""

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import constraints
+from numpyro.distributions import LogNormal, constraints
 from scipy.special import gammainc, gammaincc
 
 from igjax._numerics import Derivatives, Scaled, gauss_legendre, log, log_probability
@@ -29,7 +29,18 @@ from igjax.copulas import Copula, OneParameter, TwoTailedCopula
 from igjax.copulas.dj._copula import DJ, NO_DEPENDENCE, InterpolatedDJ
 from igjax.copulas.dj._generator import DJGenerator
 from igjax.copulas.dj._terms import Landmarks, Terms
-from igjax.core import COMONOTONE, Advice, FitHints, check_dim, checked, register
+from igjax.core import (
+    COMONOTONE,
+    Advice,
+    FitHints,
+    Prior,
+    Rescaling,
+    Rule,
+    check_dim,
+    checked,
+    register,
+    uniform_in_tau,
+)
 from igjax.special import (
     gamma_factors,
     gamma_factors_of,
@@ -39,6 +50,15 @@ from igjax.special import (
 )
 
 _RIDGE = "an IG pair has a narrow ridge, along which the likelihood rises without bound"
+
+
+def _by_strength(alpha: Array) -> Rescaling:
+    """Write θ = α s^(1 + 1/α), since the posterior of log θ and log α is a narrow ridge.
+
+    For α from 0.3 to 20 and θ / α from 0.3 to 100, the Fisher information gives log s and log α a
+    correlation within ±0.45, where that of log θ and log α reaches 0.99.
+    """
+    return Rescaling(0.0, shift=jnp.log(alpha), power=1 + 1 / alpha)
 
 
 class _Gamma(TwoTailedCopula):
@@ -101,7 +121,16 @@ class IG(_Gamma, InterpolatedDJ):
         # have a maximum on each side. A short record can have another at a large α.
         shapes = {2.0: (0.4, 2.5, 40), 8.0: (0.4, 2.5, 40), 0.3: (0.4, 5, 60)}
         starts = [[{"theta": a * s, "alpha": a} for s in own] for a, own in shapes.items()]
-        return super()._fit_hints()._replace(starts=starts, fault=self._spike, ridge=self._ridge)
+
+        def priors(_: object) -> dict[str, Prior]:
+            law = LogNormal(1.0, 1.5, validate_args=False)
+            return {
+                "theta": Prior(law=law, rule=Rule(_by_strength, ("alpha",), "strength")),
+                "alpha": Prior(law=law, rivals=tuple(shapes)),
+            }
+
+        hints = super()._fit_hints()
+        return hints._replace(starts=starts, fault=self._spike, ridge=self._ridge, priors=priors)
 
     # As α grows, the edge of the empty corner becomes a ridge about √α high and 1 / √α wide. Unless
     # θ is several times α it holds few rows, and in the limit one row is enough.
@@ -151,6 +180,7 @@ class IGL(_Gamma, OneParameter, DJ):
             advice={"alpha": Advice(NO_DEPENDENCE, COMONOTONE)},
             singular_at_independence=True,
             fault=self._runaway,
+            priors=lambda _: {"alpha": uniform_in_tau(2.3, 1.5)},
         )
 
     def _runaway(self) -> str:

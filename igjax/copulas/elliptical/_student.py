@@ -27,7 +27,7 @@ from igjax.copulas import symmetric_matrix
 from igjax.copulas.elliptical import _laws as laws
 from igjax.copulas.elliptical._copula import Elliptical
 from igjax.copulas.elliptical._student_likelihood import StudentLikelihood, StudentPair
-from igjax.core import Advice, Corner, FitHints, check_broadcast, checked, in_range, register
+from igjax.core import Advice, Corner, FitHints, Prior, check_broadcast, checked, in_range, register
 from igjax.special import student_odds
 
 
@@ -111,7 +111,8 @@ class StudentT(Elliptical):
         hints, starts = super()._fit_hints(), [{"df": df} for df in (3.0, 8.0, 30.0)]
         limit = Advice(upper="In that limit the model is Gaussian: fit Gaussian instead.")
         advice = {**hints.advice, "df": limit}
-        return hints._replace(starts=[starts], advice=advice)
+        priors = {"df": Prior(math.log(8), 0.75)}
+        return hints._replace(starts=[starts], advice=advice, priors=lambda _: priors)
 
     @classmethod
     def _example(cls, dim: int) -> Self:

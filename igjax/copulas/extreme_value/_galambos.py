@@ -18,7 +18,7 @@ from igjax._numerics import (
 )
 from igjax.copulas.extreme_value._formulas import Slope, Terms
 from igjax.copulas.extreme_value._symmetric import Symmetric
-from igjax.core import register
+from igjax.core import register, uniform_in_tau
 
 
 @register(among="extreme")
@@ -28,6 +28,8 @@ class Galambos(Symmetric):
     Args:
         theta: 0 or more. 0 is independence.
     """
+
+    _prior = uniform_in_tau(1.4, 0.7)
 
     def _dependent_terms(self, theta: Array, r: Array) -> Terms:
         def slope(z: Array) -> Slope:

@@ -15,7 +15,7 @@ from igjax._numerics import (
 )
 from igjax.copulas.extreme_value._formulas import Slope, Terms
 from igjax.copulas.extreme_value._symmetric import Symmetric
-from igjax.core import register
+from igjax.core import register, uniform_in_tau
 from igjax.special import LOG_ROOT_TWO_PI, log_normal_cdf, normal_tails
 
 
@@ -26,6 +26,8 @@ class HuslerReiss(Symmetric):
     Args:
         theta: 0 or more. 0 is independence.
     """
+
+    _prior = uniform_in_tau(2.0, 0.6)
 
     def _dependent_terms(self, theta: Array, r: Array) -> Terms:
         def slope(z: Array) -> Slope:

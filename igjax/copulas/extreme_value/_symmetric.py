@@ -10,13 +10,14 @@ from numpyro.distributions import constraints
 from igjax.copulas import OneParameter
 from igjax.copulas.extreme_value._copula import NamedExtremeValue
 from igjax.copulas.extreme_value._formulas import Slope, Terms
-from igjax.core import COMONOTONE, Advice, BelowUpper, FitHints, check_dim, simpler
+from igjax.core import COMONOTONE, Advice, BelowUpper, FitHints, Prior, check_dim, simpler
 
 
 class Symmetric(NamedExtremeValue, OneParameter):
     pytree_data_fields = ("theta",)
     arg_constraints: ClassVar = {"theta": constraints.nonnegative}
     exchangeable = True
+    _prior: ClassVar[Prior]
     theta: Any
 
     def __init__(self, theta: ArrayLike) -> None:
@@ -49,4 +50,8 @@ class Symmetric(NamedExtremeValue, OneParameter):
     def _fit_hints(self) -> FitHints:
         lower = f"{simpler('Independence')} For negative dependence, use Reflected(..., axes=[1])."
         starts = [{"theta": theta} for theta in (0.3, 0.7, 1.5, 4.0, 15.0)]
-        return FitHints([starts], advice={"theta": Advice(lower, COMONOTONE)})
+        return FitHints(
+            [starts],
+            advice={"theta": Advice(lower, COMONOTONE)},
+            priors=lambda _: {"theta": self._prior},
+        )

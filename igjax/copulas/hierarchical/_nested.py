@@ -30,7 +30,17 @@ from igjax.copulas.hierarchical._links import GammaLink, Link, PowerLink, RootLi
 from igjax.copulas.hierarchical._plan import Junction
 from igjax.copulas.hierarchical._shape import list_columns
 from igjax.copulas.hierarchical._tree import Tree, caption
-from igjax.core import Advice, FitHints, Floors, Parameter, all_in_range, bounds, checked, register
+from igjax.core import (
+    Advice,
+    FitHints,
+    Floors,
+    Parameter,
+    Prior,
+    all_in_range,
+    bounds,
+    checked,
+    register,
+)
 
 
 @register()
@@ -186,6 +196,13 @@ class Nested(Tree):
             )
             valid &= (thetas[1::2] <= thetas[2::2]).all(0)
         return valid
+
+    def _priors(self) -> dict[str, Prior]:
+        return {
+            f"{node.label}.{name}": prior
+            for i, (node, law) in enumerate(zip(self._nodes, self._laws, strict=True))
+            for name, prior in law._priors(self._law_parameters(i)).items()
+        }
 
     def _fit_hints(self) -> FitHints:
         floors = self._floors()

@@ -45,6 +45,7 @@ from igjax.core import (
     Floors,
     Generator,
     Parameter,
+    Prior,
     Space,
     as_numbers,
     brief,
@@ -241,7 +242,10 @@ class Tree(TwoTailedCopula):
         return {}
 
     def _fit_hints(self) -> FitHints:
-        return FitHints(floors=self._floors(), held=self._held)
+        return FitHints(floors=self._floors(), held=self._held, priors=lambda _: self._priors())
+
+    def _priors(self) -> dict[str, Prior]:
+        return {}
 
     def _marginal(self, columns: Columns) -> Copula:
         other = copy.copy(self)

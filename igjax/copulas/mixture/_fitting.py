@@ -83,6 +83,7 @@ def mixture_hints(components: Sequence[Copula], has_covariates: bool) -> FitHint
         data=DataHints(guess, lambda *_: None, rivals),
         advice=advice,
         nests=True,
+        priors=lambda _: with_prefixes(own.priors(None) for own in hints),
         fault=lambda: next(filter(None, (own.fault() for own in hints)), ""),
         costly_rows=lambda: any(own.costly_rows() for own in hints),
     )

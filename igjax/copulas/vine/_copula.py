@@ -266,6 +266,7 @@ class Vine(VineMethods):
         return FitHints(
             held=lambda: self._by_edge(lambda pair: pair._fit_hints().held()),
             advice=self._by_edge(lambda pair: pair._fit_hints().advice),
+            priors=lambda _: self._by_edge(lambda pair: pair._fit_hints().priors(None)),
             fault=lambda: first_of("fault"),
             ridge=lambda: first_of("ridge"),
             remedy='A vine is more stable with method="sequential", or without Tawn pairs.',

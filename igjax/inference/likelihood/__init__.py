@@ -10,10 +10,17 @@ from igjax.inference.likelihood._covariance import (
     stage_covariance,
     with_atoms,
 )
-from igjax.inference.likelihood._likelihood import Likelihood
+from igjax.inference.likelihood._likelihood import Likelihood, with_gradient
+from igjax.inference.likelihood._looped import Looped
 from igjax.inference.likelihood._objective import FIRST, Evaluation, Objective
 from igjax.inference.likelihood._pairs import InPairs
-from igjax.inference.likelihood._problem import Fixed, ModelLike, Problem, define_problem
+from igjax.inference.likelihood._problem import (
+    Fixed,
+    ModelLike,
+    Problem,
+    by_position,
+    define_problem,
+)
 from igjax.inference.likelihood._segments import Segments, block_for
 from igjax.inference.likelihood._specification import (
     Estimate,

@@ -56,7 +56,7 @@ class Likelihood:
     def __call__(self, x: Array) -> Array:
         # Differentiating the loop over blocks would store every row's intermediate results.
         value, gradient, *_ = self.differentiate(jax.lax.stop_gradient(x))
-        return _with_slope(value, gradient, x)
+        return with_gradient(value, gradient, x)
 
     def moving(self, x: Any) -> tuple[int, ...]:
         """List the model's leaves that depend on x. The others cost no derivative."""
@@ -151,10 +151,11 @@ def _add_up(
 
 
 @jax.custom_jvp
-def _with_slope(value: Array, gradient: Array, x: Array) -> Array:
+def with_gradient(value: Array, gradient: Array, x: Array) -> Array:
+    """Give a value that was found beside its gradient, as a function of x that has that gradient."""
     return value
 
 
-@_with_slope.defjvp
+@with_gradient.defjvp
 def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     return primals[0], jnp.sum(primals[1] * tangents[2])

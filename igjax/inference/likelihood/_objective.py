@@ -145,7 +145,7 @@ class InBlocks(Objective):
 
     def _bind(self) -> _Bound:
         x, own = np.zeros(len(self.space.coordinates)), self.likelihood
-        tree, blocks = _cut(own, (x, own.without_rows()), self.most_rows)
+        tree, blocks = cut(own, (x, own.without_rows()), self.most_rows)
         arguments = [block if platform() == "cpu" else jax.device_put(block) for block in blocks]
         # On the usual block a copula always gives the scores, so that one program serves with and
         # without ranks.
@@ -183,7 +183,7 @@ class ByCovariates(Objective):
 
     def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
         own, bare = self.likelihood, self.likelihood.without_rows()
-        tree, blocks = _cut(own, (own.barrier, _model_at(bare, x)))
+        tree, blocks = cut(own, (own.barrier, _model_at(bare, x)))
         options = {"moving": self._moving, "with_scores": self.with_scores}
         run = leaf_terms.compiled(tree, next(iter(blocks)), **options)
         values, gradients, *by_row = zip(*(run(*block) for block in blocks), strict=True)
@@ -209,13 +209,16 @@ def _pulled_back(
     return likelihood.linearised(x, moving)[1](by_leaf)
 
 
-def _cut(
-    likelihood: Likelihood, head: tuple[PyTree, ...], most_rows: int = sys.maxsize
+def cut(
+    likelihood: Likelihood, head: tuple[PyTree, ...], most_rows: int = sys.maxsize, size: int = 0
 ) -> tuple[Any, Blocks]:
-    """Cut `(*head, u, shares)` into blocks of rows, and give its structure too."""
+    """Cut `(*head, u, shares)` into blocks of rows, of this `size` or the best one.
+
+    The structure of that tuple comes first in the result.
+    """
     (rows, dim), shares = likelihood.u.shape, likelihood.shares
     most = min(2 * tuning.CHUNK_CELLS.here // dim, most_rows)
-    size = block_rows(rows, most, may_be_few=False, costly=likelihood.costly_rows)
+    size = size or block_rows(rows, most, may_be_few=False, costly=likelihood.costly_rows)
     leaves, tree = jax.tree.flatten((*head, likelihood.u, np.broadcast_to(shares, rows)))
     axes = row_axes(leaves, [*event_ranks(head), 1, 0], (rows,), 0)
     return tree, Blocks(leaves, axes, rows, size, weighted=True)

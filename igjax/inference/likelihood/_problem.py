@@ -157,7 +157,7 @@ def define_problem(
         model, own_start = model._example(dim), False
     if isinstance(model, Parametric):
         labels = _labels(model, frame)
-        known = functools.partial(_by_position, model, labels)
+        known = functools.partial(by_position, model, labels)
         names, held = list(map(known, names)), {known(n): value for n, value in held.items()}
         init = {known(n): value for n, value in init.items()} if isinstance(init, Mapping) else init
         bare = model._matched(frame)._with_labels(None)
@@ -179,7 +179,7 @@ def _labels(model: Parametric, frame: Labels) -> ColumnLabels:
     return tuple(frame.columns)
 
 
-def _by_position(model: Parametric, labels: ColumnLabels, name: str) -> str:
+def by_position(model: Parametric, labels: ColumnLabels, name: str) -> str:
     """Turn a name such as `margins.wave.scale` into `margins.0.scale`, and likewise a vine's."""
     edges = {own.partition(".")[0] for own in model._parameters() if re.match(r"\d+,", own)}
     places = {edge: edge_with_labels(edge, labels) for edge in edges} if labels else {}

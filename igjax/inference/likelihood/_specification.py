@@ -110,38 +110,42 @@ class Specification(NamedTuple):
         is_copula = isinstance(example, Copula) and given is not None
         return is_copula and type(example._core()[0]).log_prob is Copula.log_prob
 
+    def likelihood(self) -> Likelihood:
+        (space, build, example, *_), data = self.problem, self.data
+        u, shares = data.cells(), data.shares()
+        if data.sharding is not None:
+            u, shares = place(u, data.sharding), place(shares, data.sharding)
+        shards = count_shards(data.sharding, len(data.values))
+        is_slow = data.tied is None and example._fit_hints().costly_rows()
+        costly = is_slow or example.dim >= tuning.WIDE_FROM
+        return Likelihood(space, build, u, shares, None, data.jumping, shards, costly)
+
+    @property
+    def has_covariates(self) -> bool:
+        """Whether the model may have parameters for each row."""
+        by_row = any(p.batch_shape for p in self.problem.example._parameters().values())
+        return by_row or self.problem.given is None
+
     def objective(self, with_scores: bool = False) -> Objective:
         """Choose the quickest way to evaluate the likelihood."""
-        (space, build, example, given, *_), data = self.problem, self.data
+        (space, _, example, *_), data = self.problem, self.data
         # Every objective passes by the `log_prob` of a model inside this one.
         example._check_parts_inherit("log_prob")
         if self.is_of_pairs:
             core, turn = example._core()[0], Orientation.of(example)
             z, weights = data.pair_logits(), np.asarray(data.shares())
             return InPairs(PairFamily.of(core, space), turn, z, weights, self.is_large)
-        u, shares, hints = data.cells(), data.shares(), example._fit_hints()
-        if data.sharding is not None:
-            u, shares = place(u, data.sharding), place(shares, data.sharding)
-        shards = count_shards(data.sharding, len(data.values))
-        costly = (data.tied is None and hints.costly_rows()) or example.dim >= tuning.WIDE_FROM
-        likelihood = Likelihood(space, build, u, shares, None, data.jumping, shards, costly)
-
-        by_row = any(p.batch_shape for p in example._parameters().values())
+        likelihood, hints = self.likelihood(), example._fit_hints()
         kind: Callable[[Likelihood, bool], Objective]
         if data.weights.ndim > 1:
             kind = functools.partial(InSegments, is_large=self.is_large)
-        elif (
-            isinstance(example, Vine)
-            and given is not None
-            and not by_row
-            and on_host_terms(likelihood)
-        ):
+        elif isinstance(example, Vine) and not self.has_covariates and on_host_terms(likelihood):
             kind = InEdges
         elif data.tied is not None:
             kind = WithIntervals
         elif not (on_host_terms(likelihood) and is_laid_out_by_row(example)):
             kind = Objective
-        elif given is None or by_row:
+        elif self.has_covariates:
             kind = ByCovariates
         elif self._is_plain and hints.closed_forms.likelihood:
             kind = InClosedForm

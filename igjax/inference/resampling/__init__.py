@@ -1,5 +1,10 @@
 """Inference by refitting: the bootstrap, and the test of goodness of fit."""
 
-from igjax.inference.resampling._bootstrap import BootstrapResult, bootstrap
+from igjax.inference.resampling._bootstrap import (
+    BootstrapResult,
+    bootstrap,
+    check_total,
+    with_fresh_margins,
+)
 from igjax.inference.resampling._gof import GofResult, gof
 from igjax.inference.resampling._replicates import check_replicates, percentile_interval

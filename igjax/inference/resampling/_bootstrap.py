@@ -5,6 +5,7 @@ The 1 − α percentile interval runs from the α/2 to the 1 − α/2 quantile o
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -121,33 +122,16 @@ def bootstrap(
             f"statistic must be a function of the model; received {statistic!r}. To set the "
             "number of replicates, pass replicates=."
         )
-    problem, (values, weights, *_) = spec.problem, spec.data
-    if round(weights.sum()) < 2:
-        raise ValueError(
-            f"The weights sum to {weights.sum():g}, and a resample has that many rows. "
-            "Scale them to sum to the number of observations."
-        )
-
-    def draw(numbers: Any) -> Observations:
-        rngs = (np.random.default_rng([seed, i]) for i in np.ravel(numbers))
-        counts = [rng.multinomial(round(weights.sum()), weights / weights.sum()) for rng in rngs]
-        shaped = np.reshape(counts, (*np.shape(numbers), -1)).astype(float)
-        return spec.data.like(np.broadcast_to(values, (*shaped.shape, values.shape[1])), shaped)
-
+    problem = spec.problem
+    check_total(spec.data)
+    draw = functools.partial(resample, spec.data, seed)
     original = result.joint if joint else None
 
     def measure(x: np.ndarray, replicate: int | None = None) -> PyTree:
         if statistic is None:
             with np.errstate(over="ignore"):
                 return _each(on_host, problem.space.params(x))
-        model, has_margins = problem.model(x), joint or not spec.data.on_ranks
-        rows = (
-            draw(replicate) if replicate is not None and has_margins and spec.data.ranked else None
-        )
-        model = model if rows is None else _with_margins(model, values, rows)
-        if original is not None:
-            model = model.model if isinstance(model, Censored) else model
-            model = model if isinstance(model, Joint) else _around(model, original, rows)
+        model = with_fresh_margins(problem.model(x), original, spec.data, seed, replicate)
         return _each(on_host, statistic(model))
 
     with in_host_settings():
@@ -169,6 +153,39 @@ def bootstrap(
         replicates=stacked,
         converged=converged,
     )
+
+
+def check_total(data: Observations) -> None:
+    if round(data.total) < 2:
+        raise ValueError(
+            f"The weights sum to {data.total:g}, and a resample has that many rows. "
+            "Scale them to sum to the number of observations."
+        )
+
+
+def resample(data: Observations, seed: int, numbers: Any) -> Observations:
+    """Draw the rows of the replicates that have these numbers, as weights."""
+    values, weights, *_ = data
+    rngs = (np.random.default_rng([seed, i]) for i in np.ravel(numbers))
+    counts = [rng.multinomial(round(weights.sum()), weights / weights.sum()) for rng in rngs]
+    shaped = np.reshape(counts, (*np.shape(numbers), -1)).astype(float)
+    return data.like(np.broadcast_to(values, (*shaped.shape, values.shape[1])), shaped)
+
+
+def with_fresh_margins(
+    model: Any, original: Joint | None, data: Observations, seed: int, replicate: int | None
+) -> Any:
+    """Estimate the margins that came from the data again, from the rows of a replicate.
+
+    With the `original` fit's joint, the result is a `Joint` in the data's units.
+    """
+    has_margins = bool(data.ranked) and (original is not None or not data.on_ranks)
+    rows = resample(data, seed, replicate) if replicate is not None and has_margins else None
+    model = model if rows is None else _with_margins(model, data.values, rows)
+    if original is None:
+        return model
+    model = model.model if isinstance(model, Censored) else model
+    return model if isinstance(model, Joint) else _around(model, original, rows)
 
 
 def _with_margins(model: Whole, values: np.ndarray, rows: Observations) -> Whole:

@@ -158,6 +158,7 @@ class ClaytonGenerator(ClaytonForm):
     theta: Any
     ranges: ClassVar = {"theta": constraints.greater_than_eq(-1.0)}
     _frailty_range = constraints.nonnegative
+    _tau_offset = 2.0
     _starts = (0.1, 0.5, 2.0, 8.0, 40.0)
 
     @classmethod

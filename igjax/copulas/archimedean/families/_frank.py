@@ -129,6 +129,7 @@ class FrankGenerator(FrankForm):
     theta: Any
     ranges: ClassVar = {"theta": constraints.real}
     _frailty_range = constraints.nonnegative
+    _tau_offset = 5.74
     _starts = (-30.0, -4.0, 0.5, 4.0, 15.0, 60.0)
 
     @classmethod

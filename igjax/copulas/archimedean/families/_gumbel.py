@@ -124,6 +124,7 @@ class GumbelGenerator(GumbelForm):
     theta: Any
     ranges: ClassVar = {"theta": constraints.greater_than_eq(1.0)}
     _frailty_range = ranges["theta"]
+    _tau_offset = 0.0
     _starts = (1.05, 1.3, 2.0, 5.0, 20.0)
 
 

@@ -47,6 +47,7 @@ class JoeGenerator(UpperTailed):
     ranges: ClassVar = {"theta": constraints.greater_than_eq(1.0)}
     _frailty_range = ranges["theta"]
     _frailty_counts = True
+    _tau_offset = 0.86
     _starts = (1.05, 1.4, 2.5, 8.0, 40.0)
 
     # With r = 1 − e⁻ˣ, |ψ⁽ᵏ⁾| = e⁻ˣ r^(1/θ − 1) Q(e⁻ˣ / r) / θ, where Q has degree k − 1.
