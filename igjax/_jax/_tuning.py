@@ -53,7 +53,7 @@ LARGE_BATCH_ROWS = 50_000
 """The rows of all data sets together from which a batch is large."""
 EDGE_ROWS = (400, 4000)
 """The rows of one edge that are differentiated in a call, and of a whole vine in a sweep."""
-CHAIN_BLOCK_ROWS = ByPlatform(128, 4096)
+CHAIN_BLOCK_ROWS = ByPlatform(250, 4000)
 """The rows in a block of a sampler's likelihood. Costly rows have the usual costly block."""
 CHAIN_BLOCKS = 128
 """The blocks that a sampler's program has room for. For more rows, blocks grow eightfold."""

@@ -91,13 +91,16 @@ class Density:
 
     def coordinates(self, x: np.ndarray) -> np.ndarray:
         """Find the z of some points of a fit, which may lie on an end of the range."""
-        space = self.objective.space
-        is_bounded = np.array([slot.bounded for _, slot in space.coordinates])
+        is_bounded = np.array([slot.bounded for _, slot in self.objective.space.coordinates])
         x = np.where(is_bounded & np.isinf(x), 5 * np.sign(x), x)
-        parameters = space.free_values(x)
-        for i, (_, slot) in enumerate(space.coordinates):
-            parameters[:, i] = slot.natural(x[:, i]) if slot.correlation else parameters[:, i]
-        return self.charted(parameters).inverse
+        return self.charted(self.parameters(x)).inverse
+
+    @np.errstate(all="ignore")
+    def parameters(self, x: np.ndarray) -> np.ndarray:
+        """Map x to the parameters of the chart, which has partial correlations."""
+        space = self.objective.space
+        is_partial = [slot.correlation for _, slot in space.coordinates]
+        return np.where(is_partial, np.tanh(x / 2), space.free_values(x))
 
     def slopes_of_x(self, z: np.ndarray) -> np.ndarray:
         """Give the Jacobian of x in z, at one point."""

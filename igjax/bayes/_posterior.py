@@ -10,11 +10,12 @@ from numpyro.distributions import Distribution
 
 from igjax._jax import PyTree, in_host_settings
 from igjax._programs import is_laid_out_by_row, side_by_side
-from igjax.bayes._chains import Run, Sampler, blank_chain, memberships
+from igjax.bayes._chains import AIMS, Run, Sampler
 from igjax.bayes._chart import Chart
 from igjax.bayes._coefficients import coefficient_priors, coefficient_spreads
 from igjax.bayes._density import MOST_MODES, Density, Mode, find_modes
 from igjax.bayes._diagnostics import MOST_DIVERGENT, faults, mixing
+from igjax.bayes._jumps import memberships
 from igjax.bayes._nuts import Compiled, Replayed
 from igjax.bayes._priors import Choice, choose_priors
 from igjax.bayes._result import PosteriorResult
@@ -27,13 +28,11 @@ from igjax.inference.likelihood import (
     Estimate,
     Fixed,
     Looped,
+    Objective,
     Specification,
     unknown_covariance,
 )
 from igjax.inference.methods import Maximiser
-
-# The acceptance rates to aim for: at first, and again if steps have diverged.
-_AIMS = 0.85, 0.98
 
 
 def posterior(
@@ -70,7 +69,7 @@ def posterior(
         chains: How many. They share the cores, and all devices.
         seed: The same seed gives the same draws.
         target_accept: The acceptance rate to which the step size is tuned. By default it is 0.85,
-            and if steps diverge the draws are made again at 0.98.
+            or 0.95 if the warm-up diverges. If the draws still do, they are made again at 0.99.
         progress: Show a progress line on a terminal.
 
     Returns:
@@ -89,19 +88,17 @@ def posterior(
         with progress_bar("posterior", progress, chains * (warmup + draws)) as bar:
             target.prepare()
             sampler = Sampler(target.nuts, target.density, target.modes, chains, seed)
-            aim, notices = target_accept or _AIMS[0], []
-            sampler.warm_up(warmup, aim, bar)
-            run = sampler.run(draws, bar)
+            sampler.warm_up(warmup, bar, target_accept)
+            run, notices = sampler.run(draws, bar), []
             if target_accept is None and warmup and run.steps.diverged.mean() > MOST_DIVERGENT:
                 notices.append(
                     f"At first {run.steps.diverged.sum():,.0f} steps diverged, so the draws were "
-                    f"made again with target_accept={(aim := _AIMS[1])}."
+                    f"made again with target_accept={AIMS[2]}."
                 )
                 bar.total += chains * (warmup // 2 + draws)
-                sampler.log_step -= 1
-                sampler.warm_up(warmup // 2, aim, bar)
+                sampler.warm_up(warmup // 2, bar, AIMS[2])
                 run = sampler.run(draws, bar)
-        return _result(target, run, warmup, aim, notices)
+        return _result(target, run, warmup, sampler.aim, notices)
 
 
 def _check_settings(draws: int, warmup: int, chains: int, aim: float | None) -> None:
@@ -130,8 +127,8 @@ class _Target:
             rows = np.where(weights[:, None] > 0, values, np.nan)
             defaults = dict(problem.example._fit_hints().priors(rows))
         self.choices: list[Choice] = choose_priors(problem, defaults, self._priors)
-        units = {name: prior.spread for name, prior in defaults.items()}
-        self.chart = Chart.of(problem.space, self.choices, units)
+        self._units = {name: prior.spread for name, prior in defaults.items()}
+        self.chart = Chart.of(problem.space, self.choices, self._units)
 
     def _sampler(self) -> Compiled | Replayed:
         spec = self.spec
@@ -146,8 +143,8 @@ class _Target:
     def prepare(self) -> None:
         """Find the maxima, while the sampler's program is loaded or compiled."""
         self.nuts = self._sampler()
-        blank = blank_chain(len(self.spec.problem.space.coordinates))
-        side_by_side([[functools.partial(self.nuts.prepare, *blank)], [self._search]], threads=2)
+        size = len(self.spec.problem.space.coordinates)
+        side_by_side([[functools.partial(self.nuts.prepare, size)], [self._search]], threads=2)
         if isinstance(self.nuts, Compiled):
             self.nuts.target = self.chart, *self.nuts.target[1:]
 
@@ -157,10 +154,40 @@ class _Target:
         if problem.given is None:
             x = np.where(np.isfinite(found.x[0]), found.x[0], problem.starts[0][0])
             self._choose(coefficient_spreads(problem, x, self.spec.data.sample()[0]))
-        self.density = Density(self.chart, maximiser.objective, self.spec.data.total)
         # The prior can rule out the estimate, or the likelihood have no regular maximum.
         others = maximiser.begin(FIRST, problem.starts + problem.fallbacks).starts[0]
-        starts = self.density.coordinates(np.vstack([found.x, others]))
+        self._climb(maximiser.objective, starts := np.vstack([found.x, others]))
+        if len(problem.space.coordinates) == 1 and (ends := self._possible_range()):
+            self.choices = [self.choices[0]._replace(ends=ends)]
+            self.chart = Chart.of(problem.space, self.choices, self._units)
+            self._climb(maximiser.objective, starts)
+
+    def _possible_range(self) -> tuple[float, float] | None:
+        """Find where a row leaves the support, if that is near, as it is for a weak Clayton.
+
+        A chain would diverge there, so the parameter's coordinate is made to end there instead.
+        """
+        (choice,), mode = self.choices, self.modes[0]
+        ends = [float(np.squeeze(end)) for end in choice.ends]
+        for side, way in enumerate((-1, 1)):
+            inside, outside = mode.z, mode.z + way * min(10 * abs(mode.root.item()), 5)
+            if choice.rule or np.isfinite(self.density(outside[None])[0]):
+                continue
+            for _ in range(40):
+                middle = (inside + outside) / 2
+                is_inside = np.isfinite(self.density(middle[None])[0])
+                inside, outside = (middle, outside) if is_inside else (inside, middle)
+            ends[side] = self.density.parameters(self.density.charted(inside[None]).x).item()
+        return (
+            (ends[0], ends[1]) if ends != [float(np.squeeze(end)) for end in choice.ends] else None
+        )
+
+    def _climb(self, objective: Objective, x: np.ndarray) -> None:
+        problem, self.density = (
+            self.spec.problem,
+            Density(self.chart, objective, self.spec.data.total),
+        )
+        starts = self.density.coordinates(x)
         starts = starts[np.isfinite(starts).all(1)]
         places = {name: i for i, (name, _) in enumerate(problem.space.coordinates)}
         rivals = {places[c.slot.name]: c.rivals for c in self.choices if c.rivals}

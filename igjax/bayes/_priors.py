@@ -115,13 +115,13 @@ def _choice(
         )
         return Choice(slot, law, support, about, rule, default.rivals, given[about], "")
 
-    about, ends = other or slot.name, slot.ends
+    about, ends = slot.name, slot.ends
     if slot.floors or slot.caps:
         about, ends = f"{slot.name} − {slot.describe_end(upper=False)}", (0.0, math.inf)
         default = default._replace(meaning="")
     if slot.correlation:
         law, meaning = _lkj(slot, 1.0), "uniform among correlation matrices"
-    elif default.law is not None and (rule or not (default.rule and default.rule.name)):
+    elif default.law is not None:
         law, meaning = default.law, written(default.law)
     else:
         law, meaning = _logistic(default, *ends)

@@ -10,8 +10,8 @@ the curvature adjustment of Ribatet, Cooley and Davison (2012), Statistica Sinic
 
 import numpy as np
 
-from igjax.bayes._chains import memberships
 from igjax.bayes._density import Density, Mode
+from igjax.bayes._jumps import memberships
 from igjax.inference.data import Observations
 from igjax.inference.likelihood import FIRST, row_scores, spread, with_atoms
 

@@ -52,7 +52,7 @@ class Rule(NamedTuple):
     needs: tuple[str | float, ...]
     """The arguments of `rescale`: numbers, or the names of parameters of the same family."""
     name: str = ""
-    """What v is called, if the default prior is that of v, and a user may give another."""
+    """What v is called, if a user may give its prior in place of the parameter's."""
 
 
 class Prior(NamedTuple):

@@ -123,10 +123,12 @@ class IG(_Gamma, InterpolatedDJ):
         starts = [[{"theta": a * s, "alpha": a} for s in own] for a, own in shapes.items()]
 
         def priors(_: object) -> dict[str, Prior]:
-            law = LogNormal(1.0, 1.5, validate_args=False)
+            theta, alpha = (
+                LogNormal(*own, validate_args=False) for own in ((2.0, 2.0), (0.7, 1.25))
+            )
             return {
-                "theta": Prior(law=law, rule=Rule(_by_strength, ("alpha",), "strength")),
-                "alpha": Prior(law=law, rivals=tuple(shapes)),
+                "theta": Prior(law=theta, rule=Rule(_by_strength, ("alpha",), "strength")),
+                "alpha": Prior(law=alpha, rivals=tuple(shapes)),
             }
 
         hints = super()._fit_hints()
