@@ -140,7 +140,8 @@ def _put(whole: Array, places: np.ndarray, part: Array) -> Array:
 
 def _check_batch(choice: Choice, shape: tuple[int, ...]) -> None:
     own = choice.law.shape()
-    if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1])):  # noqa: B905
+    sizes = zip(own[::-1], shape[::-1], strict=False)
+    if len(own) > len(shape) or any(given not in (1, wanted) for given, wanted in sizes):
         raise ValueError(
             f"The prior of {choice.about} has shape {own}, and the parameter has shape {shape}. "
             "Give one law, or one for each element."

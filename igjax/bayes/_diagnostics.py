@@ -59,9 +59,9 @@ def faults(names: list[str], found: Mixing, diverged: np.ndarray, aim: float) ->
     if diverged.mean() > MOST_DIVERGENT:
         remedy = "Pass target_accept=0.99, or give" if aim < 0.99 else "Give"
         texts.append(
-            f"{diverged.sum():,} of {diverged.size:,} steps diverged, so a part of the posterior may "
-            f"be missing. {remedy} tighter priors, or hold with fixed= a parameter about which the "
-            "data say little."
+            f"{diverged.sum():,} of {diverged.size:,} steps diverged, so a part of the posterior "
+            f"may be missing. {remedy} tighter priors, or hold with fixed= a parameter about which "
+            "the data say little."
         )
     if diverged.shape[1] < _LEAST_DRAWS:
         return [*texts, "There are too few draws to tell. Pass draws=1000."]

@@ -56,33 +56,29 @@ def sample_model(
         isinstance(model, Parametric) or (isinstance(model, type) and issubclass(model, Parametric))
     ):
         raise ValueError(
-            'sample_model takes a name and then a class or an instance, as in ("copula", igjax.IG); '
+            'sample_model takes a name and then a class or an instance, as in ("c", igjax.IG); '
             f"received {kind_of(name)} and {kind_of(model)}."
         )
     if is_traced(data):
         raise ValueError(
-            "sample_model reads data to set the priors, and these are traced. Use an array that the "
-            "model captures, and not one of its arguments, or leave data out."
+            "sample_model reads data to set the priors, and these are traced. Use an array that "
+            "the model captures, and not one of its arguments, or leave data out."
         )
     table = None if data is None else read_table(data)
-    held = (
-        {n: x for n, x in fixed.items() if isinstance(x, Array)}
-        if isinstance(fixed, Mapping)
-        else {}
-    )
+    held = {}
     if isinstance(fixed, Mapping):
         # A value from another site takes no part in the checks, which need numbers.
-        model = model._example(dim) if isinstance(model, type) and held else model
-        own = model._parameters() if isinstance(model, Parametric) else {}
-        fixed = {n: own[n].value if n in held and n in own else x for n, x in fixed.items()}
+        own = (model if isinstance(model, Parametric) else model._example(dim))._parameters()
+        held = {n: x for n, x in fixed.items() if isinstance(x, Array) and n in own}
+        fixed = {**fixed, **{n: own[n].value for n in held}}
     with jax.ensure_compile_time_eval():
         problem = define_problem(
             model, None, fixed, dim, Labels() if table is None else table.frame
         )
         rows = None if table is None else table.for_model(problem.labels).values
         defaults = problem.example._fit_hints().priors(rows)
-    values = problem.space._by_name(problem.space.values)
-    values |= {by_position(problem.example, problem.labels, n): x for n, x in held.items()}
+    values: dict[str, Any] = problem.space._by_name(problem.space.values)
+    values |= held
     with with_rank_promotion():
         for choice in choose_priors(problem, defaults, priors):
             site = f"{name}.{choice.slot.name}"
@@ -96,7 +92,8 @@ def _sampled(site: str, choice: Choice, values: Mapping[str, Any]) -> Array:
         rescaling = rule.rescale(*(values[n] if isinstance(n, str) else n for n in rule.needs))
     is_of_v = choice.about != slot.name
     standard = _standard(choice.law) if is_of_v or rule is None else (0.0, 1.0)
-    scale = Scale(*choice.ends, *standard, np.bool_(is_of_v), rescaling)
+    (low, high), (centre, unit) = choice.ends, standard
+    scale = Scale(low, high, centre, unit, np.bool_(is_of_v), rescaling)
     shape = (slot.size,) if slot.correlation else slot.shape
     value = scale.forward(
         numpyro.sample(f"{site}_z", _Coordinate(choice.law, scale, shape))

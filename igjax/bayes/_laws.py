@@ -3,7 +3,8 @@
 Let g be the log or logit of a value between the two ends of a `link`, or the value itself if both
 are infinite. In each of these laws t = (g − loc) / scale has, up to a constant, the log density
 
-    linear t − square t² − softplus log(1 + eᵗ) − exponential eᵗ − student log(1 + t²) − absolute |t|.
+    linear t − square t² − softplus log(1 + eᵗ) − exponential eᵗ
+        − student log(1 + t²) − absolute |t|.
 """
 
 import math
@@ -16,6 +17,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import Distribution, transforms
+from scipy.special import expit
 
 _TRUNCATED = (
     dist.LeftTruncatedDistribution,
@@ -125,8 +127,7 @@ def _transformed(
     if type(transform) is transforms.ExpTransform and not (has_low or has_high):
         return terms._replace(link_low=0.0), np.exp(low), np.exp(high)
     if type(transform) is transforms.SigmoidTransform and not (has_low or has_high):
-        ends = (np.exp(-np.logaddexp(0, -end)) for end in (low, high))
-        return terms._replace(link_low=0.0, link_high=1.0), *ends
+        return terms._replace(link_low=0.0, link_high=1.0), expit(low), expit(high)
     if type(transform) is not transforms.AffineTransform:
         return None
     shift, factor = np.asarray(transform.loc, float), np.asarray(transform.scale, float)

@@ -175,7 +175,7 @@ def _replayed_step(
 ) -> tuple[tuple[Chain, Array], Array]:
     """Take a step, given the potential and its gradient at each point that it reaches, in order.
 
-    A row of NaN ends the step there. The last point that was reached is given too, after its number.
+    A row of NaN ends the step there. The last point reached is given too, after its number.
     """
     last = jax.new_ref(jnp.zeros(1 + len(chain.w), chain.w.dtype))
 

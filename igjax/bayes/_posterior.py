@@ -195,8 +195,8 @@ class _Target:
         if not self.modes:
             raise ValueError(
                 "The posterior is 0 at the estimate and at every start value: under those that the "
-                "priors allow, some row is impossible. Widen the priors, pass other values in init, "
-                "or choose another model."
+                "priors allow, some row is impossible. Widen the priors, pass other values in "
+                "init, or choose another model."
             )
 
 
@@ -206,7 +206,7 @@ def _result(
     spec, density, modes = target.spec, target.density, target.modes
     flat, shape = run.z.reshape(-1, density.size), run.z.shape
     x = plain = density.charted(flat).x.reshape(shape)
-    problems = []
+    problems: list[str] = []
     if spec.data.ranked:
         moved, factors = widened(flat, density, modes, spec.data)
         x = density.charted(moved).x.reshape(shape)
@@ -253,13 +253,13 @@ def _in_order(target: _Target) -> list[Choice]:
 def _about_ranks(factors: np.ndarray) -> str:
     if not np.isfinite(factors).all():
         return (
-            "The sandwich that allows for the ranks is not finite, so the intervals are too narrow. "
+            "The sandwich that allows for the ranks is not finite, so intervals are too narrow. "
             "Use bootstrap, or give the margins a model."
         )
     span = " to ".join(dict.fromkeys(f"{f:.2f}" for f in (factors.min(), factors.max())))
     return (
-        "A plain posterior takes the ranks as exact, and is too narrow. These draws are adjusted by "
-        f"the sandwich, which widens them {span} times."
+        "A plain posterior takes the ranks as exact, and is too narrow. These draws are adjusted "
+        f"by the sandwich, which widens them {span} times."
     )
 
 

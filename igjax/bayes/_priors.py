@@ -201,6 +201,8 @@ def _checked_support(
             f"The prior of {name} draws arrays of shape {inner.event_shape}, and the parameter has "
             f"shape {shape}. Give a law of numbers, or of vectors of that length."
         )
+    low: Any
+    high: Any
     if inner.event_shape:
         if getattr(inner.support, "base_constraint", None) is not dist.constraints.real:
             raise ValueError(f"A joint prior of the elements of {name} must allow any real vector.")
@@ -212,7 +214,8 @@ def _checked_support(
     if not is_traced(law) and not inner.event_shape and _is_improper(inner, low, high):
         raise improper
     # The ends of a prior that was made in float32 have been rounded.
-    low, high = (np.where(np.isclose(a, b, 1e-6, 0), b, a) for a, b in zip((low, high), ends))  # noqa: B905
+    low = np.where(np.isclose(low, ends[0], 1e-6, 0), ends[0], low)
+    high = np.where(np.isclose(high, ends[1], 1e-6, 0), ends[1], high)
     if np.any(low < ends[0]) or np.any(high > ends[1]):
         bounds = zip(("low", "high"), ends, strict=True)
         cuts = "".join(f", {side}={end:g}" for side, end in bounds if math.isfinite(end))

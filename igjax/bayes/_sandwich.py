@@ -3,8 +3,8 @@
 A pseudo-likelihood takes the ranks as exact. Let H be its information, J the variance of its score
 with the effect of the ranks, and P the curvature of the prior. The draws have a covariance near
 A⁻¹, with A = H + P, where A⁻¹ (J + P) A⁻¹ is right. So each is moved away from the maximum by the
-matrix that turns the one into the other. This is the open-faced sandwich of Shaby (2014), Journal of
-Computational and Graphical Statistics 23, 853–876. For a flat prior and many rows it agrees with
+matrix that turns the one into the other. This is the open-faced sandwich of Shaby (2014), Journal
+of Computational and Graphical Statistics 23, 853–876. For a flat prior and many rows it agrees with
 the curvature adjustment of Ribatet, Cooley and Davison (2012), Statistica Sinica 22, 813–845.
 """
 

@@ -72,8 +72,8 @@ class Scale(NamedTuple):
 def _between(low: Any, high: Any, t: Array) -> tuple[Array, Array]:
     """Map t to a value between two ends, and give the log of the slope too.
 
-    The value is 1 / (e⁻ᵗ + 1 / width) above the lower end. Unlike a logistic curve, that has a limit
-    as the upper end moves off to infinity.
+    The value is 1 / (e⁻ᵗ + 1 / width) above the lower end. Unlike a logistic curve, that has a
+    limit as the upper end moves off to infinity.
     """
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
     log_gap = -jnp.logaddexp(-t, -_log_width(low, high))

@@ -58,7 +58,7 @@ def _scale_that_holds(least: Array, greatest: Array, loc: Array, xi: Array) -> R
 
 
 class _WithShape(Margin):
-    """A margin in which ξ moves an end of the support. A sampler that met that end would diverge."""
+    """A margin in which ξ moves an end of the support, at which a sampler would diverge."""
 
     def _priors(self, guess: Values, extremes: tuple[float, float] | None) -> dict[str, Prior]:
         found = super()._priors(guess, extremes)

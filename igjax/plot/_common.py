@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import numpy.typing as npt
 
+from igjax.bayes import PosteriorResult
 from igjax.copulas import Copula
 from igjax.core import ColumnLabels, kind_of
 from igjax.inference import FitResult
@@ -14,7 +15,7 @@ from igjax.models import Censored, Joint
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Drawable = Copula | Joint | Censored | FitResult
+Drawable = Copula | Joint | Censored | FitResult | PosteriorResult
 """A model that can be drawn, or the result of fitting one."""
 
 DOTS: dict[str, Any] = {"s": 6, "color": "0.68", "linewidths": 0, "rasterized": True}
@@ -42,7 +43,7 @@ def label_axes(ax: "Axes", names: list[str], has_data: bool) -> None:
 
 
 def next_colour(ax: "Axes") -> str:
-    return f"C{sum(hasattr(drawn, 'levels') for drawn in ax.collections)}"
+    return f"C{sum(getattr(drawn, 'filled', True) is False for drawn in ax.collections)}"
 
 
 def model_of(
@@ -54,8 +55,9 @@ def model_of(
 ) -> Copula | Joint:
     """Extract the copula or `Joint` from a model or result, and check that it can be drawn.
 
-    With `in_units`, a fit to ranks gives its `joint`.
+    With `in_units`, a fit to ranks gives its `joint`. A posterior gives its highest maximum.
     """
+    model = model._fit if isinstance(model, PosteriorResult) else model
     fitted, model = model, model.model if isinstance(model, FitResult) else model
     if isinstance(model, Censored) and data is not None and model._masks():
         raise ValueError(
@@ -90,7 +92,7 @@ def copula_of(
 
 
 def labels_of(model: Drawable | None) -> ColumnLabels:
-    if isinstance(model, FitResult):
+    if isinstance(model, FitResult | PosteriorResult):
         return model.columns
     return None if model is None else model._column_labels
 

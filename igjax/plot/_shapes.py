@@ -11,10 +11,12 @@ import numpy.typing as npt
 from scipy.special import ndtr, ndtri
 
 from igjax.copulas import Copula
+from igjax.plot._bands import COARSE, band, shade_contours
 from igjax.plot._common import (
     DOTS,
     Drawable,
     copula_and_ranks,
+    copula_of,
     label_axes,
     new_axes,
     next_colour,
@@ -44,7 +46,7 @@ def contour(
     Call it again on the same axes, without the data, to add a model in the next colour.
 
     Args:
-        model: A copula, a `Joint` or a `FitResult`.
+        model: A copula, a `Joint` or a `FitResult`; or a `PosteriorResult`, for 95% bands.
         data: Two columns.
         scale: The margins to give both: `"normal"` shows the tails, `"uniform"` the copula itself.
             `"data"` keeps the data's own units, and needs a `Joint` or a fit to ranks.
@@ -57,7 +59,7 @@ def contour(
     copula, u, names = copula_and_ranks("contour", model, data)
     _check_scale(scale, ', or "data"')
     ax = one_axes(ax)
-    _panel(ax, copula, u, scale, levels)
+    _panel(ax, copula, u, scale, levels, model)
     label_axes(ax, [f"{name} ({scale} scores)" for name in names], u is not None)
     return ax
 
@@ -122,6 +124,7 @@ def _panel(
     u: np.ndarray | None,
     scale: str,
     levels: Sequence[float] | None,
+    result: object = None,
 ) -> None:
     normal, reach = scale == "normal", _REACH
     if u is not None:
@@ -139,6 +142,10 @@ def _panel(
         axis = scores if normal else ndtr(scores)
         levels = _LEVELS[scale] if levels is None else levels
         colour = next_colour(ax)
+        points, shift = ndtr(grid[COARSE, COARSE]), normal * np.log(margins[COARSE, COARSE])
+        logs = band(result, lambda model: copula_of("contour", model).log_prob(points), False)
+        if logs is not None:
+            shade_contours(ax, [axis, axis], logs + shift, np.log(levels), colour)
         lines = ax.contour(axis, axis, density, np.sort(levels, None), colors=colour, linewidths=1)
         if not normal:  # where the curves do not nest, so their order does not show
             ax.clabel(lines, fontsize=8)

@@ -10,13 +10,16 @@ from scipy.special import ndtr, ndtri
 
 from igjax._frames import column_labels
 from igjax._jax import in_host_settings
+from igjax.bayes import PosteriorResult
 from igjax.core import checked, find_columns
 from igjax.inference.data import pseudo_obs
 from igjax.margins import Empirical, Margin
 from igjax.models import Joint, return_period
+from igjax.plot._bands import COARSE, SHADE, band, shade_contours
 from igjax.plot._common import (
     DOTS,
     Drawable,
+    copula_of,
     label_axes,
     labels_of,
     model_of,
@@ -47,13 +50,14 @@ def quantiles(
 
     Args:
         model: A `Joint`, for the data's own scale, or a copula; or a `FitResult` of either. For a
-            fit to ranks in the data's units, pass its `joint`.
+            fit to ranks in the data's units, pass its `joint`. A `PosteriorResult` gets 95% bands,
+            and is in the data's units after ranks too.
         data: Two columns.
         given: The label or position of the column on the horizontal axis.
         levels: The probability of each curve.
         ax: Where to draw.
     """
-    drawn, labels = model_of("quantiles", model, 2, data), labels_of(model)
+    drawn, labels = model_of("quantiles", model, 2, data, _has_units(model)), labels_of(model)
     values, names = read(data, 2, labels, isinstance(drawn, Joint))
     if labels is None and data is not None:
         labels = tuple(column_labels(data) or (data if isinstance(data, Mapping) else ())) or None
@@ -66,7 +70,11 @@ def quantiles(
         values = None if values is None else pseudo_obs(values)
         names = [f"{name} (uniform scores)" for name in names]
     probabilities = -np.sort(-np.array(levels, float), None)  # in the order of the curves
-    curves = np.asarray(drawn.condition({given: x}).icdf(probabilities[:, None]))
+
+    def curves_of(own: Any) -> Any:
+        return own.condition({given: x}).icdf(probabilities[:, None])
+
+    curves, ends = np.asarray(curves_of(drawn)), band(model, curves_of, isinstance(drawn, Joint))
     order = [given, 1 - given]
     values = None if values is None else values[:, order]
     ax = _axes_for(
@@ -77,8 +85,10 @@ def quantiles(
     )
     if values is not None:
         ax.scatter(*values.T, **DOTS)
-    for level, curve in zip(probabilities, curves, strict=True):
-        ax.plot(x, curve, label=f"{100 * level:g}%")
+    for k, (level, curve) in enumerate(zip(probabilities, curves, strict=True)):
+        (line,) = ax.plot(x, curve, label=f"{100 * level:g}%")
+        if ends is not None:
+            ax.fill_between(x, *ends[:, k], color=line.get_color(), **SHADE)
     label_axes(ax, [names[j] for j in order], values is not None)
     _legend_on_top(ax)
     return ax
@@ -98,7 +108,8 @@ def return_levels(
     Call it again on the same axes, without the data, to add a model or a kind in the next colour.
 
     Args:
-        model: A `Joint` or a `FitResult`, for the data's own units, or a copula.
+        model: A `Joint` or a `FitResult`, for the data's own units, or a copula. A
+            `PosteriorResult` gets 95% bands.
         data: Two columns.
         periods: The return period of each curve, in the units of `interval`.
         kind: As for `return_period`.
@@ -135,16 +146,32 @@ def return_levels(
     ax = _axes_for(drawn, values, list(shown.T), ax)
     ax.plot([], [], color=next_colour(ax), linewidth=1, label=f'"{kind}"')
     ax.legend(title="return period", loc="lower left", fontsize="small")
-    _draw(
-        ax,
-        values,
-        names,
-        axes,
-        heights,
-        dict(zip(levels, (f"{p:g}" for p in periods_), strict=True)),
-        shown,
-    )
+    ends = band(model, lambda own: _log_periods(own, axes, kind, u), isinstance(drawn, Joint))
+    if ends is not None:
+        shade_contours(ax, axes, ends, np.log(rows), next_colour(ax))
+    texts = dict(zip(levels, (f"{p:g}" for p in periods_), strict=True))
+    _draw(ax, values, names, axes, heights, texts, shown)
     return ax
+
+
+def _has_units(model: Drawable) -> bool:
+    """Whether it is a posterior that can be drawn in the data's units, since it has no `joint`."""
+    return isinstance(model, PosteriorResult) and model._fit._spec is not None
+
+
+def _coarse_grid(axes: Sequence[np.ndarray]) -> np.ndarray:
+    return np.stack(np.meshgrid(*(axis[COARSE] for axis in axes)), -1)
+
+
+def _log_periods(model: Any, axes: list[np.ndarray], kind: Any, u: np.ndarray) -> np.ndarray:
+    def logs(model: Any, points: np.ndarray, kind: Any) -> np.ndarray:
+        return np.log(np.asarray(return_period(model, points, kind)).clip(max=1e30))
+
+    if kind != "kendall":
+        return logs(model, _coarse_grid(axes), kind)
+    copula, diagonal = copula_of("return_levels", model), np.column_stack([u, u])
+    known = logs(copula, diagonal, "or"), logs(copula, diagonal, kind)
+    return np.interp(logs(model, _coarse_grid(axes), "or"), *known)
 
 
 def density_in_units(
@@ -164,6 +191,25 @@ def density_in_units(
         axes, densities = zip(*(_on_grid(margin, z) for margin in joint._margins), strict=True)
         copula = np.exp(np.asarray(joint.copula.log_prob(ndtr(np.stack(np.meshgrid(z, z), -1)))))
     ax, heights = _axes_for(joint, values, list(axes), ax), copula * np.outer(*densities[::-1])
+    stretch = np.ones(heights.shape)
+
+    def log_density(own: Joint) -> np.ndarray:
+        """An empirical margin keeps its smoothed density, and so adds nothing to the band."""
+        margins = [
+            m if not isinstance(m, Empirical) else None
+            for m in getattr(own, "_margins", [None] * 2)
+        ]
+        u, logs = [], []
+        for margin, x, density in zip(margins, axes, densities, strict=True):
+            u.append(ndtr(z) if margin is None else np.asarray(margin.cdf(x)))
+            with np.errstate(divide="ignore"):
+                logs.append(
+                    (np.log(density) if margin is None else np.asarray(margin.log_prob(x)))[COARSE]
+                )
+        return np.asarray(copula_of("contour", own).log_prob(_coarse_grid(u))).clip(
+            max=1e30
+        ) + np.add.outer(*logs[::-1])
+
     if levels is None:
         # On a logarithmic axis, the regions are those that look densest.
         scales = ax.xaxis.get_transform(), ax.yaxis.get_transform()
@@ -171,7 +217,7 @@ def density_in_units(
             np.gradient(x) / np.gradient(s.transform(x)).clip(1e-300)
             for s, x in zip(scales, axes, strict=True)
         ]
-        heights *= np.outer(*slopes[::-1])
+        heights *= (stretch := np.outer(*slopes[::-1]))
         # An atom has no density, so the shares are of the probability that lies off the atoms.
         masses = copula * np.exp(-np.add.outer(z**2, z**2) / 2) * (heights > 0)
         order = np.argsort(-heights, None)
@@ -181,6 +227,10 @@ def density_in_units(
         texts = {level: f"{share:.0%}" for level, share in zip(found, _ENCLOSED, strict=True)}
     else:
         texts = {level: f"{level:g}" for level in np.sort(levels, None)}
+    if (ends := band(model, log_density, False)) is not None:
+        with np.errstate(divide="ignore"):
+            ends += np.log(stretch[COARSE, COARSE])
+        shade_contours(ax, axes, ends, np.log(list(texts)), next_colour(ax))
     _draw(ax, values, names, list(axes), np.ma.masked_equal(heights, 0), texts)
     return ax
 

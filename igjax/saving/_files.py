@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from igjax._jax import in_float64
+from igjax.bayes import PosteriorResult
 from igjax.core import Parametric
 from igjax.inference import FitResult
 from igjax.saving._disk import read_bytes, write_text
 from igjax.saving._models import decode_model, encode_model, version_for
 from igjax.saving._regressors import decode_regressor, encode_regressor, is_regressor
-from igjax.saving._results import decode_result, encode_result
+from igjax.saving._results import decode_posterior, decode_result, encode_posterior, encode_result
 
 if TYPE_CHECKING:
     from igjax.regression import QuantileRegressor
@@ -21,8 +22,11 @@ VERSION = 3
 _MOST_LEVELS = 200
 
 
-def save(item: "Parametric | FitResult | QuantileRegressor", path: str | os.PathLike[str]) -> None:
-    """Write a copula, `Joint`, `Censored` model, `FitResult` or `QuantileRegressor` as JSON.
+def save(
+    item: "Parametric | FitResult | PosteriorResult | QuantileRegressor",
+    path: str | os.PathLike[str],
+) -> None:
+    """Write a model, a `FitResult`, a `PosteriorResult` or a `QuantileRegressor` as JSON.
 
     The file is replaced in one step, so a failure leaves an earlier one as it was. The data of a
     fit are not saved, though masks, per-row parameters and an `Empirical` margin are.
@@ -30,20 +34,23 @@ def save(item: "Parametric | FitResult | QuantileRegressor", path: str | os.Path
     Raises:
         ValueError: If the model has a part that is your own code, or would not load again.
     """
-    if not (isinstance(item, Parametric | FitResult) or is_regressor(item)):
+    if not (isinstance(item, Parametric | FitResult | PosteriorResult) or is_regressor(item)):
         raise ValueError(
-            "save takes a copula, a Joint, a Censored model, a FitResult or a QuantileRegressor, "
-            f"and then the path; received {type(item).__name__} first."
+            "save takes a copula, a Joint, a Censored model, a FitResult, a PosteriorResult or a "
+            f"QuantileRegressor, and then the path; received {type(item).__name__} first."
         )
     with in_float64():
         if isinstance(item, FitResult):
             body, remedy = {"fit": encode_result(item)}, " Fit again, or save the numbers yourself."
+        elif isinstance(item, PosteriorResult):
+            body, remedy = {"posterior": encode_posterior(item)}, ""
         elif is_regressor(item):
             body, remedy = {"regressor": encode_regressor(item)}, ""
         else:
             body, remedy = {"model": encode_model(item)}, ""
+        version = 3 if "posterior" in body else version_for(body)
         text = json.dumps(
-            {"format": "igjax", "version": version_for(body), **body}, indent=1, allow_nan=False
+            {"format": "igjax", "version": version, **body}, indent=1, allow_nan=False
         )
         try:
             _decode(_parse(text))
@@ -125,6 +132,8 @@ def _parse(text: str | bytes) -> Any:
 def _decode(document: dict[str, Any]) -> Any:
     if "regressor" in document:
         return decode_regressor(document["regressor"])
+    if "posterior" in document:
+        return decode_posterior(document["posterior"])
     item = decode_result(document["fit"]) if "fit" in document else decode_model(document["model"])
     if not isinstance(item.model if isinstance(item, FitResult) else item, Parametric):
         raise ValueError("what it holds is not a copula, a Joint or a Censored model")

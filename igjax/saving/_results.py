@@ -1,4 +1,4 @@
-"""A fit result as JSON."""
+"""A fit or a posterior as JSON."""
 
 import math
 import re
@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from igjax.bayes import PosteriorResult
 from igjax.core import Slot, Space
 from igjax.inference import FitResult
 from igjax.inference.data import LIBRARIES, Form
@@ -26,6 +27,7 @@ _SUMMARY: dict[str, type | UnionType] = {
     "ranks": bool,
     "method": str,
 }
+_POSTERIOR = {"converged": bool, "message": str, "notices": tuple, "priors": dict, "warmup": int}
 _LISTS = "closed", "floors", "caps", "labels"
 
 
@@ -113,5 +115,30 @@ def decode_result(item: dict[str, Any]) -> FitResult:
     if "dof" in item:
         summary["_dof"] = float(item["dof"])
     result = FitResult(ties=ties, _form=form, **summary, _space=space, _x=x, _x_cov=x_cov)
+    result._table()  # This reads every field, so a bad one fails now and not later.
+    return result
+
+
+def encode_posterior(result: PosteriorResult) -> dict[str, object]:
+    fields = {key: getattr(result, key) for key in _POSTERIOR}
+    fields |= {"unconstrained": result._x, "steps": result._stats}
+    return {
+        "printed": str(result).splitlines(),  # for people only
+        **{key: encode(value, encode_model) for key, value in fields.items()},
+        "maximum": {k: x for k, x in encode_result(result._fit).items() if k != "printed"},
+    }
+
+
+def decode_posterior(item: dict[str, Any]) -> PosteriorResult:
+    fields = {
+        key: decode(item[key], decode_model) for key in (*_POSTERIOR, "unconstrained", "steps")
+    }
+    fit, x, stats = decode_result(item["maximum"]), fields.pop("unconstrained"), fields.pop("steps")
+    for key, kind in _POSTERIOR.items():
+        if not isinstance(fields[key], kind):
+            raise ValueError(f"its {key} is {fields[key]!r}")
+    if x.shape[2:] != fit._x.shape or {own.shape for own in stats.values()} != {x.shape[:2]}:
+        raise ValueError("its draws do not match its parameters")
+    result = PosteriorResult(**fields, _fit=fit, _x=x, _plain=None, _stats=stats)
     result._table()  # This reads every field, so a bad one fails now and not later.
     return result

@@ -152,7 +152,7 @@ def _add_up(
 
 @jax.custom_jvp
 def with_gradient(value: Array, gradient: Array, x: Array) -> Array:
-    """Give a value that was found beside its gradient, as a function of x that has that gradient."""
+    """Make a value a function of x, with a gradient that was found beside it."""
     return value
 
 

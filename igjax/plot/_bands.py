@@ -1,0 +1,45 @@
+"""Credible bands around curves and contours, from the draws of a posterior."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from igjax._jax import in_host_settings
+from igjax.bayes import PosteriorResult
+from igjax.models import Censored
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DRAWS, _ENDS = 200, (0.025, 0.975)
+SHADE: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
+COARSE = slice(None, None, 3)
+"""The part of a grid on which a contour's band is found."""
+
+
+def band(result: object, f: Callable[[Any], Any], in_units: bool) -> np.ndarray | None:
+    """Give the lower and upper ends of a pointwise 95% band of `f`, if `result` is a posterior."""
+    if not isinstance(result, PosteriorResult):
+        return None
+    count = result._x[..., 0].size
+    numbers = np.linspace(0, count - 1, min(count, _DRAWS)).astype(int).tolist()
+    with in_host_settings():
+        models = (
+            m.model if isinstance(m, Censored) else m for m in result._models(numbers, in_units)
+        )
+        found = [np.asarray(f(model._with_labels(None))) for model in models]
+    return np.quantile(found, _ENDS, 0, method="nearest")
+
+
+def shade_contours(
+    ax: "Axes", axes: Iterable[np.ndarray], ends: np.ndarray, levels: Iterable[float], colour: str
+) -> None:
+    """Shade where each level lies between the `ends` of a band, which are on the `COARSE` grid."""
+    before, (low, high) = ax.dataLim.frozen(), np.clip(ends, -1e30, 1e30)
+    x, y = (axis[COARSE] for axis in axes)
+    for level in levels:
+        # Unlike the distance to the nearer end, this product is smooth across a thin band.
+        inside = np.ma.masked_invalid((level - low) * (high - level))
+        ax.contourf(x, y, inside, [0, np.inf], colors=colour, alpha=SHADE["alpha"], zorder=0.5)
+    ax.dataLim.set(before)
