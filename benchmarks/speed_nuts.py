@@ -1,4 +1,4 @@
-"""NUTS for IG on 1,000 rows: the manual's advice, beside priors on θ and α and a plain run.
+"""`posterior` for IG on 1,000 rows, beside the best NumPyro model that one would write by hand.
 
 With arguments, it makes one measurement in this process and prints it.
 """
@@ -10,7 +10,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,79 +22,79 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, init_to_value
 from timing import measure_unit, report
 
-from igjax import IG
-
-START = {"theta": 5.0, "alpha": 2.5, "strength": 2 ** (2.5 / 3.5)}
+import igjax
 
 
-def plain(u: jax.Array) -> None:
-    alpha = numpyro.sample("alpha", dist.LogNormal(0.5, 1.0))
-    theta = numpyro.sample("theta", dist.LogNormal(1.5, 1.5))
-    numpyro.sample("u", IG(theta, alpha), obs=u)
-
-
-def advised(u: jax.Array) -> None:
+def model(u: jax.Array) -> None:
     alpha = numpyro.sample("alpha", dist.LogNormal(0.5, 1.0))
     strength = numpyro.sample("strength", dist.LogNormal(0.5, 1.0))
     theta = numpyro.deterministic("theta", alpha * strength ** (1 + 1 / alpha))
-    numpyro.sample("u", IG(theta, alpha), obs=u)
+    numpyro.sample("u", igjax.IG(theta, alpha), obs=u)
 
 
-def normal(u: jax.Array) -> None:
-    """Shows what NumPyro takes by itself."""
-    alpha = numpyro.sample("alpha", dist.LogNormal(0.5, 1.0))
-    theta = numpyro.sample("theta", dist.LogNormal(1.5, 1.5))
-    numpyro.sample("u", dist.Normal(theta, alpha), obs=u)
-
-
-def posterior(model: str, draws: int, key: jax.Array, u: np.ndarray) -> dict[str, jax.Array]:
-    kernel = NUTS(globals()[model], init_strategy=init_to_value(values=START))
+@functools.partial(jax.jit, static_argnums=0)
+def chain(draws: int, start: dict[str, float], key: jax.Array, u: np.ndarray) -> dict[str, Any]:
+    kernel = NUTS(model, init_strategy=init_to_value(values=start))
     mcmc = MCMC(kernel, num_warmup=500, num_samples=draws, progress_bar=False)
     mcmc.run(key, u)
-    return mcmc.get_samples()
+    return mcmc.get_samples(group_by_chain=True)
 
 
-def first_draw(model: str, how: str, path: str) -> float:
-    """Seconds from after the imports to the end of warm-up."""
-    u, start, run = np.load(path), time.perf_counter(), functools.partial(posterior, model, 1)
-    jax.block_until_ready((jax.jit(run) if how == "jit" else run)(jax.random.key(0), u))
+def by_hand(u: np.ndarray, draws: int, seed: int = 0) -> dict[str, Any]:
+    """One chain, which starts at the estimate and runs under `jit`."""
+    theta, alpha = igjax.fit(igjax.IG, u).params.values()
+    start = {"alpha": alpha, "strength": (theta / alpha) ** (alpha / (1 + alpha))}
+    return jax.block_until_ready(chain(draws, start, jax.random.key(seed), u))
+
+
+def by_igjax(u: np.ndarray, draws: int, seed: int = 0, chains: int = 1) -> dict[str, Any]:
+    return igjax.posterior(igjax.IG, u, draws=draws, chains=chains, seed=seed).params
+
+
+def first_draw(way: str, path: str, store: str) -> float:
+    """Seconds from after the imports to the first draw after 500 steps of warm-up."""
+    os.environ["IGJAX_CACHE_DIR"] = store
+    u, start = np.load(path), time.perf_counter()
+    globals()[way](u, 1)
     return time.perf_counter() - start
 
 
-def effective_rate(model: str, u: np.ndarray) -> float:
+def effective_rate(run: Callable[[int], dict[str, Any]], seed: int) -> float:
     """Effective samples a second of log θ or log α, whichever has fewer, with warm-up counted."""
-    keys, rates = jax.random.split(jax.random.key(0), 3), []
-    run = jax.jit(functools.partial(posterior, model, 2000)).lower(keys[0], u).compile()
-    for key in keys:
-        start = time.perf_counter()
-        draws = jax.block_until_ready(run(key, u))
-        seconds = time.perf_counter() - start
-        sizes = [effective_sample_size(np.log(draws[name])[None]) for name in ("theta", "alpha")]
-        rates.append(min(sizes) / seconds)
-    return statistics.median(rates)
+    start, draws = time.perf_counter(), run(seed)
+    seconds = time.perf_counter() - start
+    return min(effective_sample_size(np.log(draws[name])) for name in ("theta", "alpha")) / seconds
 
 
 def main(folder: Path) -> None:
-    def in_new_processes(model: str, how: str, **settings: str) -> float:
-        command = [sys.executable, __file__, model, how, folder / "u.npy"]
-        runs = (subprocess.check_output(command, env=os.environ | settings) for _ in range(3))
-        return statistics.median(map(float, runs))
+    def in_a_new_process(way: str, store: str) -> float:
+        command = [sys.executable, __file__, way, folder / "u.npy", folder / store]
+        return float(subprocess.check_output(command))
 
     measure_unit()
-    np.save(folder / "u.npy", u := np.asarray(IG(5.0, 2.5).sample(jax.random.key(0), (1000,))))
-    slow, quick = effective_rate("plain", u), effective_rate("advised", u)
-    report("NUTS, priors on theta and alpha: effective samples", slow, "a s")
-    report("  with strength in place of theta", quick, "a s")
-    report("  their ratio", quick / slow, "x", least=2)
+    u = np.asarray(igjax.IG(5.0, 2.5).sample(jax.random.key(0), (1000,)))
+    np.save(folder / "u.npy", u)
+    ways = "by_hand", "by_igjax"
+    # The ways take turns, since a machine's speed drifts.
+    cold = np.median([[in_a_new_process(w, f"{w}{k}") for w in ways] for k in range(2)], 0)
+    later = np.median([[in_a_new_process(w, f"{w}0") for w in ways] for _ in range(2)], 0)
+    for when, (slow, quick), most in (("an empty store", cold, 1), ("a full one", later, 0.1)):
+        report(f"first draw with {when}: by hand", slow, "s")
+        report("  by posterior", quick, "s")
+        report("  their ratio", quick / slow, "x", most=most)
 
-    slow, quick = in_new_processes("plain", "eager"), in_new_processes("advised", "jit")
-    report("NUTS, the first draw of a plain run", slow, "s")
-    report("  with the run under jit", quick, "s")
-    report("  their ratio", quick / slow, "x", most=0.5)
-    kept = in_new_processes("advised", "jit", JAX_COMPILATION_CACHE_DIR=str(folder / "cache"))
-    report("  in a later process, with JAX's own cache", kept, "s")
-    report("  a plain run of a normal model", in_new_processes("normal", "eager"), "s")
-    report("  the same under jit", in_new_processes("normal", "jit"), "s")
+    os.environ["IGJAX_CACHE_DIR"] = str(folder / "by_igjax0")
+    runs = {
+        "by hand, 2,000 draws": functools.partial(by_hand, u, 2000),
+        "posterior, one chain of 2,000": functools.partial(by_igjax, u, 2000),
+        "posterior, by default 4 × 1,000": functools.partial(by_igjax, u, 1000, chains=4),
+    }
+    _, *rounds = ([effective_rate(run, seed) for run in runs.values()] for seed in range(4))
+    rates = [statistics.median(own) for own in zip(*rounds, strict=True)]
+    for k, name in enumerate(runs):
+        report(f"effective samples: {name}", rates[k], "a s")
+        if k:
+            report("  against by hand", rates[k] / rates[0], "x", least=2)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,9 @@ def examples(page):
         for page in filter(examples, PAGES)
     ],
 )
-def test_examples_give_what_they_state(page):
+def test_examples_give_what_they_state(page, request):
+    if page.stem == "numpyro":
+        request.getfixturevalue("optimiser_on")
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
         checked = run(page.read_text(), {"__name__": page.stem})
     pyplot.close("all")

@@ -19,7 +19,7 @@ from igjax.bayes._priors import Choice, choose_priors
 from igjax.bayes._scale import Scale
 from igjax.core import Labels, Parametric, from_partials, kind_of
 from igjax.inference.data import read_table
-from igjax.inference.likelihood import Fixed, by_position, define_problem
+from igjax.inference.likelihood import Fixed, define_problem
 
 # A draw from a prior is the first of this many that lies within the parameter's present range.
 _TRIES = 100

@@ -41,7 +41,7 @@ def assert_near_fit(post, fit, names, slack=0.6):
 
 
 def test_one_parameter_agrees_with_quadrature_and_new_priors_or_rows_compile_nothing(dtype):
-    u, theta = rows_of(Gumbel(1.6), 700), np.linspace(1.0005, 5, 1000)
+    u, theta = rows_of(Gumbel(1.6), 700), np.arange(1.0005, 4, 0.001)
     priors = [
         (40, None, lambda t: -2 * np.log(t)),
         (700, dist.Uniform(1.0, 1.6), stats.uniform(1, 0.6).logpdf),
@@ -93,7 +93,9 @@ def test_ig_on_wavesurge_agrees_with_quadrature():
 
 def test_two_maxima_get_their_shares_from_either_start():
     u = igjax.pseudo_obs(WAVESURGE.to_numpy()[1::12])
-    (_, log_alpha), weights = ig_on_grid(u, np.linspace(-3, 8, 45), np.linspace(-3.5, 3, 53), (1.5, 1))
+    (_, log_alpha), weights = ig_on_grid(
+        u, np.linspace(-3, 8, 45), np.linspace(-3.5, 3, 53), (1.5, 1)
+    )
     share = weights @ (log_alpha < -0.3)
     assert 0.3 < share < 0.7
     post = posterior(IG(3.0, 2.0), u, priors={"alpha": dist.LogNormal(1.5, 1.0)}, **SHORT)
@@ -170,7 +172,12 @@ def test_a_covariate_in_any_units():
 
     init = {"level": 0.0, "trend": 0.0}
     post = posterior(model, u, init=init, **SHORT)
-    assert_near_fit(post, igjax.fit(model, u, init=init), init)
+    centred = igjax.fit(
+        lambda p: Gumbel(1 + jnp.exp(p[0] + p[1] * (year / 1e5 - 20))), u, init=np.zeros(2)
+    )
+    trend, (estimate, error) = 1e5 * post.params["trend"], (centred.params[1], centred.stderr[1])
+    assert abs(trend.mean() - estimate) < 0.4 * error
+    assert trend.std() == pytest.approx(error, rel=0.15)
     draws = post.simulate()
     assert stats.kendalltau(*draws[-130:].T)[0] > stats.kendalltau(*draws[:130].T)[0] + 0.15
 

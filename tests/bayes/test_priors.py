@@ -145,7 +145,8 @@ def test_the_default_priors_of_one_parameter_are_about_uniform_in_tau():
     families = [igjax.Gumbel, igjax.Clayton, igjax.Joe, igjax.Frank, igjax.Plackett, igjax.IGL]
     for family in [*families, igjax.Galambos, igjax.HuslerReiss]:
         draws = Predictive(igjax.sample_model, num_samples=1000)(jax.random.key(0), "c", family)
-        (name,), least = family._example(2)._parameters(), family._example(2)._taus().lower_bound
+        (name,) = family._example(2)._parameters()
+        least = -1 if family in (igjax.Clayton, igjax.Frank, igjax.Plackett) else 0
         taus = np.asarray(family(draws[f"c.{name}"]).kendall_tau())
         assert stats.kstest(taus, stats.uniform(least, 1 - least).cdf).statistic < 0.08, family
 
