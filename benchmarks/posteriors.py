@@ -43,11 +43,13 @@ def calibration(sets: int = 150, rows: int = 60) -> None:
         truths, shares = jax.device_get(predict(jax.random.key(0), "", model, priors)), []
         example = model._example(2) if isinstance(model, type) else model
         for k in range(sets):
-            truth = {name: float(truths[f".{name}"][k]) for name in example._parameters()}
+            truth = {name: truths[f".{name}"][k] for name in example._parameters()}
             options = {"chains": 2, "warmup": 60, "draws": 100, "target_accept": 0.9, "seed": k}
             x = rows_of(example._replace(truth), rows, k)
             draws = igjax.posterior(model, x, priors=priors, progress=False, **options).params
-            shares.append([np.mean(draws[name] < value) for name, value in truth.items()])
+            # Of a correlation matrix, this takes the entry off the diagonal.
+            below = ((draws[name] < value).mean((0, 1)) for name, value in truth.items())
+            shares.append([own[0, 1] if own.ndim else own for own in below])
         for name, own in zip(truth, np.transpose(shares), strict=True):
             held, p = np.mean(abs(own - 0.5) < 0.45), stats.kstest(own, "uniform").pvalue
             print(f"{label:24}{name:16} uniform: p = {p:.2f}; 90% held {held:.1%}", flush=True)
@@ -85,7 +87,7 @@ def maxima() -> None:
     x = frame.groupby(frame.index // 30).max()
     for seed in range(3):
         post = igjax.posterior(igjax.Joint(igjax.IG(3.0, 2.0), MAXIMA), x, seed=seed)
-        print(f"{post.divergences} divergences in 4,000 draws.", *post.notices, post.message)
+        print(f"{post.divergences} divergences in 4,000 draws.", post.message)
 
 
 if __name__ == "__main__":

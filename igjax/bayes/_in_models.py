@@ -19,7 +19,7 @@ from igjax.bayes._priors import Choice, choose_priors
 from igjax.bayes._scale import Scale
 from igjax.core import Labels, Parametric, from_partials, kind_of
 from igjax.inference.data import read_table
-from igjax.inference.likelihood import Fixed, define_problem
+from igjax.inference.likelihood import Fixed, by_position, define_problem
 
 # A draw from a prior is the first of this many that lies within the parameter's present range.
 _TRIES = 100
@@ -65,16 +65,16 @@ def sample_model(
             "the model captures, and not one of its arguments, or leave data out."
         )
     table = None if data is None else read_table(data)
-    held = {}
+    frame, held = Labels() if table is None else table.frame, {}
     if isinstance(fixed, Mapping):
         # A value from another site takes no part in the checks, which need numbers.
-        own = (model if isinstance(model, Parametric) else model._example(dim))._parameters()
+        example = model if isinstance(model, Parametric) else model._example(dim)
+        labels, own = example._column_labels or tuple(frame.columns or ()), example._parameters()
+        fixed = {by_position(example, labels, n): x for n, x in fixed.items()}
         held = {n: x for n, x in fixed.items() if isinstance(x, Array) and n in own}
-        fixed = {**fixed, **{n: own[n].value for n in held}}
+        fixed |= {n: own[n].value for n in held}
     with jax.ensure_compile_time_eval():
-        problem = define_problem(
-            model, None, fixed, dim, Labels() if table is None else table.frame
-        )
+        problem = define_problem(model, None, fixed, dim, frame)
         rows = None if table is None else table.for_model(problem.labels).values
         defaults = problem.example._fit_hints().priors(rows)
     values: dict[str, Any] = problem.space._by_name(problem.space.values)

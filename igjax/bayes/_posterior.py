@@ -1,6 +1,7 @@
 """Sampling the posterior of any model that `fit` takes."""
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
@@ -221,15 +222,17 @@ def _result(
     if len(modes) > 1:
         labels = memberships(modes, flat).argmax(1).reshape(shape[:2])
         notices.append(_about_modes(target, modes, labels, names))
-    notices += _unsearched(target)
+    notices += _unsearched(target) + _long_tails(watched, names)
     diverged = run.steps.diverged > 0
-    problems += faults(names, mixing(watched), diverged, aim)
+    problems += _invalid(spec, x.reshape(flat.shape)) + faults(
+        names, mixing(watched), diverged, aim
+    )
     verdict = "Not converged." if problems else "The chains have converged."
     steps = run.steps
     return PosteriorResult(
         converged=not problems,
-        message=" ".join([verdict, *problems]),
-        notices=(*notices, *fit._notices),
+        _verdict=" ".join([verdict, *problems]),
+        _notices=(*notices, *fit._notices),
         priors={choice.about: choice.text for choice in _in_order(target)},
         warmup=warmup,
         _fit=fit,
@@ -274,6 +277,24 @@ def _about_modes(target: _Target, modes: list[Mode], labels: np.ndarray, names: 
         f"The posterior has {len(modes)} maxima, and the chains jump between them. The draws of "
         f"{names[telling]} lie {shares}. A mean can fall between them: look at the draws."
     )
+
+
+def _long_tails(values: np.ndarray, names: list[str]) -> list[str]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        (low, high), means = np.quantile(values, [0.1, 0.9], (0, 1)), values.mean((0, 1))
+    odd = [names[i] for i in np.flatnonzero((means < low) | (means > high))]
+    notice = (
+        f"The mean of {', '.join(odd[:5])} rests on a few draws in a long tail: use the median."
+    )
+    return [notice] * bool(odd)
+
+
+def _invalid(spec: Specification, x: np.ndarray) -> list[str]:
+    """Look at the most extreme draws for parameters that are in range, and yet give no copula."""
+    extremes = x[np.unique([x[:, :3].argmin(0), x[:, :3].argmax(0)])]
+    found = filter(None, (spec.problem.model(own)._fit_hints().fault() for own in extremes))
+    text = "At some draws, {}. Give priors that rule those out."
+    return [text.format(fault) for fault in itertools.islice(found, 1)]
 
 
 def _unsearched(target: _Target) -> list[str]:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -239,7 +240,7 @@ def _is_improper(law: Distribution, low: Any, high: Any) -> bool:
         if np.any(terms.softplus > 0) or np.any(terms.exponential > 0):
             is_sound &= terms.linear > 0
         return not np.all(is_sound)
-    with with_rank_promotion():
+    with jax.ensure_compile_time_eval(), with_rank_promotion():
         t = jnp.array([-14.0, -7, 14, 7]).reshape(-1, *[1] * len(law.batch_shape))
         x = [point_between((jnp.asarray(low), jnp.asarray(high)), t + step) for step in (0, 0.5)]
         masses = np.asarray(law.log_prob(x[0]) + jnp.log(x[1] - x[0]))

@@ -42,14 +42,12 @@ class PosteriorResult:
     converged: bool
     """Whether every R̂ is at most 1.01, every effective size at least 400 in the bulk and in the
     tails, and at most 1 step in 1,000 diverged."""
-    message: str
-    """The verdict and, if anything is amiss, what to do."""
-    notices: tuple[str, ...]
-    """What else bears on the draws: the adjustment for ranks, several maxima, or heavy ties."""
     priors: dict[str, str]
     """The priors, in words."""
     warmup: int
     """The steps of each chain before its first draw."""
+    _verdict: str
+    _notices: tuple[str, ...]
     _fit: FitResult
     """The model at the posterior's highest maximum, with the data."""
     _x: np.ndarray
@@ -57,6 +55,12 @@ class PosteriorResult:
     _plain: np.ndarray | None
     """The same before any adjustment for ranks. A file does not keep them."""
     _stats: dict[str, np.ndarray]
+
+    @property
+    def message(self) -> str:
+        """The verdict with any remedy, and then what else bears on the draws, such as the
+        adjustment for ranks, several maxima or heavy ties."""
+        return " ".join([self._verdict, *self._notices])
 
     @property
     def params(self) -> PyTree:
@@ -140,8 +144,9 @@ class PosteriorResult:
         with in_host_settings():
             key = jax.random.key(seed)
             if n and fit._space.tree is None and not joint.batch_shape:
-                model = self._model(x[np.arange(n) % len(x)])
-                return fit._as_data(_with_margins_of(model, joint).sample(key))
+                model = _with_margins_of(self._model(x[:n]), joint)
+                rounds = np.asarray(model.sample(key, (math.ceil(n / len(x)),)))
+                return fit._as_data(rounds.reshape(-1, joint.dim)[:n])
             draws, owners = np.empty((n, joint.dim)), rng.permutation(n) % _MODELS_SIMULATED
             for k in range(min(n, _MODELS_SIMULATED)):
                 model, own = _with_margins_of(self._model(x[k % len(x)]), joint), owners == k
@@ -241,7 +246,7 @@ class PosteriorResult:
         ]
         priors = abridged([["Priors", ""], *map(list, self.priors.items())], ": see priors")[1:]
         lines = [f"  {labelled(name)}{': ' * bool(text)}{text}" for name, text in priors]
-        return above, rows, ["Priors", *lines, *paragraphs([*self.notices, self.message])]
+        return above, rows, ["Priors", *lines, *paragraphs([*self._notices, self._verdict])]
 
 
 def _with_margins_of(model: Any, original: Joint) -> Joint:

@@ -39,7 +39,7 @@ def shade_contours(
     before, (low, high) = ax.dataLim.frozen(), np.clip(ends, -1e30, 1e30)
     x, y = (axis[COARSE] for axis in axes)
     for level in levels:
-        # Unlike the distance to the nearer end, this product is smooth across a thin band.
-        inside = np.ma.masked_invalid((level - low) * (high - level))
-        ax.contourf(x, y, inside, [0, np.inf], colors=colour, alpha=SHADE["alpha"], zorder=0.5)
+        # This is linear across a band, and so finds one that is thinner than a cell of the grid.
+        place = (level - low) / np.maximum(high - low, 1e-9)
+        ax.contourf(x, y, place, [0, 1], colors=colour, alpha=SHADE["alpha"], zorder=0.5)
     ax.dataLim.set(before)

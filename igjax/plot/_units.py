@@ -169,7 +169,7 @@ def _log_periods(model: Any, axes: list[np.ndarray], kind: Any, u: np.ndarray) -
 
     if kind != "kendall":
         return logs(model, _coarse_grid(axes), kind)
-    copula, diagonal = copula_of("return_levels", model), np.column_stack([u, u])
+    copula, diagonal = copula_of("return_levels", model), np.column_stack([u, u])[COARSE]
     known = logs(copula, diagonal, "or"), logs(copula, diagonal, kind)
     return np.interp(logs(model, _coarse_grid(axes), "or"), *known)
 
@@ -192,24 +192,6 @@ def density_in_units(
         copula = np.exp(np.asarray(joint.copula.log_prob(ndtr(np.stack(np.meshgrid(z, z), -1)))))
     ax, heights = _axes_for(joint, values, list(axes), ax), copula * np.outer(*densities[::-1])
     stretch = np.ones(heights.shape)
-
-    def log_density(own: Joint) -> np.ndarray:
-        """An empirical margin keeps its smoothed density, and so adds nothing to the band."""
-        margins = [
-            m if not isinstance(m, Empirical) else None
-            for m in getattr(own, "_margins", [None] * 2)
-        ]
-        u, logs = [], []
-        for margin, x, density in zip(margins, axes, densities, strict=True):
-            u.append(ndtr(z) if margin is None else np.asarray(margin.cdf(x)))
-            with np.errstate(divide="ignore"):
-                logs.append(
-                    (np.log(density) if margin is None else np.asarray(margin.log_prob(x)))[COARSE]
-                )
-        return np.asarray(copula_of("contour", own).log_prob(_coarse_grid(u))).clip(
-            max=1e30
-        ) + np.add.outer(*logs[::-1])
-
     if levels is None:
         # On a logarithmic axis, the regions are those that look densest.
         scales = ax.xaxis.get_transform(), ax.yaxis.get_transform()
@@ -227,12 +209,25 @@ def density_in_units(
         texts = {level: f"{share:.0%}" for level, share in zip(found, _ENCLOSED, strict=True)}
     else:
         texts = {level: f"{level:g}" for level in np.sort(levels, None)}
-    if (ends := band(model, log_density, False)) is not None:
+    if (ends := band(model, lambda own: _log_density(own, z, axes, densities), False)) is not None:
         with np.errstate(divide="ignore"):
             ends += np.log(stretch[COARSE, COARSE])
         shade_contours(ax, axes, ends, np.log(list(texts)), next_colour(ax))
     _draw(ax, values, names, list(axes), np.ma.masked_equal(heights, 0), texts)
     return ax
+
+
+@np.errstate(divide="ignore")
+def _log_density(
+    model: Any, z: np.ndarray, axes: Sequence[np.ndarray], densities: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Give one draw's log density on the coarse grid. An empirical margin keeps its `densities`."""
+    u, logs = [ndtr(z)] * 2, list(np.log(densities))
+    for j, margin in enumerate(model._margins if isinstance(model, Joint) else ()):
+        if not isinstance(margin, Empirical):
+            u[j], logs[j] = np.asarray(margin.cdf(axes[j])), np.asarray(margin.log_prob(axes[j]))
+    linked = np.asarray(copula_of("contour", model).log_prob(_coarse_grid(u)))
+    return linked.clip(max=1e30) + _coarse_grid(logs).sum(-1)
 
 
 def _on_grid(margin: Margin, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

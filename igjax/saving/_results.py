@@ -27,7 +27,7 @@ _SUMMARY: dict[str, type | UnionType] = {
     "ranks": bool,
     "method": str,
 }
-_POSTERIOR = {"converged": bool, "message": str, "notices": tuple, "priors": dict, "warmup": int}
+_POSTERIOR = {"converged": bool, "priors": dict, "warmup": int, "_verdict": str, "_notices": tuple}
 _LISTS = "closed", "floors", "caps", "labels"
 
 
@@ -120,7 +120,7 @@ def decode_result(item: dict[str, Any]) -> FitResult:
 
 
 def encode_posterior(result: PosteriorResult) -> dict[str, object]:
-    fields = {key: getattr(result, key) for key in _POSTERIOR}
+    fields = {key.lstrip("_"): getattr(result, key) for key in _POSTERIOR}
     fields |= {"unconstrained": result._x, "steps": result._stats}
     return {
         "printed": str(result).splitlines(),  # for people only
@@ -130,13 +130,12 @@ def encode_posterior(result: PosteriorResult) -> dict[str, object]:
 
 
 def decode_posterior(item: dict[str, Any]) -> PosteriorResult:
-    fields = {
-        key: decode(item[key], decode_model) for key in (*_POSTERIOR, "unconstrained", "steps")
-    }
-    fit, x, stats = decode_result(item["maximum"]), fields.pop("unconstrained"), fields.pop("steps")
+    fields = {key: decode(item[key.lstrip("_")], decode_model) for key in _POSTERIOR}
     for key, kind in _POSTERIOR.items():
         if not isinstance(fields[key], kind):
-            raise ValueError(f"its {key} is {fields[key]!r}")
+            raise ValueError(f"its {key.lstrip('_')} is {fields[key]!r}")
+    x, stats = (decode(item[key], decode_model) for key in ("unconstrained", "steps"))
+    fit = decode_result(item["maximum"])
     if x.shape[2:] != fit._x.shape or {own.shape for own in stats.values()} != {x.shape[:2]}:
         raise ValueError("its draws do not match its parameters")
     result = PosteriorResult(**fields, _fit=fit, _x=x, _plain=None, _stats=stats)

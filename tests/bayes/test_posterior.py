@@ -1,4 +1,7 @@
-"""Posteriors, against quadrature and against `fit`. `benchmarks/posteriors.py` has the long runs."""
+"""Posteriors, against quadrature and against `fit`.
+
+The long runs, for calibration and coverage, are in `benchmarks/posteriors.py`.
+"""
 
 import os
 import pickle
@@ -88,7 +91,7 @@ def test_ig_on_wavesurge_agrees_with_quadrature():
     points, weights = ig_on_grid(u, np.linspace(1.1, 3.2, 18), np.linspace(-2.1, -1.0, 18))
     for name, values in zip(post.names, points, strict=True):
         assert_same_law(np.log(post.params[name]), post.ess[name], values, weights)
-    assert not post.notices
+    assert "maxima" not in post.message
 
 
 def test_two_maxima_get_their_shares_from_either_start():
@@ -100,7 +103,7 @@ def test_two_maxima_get_their_shares_from_either_start():
     assert 0.3 < share < 0.7
     post = posterior(IG(3.0, 2.0), u, priors={"alpha": dist.LogNormal(1.5, 1.0)}, **SHORT)
     assert np.mean(np.log(post.params["alpha"]) < -0.3) == pytest.approx(share, abs=0.08)
-    assert "2 maxima" in post.notices[0]
+    assert "2 maxima" in post.message
 
 
 def test_weights_count_rows_and_a_seed_repeats():
@@ -192,7 +195,7 @@ def test_three_columns_on_ranks(kind):
         "tree": igjax.Nested(node(1.0), [0, igjax.Nested(node(3.0), [1, 2])]),
     }[kind]
     x = rows_of(model, 500)
-    post = posterior(model, x, ranks=True, **SHORT)
+    post = posterior(model, x, ranks=True, chains=2, warmup=40, draws=200)
     assert_near_fit(post, igjax.fit(model, x, ranks=True), post.names)
     assert post.simulate(7).shape == (7, 3)
 

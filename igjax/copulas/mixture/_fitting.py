@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import Beta
 
 from igjax.copulas import Copula
-from igjax.core import Advice, DataHints, FitHints, Space, Values
+from igjax.core import Advice, DataHints, FitHints, Prior, Space, Values
 
 T = TypeVar("T")
 
@@ -83,10 +84,18 @@ def mixture_hints(components: Sequence[Copula], has_covariates: bool) -> FitHint
         data=DataHints(guess, lambda *_: None, rivals),
         advice=advice,
         nests=True,
-        priors=lambda _: with_prefixes(own.priors(None) for own in hints),
+        priors=lambda _: with_prefixes(own.priors(None) for own in hints) | _even_weights(count),
         fault=lambda: next(filter(None, (own.fault() for own in hints)), ""),
         costly_rows=lambda: any(own.costly_rows() for own in hints),
     )
+
+
+def _even_weights(count: int) -> dict[str, Prior]:
+    """Give the priors of the shares under which the weights are uniform on their simplex."""
+    return {
+        name: Prior(law=Beta(1.0, count - 1.0 - k), meaning="the weights are uniform")
+        for k, name in enumerate(share_names(count))
+    }
 
 
 def _typical(hints: FitHints) -> Values:
