@@ -74,8 +74,9 @@ def faults(names: list[str], found: Mixing, diverged: np.ndarray, aim: float) ->
             f"{MOST_RHAT}. Pass {advice}. If that does not help, give tighter priors."
         )
     elif not sizes[least] >= LEAST_ESS:
+        where = " in the tails" * bool(found.tail_ess[least] < found.ess[least])
         texts.append(
-            f"The draws of {names[least]} are worth {sizes[least]:.0f} independent ones, and an "
-            f"interval needs {LEAST_ESS}. Pass {advice}."
+            f"The draws of {names[least]} are worth {sizes[least]:.0f} independent ones{where}, "
+            f"and an interval needs {LEAST_ESS}. Pass {advice}."
         )
     return texts

@@ -33,7 +33,7 @@ def sample_model(
     *,
     fixed: Fixed = None,
     data: npt.ArrayLike | None = None,
-    dim: int = 2,
+    dim: int | None = None,
 ) -> Any:
     """Sample a model's parameters inside a NumPyro model, and return the model that has them.
 
@@ -49,8 +49,9 @@ def sample_model(
         fixed: As for `fit`. A value may come from an earlier site.
         data: The rows that a `Joint` will be scored on, as concrete numbers. The default priors of
             its margins then follow their scale, and a GEV or Pareto margin always holds them.
+            In a plate of stations, leave them out: each support would hold every station's rows.
             Without them, those priors are centred on the instance's own parameters.
-        dim: The number of columns, if `model` is a class.
+        dim: The number of columns, if `model` is a class; by default that of `data`, or 2.
     """
     if not isinstance(name, str) or not (
         isinstance(model, Parametric) or (isinstance(model, type) and issubclass(model, Parametric))
@@ -65,16 +66,22 @@ def sample_model(
             "the model captures, and not one of its arguments, or leave data out."
         )
     table = None if data is None else read_table(data)
+    example = model
+    if not isinstance(example, Parametric):
+        example = example._example(dim or (2 if table is None else table.values.shape[1]))
+    if dim not in (None, example.dim):
+        raise ValueError(f"dim = {dim}, and the model has {example.dim} columns. Leave dim out.")
+    if table is not None:
+        table.check_columns(example.dim)
     frame, held = Labels() if table is None else table.frame, {}
     if isinstance(fixed, Mapping):
         # A value from another site takes no part in the checks, which need numbers.
-        example = model if isinstance(model, Parametric) else model._example(dim)
         labels, own = example._column_labels or tuple(frame.columns or ()), example._parameters()
         fixed = {by_position(example, labels, n): x for n, x in fixed.items()}
         held = {n: x for n, x in fixed.items() if isinstance(x, Array) and n in own}
         fixed |= {n: own[n].value for n in held}
     with jax.ensure_compile_time_eval():
-        problem = define_problem(model, None, fixed, dim, frame)
+        problem = define_problem(model, None, fixed, example.dim, frame)
         rows = None if table is None else table.for_model(problem.labels).values
         defaults = problem.example._fit_hints().priors(rows)
     values: dict[str, Any] = problem.space._by_name(problem.space.values)

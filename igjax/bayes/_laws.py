@@ -148,6 +148,8 @@ def written(law: Distribution) -> str:
         return "{} between {} and {}".format(written(law.base_dist), *map(figures, _ends(law)))
     if type(law) is dist.TransformedDistribution:
         return f"a transformed {written(law.base_dist)}"
+    if isinstance(law, dist.LKJ | dist.LKJCholesky):
+        return f"LKJ({law.dimension}, {figures(law.concentration)})"
     arguments = (getattr(law, name, None) for name in law.arg_constraints)
     return f"{type(law).__name__}({', '.join(figures(x) for x in arguments if x is not None)})"
 

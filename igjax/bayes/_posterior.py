@@ -22,7 +22,7 @@ from igjax.bayes._priors import Choice, choose_priors
 from igjax.bayes._result import PosteriorResult
 from igjax.bayes._sandwich import widened
 from igjax.core import Parametric
-from igjax.inference import check_seed, progress_bar, result_of, specify_fit
+from igjax.inference import FitResult, check_seed, progress_bar, result_of, specify_fit
 from igjax.inference.data import automatic_layout, read_data
 from igjax.inference.likelihood import (
     FIRST,
@@ -81,6 +81,8 @@ def posterior(
     """
     _check_settings(draws, warmup, chains, target_accept)
     check_seed(seed)
+    if isinstance(model, FitResult):
+        raise ValueError("posterior takes a model, as fit does. Pass result.model, and the data.")
     with in_host_settings(), automatic_layout(data):
         options: dict[str, Any] = {"init": init, "fixed": fixed, "weights": weights, "ties": ties}
         spec = specify_fit(model, read_data(data), ranks=ranks, **options)
@@ -231,6 +233,7 @@ def _result(
     steps = run.steps
     return PosteriorResult(
         converged=not problems,
+        _ranked=bool(spec.data.ranked),
         _verdict=" ".join([verdict, *problems]),
         _notices=(*notices, *fit._notices),
         priors={choice.about: choice.text for choice in _in_order(target)},
@@ -261,8 +264,8 @@ def _about_ranks(factors: np.ndarray) -> str:
         )
     span = " to ".join(dict.fromkeys(f"{f:.2f}" for f in (factors.min(), factors.max())))
     return (
-        "A plain posterior takes the ranks as exact, and is too narrow. These draws are adjusted "
-        f"by the sandwich, which widens them {span} times."
+        "A plain posterior takes the ranks as exact, and can be too narrow. These draws are "
+        f"adjusted by the sandwich, which widens them {span} times."
     )
 
 

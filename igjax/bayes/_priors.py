@@ -59,6 +59,8 @@ def choose_priors(
         by_position(problem.example, problem.labels, str(name)): law
         for name, law in (priors or {}).items()
     }
+    if len(given) < len(priors or {}):
+        raise ValueError("priors names a parameter twice, by label and by position. Keep one.")
     free = [name for name, slot in slots.items() if slot.free]
     known = free + [rule.name for name in free if (rule := rules[name]) and rule.name]
     for name in (name for name in given if name not in known):

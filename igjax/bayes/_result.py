@@ -46,6 +46,8 @@ class PosteriorResult:
     """The priors, in words."""
     warmup: int
     """The steps of each chain before its first draw."""
+    _ranked: bool
+    """Whether any margin was read off the data."""
     _verdict: str
     _notices: tuple[str, ...]
     _fit: FitResult
@@ -139,6 +141,11 @@ class PosteriorResult:
             seed: The same seed gives the same draws.
         """
         fit, rng = self._fit, np.random.default_rng(check_seed(seed))
+        if fit.ranks and fit._spec is None:
+            raise ValueError(
+                "The margins are the data, which a loaded or unpickled posterior does not hold. "
+                "Call simulate before saving."
+            )
         joint, n = fit.joint, fit._rows_to_draw(n)
         x = rng.permutation(self._x.reshape(-1, self._x.shape[2]))
         with in_host_settings():
@@ -218,6 +225,12 @@ class PosteriorResult:
     def _models(self, numbers: Iterable[int], joint: bool) -> Iterator[Any]:
         """Build the models of some draws, which are numbered through the chains."""
         x, spec = self._x.reshape(-1, self._x.shape[2]), self._fit._spec
+        if spec is None and self._ranked and (joint or not self._fit.ranks):
+            raise ValueError(
+                "The margins came from the data, which a loaded or unpickled posterior does not "
+                "hold, so their uncertainty would be left out. Use the draws in params, or call "
+                "apply before saving."
+            )
         original = self._fit.joint if joint else None
         if spec is not None and spec.data.ranked and (joint or not spec.data.on_ranks):
             check_total(spec.data)

@@ -48,7 +48,8 @@ def return_period(
     if not isinstance(model, Joint | Copula):
         raise ValueError(
             "return_period takes a Joint, a copula with its parameters or a FitResult, and then "
-            f"the values; received {kind_of(model)} first."
+            f"the values; received {kind_of(model)} first. For a posterior, call it inside "
+            "apply(..., joint=True)."
         )
     if kind not in ("and", "or", "kendall"):
         raise ValueError(f'kind = {kind!r} is unknown. Use "and", "or" or "kendall".')

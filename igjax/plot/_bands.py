@@ -7,6 +7,7 @@ import numpy as np
 
 from igjax._jax import in_host_settings
 from igjax.bayes import PosteriorResult
+from igjax.inference import progress_bar
 from igjax.models import Censored
 
 if TYPE_CHECKING:
@@ -24,11 +25,12 @@ def band(result: object, f: Callable[[Any], Any], in_units: bool) -> np.ndarray 
         return None
     count = result._x[..., 0].size
     numbers = np.linspace(0, count - 1, min(count, _DRAWS)).astype(int).tolist()
-    with in_host_settings():
-        models = (
-            m.model if isinstance(m, Censored) else m for m in result._models(numbers, in_units)
-        )
-        found = [np.asarray(f(model._with_labels(None))) for model in models]
+    found = []
+    with in_host_settings(), progress_bar("band", True, len(numbers)) as bar:
+        for model in result._models(numbers, in_units):
+            model = model.model if isinstance(model, Censored) else model
+            found.append(np.asarray(f(model._with_labels(None))))
+            bar.update()
     return np.quantile(found, _ENDS, 0, method="nearest")
 
 

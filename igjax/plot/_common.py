@@ -57,12 +57,18 @@ def model_of(
 
     With `in_units`, a fit to ranks gives its `joint`. A posterior gives its highest maximum.
     """
-    model = model._fit if isinstance(model, PosteriorResult) else model
+    if isinstance(model, PosteriorResult):
+        model = model._fit
+        if dim not in (None, model.model.dim):
+            raise ValueError(
+                f"plot.{owner} draws the posterior of {dim} columns, and this one has "
+                f"{model.model.dim}. Sample the posterior of those columns alone."
+            )
     fitted, model = model, model.model if isinstance(model, FitResult) else model
     if isinstance(model, Censored) and data is not None and model._masks():
         raise ValueError(
             f"plot.{owner} would draw censored and missing cells as if they were observed. Leave "
-            "out the data, or pass rows that are complete with the model inside Censored, .model."
+            "out the data, or pass complete rows with the model inside a fit's Censored, .model."
         )
     model = model.model if isinstance(model, Censored) else model
     model = fitted.joint if in_units and isinstance(fitted, FitResult) and fitted.ranks else model

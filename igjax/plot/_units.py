@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 _ENCLOSED = np.array([0.99, 0.95, 0.8, 0.5])
 # An axis is logarithmic if four fifths of what it shows would fill less than this share of it.
 _CROWDED = 0.08
+_BAND_POINTS = 32
 
 
 def quantiles(
@@ -71,10 +72,12 @@ def quantiles(
         names = [f"{name} (uniform scores)" for name in names]
     probabilities = -np.sort(-np.array(levels, float), None)  # in the order of the curves
 
-    def curves_of(own: Any) -> Any:
+    def curves_of(own: Any, x: np.ndarray) -> Any:
         return own.condition({given: x}).icdf(probabilities[:, None])
 
-    curves, ends = np.asarray(curves_of(drawn)), band(model, curves_of, isinstance(drawn, Joint))
+    curves = np.asarray(curves_of(drawn, x))
+    few = x[np.linspace(0, len(x) - 1, min(len(x), _BAND_POINTS)).astype(int)]
+    ends = band(model, lambda own: curves_of(own, few), isinstance(drawn, Joint))
     order = [given, 1 - given]
     values = None if values is None else values[:, order]
     ax = _axes_for(
@@ -88,7 +91,7 @@ def quantiles(
     for k, (level, curve) in enumerate(zip(probabilities, curves, strict=True)):
         (line,) = ax.plot(x, curve, label=f"{100 * level:g}%")
         if ends is not None:
-            ax.fill_between(x, *ends[:, k], color=line.get_color(), **SHADE)
+            ax.fill_between(few, *ends[:, k], color=line.get_color(), **SHADE)
     label_axes(ax, [names[j] for j in order], values is not None)
     _legend_on_top(ax)
     return ax

@@ -27,7 +27,14 @@ _SUMMARY: dict[str, type | UnionType] = {
     "ranks": bool,
     "method": str,
 }
-_POSTERIOR = {"converged": bool, "priors": dict, "warmup": int, "_verdict": str, "_notices": tuple}
+_POSTERIOR = {
+    "converged": bool,
+    "priors": dict,
+    "warmup": int,
+    "_ranked": bool,
+    "_verdict": str,
+    "_notices": tuple,
+}
 _LISTS = "closed", "floors", "caps", "labels"
 
 

@@ -248,13 +248,15 @@ def test_a_posterior_is_saved_whole(on_ranks, tmp_path):
         np.testing.assert_array_equal(back.apply(lambda c: c.theta), post.params["theta"])
         with pytest.raises(ValueError, match="does not hold"):
             back.simulate()
+        with pytest.raises(ValueError, match="uncertainty would be left out"):
+            back.apply(lambda joint: 0.0, joint=True)
 
 
 def test_the_bands_of_a_plot_are_the_posteriors(on_ranks):
     frame, post = on_ranks
     ax = igjax.plot.quantiles(post, frame, levels=[0.9])
-    x = ax.lines[0].get_xdata()[150]
     corners = ax.collections[-1].get_paths()[0].vertices
+    x = np.unique(corners[:, 0])[24]
     draws = post.apply(lambda joint: joint.condition({0: x}).icdf(0.9), joint=True)
     ends = np.sort(corners[corners[:, 0] == x, 1])
     np.testing.assert_allclose(ends, np.quantile(draws, [0.025, 0.975]), rtol=0.03)

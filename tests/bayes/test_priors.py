@@ -230,6 +230,12 @@ def test_bad_input_is_refused_before_any_sampling(options, message):
         igjax.posterior(igjax.IG, U, **options)
 
 
+def test_a_prior_that_is_named_twice_is_refused():
+    priors = dict.fromkeys(["margins.flow.xi", "margins.0.xi"], dist.Normal())
+    with pytest.raises(ValueError, match="twice"):
+        igjax.posterior(JOINT, {"flow": ROWS[:, 0], "rain": ROWS[:, 1]}, priors=priors)
+
+
 def test_the_diagnostics_know_an_autoregression_and_see_each_fault():
     noise = np.random.default_rng(0).normal(size=(4, 4000))
     slow = noise.copy()

@@ -119,6 +119,13 @@ def test_version_2_files_open_and_their_models_survive_a_round_trip(name, tmp_pa
         )
 
 
+def test_a_posterior_of_version_3_opens():
+    path = FIXTURES.with_name("v3") / "posterior.json"
+    post = load(path)
+    assert str(post).splitlines() == json.loads(path.read_text())["posterior"]["printed"]
+    assert post.apply(lambda copula: copula.theta).mean() == pytest.approx(1.1975, abs=1e-4)
+
+
 def test_a_transform_with_no_arguments_is_saved(tmp_path):
     law = dist.TransformedDistribution(dist.Normal(), dist.transforms.SigmoidTransform())
     save(joint := igjax.Joint(igjax.Independence(), [law, law]), tmp_path / "model.json")
