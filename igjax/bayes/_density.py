@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 
 from igjax._jax import common_dtype
 from igjax._programs import Blocks, Program
-from igjax.bayes._chart import Chart
+from igjax.bayes.priors import Chart
 from igjax.core import Slot, Space
 from igjax.inference.likelihood import FIRST, Evaluation, Objective
 from igjax.inference.optimise import Climb

@@ -14,9 +14,7 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints, transforms
 
 from igjax._jax import is_traced, with_rank_promotion
-from igjax.bayes._laws import unwrapped
-from igjax.bayes._priors import Choice, choose_priors
-from igjax.bayes._scale import Scale
+from igjax.bayes.priors import Choice, Scale, choose_priors, unwrapped
 from igjax.core import Labels, Parametric, from_partials, kind_of
 from igjax.inference.data import read_table
 from igjax.inference.likelihood import Fixed, by_position, define_problem
@@ -66,9 +64,8 @@ def sample_model(
             "the model captures, and not one of its arguments, or leave data out."
         )
     table = None if data is None else read_table(data)
-    example = model
-    if not isinstance(example, Parametric):
-        example = example._example(dim or (2 if table is None else table.values.shape[1]))
+    columns = dim or (2 if table is None else table.values.shape[1])
+    example: Any = model if isinstance(model, Parametric) else model._example(columns)
     if dim not in (None, example.dim):
         raise ValueError(f"dim = {dim}, and the model has {example.dim} columns. Leave dim out.")
     if table is not None:

@@ -21,9 +21,9 @@ from tqdm import tqdm
 
 from igjax._jax import PyTree, common_dtype, for_a_chain, with_rank_promotion
 from igjax._programs import Program, map_on_devices
-from igjax.bayes._chart import Chart
 from igjax.bayes._density import Density
 from igjax.bayes._jumps import Mixture, jump, no_proposals
+from igjax.bayes.priors import Chart
 from igjax.inference.likelihood import Likelihood, Looped, with_gradient
 
 MOST_DOUBLINGS = 10

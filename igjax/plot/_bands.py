@@ -1,5 +1,6 @@
 """Credible bands around curves and contours, from the draws of a posterior."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -31,7 +32,9 @@ def band(result: object, f: Callable[[Any], Any], in_units: bool) -> np.ndarray 
             model = model.model if isinstance(model, Censored) else model
             found.append(np.asarray(f(model._with_labels(None))))
             bar.update()
-    return np.quantile(found, _ENDS, 0, method="nearest")
+    # A point that no draw allows is a gap in the band.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.nanquantile(found, _ENDS, 0, method="nearest")
 
 
 def shade_contours(

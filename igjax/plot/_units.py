@@ -1,6 +1,6 @@
 """Pictures in the data's own units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -77,7 +77,9 @@ def quantiles(
 
     curves = np.asarray(curves_of(drawn, x))
     few = x[np.linspace(0, len(x) - 1, min(len(x), _BAND_POINTS)).astype(int)]
-    ends = band(model, lambda own: curves_of(own, few), isinstance(drawn, Joint))
+    ends = band(
+        model, lambda own: _where_possible(curves_of, own, given, few), isinstance(drawn, Joint)
+    )
     order = [given, 1 - given]
     values = None if values is None else values[:, order]
     ax = _axes_for(
@@ -155,6 +157,16 @@ def return_levels(
     texts = dict(zip(levels, (f"{p:g}" for p in periods_), strict=True))
     _draw(ax, values, names, axes, heights, texts, shown)
     return ax
+
+
+def _where_possible(
+    curves_of: Callable[[Any, np.ndarray], Any], model: Any, given: int, x: np.ndarray
+) -> np.ndarray:
+    """Give NaN at the values that lie beyond an end of the given column, under this draw."""
+    inside = np.asarray(model._margins[given]._contains(x) if isinstance(model, Joint) else True)
+    if inside.all():
+        return curves_of(model, x)
+    return np.where(inside, curves_of(model, np.where(inside, x, x[inside.argmax()])), np.nan)
 
 
 def _has_units(model: Drawable) -> bool:

@@ -162,6 +162,10 @@ def test_a_censored_joint_with_labels():
     post = posterior(model, frame, priors={"margins.flow.xi": dist.Normal(0.0, 1.0)}, **SHORT)
     assert_near_fit(post, igjax.fit(model, frame), post.names)
     assert "margins.0.xi (flow): Normal(0, 1)" in str(post)
+    # Under some draws, the highest flows that are plotted lie beyond the end of the support.
+    corners = igjax.plot.quantiles(post, levels=[0.5]).collections[0].get_paths()[0].vertices
+    assert corners[:, 0].max() > post.apply(lambda m: m.model.margins[0]._ends()[1]).min()
+    pyplot.close("all")
     draws = post.simulate(4000)
     np.testing.assert_allclose(draws.median(), frame.median(), rtol=0.03)
 

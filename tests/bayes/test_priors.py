@@ -13,10 +13,10 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import igjax
-from igjax.bayes._chart import Chart
 from igjax.bayes._diagnostics import faults, mixing
-from igjax.bayes._laws import Terms, read_terms
-from igjax.bayes._priors import choose_priors
+from igjax.bayes.priors._chart import Chart
+from igjax.bayes.priors._choice import choose_priors
+from igjax.bayes.priors._laws import Terms, read_terms
 from igjax.core import Labels
 from igjax.inference.likelihood import define_problem
 from igjax.margins import GEV, GeneralizedPareto
@@ -147,8 +147,9 @@ def test_the_default_priors_of_one_parameter_are_about_uniform_in_tau():
         draws = Predictive(igjax.sample_model, num_samples=1000)(jax.random.key(0), "c", family)
         (name,) = family._example(2)._parameters()
         least = -1 if family in (igjax.Clayton, igjax.Frank, igjax.Plackett) else 0
-        taus = np.asarray(family(draws[f"c.{name}"]).kendall_tau())
-        assert stats.kstest(taus, stats.uniform(least, 1 - least).cdf).statistic < 0.08, family
+        levels = np.arange(0.05, 1, 0.1)
+        taus = np.asarray(family(np.quantile(draws[f"c.{name}"], levels)).kendall_tau())
+        assert abs((taus - least) / (1 - least) - levels).max() < 0.08, family
 
 
 @pytest.mark.slow

@@ -15,9 +15,9 @@ from jax import Array
 
 from igjax._jax import with_rank_promotion
 from igjax._programs import CapturedFunction
-from igjax.bayes._laws import Terms, log_gaps, read_terms
-from igjax.bayes._priors import Choice, above_floors
-from igjax.bayes._scale import Scale
+from igjax.bayes.priors._choice import Choice, above_floors
+from igjax.bayes.priors._laws import Terms, log_gaps, read_terms
+from igjax.bayes.priors._scale import Scale
 from igjax.core import Rescaling, Space
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from numpyro.distributions import Distribution, transforms
 
 from igjax._jax import is_traced, with_rank_promotion
-from igjax.bayes._laws import figures, read_terms, unwrapped, written
+from igjax.bayes.priors._laws import figures, read_terms, unwrapped, written
 from igjax.core import Prior, Rescaling, Rule, Slot, Space, kind_of
 from igjax.foreign import point_between, support_ends
 from igjax.inference.likelihood import Problem, by_position

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from igjax.bayes._laws import log_gaps
+from igjax.bayes.priors._laws import log_gaps
 from igjax.core import Rescaling
 
 # A start on or beyond an end of its range moves this far inside, on the log scale.
