@@ -241,7 +241,7 @@ def test_arviz_compares_two_families(on_ranks):
         table = arviz.compare({"strong": other.to_arviz(), "default": found})
     assert table.index[0] == "default"
     fit = igjax.fit(Gumbel, frame, ranks=True)
-    assert table.filter(like="elpd").iloc[0, 0] == pytest.approx(-fit.aic / 2, abs=1)
+    assert table.filter(regex="^elpd(_loo)?$").iloc[0, 0] == pytest.approx(-fit.aic / 2, abs=1)
 
 
 def test_a_posterior_is_saved_whole(on_ranks, tmp_path):
