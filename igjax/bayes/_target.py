@@ -10,12 +10,7 @@ from igjax._programs import is_laid_out_by_row, side_by_side
 from igjax.bayes._density import Density, find_modes
 from igjax.bayes._nuts import Compiled, Replayed
 from igjax.bayes.priors import Chart, Choice, choose_priors, coefficient_priors, coefficient_spreads
-from igjax.inference.likelihood import (
-    FIRST,
-    Looped,
-    Objective,
-    Specification,
-)
+from igjax.inference.likelihood import FIRST, Looped, Objective, Specification
 from igjax.inference.methods import Maximiser
 
 
@@ -78,7 +73,8 @@ class Target:
         A chain would diverge there, so the parameter's coordinate is made to end there instead.
         """
         (choice,), mode = self.choices, self.modes[0]
-        ends = [float(np.squeeze(end)) for end in choice.ends]
+        before = [float(np.squeeze(end)) for end in choice.ends]
+        ends = before.copy()
         for side, way in enumerate((-1, 1)):
             inside, outside = mode.z, mode.z + way * min(10 * abs(mode.root.item()), 5)
             if choice.rule or np.isfinite(self.density(outside[None])[0]):
@@ -88,15 +84,11 @@ class Target:
                 is_inside = np.isfinite(self.density(middle[None])[0])
                 inside, outside = (middle, outside) if is_inside else (inside, middle)
             ends[side] = self.density.parameters(self.density.charted(inside[None]).x).item()
-        return (
-            (ends[0], ends[1]) if ends != [float(np.squeeze(end)) for end in choice.ends] else None
-        )
+        return None if ends == before else (ends[0], ends[1])
 
     def _climb(self, objective: Objective, x: np.ndarray) -> None:
-        problem, self.density = (
-            self.spec.problem,
-            Density(self.chart, objective, self.spec.data.total),
-        )
+        problem = self.spec.problem
+        self.density = Density(self.chart, objective, self.spec.data.total)
         starts = self.density.coordinates(x)
         starts = starts[np.isfinite(starts).all(1)]
         places = {name: i for i, (name, _) in enumerate(problem.space.coordinates)}
