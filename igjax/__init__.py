@@ -24,6 +24,7 @@ from igjax.copulas.liouville.families import (
     ParetoSimplex,
 )
 from igjax.copulas.mixture import Mixture
+from igjax.copulas.nonparametric import EmpiricalBeta, Kernel
 from igjax.copulas.vine import Vine
 from igjax.core import Interval
 from igjax.inference import FitResult, FitStatus, TraceableFit, fit, traceable_fit
@@ -61,6 +62,7 @@ __all__ = [
     "Comparison",
     "Compound",
     "Copula",
+    "EmpiricalBeta",
     "ExtremeValue",
     "FitResult",
     "FitStatus",
@@ -82,6 +84,7 @@ __all__ = [
     "InverseParetoSimplex",
     "Joe",
     "Joint",
+    "Kernel",
     "Liouville",
     "ManyFits",
     "Mixture",

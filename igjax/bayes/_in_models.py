@@ -79,6 +79,7 @@ def sample_model(
         fixed |= {n: own[n].value for n in held}
     with jax.ensure_compile_time_eval():
         problem = define_problem(model, None, fixed, example.dim, frame)
+        problem.refuse_self_estimation("sample_model")
         rows = None if table is None else table.for_model(problem.labels).values
         defaults = problem.example._fit_hints().priors(rows)
     values: dict[str, Any] = problem.space._by_name(problem.space.values)

@@ -71,6 +71,7 @@ def posterior(
     with in_host_settings(), automatic_layout(data):
         options: dict[str, Any] = {"init": init, "fixed": fixed, "weights": weights, "ties": ties}
         spec = specify_fit(model, read_data(data), ranks=ranks, **options)
+        spec.problem.refuse_self_estimation("posterior")
         spec = spec._replace(data=spec.data.on_host())
         target = Target(spec, priors)
         with progress_bar("posterior", progress, chains * (warmup + draws)) as bar:

@@ -3,16 +3,20 @@
 import functools
 import json
 import math
+import warnings
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from igjax._jax import in_float64
 from igjax.copulas import Copula, Independence, Reflected
 from igjax.copulas.algebraic import FGM, Plackett
 from igjax.copulas.archimedean.families import AMH, BB1, BB6, BB7, BB8, Clayton, Frank, Gumbel, Joe
 from igjax.copulas.dj import IG
 from igjax.copulas.elliptical import Gaussian, StudentT
 from igjax.copulas.extreme_value import Galambos, HuslerReiss, Tawn
+from igjax.copulas.nonparametric import Kernel, nearest_kernel
 from igjax.copulas.vine import Vine
 from igjax.copulas.vine.structure import MOST_COLUMNS
 from igjax.core import Columns, kind_of
@@ -50,6 +54,7 @@ _OLD_KEYS = {"family": "fam", "rotation": "rot", "parameters": "par", "var_types
 _AT_A_LIMIT = 1e-7
 # A fit that runs towards an infinite limit stops beyond this.
 _INFINITE = 1e6
+_DRAWS = 20_000
 
 
 def from_json(text: str | bytes) -> Copula:
@@ -58,7 +63,7 @@ def from_json(text: str | bytes) -> Copula:
     A vine's `order` is the reverse of vinecopulib's, so both have the same Rosenblatt transform.
 
     Raises:
-        ValueError: For a nonparametric pair, discrete variables, or any other text.
+        ValueError: For discrete variables, or any other text.
     """
     try:
         item = json.loads(text)
@@ -70,14 +75,20 @@ def from_json(text: str | bytes) -> Copula:
         ) from None
 
 
-def to_json(copula: Copula) -> str:
+def to_json(copula: Copula, *, grids: bool = False) -> str:
     """Write a `Vine` for `Vinecop.from_json`, or a pair for `Bicop.from_json`.
 
     A pair at a limit that vinecopulib cannot evaluate, such as `BB1(0, 2)`, is written as the
-    limiting family.
+    limiting family. A `Kernel` is written as a TLL pair.
+
+    Args:
+        copula: The vine or the pair.
+        grids: Write each pair that vinecopulib lacks as the nearest TLL pair. A warning names
+            them, and says how much log-likelihood that loses.
 
     Raises:
-        ValueError: For a family that vinecopulib lacks, such as IG, or a parameter past its caps.
+        ValueError: Without `grids`, for a family that vinecopulib lacks, such as IG, or a
+            parameter past its caps.
     """
     if not isinstance(copula, Copula) or not (isinstance(copula, Vine) or copula.dim == 2):
         shown = (
@@ -86,8 +97,37 @@ def to_json(copula: Copula) -> str:
             else kind_of(copula)
         )
         raise ValueError(f"to_json takes a Vine or a pair, such as result.model; received {shown}.")
+    copula = _with_grids(copula) if grids else copula
     is_vine = isinstance(copula, Vine)
     return json.dumps(_write_vine(copula) if is_vine else _write_pair(copula, False, "the pair"))
+
+
+class _LackingError(ValueError):
+    """vinecopulib has no such pair."""
+
+
+def _with_grids(copula: Copula) -> Copula:
+    pairs, replaced = copula.pairs if isinstance(copula, Vine) else {(0, 1): copula}, []
+    for key, pair in pairs.items():
+        try:
+            _write_pair(pair, False, f"the edge {key}")
+        except _LackingError:
+            pairs[key] = nearest_kernel(pair)
+            replaced.append(pair._label() + f" on the edge {key}" * isinstance(copula, Vine))
+    if not replaced:
+        return copula
+    other = Vine(pairs, copula.dim, copula.order) if isinstance(copula, Vine) else pairs[0, 1]
+    with in_float64():
+        draws = np.asarray(copula.sample(jax.random.key(0), (_DRAWS,)))
+        losses = np.asarray(copula.log_prob(draws)) - np.asarray(other.log_prob(draws))
+    listed = ", ".join(replaced[:5]) + f" and {len(replaced) - 5} more" * (len(replaced) > 5)
+    warnings.warn(
+        f"Written as grids: {listed}. That loses {losses.mean():.2g} ± "
+        f"{losses.std() / _DRAWS**0.5:.1g} of log-likelihood a row, on draws from the model. A "
+        "grid has no tail dependence, so rare joint probabilities can change far more.",
+        stacklevel=3,
+    )
+    return other
 
 
 def _read_vine(item: dict[str, Any]) -> Vine:
@@ -109,12 +149,14 @@ def _read_vine(item: dict[str, Any]) -> Vine:
 
 def _read_pair(item: dict[str, Any], place: str) -> Copula:
     item = {_OLD_KEYS.get(key, key): item[key] for key in item}
+    _check_continuous(item.get("vt", ()), place)
+    if item["fam"] == "TLL":
+        values = np.reshape(item["par"]["data"], item["par"]["shape"], order="F")
+        return Kernel(values, item.get("npars") or 0, item.get("nobs") or 0, rescale=False)
     if item["fam"] not in _FAMILIES:
         raise ValueError(
-            f"igjax has no family {item['fam']}, which {place} has. Fit it with a parametric "
-            "family_set."
+            f"igjax has no family {item['fam']}, which {place} has. Leave it out of family_set."
         )
-    _check_continuous(item.get("vt", ()), place)
     (kind, caps), axes = _FAMILIES[item["fam"]], _MIRRORED[item["rot"]]
     numbers = item["par"]["data"] or []
     if len(numbers) != len(caps):
@@ -166,17 +208,22 @@ def _write_pair(pair: Copula, swap: bool, place: str) -> dict[str, Any]:
         raise ValueError(
             f"vinecopulib stores no parameters by row, which {place} has. Take one row."
         )
+    columns: Columns = tuple(1 - j for j in order) if swap else order
+    if type(core) is Kernel:
+        grid = np.asarray(core.values, float).reshape(core.values.shape[-2:])
+        grid = np.flip(grid, tuple(np.flatnonzero(mirrored))).transpose(columns)
+        numbers = {"data": grid.ravel("F").tolist(), "shape": list(grid.shape)}
+        return _item("TLL", 0, numbers, float(np.mean(core.dof)), round(float(np.mean(core.nobs))))
     while _needs_its_limit(core) and (limit := _limit(core)) is not None:
         core = limit
     if (name := _name(core)) is None:
-        raise ValueError(
-            f"vinecopulib has no family {core._label()}, which {place} has. Learn the vine with "
-            "candidates that it has, or keep this one with igjax.save."
+        raise _LackingError(
+            f"vinecopulib has no family {core._label()}, which {place} has. Pass grids=True to "
+            "write it as a grid, learn the vine with other candidates, or use igjax.save."
         )
     caps = _FAMILIES[name].caps
     values = {n: _number(core, n) for n in caps}
     mirrored = mirrored if caps else (False, False)
-    columns: Columns = tuple(1 - j for j in order) if swap else order
     axes = tuple(sorted(j for j, flag in zip(columns, mirrored, strict=True) if flag))
     if (columns == (1, 0)) != (len(axes) == 1):
         values = _swapped(values)
@@ -185,19 +232,18 @@ def _write_pair(pair: Copula, swap: bool, place: str) -> dict[str, Any]:
         axes = ()
     for n, (low, high) in caps.items():
         if not low <= values[n] <= high:
-            raise ValueError(
+            raise _LackingError(
                 f"vinecopulib limits {n} of {name} to [{low:g}, {high:g}], and {place} has "
-                f"{values[n]:g}. Fit it with that parameter fixed, or with another family."
+                f"{values[n]:g}. Fit it with that parameter fixed, or pass grids=True."
             )
-    return {
-        "fam": name,
-        "rot": next(angle for angle, own in _MIRRORED.items() if own == axes),
-        "par": {"data": list(values.values()) or None, "shape": [len(caps), min(len(caps), 1)]},
-        "vt": ["c", "c"],
-        "npars": float(len(caps)),
-        "ll": None,
-        "nobs": 0,
-    }
+    angle = next(angle for angle, own in _MIRRORED.items() if own == axes)
+    numbers = {"data": list(values.values()) or None, "shape": [len(caps), min(len(caps), 1)]}
+    return _item(name, angle, numbers, float(len(caps)), 0)
+
+
+def _item(name: str, angle: int, numbers: dict[str, Any], dof: float, rows: int) -> dict[str, Any]:
+    fields = {"fam": name, "rot": angle, "par": numbers, "vt": ["c", "c"]}
+    return fields | {"npars": dof, "ll": None, "nobs": rows}
 
 
 def _name(core: Copula) -> str | None:

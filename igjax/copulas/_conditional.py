@@ -1,6 +1,7 @@
 """The law of some columns of a copula, given the others."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, ClassVar, Self
@@ -139,7 +140,9 @@ class ConditionalLaw(Model):
     def icdf(self, q: ArrayLike) -> Array:
         """The conditional quantile at probability `q`."""
         self._check_scalar("icdf")
-        checked("icdf", "q", q, constraints.unit_interval)
+        level = checked("icdf", "q", q, constraints.unit_interval)
+        if not is_traced((self, level)):
+            self._copula._warn_beyond_data("This quantile", lambda: self._rarity(level))
         return self._call("_quantile", self._values(q))
 
     def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
@@ -152,6 +155,15 @@ class ConditionalLaw(Model):
             return strictly_inside(draws) if self.model is self._copula else draws
         found = self._by_rejection(key, shape) if self._may_reject(key) else None
         return self._method("_sample", key)(key, sample_shape=shape) if found is None else found
+
+    def _rarity(self, level: Any) -> np.ndarray:
+        """Estimate the share of rows that lie near the given values, and beyond the quantile."""
+        tails = (np.minimum(p, 1 - p) for p in map(np.asarray, self._given_levels()))
+        near = functools.reduce(np.minimum, (np.where(p > 0, 4 * p, 1) for p in tails), np.ones(()))
+        return near * np.minimum(level, 1 - np.asarray(level))
+
+    def _given_levels(self) -> Iterable[Any]:
+        return self.given.values()
 
     def _method(self, name: str, value: Any) -> Callable[..., Array]:
         return getattr(self._copula._conditional_methods(self, value), name, getattr(self, name))

@@ -147,8 +147,11 @@ class FitHints(NamedTuple):
     """What else to try if the search does not converge."""
     closed_forms: ClosedForms = ClosedForms()
     estimate: Callable[[np.ndarray, np.ndarray], tuple[Values, float]] | None = None
-    """For a family that needs no optimiser: maps the rows and their weights to the parameters and
-    their degrees of freedom, which need not be their number."""
+    """For a pair that needs no optimiser: maps the rows and their weights to the parameters and
+    their degrees of freedom, which need not be their number. The rows are on the last axis, and the
+    first has their two points, or the four ends of two intervals."""
+    least_rows: int = 0
+    """It cannot be estimated from fewer."""
     singular_at_independence: bool = False
     """Whether the likelihood is too far from quadratic near independence for Wald errors."""
     edge_power: Callable[[], float] = lambda: math.inf

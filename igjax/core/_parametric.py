@@ -1,7 +1,9 @@
 """The interface that `fit` needs from a copula, or from a model built around one."""
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
+import math
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NoReturn, Self
 
 import jax
@@ -10,6 +12,7 @@ import numpy.typing as npt
 from jax import Array
 from jax.typing import ArrayLike
 
+from igjax._jax import is_traced
 from igjax.core._arguments import as_numbers, brief, check_broadcast
 from igjax.core._columns import ColumnLabels, in_label_order, row_from_dict
 from igjax.core._distribution import Model
@@ -17,6 +20,9 @@ from igjax.core._generator import Generator
 from igjax.core._hints import FitHints
 from igjax.core._parameters import Parameter, Values, all_in_range, check_rounding
 from igjax.core.overrides import LAW, check_formulas, check_overrides
+
+# The outermost cell of a kernel's usual grid holds one of this many rows.
+_ROWS_OF_A_GRID = 800
 
 
 def _is_part(node: object) -> bool:
@@ -73,6 +79,28 @@ class Constructed(Model):
             check_formulas(self, generator)
         if dtype == np.float32 and not models:
             check_rounding(type(self).__name__, self._parameters())
+
+    def _nonparametric_parts(self) -> list[Any]:
+        """List the copulas inside that took their shape from data. Each has `dof` and `nobs`."""
+        parts = (part for part in self._contents() if isinstance(part, Constructed))
+        return [found for part in parts for found in part._nonparametric_parts()]
+
+    def _warn_beyond_data(self, subject: str, chances: Callable[[], Any]) -> None:
+        """Warn if a nonparametric part has seen no event as rare as one of these."""
+        if not (parts := self._nonparametric_parts()) or is_traced(self):
+            return
+        known = min(float(np.min(part.nobs)) or math.inf for part in parts)
+        rows, found = _ROWS_OF_A_GRID if math.isinf(known) else known, np.asarray(chances())
+        if len(rare := found[(found > 0) & (found * rows < 1)]):
+            source = "whose grid resolves" if math.isinf(known) else "whose data resolve"
+            warnings.warn(
+                f"{subject} lies beyond the data. It rests on an event with a probability of "
+                f"{rare.min():.2g}, and on {parts[0]._label()}, {source} only 1 in {rows:,.0f}. "
+                "That copula has no tail dependence, so it can make joint extremes far too rare. "
+                "Use a parametric family for this.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
     def _may_kink(self) -> bool:
         """Whether the model has a density from outside igjax, whose slope might jump."""
@@ -153,6 +181,17 @@ class Parametric(Constructed):
     def _fit_hints(self) -> FitHints:
         return FitHints()
 
+    def _hints_as_part(self) -> FitHints:
+        """Give the hints for a larger model. A family that estimates itself is held in that."""
+        hints = self._fit_hints()
+        if hints.estimate is None:
+            return hints
+        return FitHints(held=lambda: dict.fromkeys(self._parameters(), ""))
+
+    def _estimated(self, dof: float, nobs: float) -> Self:
+        """Record what an estimate rests on, if the family keeps that."""
+        return self
+
     def _log_edge_distances(self, rows: Array) -> Array | None:
         """Measure how far each row is from the edge of a support that moves with the parameters.
 
@@ -201,3 +240,10 @@ class Wrapping(Parametric):
 
     def _fit_hints(self) -> FitHints:
         return self._wrapped._fit_hints()
+
+    def _estimated(self, dof: float, nobs: float) -> Self:
+        if self._fit_hints().estimate is None:
+            return self
+        other = copy.copy(self)
+        setattr(other, self._wraps, self._wrapped._estimated(dof, nobs))
+        return other

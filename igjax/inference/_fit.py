@@ -101,6 +101,8 @@ def fit(
             ties=ties,
             method=method,
         )
+        if optimizer is not None:
+            spec.problem.refuse_self_estimation("An optimizer")
         spec = spec._replace(optimizer=optimizer, max_steps=max_steps, stderr=bool(stderr))
         return result_of(spec, estimate(spec, bar))
 
@@ -150,7 +152,7 @@ def specify_fit(
     # Taus can be matched with fewer rows than a likelihood needs.
     if (hints := example._fit_hints().data) and (method != "itau" or len(rows) > dim):
         _check_data(hints, rows, data, labels, free)
-    return Specification(
+    spec = Specification(
         problem.with_starts(rows),
         data,
         method,
@@ -160,6 +162,10 @@ def specify_fit(
         form=form,
         ties=ties,
     )
+    spec.check_rows()
+    if method != "ml":
+        problem.refuse_self_estimation(f'method="{method}"')
+    return spec
 
 
 def check_method(method: str) -> None:
@@ -205,6 +211,13 @@ def _check_data(
 
 def result_of(spec: Specification, found: Estimate) -> FitResult:
     model, notices = spec.problem.model(found.x), spec.notices
+    dof = found.dof
+    if spec.problem.estimates_itself:
+        model = model._estimated(dof or len(found.x), spec.data.effective_rows)
+    elif spec.problem.given is not None and (held := model._nonparametric_parts()):
+        spent = sum(float(np.mean(part.dof)) for part in held)
+        dof = len(found.x) + spent
+        notices += (_held_notice(len(held), spent),)
     values, sharding = spec.data.values, spec.data.sharding
     values = values if sharding is None else place(values, sharding)
     rows = model._fit_hints().approximated(values) if spec.data.tied is None else np.zeros(0, int)
@@ -233,7 +246,15 @@ def result_of(spec: Specification, found: Estimate) -> FitResult:
         _spec=spec,
         _notices=notices,
         _penalty=penalty,
-        _dof=found.dof,
+        _dof=dof,
+    )
+
+
+def _held_notice(count: int, dof: float) -> str:
+    subject = "One nonparametric copula is" if count == 1 else f"{count} nonparametric copulas are"
+    return (
+        f"{subject} held at what was estimated before. AIC and BIC count {dof:.1f} degrees of "
+        "freedom for that, but errors and intervals treat it as known."
     )
 
 

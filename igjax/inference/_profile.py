@@ -22,6 +22,7 @@ def profile_likelihood(
     if not isinstance(name, str) or name not in scalars:
         given = repr(name) if isinstance(name, str) else kind_of(name)
         raise ValueError(f"profile takes a fitted scalar parameter, among {scalars}; got {given}.")
+    spec.problem.refuse_self_estimation("A profile")
     if values is not None and (np.ndim(values) != 1 or not len(values)):
         raise ValueError(f"values must be a list of values of {name}; received {values!r}.")
     if values is None:

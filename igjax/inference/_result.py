@@ -199,6 +199,12 @@ class FitResult:
     def _degrees_of_freedom(self) -> float:
         return len(self._x) if self._dof is None else self._dof
 
+    @property
+    def _is_smoothed(self) -> bool:
+        """Whether the estimate is the grid of a kernel, whose values would swamp a table."""
+        has_own_dof = self._dof is not None and len(self._x) > 0 and self._space.tree is None
+        return has_own_dof and self.model._fit_hints().least_rows > 0
+
     def _labeller(self) -> Callable[[str], str]:
         return labeller(self.model, self._space, self.columns)
 
@@ -207,8 +213,11 @@ class FitResult:
 
     def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
         rows = [["", "estimate", "std. error", "2.5%", "97.5%"]]
-        for name, *numbers in zip(self.names, *self._numbers(0.95), strict=True):
-            rows.append([name, *map(number, numbers)])
+        if self._is_smoothed:
+            rows += [[slot.name, f"shape {slot.shape}", "", "", ""] for slot in self._space.slots]
+        else:
+            each = zip(self.names, *self._numbers(0.95), strict=True)
+            rows += [[name, *map(number, numbers)] for name, *numbers in each]
         rows, labelled = abridged(rows + self._fixed_rows(), ": see to_pandas()"), self._labeller()
         rows = [[labelled(name), *cells] for name, *cells in rows]
         method = "pseudo-likelihood on ranks" if self.ranks else "likelihood"
@@ -219,6 +228,7 @@ class FitResult:
             "sequential": f"Maximum {method}, tree by tree",
         }
         title = others.get(self.method, f"Maximum {method}")
+        title = f"Kernel smoothing{' of ranks' * self.ranks}" if self._is_smoothed else title
         above = [self.model._described(self.columns), f"{title}, n = {self.nobs:.10g}"]
         summary = f"log-likelihood {self.loglik:.3f}   AIC {self.aic:.3f}   BIC {self.bic:.3f}"
         return above, rows, [summary, *textwrap.wrap(self.message, 80)]

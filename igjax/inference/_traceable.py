@@ -100,6 +100,7 @@ def traceable_fit(
             "the data set, fit a function that captures it."
         )
     problem = define_problem(model, init, fixed, data.shape[1], frame).with_starts(None)
+    problem.refuse_self_estimation("traceable_fit")
     problem.example._check_shape(np.shape(data))
     if (order := label_order(problem.labels, frame.columns)) is not None:
         data = data[:, order]

@@ -237,7 +237,7 @@ class OneBatch:
 
 def _is_accepted(spec: Specification) -> np.ndarray:
     """Flag the data sets that `fit` would not refuse for this model."""
-    found = np.ones(spec.data.count, bool)
+    found = np.ones(spec.data.count, bool) & spec.has_enough_rows
     with np.errstate(invalid="ignore"):
         for j, margin in enumerate(getattr(spec.problem.example, "_margins", ())):
             column = spec.data.values[..., j]

@@ -92,7 +92,8 @@ class ManyFits:
 
     def _gather_parameters(self) -> None:
         with in_host_settings():
-            spaces = [problem.space for problem in self._plan.checked().values()]
+            problems = self._plan.checked().values()
+        spaces = [problem.space for problem in problems]
         shapes = collections.defaultdict(set)
         for slot in (slot for space in spaces for slot in space.slots):
             shapes[slot.name].add(slot.shape)
@@ -103,6 +104,8 @@ class ManyFits:
             return f"{slot.name}{list(slot.shape)}" if is_ambiguous else slot.name
 
         self._slots = {key(slot): slot for space in spaces for slot in space.slots}
+        # The hundreds of values of a kernel would swamp a table.
+        self._grids = {s.name for p in problems if p.estimates_itself for s in p.space.slots}
         self.params, self.stderr = (
             {name: np.full((len(self), *slot.shape), np.nan) for name, slot in self._slots.items()}
             for _ in range(2)
@@ -111,13 +114,13 @@ class ManyFits:
             good, space = part.found.converged, part.space.take(part.found.converged)
             if not good.any():
                 continue
-            x, x_cov = part.found.x[good], part.x_cov[good]
+            x, x_cov = part.found.x[good], part.x_cov
             with np.errstate(all="ignore"):
                 values = space.split(space.free_values(x), space.values, diagonal=1)
                 errors = np.full(x.shape, np.nan)
-                if (known := ~np.isnan(np.diagonal(x_cov, 0, 1, 2))).any():
+                if (known := ~np.isnan(np.diagonal(x_cov, 0, 1, 2))[good]).any():
                     jacobian = np.where(known[:, None], space.jacobian(x), 0)
-                    variances = ((jacobian @ np.nan_to_num(x_cov)) * jacobian).sum(2)
+                    variances = ((jacobian @ np.nan_to_num(x_cov[good])) * jacobian).sum(2)
                     errors = np.where(known, np.sqrt(variances), np.nan)
             for slot, value, error in zip(
                 space.slots, values, space.split(errors, [np.nan] * len(values)), strict=True
@@ -154,6 +157,7 @@ class ManyFits:
                         problems[part.name] = self._plan.problem(part.model)
                     problem = problems[part.name]
                     model = problem._replace(space=part.space.take(row)).model(part.found.x[row])
+                    model = model._estimated(part.found.dof[row], self.nobs.flat[k])
                 found.append(jax.tree.map(np.asarray, f(self._result(k).joint if joint else model)))
                 bar.update()
 
@@ -255,7 +259,7 @@ class ManyFits:
                 self.stderr[name].T[index[::-1]].T,
             )
             for name, slot in self._slots.items()
-            if slot.free or not slot.shape
+            if not slot.shape or (slot.free and slot.name not in self._grids)
             for index in slot.indices
         }
 

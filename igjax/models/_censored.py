@@ -197,7 +197,7 @@ class Censored(Wrapping):
         def approximated(rows: np.ndarray) -> np.ndarray:
             return approximated_rows(self._joint(), rows, self._kinds, self._route)
 
-        return self.model._fit_hints()._replace(
+        return self.model._hints_as_part()._replace(
             singular_at_independence=False,
             costly_rows=lambda: self._route.is_costly(self._joint().copula),
             approximated=approximated,

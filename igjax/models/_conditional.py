@@ -80,6 +80,9 @@ class JointConditional(ConditionalLaw):
             offsets.check_values(self._margins, self, value)
         return with_all_digits(call, self, value)
 
+    def _given_levels(self) -> Iterable[Any]:
+        return [self.model._margins[j].cdf(x) for j, x in self.given.items()]
+
     @property
     def _given_margins(self) -> list[Margin]:
         return [self.model._margins[j] for j in self.given]

@@ -209,7 +209,7 @@ class Joint(RowReader):
         return {**self.copula._fit_hints().priors(None), **own}
 
     def _fit_hints(self) -> FitHints:
-        hints = self.copula._fit_hints()
+        hints = self.copula._hints_as_part()
         return hints._replace(
             held=lambda: hints.held() | with_margin_names(m._held() for m in self._margins),
             data=joint_data_hints(hints.data, self._margins, bool(self.batch_shape)),

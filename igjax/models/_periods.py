@@ -81,6 +81,7 @@ def return_period(
             "Kendall's return period is not available where the joint cdf is below the probability "
             'of an atom, such as that of no rain. Ask for a rarer event, or use kind="and" or "or".'
         )
+    joint.copula._warn_beyond_data("This return period", lambda: chance)
     with np.errstate(divide="ignore", over="ignore"):
         return jax.device_put((np.asarray(interval) / chance).astype(dtype))
 

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_array, column_or_1d
 
 from igjax import _frames
 from igjax.core import ColumnLabels, Labels, as_numbers, unmasked
-from igjax.inference.data import Table, read_table, read_weights
+from igjax.inference.data import Table, effective_weights, read_table, read_weights
 
 LEAST_ROWS = 10
 Categories = Mapping[int, list[Any]]
@@ -154,15 +154,10 @@ def _is_shuffled_on_purpose() -> bool:
 
 
 def read_sample_weight(weights: Any, rows: int, data: Any) -> np.ndarray:
-    """Whole numbers count as repeats. Others are scaled to Kish's effective number of rows."""
     Labels.of(data).check_rows({"sample_weight": _frames.index_of(weights)})
     if weights is not None and not np.asarray(weights).any():
         raise ValueError("Every sample weight is zero. Give some rows a positive weight.")
-    found = read_weights(weights, rows)
-    if (found % 1).any():
-        found = found / found.max()
-        return found * found.sum() / (found @ found)
-    return found
+    return effective_weights(read_weights(weights, rows))
 
 
 def training_rows(x: np.ndarray, y: np.ndarray, weights: np.ndarray, names: list[str]) -> Rows:

@@ -10,9 +10,8 @@ import numpy as np
 from scipy.special import log_expit
 
 from igjax._jax import common_dtype
-from igjax._numerics import Tails
 from igjax.copulas import Copula, Independence, Orientation
-from igjax.copulas.vine.evaluation import logits_of, reach, tails_of
+from igjax.copulas.vine.evaluation import middles, reach
 from igjax.copulas.vine.structure import Action
 from igjax.copulas.vine.terms import PairFamily
 from igjax.core import on_host
@@ -20,11 +19,6 @@ from igjax.inference.methods import climb_pairs
 
 _TOLERANCE, _MOST_ITERATIONS = 1e-10, 80
 _STEP = 1e-5
-
-
-def middles(z: np.ndarray) -> np.ndarray:
-    """Give the logit of each interval's middle."""
-    return z[0] if len(z) == 1 else logits_of(Tails(*(p.mean(0) for p in tails_of(z))))
 
 
 def edge_values(given: np.ndarray, own: np.ndarray) -> np.ndarray:

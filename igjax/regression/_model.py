@@ -20,11 +20,11 @@ from igjax._jax import common_dtype, in_common_dtype, tuning
 from igjax._numerics import Tails
 from igjax._programs import RowProgram, map_in_threads
 from igjax.copulas.vine import Vine
-from igjax.copulas.vine.evaluation import logits_of, reach, tails_of
+from igjax.copulas.vine.evaluation import logits_of, middles, reach, tails_of
 from igjax.core import ColumnLabels
 from igjax.margins import Empirical, Margin
 from igjax.models import Joint
-from igjax.regression._link import Link, middles
+from igjax.regression._link import Link
 
 # Atoms are slight if they hide less than this share of the variance of a column's ranks. One atom
 # then has at most a sixth of the rows.

@@ -11,9 +11,10 @@ from igjax.copulas import Independence
 from igjax.copulas.archimedean.families import Clayton, Frank, Gumbel
 from igjax.copulas.dj import IG, IGL
 from igjax.copulas.elliptical import Gaussian
+from igjax.copulas.vine.evaluation import middles
 from igjax.margins import Margin
 from igjax.regression._inputs import Rows
-from igjax.regression._link import Link, edge_values, middles
+from igjax.regression._link import Link, edge_values
 from igjax.regression._model import Model, Predictor, damped, fitted_logits, predictor_logits
 from igjax.selection import Choice, PairChooser, options, penalty_of, tau_of
 
@@ -32,7 +33,7 @@ class Chooser:
     def __init__(self, candidates: Any, weights: np.ndarray, criterion: str, rotate: bool) -> None:
         # Independence is every edge's first rival. By default IGL is left to IG, whose limit it is.
         left_out = (Independence, IGL) if candidates is None else (Independence,)
-        listed = PairChooser.of(candidates, rotate).named
+        listed = PairChooser.of(candidates, rotate, weights.sum()).named
         named = {name: pair for name, pair in listed.items() if type(pair) not in left_out}
 
         def among(is_quick: bool, values: int) -> PairChooser:

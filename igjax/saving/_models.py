@@ -52,9 +52,9 @@ def version_for(item: object) -> int:
         return max((version_for(part) for part in item if isinstance(part, dict | list)), default=2)
     if not isinstance(item, dict):
         return 2
-    if str(item.get("type")).startswith("margins.") and {"atoms", "outliers"} & {
-        *item["arguments"]
-    }:
+    name = str(item.get("type"))
+    is_later_margin = name.startswith("margins.") and {"atoms", "outliers"} & {*item["arguments"]}
+    if is_later_margin or name in ("Kernel", "EmpiricalBeta"):
         return 3
     return version_for(list(item.values()))
 

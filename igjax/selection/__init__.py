@@ -12,6 +12,6 @@ from igjax.selection._compare import compare
 from igjax.selection._comparison import Comparison, estimate_of
 from igjax.selection._learn import learn_tree
 from igjax.selection._select import Candidate, Fitted, Penalty, Selection, penalty_of, select
+from igjax.selection._strength import tau_of
 from igjax.selection._vine import learn_vine
 from igjax.selection._vine_pairs import Choice, PairChooser
-from igjax.selection._vine_trees import tau_of

@@ -29,7 +29,7 @@ def compare(
         candidates: A list of classes or instances, as for `fit`, or a dict that names them. By
             default: Independence, Gaussian, StudentT, Frank, Clayton, Gumbel and Joe, and for two
             columns IG and IGL. `"vine"` adds the BB families and Tawn, `"extreme"` also the other
-            extreme-value families, and `"all"` also AMH, Plackett and FGM.
+            extreme-value families, and `"all"` also AMH, Plackett, FGM and Kernel.
         ranks: As for `fit`, but on by default. Turn it off to compare `Joint` models.
         ties: As for `fit`.
         weights: As for `fit`.

@@ -18,7 +18,7 @@ from igjax._jax import in_host_settings
 from igjax._programs import map_in_threads
 from igjax.copulas import Copula, Independence, Orientation
 from igjax.copulas.vine import Vine
-from igjax.copulas.vine.evaluation import tails_of
+from igjax.copulas.vine.evaluation import middles
 from igjax.copulas.vine.structure import MOST_COLUMNS, Edge, read_edges, with_left_out
 from igjax.copulas.vine.terms import PairFamily, cell_logits
 from igjax.core import ColumnLabels, Columns, find_columns
@@ -27,8 +27,9 @@ from igjax.inference.data import Observations, read_table
 from igjax.inference.methods import sequential_estimate
 from igjax.selection._candidates import check_rotate
 from igjax.selection._select import penalty_of
+from igjax.selection._strength import Strength, follow_each_other, strength_of
 from igjax.selection._vine_pairs import Choice, PairChooser
-from igjax.selection._vine_trees import path, possible_edges, spanning_tree, star, tau_of
+from igjax.selection._vine_trees import path, possible_edges, spanning_tree, star
 
 # For mBICV, an edge of tree t has dependence with this prior probability to the power t.
 _PRIOR = 0.9
@@ -43,6 +44,7 @@ def learn_vine(
     criterion: Literal["aic", "bic", "mbicv"] = "aic",
     trees: int | Literal["auto"] | None = None,
     threshold: float = 0.0,
+    tree_criterion: Literal["tau", "maximal"] | Callable[..., float] = "tau",
     structure: Literal["R", "C", "D"] | Vine | Sequence[Columns] = "R",
     given: Iterable[Hashable] = (),
     ties: Literal["average", "interval"] = "average",
@@ -51,7 +53,7 @@ def learn_vine(
     rotate: bool = True,
     progress: bool = True,
 ) -> FitResult:
-    """Choose the trees of a `Vine` by Kendall's tau, and a family and orientation for each edge.
+    """Choose the trees of a `Vine` by their dependence, and a family and orientation for each edge.
 
     The standard errors allow for the ranks and for the earlier trees. They and the AIC take the
     structure and the families as given. As in `compare`, a pair that may rest on an empty corner
@@ -66,7 +68,11 @@ def learn_vine(
         criterion: `"aic"`, `"bic"`, or `"mbicv"`, which favours independence more in each tree.
         trees: How many trees to fit; all by default. `"auto"` stops before the first tree that
             does not improve mBICV.
-        threshold: An edge is independence if the size of its tau is below this.
+        threshold: An edge is independence if its strength is below this.
+        tree_criterion: The strength of an edge. `"tau"` is the size of Kendall's tau. `"maximal"`
+            is the maximal correlation, which also sees dependence that rises and falls, or that
+            is only in the spread: use it with `Kernel`. Or a function `f(u, v)` of two vectors in
+            (0, 1), whose size counts. It also gets `weights=` if you give any.
         structure: `"R"` for any regular vine, `"C"` for stars, or `"D"` for paths. Or a `Vine` or
             a list of edges, for which only the families are chosen.
         given: The labels or positions of columns that you will want to condition on together.
@@ -88,8 +94,8 @@ def learn_vine(
     ):
         raise ValueError(f'trees = {trees!r} is out of range. Use a whole number, "auto" or None.')
     if not (isinstance(threshold, int | float | np.number) and 0 <= threshold <= 1):
-        raise ValueError(f"threshold = {threshold!r} is out of range. Use a tau from 0 to 1.")
-    table = read_table(data)
+        raise ValueError(f"threshold = {threshold!r} is out of range. Use a number from 0 to 1.")
+    strength, table = strength_of(tree_criterion, weights is not None), read_table(data)
     rows, dim = table.values.shape
     if not 2 <= dim <= MOST_COLUMNS:
         raise ValueError(
@@ -103,10 +109,10 @@ def learn_vine(
     count = dim - 1 if trees is None or trees == "auto" else min(trees, dim - 1)
     edges = sum(range(dim - count, dim))
     with in_host_settings(), progress_bar("learn_vine", progress, edges) as bar:
-        chooser = PairChooser.of(candidates, check_rotate(rotate, None))
         specify = functools.partial(specify_fit, weights=weights, ranks=ranks, ties=ties, shared={})
         observed = specify(Independence(dim), table).data
-        search = _Search(observed, chooser, criterion, float(threshold), table.labels)
+        chooser = PairChooser.of(candidates, check_rotate(rotate, None), observed.effective_rows)
+        search = _Search(observed, chooser, criterion, strength, float(threshold), table.labels)
         chosen = search.run(shape, count, trees == "auto", bar)
         pairs, rest = {key: c.pair for key, c in chosen.items()}, sorted({*range(dim)} - {*first})
         nearest = Vine(pairs, dim)._structure.chains((), (*first, *rest))
@@ -154,14 +160,14 @@ class _Shape(NamedTuple):
         return cls("given", frozenset(), with_left_out(keys), frozenset(map(Edge.of, keys)))
 
     def tree(
-        self, number: int, below: list[Edge], dim: int, tau: Callable[[Edge], float]
+        self, number: int, below: list[Edge], dim: int, strength: Callable[[Edge], float]
     ) -> list[Edge]:
         if self.kind == "given":
             return [edge for edge in self.fixed if edge.tree == number]
-        # The bonus outweighs all the taus of a tree.
-        strengths = {
-            e: abs(tau(e)) + dim * (e.covered <= self.first) for e in possible_edges(below, dim)
-        }
+        strengths = {edge: strength(edge) for edge in possible_edges(below, dim)}
+        # The bonus outweighs all the strengths of a tree.
+        bonus = dim * max(1, *strengths.values())
+        strengths = {e: own + bonus * (e.covered <= self.first) for e, own in strengths.items()}
         choose = (
             star if self.kind == "C" else path if (self.kind, number) == ("D", 1) else spanning_tree
         )
@@ -176,10 +182,12 @@ class _Search:
         data: Observations,
         chooser: PairChooser,
         criterion: str,
+        strength: Strength,
         threshold: float,
         names: list[str],
     ) -> None:
-        self.chooser, self.criterion, self.threshold = chooser, criterion, threshold
+        self.chooser, self.criterion = chooser, criterion
+        self.strength, self.threshold = strength, threshold
         self.weights, self.total, self.names = data.weights[data.weights > 0], data.total, names
         columns = cell_logits(data.cells()[data.weights > 0])
         self.cdfs = {(j, frozenset[int]()): z for j, z in enumerate(columns)}
@@ -188,13 +196,13 @@ class _Search:
         pairs: dict[Columns, Choice] = {}
         edges: list[Edge] = []
         for tree in range(1, count + 1):
-            tau = functools.cache(self._tau)
-            edges = shape.tree(tree, edges, len(self.names), tau)
+            strength = functools.cache(self._strength)
+            edges = shape.tree(tree, edges, len(self.names), strength)
             wanted = [e for e in edges if shape.kind != "given" or e in shape.listed]
             wanted = [
                 e
                 for e in wanted
-                if (tree > 1 and not self.threshold) or abs(tau(e)) >= self.threshold
+                if (tree > 1 and not self.threshold) or strength(e) >= self.threshold
             ]
             penalty = functools.partial(_penalty, self.criterion, tree)
             found = self.chooser.choose(list(map(self._values, wanted)), self.weights, penalty)
@@ -224,16 +232,15 @@ class _Search:
         for edge, both in zip(chosen, found, strict=True):
             self.cdfs.update(zip(zip(edge[:2], edge.nodes[::-1], strict=True), both, strict=True))
 
-    def _tau(self, edge: Edge) -> float:
+    def _strength(self, edge: Edge) -> float:
         ends = (self.cdfs[j, edge.given] for j in edge[:2])
-        first, second = (z[0] if len(z) == 1 else tails_of(z).lower.mean(0) for z in ends)
-        tau = tau_of(first, second, self.weights)
-        if edge.tree == 1 and abs(tau) > 1 - 1e-12:
+        first, second = (middles(z) for z in ends)
+        if edge.tree == 1 and follow_each_other(first, second):
             raise ValueError(
                 f"In the data, {self.names[edge.first]} and {self.names[edge.second]} follow from "
                 "each other, so no copula of them has a density. Remove one, or give more rows."
             )
-        return tau
+        return self.strength(first, second, self.weights)
 
 
 def _penalty(criterion: str, tree: int, dof: Any, rows: Any) -> Any:

@@ -10,7 +10,7 @@ from igjax._jax import common_dtype
 from igjax.copulas import Copula, Independence
 from igjax.copulas.elliptical import Gaussian, StudentT
 from igjax.core import Labels, kind_of
-from igjax.inference.data import Observations
+from igjax.inference.data import Observations, effective_weights
 from igjax.inference.likelihood import Problem, Specification, define_problem
 from igjax.inference.methods import as_batches
 from igjax.selection._candidates import named_candidates, opposed, options
@@ -36,14 +36,18 @@ class PairChooser:
 
     def __init__(self, named: dict[str, Copula], rotate: bool, full_support: bool = False) -> None:
         self.full_support = full_support
-        self.named, self.rotate, self._problems = named, rotate, dict[str, Problem]()
+        self.named, self._problems = named, dict[str, Problem]()
+        self._turns = rotate and not all(
+            pair._has_both_signs() for pair in named.values()
+        )
 
     @classmethod
-    def of(cls, candidates: Any, rotate: bool) -> "PairChooser":
+    def of(cls, candidates: Any, rotate: bool, rows: float) -> "PairChooser":
         if isinstance(candidates, str | None):
             name: Any = candidates or "vine"
-            listed = named_candidates(name, 2).values()
-            candidates = [_AS_PAIRS.get(type(pair), pair) for pair in listed]
+            listed: Any = named_candidates(name, 2).values()
+            usable = [pair for pair in listed if pair._fit_hints().least_rows <= round(rows)]
+            candidates = [_AS_PAIRS.get(type(pair), pair) for pair in usable]
         named = named_candidates(candidates, 2)
         return cls({name: _as_pair(candidate) for name, candidate in named.items()}, rotate)
 
@@ -60,13 +64,14 @@ class PairChooser:
         independence.
         """
         chosen = list(rivals or [Choice(Independence())] * len(values))
+        rows = effective_weights(weights).sum()
         for edges, z in as_batches(values) if self.named else ():
             data, to_beat = Observations.of_logits(z, weights), np.full(len(edges), math.inf)
             if rivals:
                 to_beat[:] = [
                     penalty(rivals[k].dof, weights.sum()) - 2 * rivals[k].loglik for k in edges
                 ]
-            against = opposed(data.values, data.weights) if self.rotate else None
+            against = opposed(data.values, data.weights) if self._turns else None
             candidates = [
                 Candidate(
                     self._specified(name, pair, data),
@@ -80,9 +85,8 @@ class PairChooser:
                 for k, x, value, dof, steps in zip(
                     edges[fit.which], found.x, found.value, found.dof, fit.steps, strict=True
                 ):
-                    chosen[k] = Choice(
-                        problem.model(x), float(value * weights.sum()), float(dof), int(steps)
-                    )
+                    pair = problem.model(x)._estimated(dof, rows)
+                    chosen[k] = Choice(pair, float(value * weights.sum()), float(dof), int(steps))
         return chosen
 
     def _specified(self, name: str, pair: Copula, data: Observations) -> Specification:
@@ -93,7 +97,9 @@ class PairChooser:
         problem = self._problems[name]
         if pair._fit_hints().data:
             problem = problem.with_starts(data.sample()[0])
-        return Specification(problem, data, "ml", None, _MOST_STEPS, is_large=True)
+        spec = Specification(problem, data, "ml", None, _MOST_STEPS, is_large=True)
+        spec.check_rows()
+        return spec
 
 
 def _as_pair(candidate: Any) -> Copula:

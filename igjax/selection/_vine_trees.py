@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from igjax.copulas.vine.structure import Edge, Forest
-from igjax.inference.data import pair_taus
 
 
 def possible_edges(below: Sequence[Edge], dim: int) -> list[Edge]:
@@ -21,17 +20,6 @@ def possible_edges(below: Sequence[Edge], dim: int) -> list[Edge]:
         for node, columns in meeting.items()
         for first, second in itertools.combinations(sorted(columns), 2)
     ]
-
-
-def tau_of(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> float:
-    """Compute Kendall's tau-b. It is 0 if either column is constant."""
-    if not (np.ptp(first) and np.ptp(second)):
-        return 0.0
-    if np.ptp(weights) or len(weights) < 3:  # SciPy's p-value divides by 0 on two rows.
-        return next(pair_taus(np.column_stack([first, second]), weights))[1]
-    from scipy.stats import kendalltau  # slow to import
-
-    return float(kendalltau(first, second, method="asymptotic").statistic)
 
 
 def spanning_tree(strengths: Mapping[Edge, float]) -> list[Edge]:

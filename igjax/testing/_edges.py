@@ -43,7 +43,7 @@ def a_bad_row_spoils_only_itself(case: Case) -> None:
 @check(uses="invalid")
 def a_parameter_out_of_range_is_refused(case: Case) -> None:
     invalid = case.invalid or ()
-    refuses(ValueError, r"\w+ = .* out of range.* [\[(].*, .*[\])]", case.build, *invalid)
+    refuses(ValueError, r"[\w\]] = .* out of range.* [\[(].*, .*[\])]", case.build, *invalid)
     traced = with_python_floats(jax.jit(case.build)(*invalid))
     for value in map(np.asarray, [*at_points(traced, interior(traced.dim)), draws_of(traced)]):
         require(np.isnan(value), "A traced parameter that is out of range must give NaN.")

@@ -19,7 +19,7 @@ class ByMoments(FGM):
 
     def _fit_hints(self):
         def estimate(u, weights):
-            return {"theta": np.clip(by_moments(u, weights), -1, 1)}, 0.5
+            return {"theta": np.clip(by_moments(u.T, weights), -1, 1)}, 0.5
 
         return super()._fit_hints()._replace(estimate=estimate)
 

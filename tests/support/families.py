@@ -9,6 +9,7 @@ import numpy as np
 from numpyro.distributions import constraints
 
 import igjax
+from igjax.copulas.nonparametric._grid import with_uniform_margins
 from igjax.testing._case import Case
 
 
@@ -96,6 +97,19 @@ class Chain(igjax.Copula):
     def conditional_formula(self, *u):
         theta, (before, last) = (self.first, self.second)[len(u) - 2], u[-2:]
         return last * (1 + theta * (1 - 2 * before) * (1 - last))
+
+
+def kernel(strength):
+    """A grid of six knots that is independence at 0, and has empty knots at 1."""
+    xp, pattern = np if isinstance(strength, float | np.ndarray) else jnp, np.eye(6)[[1, 0, 3, 4, 5, 2]]
+    grid = with_uniform_margins(pattern + np.eye(6) + np.eye(6, k=-1) + np.eye(6, k=1))
+    share = xp.expand_dims(strength, (-1, -2))
+    return igjax.Kernel(1 - share + share * xp.reshape(grid, (1,) * xp.ndim(strength) + (6, 6)))
+
+
+def empirical_beta():
+    x = np.random.default_rng(0).normal(size=(3, 12))
+    return igjax.EmpiricalBeta(np.column_stack([x[0], x[0] ** 2 + x[1], (x[0] + x[2]).round()]))
 
 
 FAMILIES = [
@@ -229,5 +243,7 @@ FAMILIES = [
         (0.5, 0.5, 0.5),
         (1.0, 0.0, 0.0),
     ),
+    Case("Kernel", kernel, (0.8,), [(0.0,), (1.0,)], (1.5,), (0.0,)),
+    Case("EmpiricalBeta", empirical_beta, ()),
     Case("Independence", lambda: igjax.Independence(3), (), [], independent=()),
 ]

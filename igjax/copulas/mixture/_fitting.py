@@ -46,7 +46,7 @@ def weights_of(values: Values, count: int) -> Any:
 
 
 def mixture_hints(components: Sequence[Copula], has_covariates: bool) -> FitHints:
-    hints, count = [one._fit_hints() for one in components], len(components)
+    hints, count = [one._hints_as_part() for one in components], len(components)
     advice = with_prefixes(own.advice for own in hints)
     for k, name in enumerate(share_names(count)):
         later = (

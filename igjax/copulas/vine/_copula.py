@@ -264,7 +264,7 @@ class Vine(VineMethods):
             return next((f"on the edge {name[:-1]}, {text}" for name, text in texts if text), "")
 
         return FitHints(
-            held=lambda: self._by_edge(lambda pair: pair._fit_hints().held()),
+            held=lambda: self._by_edge(lambda pair: pair._hints_as_part().held()),
             advice=self._by_edge(lambda pair: pair._fit_hints().advice),
             priors=lambda _: self._by_edge(lambda pair: pair._fit_hints().priors(None)),
             fault=lambda: first_of("fault"),

@@ -5,6 +5,7 @@ from igjax.inference.data._frames import LIBRARIES, Form
 from igjax.inference.data._notices import data_notices, has_heavy_ties
 from igjax.inference.data._observations import Observations, check_ranks, observe, read_data
 from igjax.inference.data._ranks import (
+    effective_weights,
     empirical_cdf,
     pseudo_obs,
     rank_intervals,

@@ -14,6 +14,7 @@ from igjax.copulas import Copula
 from igjax.core import Parametric
 from igjax.inference.data._ranks import (
     as_counts,
+    effective_weights,
     one_row,
     rank_intervals,
     rule_for_ties,
@@ -138,6 +139,11 @@ class Observations(NamedTuple):
     def weighted_rows(self) -> Any:
         counts = (self.weights > 0).sum(-1)
         return int(counts) if self.weights.ndim == 1 else counts
+
+    @property
+    def effective_rows(self) -> Any:
+        """The number of rows with equal weights that would say as much."""
+        return effective_weights(gathered(self.weights)).sum(-1)
 
     @property
     def evidence(self) -> Any:

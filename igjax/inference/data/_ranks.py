@@ -72,6 +72,16 @@ def as_counts(weights: np.ndarray) -> np.ndarray:
     return np.where((weights == np.round(weights)).all(-1, keepdims=True), weights, weights > 0)
 
 
+def effective_weights(weights: np.ndarray) -> np.ndarray:
+    """Whole weights count as repeats. Others are scaled to Kish's effective number of rows."""
+    are_whole = (weights == np.round(weights)).all(-1, keepdims=True)
+    if are_whole.all():
+        return weights
+    shares = weights / weights.max(-1, keepdims=True)
+    scale = shares.sum(-1, keepdims=True) / (shares**2).sum(-1, keepdims=True)
+    return np.where(are_whole, weights, shares * scale)
+
+
 def one_row(weights: np.ndarray) -> np.ndarray:
     """Give the weight of one row. Fractional weights have no unit, so it is a typical row's."""
     are_whole = (weights == np.round(weights)).all(-1)

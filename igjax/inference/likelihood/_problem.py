@@ -56,6 +56,20 @@ class Problem(NamedTuple):
     labels: ColumnLabels = None
     """The labels of the columns, in the model's order. The `example` has none."""
 
+    @property
+    def estimates_itself(self) -> bool:
+        """Whether the family finds its own parameters, with no optimiser."""
+        is_free = self.given is not None and any(slot.free for slot in self.space.slots)
+        return is_free and self.example._fit_hints().estimate is not None
+
+    def refuse_self_estimation(self, user: str) -> None:
+        if self.estimates_itself:
+            raise ValueError(
+                f"{user} does not apply to {self.example._label()}, which is estimated by "
+                "smoothing and not by its likelihood. Use fit with its default method, and "
+                "bootstrap for the uncertainty."
+            )
+
     def model(self, x: np.ndarray) -> Any:
         """Build the model at `x`, with its parameters on the host."""
 

@@ -68,6 +68,21 @@ class Specification(NamedTuple):
         return self._replace(problem=self.problem.take(which), data=self.data.take(which))
 
     @property
+    def has_enough_rows(self) -> Any:
+        """Flag the data sets that are long enough for the family."""
+        if not self.problem.estimates_itself:
+            return True
+        return np.round(self.data.effective_rows) >= self.problem.example._fit_hints().least_rows
+
+    def check_rows(self) -> None:
+        if not np.all(self.has_enough_rows):
+            example, rows = self.problem.example, np.min(self.data.effective_rows)
+            raise ValueError(
+                f"There are too few rows for {example._label()}: the data count as {rows:.0f}, and "
+                f"it needs {example._fit_hints().least_rows}. Give more, or use a parametric family."
+            )
+
+    @property
     def takes_batches(self) -> bool:
         """Whether data sets like this one can be evaluated together, and not only one by one."""
         example, data = self.problem.example, self.data

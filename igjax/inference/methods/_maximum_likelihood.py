@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import expit
 from tqdm import tqdm
 
 from igjax._jax import gathered
-from igjax.copulas import Copula
+from igjax.copulas import Copula, Orientation
+from igjax.copulas.vine.terms import PairFamily
 from igjax.core import column_names
+from igjax.inference.data import Observations, effective_weights
 from igjax.inference.likelihood import (
     FIRST,
     Estimate,
@@ -37,6 +40,7 @@ class Maximiser(Search):
     ) -> None:
         super().__init__(spec, spec.objective(with_scores), bar)
         self._sketched: Ascent | None = None
+        self._estimates: dict[int, tuple[np.ndarray, float, float]] = {}
 
     def sketch(self, aims: np.ndarray) -> Maxima:
         """Climb every problem a little way, to see which are worth taking to their `maxima`.
@@ -70,23 +74,33 @@ class Maximiser(Search):
         return self._with_edges(which, self._among_rivals(which, best))
 
     def _needs_no_search(self) -> bool:
-        return self.hints.estimate is not None or not self.spec.problem.space.coordinates
+        return self.spec.problem.estimates_itself or not self.spec.problem.space.coordinates
 
     def _without_search(self, which: np.ndarray) -> Maxima:
         """Evaluate a model that has nothing to fit, or let its family estimate itself."""
-        problem, size = self.spec.problem, len(self.spec.problem.space.coordinates)
+        size = len(self.spec.problem.space.coordinates)
         found = Maxima.at(np.zeros((len(which), size)), np.zeros(len(which)))
+        for k, problem in enumerate(which.tolist() if size else ()):
+            if problem not in self._estimates:
+                self._estimates[problem] = self._own_estimate(self.spec.data.take(problem))
+            found.x[k], found.value[k], found.dof[k] = self._estimates[problem]
         if not size:
             found.value[:] = self.objective.evaluate(which, found.x).value
-        for k, data in enumerate(self.spec.data.take(i).on_host() for i in which if size):
-            assert self.hints.estimate is not None
-            params, found.dof[k] = self.hints.estimate(*data.sample(np.inf))
-            found.x[k] = problem.space.vector(params, inside=0)
-            logs = gathered(problem.model(found.x[k]).log_prob(data.values))
-            found.value[k] = data.weights @ np.where(data.weights > 0, logs, 0) / data.total
         found.converged[:] = np.isfinite(found.value)
         found.fault[~found.converged] = "the likelihood is not finite"
         return found
+
+    def _own_estimate(self, data: Observations) -> tuple[np.ndarray, float, float]:
+        """Give a pair's x, its mean log-likelihood and its degrees of freedom."""
+        assert self.hints.estimate is not None
+        (space, _, example, *_), data = self.spec.problem, data.on_host()
+        z = Orientation.of(example).inward(data.pair_logits()[0][:, data.weights > 0])
+        weights = effective_weights(data.weights[data.weights > 0])
+        params, dof = self.hints.estimate(expit(z), weights)
+        family, x = PairFamily.with_x(core := example._core()[0]._replace(params))
+        logs = family.terms(x, z, Orientation.of(core))[0]
+        with np.errstate(divide="ignore"):
+            return space.vector(params, inside=0), weights @ logs / weights.sum(), dof
 
     def _again(
         self, which: np.ndarray, best: Maxima, wanted: np.ndarray, basins: list[list[np.ndarray]]
@@ -181,9 +195,14 @@ def described(
         cells = np.where(weights[:, None] > 0, values, np.nan)
         if cause := hints.data.unbounded(cells, column_names(problem.labels, model.dim)):
             diagnosis = Diagnosis(unbounded=cause)
-    if np.isfinite(value) and diagnosis.edge != "independence":
+    if np.isfinite(value) and diagnosis.edge != "independence" and not problem.estimates_itself:
         diagnosis = Limits(objective, hints, x, value, spec.data.evidence).judge(diagnosis, x_cov)
     text = fit_message(diagnosis, problem.space.coordinates, hints, steps >= spec.max_steps)
+    if problem.estimates_itself and diagnosis.converged:
+        text = (
+            f"Estimated with {found.dof[0]:.1f} effective degrees of freedom. There are no "
+            "standard errors: use bootstrap."
+        )
     if found.restarted[0]:
         text += " The start values led nowhere, so the family's own were used."
     dof = None if found.dof[0] == len(x) else float(found.dof[0])

@@ -116,7 +116,7 @@ def _from(spec: Specification, result: FitResult, data: Observations) -> Specifi
 
 def _stages(result: FitResult, spec: Specification) -> list[tuple[Specification, np.ndarray, Any]]:
     """Give each stage of a refit, the coordinates that it moves, and a curvature to begin with."""
-    if spec.method in ("itau", "sequential"):
+    if spec.method in ("itau", "sequential") or spec.problem.estimates_itself:
         return []
     stages = [(spec.problem, np.ones(len(result._x), bool))]
     if spec.method == "two-stage":

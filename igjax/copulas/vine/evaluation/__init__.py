@@ -7,6 +7,7 @@ from igjax.copulas.vine.evaluation._scale import (
     add_logs,
     distance,
     logits_of,
+    middles,
     module_of,
     reach,
     tails_of,

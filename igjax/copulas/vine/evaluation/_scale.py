@@ -40,6 +40,11 @@ def logits_of(p: Tails) -> Any:
     return xp.where(p.lower == 0, -np.inf, xp.where(p.upper == 0, np.inf, finite_logit(p)))
 
 
+def middles(z: np.ndarray) -> np.ndarray:
+    """Give the logit of each interval's middle. The first axis has its two ends, or one point."""
+    return z[0] if len(z) == 1 else logits_of(Tails(*(p.mean(0) for p in tails_of(z))))
+
+
 def distance(low: Tails, high: Tails) -> Any:
     """Do as `Tails.up_to` does, in NumPy too."""
     xp = module_of(*low, *high)

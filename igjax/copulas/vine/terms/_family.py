@@ -48,7 +48,7 @@ class PairFamily(NamedTuple):
     def with_x(cls, pair: Copula) -> tuple["PairFamily", np.ndarray]:
         """Give the family of a fitted pair, and the pair's own x."""
         core = pair._core()[0]
-        hints = core._fit_hints()
+        hints = core._hints_as_part()
         space = Space.of(core._parameters(), hints.floors, hints.held())
         with np.errstate(divide="ignore"):
             return cls.of(core, space), space.vector({}, inside=0)

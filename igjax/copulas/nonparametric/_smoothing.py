@@ -1,0 +1,145 @@
+"""Estimating a pair's density on the grid, by Gaussian kernels on normal scores.
+
+It starts from a Gaussian copula with broadened tails. Ever narrower kernels then correct it in
+turn. Each multiplies it by the smoothed counts of the rows, over the smoothed counts that it
+expects. AIC says at which bandwidth to stop. The degrees of freedom come from the sum of the rows'
+influences on their own densities.
+
+Hjort and Jones (1996), Annals of Statistics 24, 1619–1647; Geenens, Charpentier and Paindaveine
+(2017), Bernoulli 23, 1848–1873.
+"""
+
+import functools
+import math
+
+import numpy as np
+from scipy import fft
+
+from igjax.copulas.nonparametric._grid import SIZE, grid_of, with_uniform_margins
+
+# The constants were chosen by the held-out likelihood of pairs of real data.
+_BANDWIDTHS = np.array([1.1, 0.65, 0.38, 0.22])
+# This many rows are added to both counts, so that a region with no rows is left as it was.
+_PRIOR_ROWS = 0.5
+# A kernel takes over this share of the influence that a row had through the wider ones.
+_OVERLAP = 0.6
+# Influences are slopes, and leaving a row out costs about this many times as much.
+_CURVATURE = 1.3
+_BROAD_SHARE, _MOST_CORRELATION = 0.1, 0.995
+# The transform pads the grid to this size, so that opposite edges do not meet.
+_PERIOD = 48
+# An interval that is narrower than this stands at its middle.
+_WIDE = 0.01
+# If intervals hide this share of a column's variance, where a row lies within them matters.
+_COARSE, _ROUNDS = 0.005, 8
+
+
+def smoothed(cells: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Give the grid's values and their degrees of freedom.
+
+    `cells` has a column for each row, with its two points or else the ends of its two intervals.
+    The weights count rows.
+    """
+    grid = grid_of()
+    ends = cells if len(cells) == 4 else np.vstack([_tie_ends(u, weights) for u in cells])
+    widths = ends[1::2] - ends[::2]
+    middles, is_wide = ends[::2] + widths / 2, (widths > _WIDE).any(0)
+    counts = _binned(middles, np.where(is_wide, 0, weights))
+    if not is_wide.any():
+        return _from_counts(counts)
+
+    first, second = (_mean_hats(own[:, is_wide]) for own in (ends[:2], ends[2:]))
+    is_coarse = (widths**2 @ weights).max() > _COARSE * weights.sum()
+    values = np.ones_like(grid.areas)
+    # As in EM, each row is spread over its cell in proportion to the last estimate.
+    for _ in range(_ROUNDS if is_coarse else 1):
+        shares = weights[is_wide] / ((first @ values) * second).sum(1)
+        values, dof = _from_counts(counts + values * ((first.T * shares) @ second))
+    return values, dof
+
+
+def _tie_ends(u: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Spread a tied rank over its share of the column. A narrow kernel would make it a spike."""
+    ordered = np.sort(u)
+    if weights.max() <= 1 and (ordered[1:] > ordered[:-1]).all():
+        return np.stack([u, u])
+    places = ordered.searchsorted(u)
+    counts = np.bincount(places, weights)[places]
+    reach = np.where(counts > 1, counts / weights.sum() / 2, 0)
+    return np.clip([u - reach, u + reach], 0, 1)
+
+
+def _mean_hats(ends: np.ndarray) -> np.ndarray:
+    """Average each hat function over each interval."""
+    grid, widths = grid_of(), np.diff(ends, axis=0).T
+    is_point = widths < 1e-6
+    means = (grid.integrals(ends[1]) - grid.integrals(ends[0])) / np.where(is_point, 1, widths)
+    return np.where(is_point, grid.hats(ends[0]), means.clip(0))
+
+
+def _binned(u: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Share each row's weight among the four knots around it."""
+    places = np.interp(u, grid_of().knots, np.arange(SIZE))
+    cells = np.minimum(places.astype(int), SIZE - 2)
+    first, second = (np.stack([1 - past, past]) for past in places - cells)
+    knots = cells[0] * SIZE + cells[1] + np.array([[0], [1], [SIZE], [SIZE + 1]])
+    shares = (first * weights)[:, None] * second
+    return np.bincount(knots.ravel(), shares.ravel(), SIZE**2).reshape(SIZE, SIZE)
+
+
+def _from_counts(counts: np.ndarray) -> tuple[np.ndarray, float]:
+    grid, rows, z = grid_of(), counts.sum(), grid_of().scores
+    rho = z @ counts @ z / math.sqrt((counts.sum(1) @ z**2) * (counts.sum(0) @ z**2) or 1)
+    rho = float(np.clip(rho, -_MOST_CORRELATION, _MOST_CORRELATION))
+    broad = math.copysign(max(4 * abs(rho) - 3, abs(rho) / 2), rho)
+    values = (1 - _BROAD_SHARE) * _gaussian(rho) + _BROAD_SHARE * _gaussian(broad) + 1 / rows
+    values, cell_rows = _roughly_uniform(values), rows * np.outer(grid.masses, grid.masses)
+
+    spectra, peaks = _kernels(round(8 * math.atanh(rho)))
+    stages, traces, influences = [], [], np.zeros_like(counts)
+    for seen, spectrum, peak in zip(_convolved(counts, spectra), spectra, peaks, strict=True):
+        values = values * seen / _convolved(cell_rows * values, spectrum)
+        influences = (1 - _OVERLAP) * influences + np.minimum(peak / seen, 1)
+        stages.append(values)
+        traces.append(np.vdot(counts, influences))
+
+    found = _roughly_uniform(np.array(stages))
+    # As in a k × k table, fixed margins leave (k − 1)² of k² degrees. The correlation adds one.
+    dofs = 1 + _CURVATURE * np.maximum(np.sqrt(traces) - 1, 0) ** 2
+    gains = np.log(found).reshape(len(found), -1) @ counts.ravel() - dofs
+    # Bandwidths that are about equally good are averaged, so that no one row tips the choice.
+    shares = np.exp((gains - gains.max()) / 2)
+    shares /= shares.sum()
+    return with_uniform_margins(np.tensordot(shares, found, 1)), float(shares @ dofs)
+
+
+def _gaussian(rho: float) -> np.ndarray:
+    z = grid_of().scores
+    form = rho * (2 * np.outer(z, z) - rho * np.add.outer(z**2, z**2)) / (1 - rho**2)
+    return np.exp(form / 2) / math.sqrt(1 - rho**2)
+
+
+def _roughly_uniform(values: np.ndarray) -> np.ndarray:
+    masses = grid_of().masses
+    for _ in range(2):
+        values = values / (values @ masses)[..., None]
+        values = values / (masses @ values)[..., None, :]
+    return values
+
+
+@functools.cache
+def _kernels(tilt: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give the transforms of kernels whose correlation is tanh(`tilt` / 8), and their peaks.
+
+    A peak is the kernel's mean between two of the knots among which a row was shared.
+    """
+    rho, lags = math.tanh(tilt / 8), fft.fftfreq(_PERIOD) * _PERIOD * np.diff(grid_of().scores)[0]
+    form = (np.add.outer(lags**2, lags**2) - 2 * rho * np.outer(lags, lags)) / (1 - rho**2)
+    kernels, chances = np.exp(-form / 2 / _BANDWIDTHS[:, None, None] ** 2), np.zeros(_PERIOD)
+    chances[[-1, 0, 1]] = 1 / 6, 2 / 3, 1 / 6
+    return fft.rfft2(kernels).real, chances @ kernels @ chances
+
+
+def _convolved(counts: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    sums = fft.irfft2(fft.rfft2(counts, (_PERIOD, _PERIOD)) * spectra)
+    return sums[..., :SIZE, :SIZE] + _PRIOR_ROWS
