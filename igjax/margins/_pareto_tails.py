@@ -38,6 +38,9 @@ class ParetoTails(Empirical):
         atoms: As for `Empirical`.
         outliers: Whether values far beyond the rest get a piece of their own, which holds their
             share of the rows. Otherwise they bend the whole tail.
+        endless: Give a tail no end but `lower` or `upper`. With a negative shape it then falls as a
+            normal one does: an excess of z scales has the cumulative hazard z − ξz² / 2. Only a
+            value on a bound, or among `atoms`, is then an atom.
     """
 
     pytree_data_fields = ("_curve_table", "_settings")
@@ -54,9 +57,10 @@ class ParetoTails(Empirical):
         weights: ArrayLike | None = None,
         atoms: ArrayLike | None = None,
         outliers: bool = True,
+        endless: bool = False,
     ) -> None:
         super().__init__(data, lower, upper, weights=weights, atoms=atoms)
-        if self._discrete:
+        if self._discrete or endless:
             super().__init__(data, lower, upper, "continuous", weights=weights, atoms=atoms)
         if len(self._knots) - len(self._inner) < 3:
             raise ValueError(
@@ -65,7 +69,7 @@ class ParetoTails(Empirical):
             )
         if np.ndim(checked("ParetoTails", "tail", tail, _SHARE)):
             raise ValueError(f"ParetoTails: tail must be one number; received {tail!r}.")
-        self._settings = np.array([*self._bounds, tail, bool(outliers)])
+        self._settings = np.array([*self._bounds, tail, bool(outliers), bool(endless)])
         if scales is None and shapes is None:
             self._estimate()
         elif np.shape(scales) == np.shape(shapes) == (2,):  # type: ignore[arg-type]
@@ -103,7 +107,7 @@ class ParetoTails(Empirical):
         )
 
     def _estimate(self, given: np.ndarray | None = None) -> None:
-        (*limits, share, _), (knots, counts) = self._settings, self._curve_rows()
+        (*limits, share, _, endless), (knots, counts) = self._settings, self._curve_rows()
         below, above = self._outliers()
         regular, beyond = slice(below, len(knots) - above), (slice(below), slice(-above, None))
         tails: list[Excesses | None] = [None, None]
@@ -115,6 +119,9 @@ class ParetoTails(Empirical):
             tail = Excesses.of(side * knots[regular][::side], counts[regular][::side], share)
             scales[i], shapes[i] = tail.pareto(side * limits[i]) if given is None else given[:, i]
             reach = -scales[i] / shapes[i] if shapes[i] < 0 else math.inf
+            if endless and shapes[i] < 0 and math.isinf(limits[i]) and not (below, above)[i]:
+                scales[i], shapes[i] = tail.without_end() if given is None else given[:, i]
+                reach = math.inf
             room = side * limits[i] - tail.threshold
             holds_data = tail.sizes[-1] < reach or reach >= room * (1 - 1e-12)
             if scales[i] == 0 or not (holds_data and reach <= room * (1 + 1e-9)):
@@ -138,7 +145,7 @@ class ParetoTails(Empirical):
             bounded=(math.isfinite(bounds[0]), math.isfinite(bounds[1]))
         )
         # With nothing to set apart, the margin is saved in a form that older releases read.
-        self._settings = np.array([*limits, share, below + above + steps.sum() > 0])
+        self._settings = np.array([*limits, share, below + above + steps.sum() > 0, endless])
 
     def _curve_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Give the distinct values and their counts, without the atoms inside the range."""
@@ -154,7 +161,8 @@ class ParetoTails(Empirical):
         found = {name: value for name, value in super()._arguments().items() if name != "kind"}
         settings = zip(("lower", "upper", "tail"), map(float, self._settings[:3]), strict=True)
         found |= dict(settings) | {"scales": self.scales, "shapes": self.shapes}
-        return found | {"outliers": True} if self._settings[3] else found
+        flags = zip(("outliers", "endless"), self._settings[3:], strict=True)
+        return found | {name: True for name, is_set in flags if is_set}
 
     def _with_counts(self, counts: np.ndarray, knots: np.ndarray | None = None) -> Self:
         plain = Empirical.tree_unflatten((self._form,), (self._bounds, self._table))
@@ -171,7 +179,7 @@ class ParetoTails(Empirical):
             mass = jax.nn.sigmoid(sign * logits[-i])
             near = _ParetoTail(sign * values[-i], scales[i], shapes[i], mass)
             if far[i] is None:
-                return near
+                return near if self._form.bounded[i] else _EndlessTail(*near)
             start, scale, share = far[i]
             near, end = near._replace(mass=mass - share), sign * self._ends()[i]
             left = share + jnp.exp(near.logs(-start)[0])
@@ -236,6 +244,26 @@ class _ParetoTail(NamedTuple):
     def quantile(self, p: Array) -> Array:
         hazard = jnp.log(self.mass) - jnp.log(p)
         return self.start - self.scale * hazard * exprel(self.shape * hazard)
+
+
+class _EndlessTail(_ParetoTail):
+    """Under a negative shape, its hazard rises in a straight line, as a normal tail's does."""
+
+    def logs(self, x: Array) -> tuple[Array, Array]:
+        pareto, rise = self._parts()
+        z, (log_p, log_density) = (self.start - x) / self.scale, pareto.logs(x)
+        drop = rise * z * z / 2
+        return log_p - drop, log_density - drop + jnp.log1p(rise * z)
+
+    def quantile(self, p: Array) -> Array:
+        pareto, rise = self._parts()
+        hazard = jnp.log(self.mass) - jnp.log(p)
+        z = 2 * hazard / (1 + jnp.sqrt(1 + 2 * rise * hazard))
+        return jnp.where(rise > 0, self.start - self.scale * z, pareto.quantile(p))
+
+    def _parts(self) -> tuple[_ParetoTail, Array]:
+        rise = jnp.maximum(-self.shape, 0)
+        return _ParetoTail(self.start, self.scale, self.shape + rise, self.mass), rise
 
 
 class _WithOutliers(NamedTuple):

@@ -8,6 +8,7 @@ import numpy.typing as npt
 from scipy.special import ndtr, ndtri
 
 from igjax.core import find_columns, kind_of
+from igjax.margins.estimation import is_discrete as are_discrete
 from igjax.plot._common import DOTS, one_axes
 
 if TYPE_CHECKING:
@@ -85,22 +86,22 @@ def quantile_curves(
         levels: By default the regressor's.
         ax: Where to draw.
     """
-    x, labels = _checked("quantile_curves", regressor)._read(X), regressor._labels
-    chosen = {p.column: p.margin for p in regressor._model.predictors}
-    j = next(iter(chosen), 0)
+    x, labels = _checked("quantile_curves", regressor)._read(X), regressor._columns.labels
+    j, categories = next(iter(regressor._chosen), 0), regressor._columns.categories
     if along is not None:
         (j,) = find_columns([along], labels, x.shape[1], "plot: along")
-    is_discrete = j in chosen and chosen[j]._discrete
-    grid = np.unique(x[:, j]) if is_discrete else np.linspace(x[:, j].min(), x[:, j].max(), 200)
-    rows, ax = _typical_rows(x, j, grid), one_axes(ax)
+    values, counts = np.unique(x[~np.isnan(x[:, j]), j], return_counts=True)
+    is_discrete = j in categories or are_discrete(values, counts)
+    grid = values if is_discrete else np.linspace(values[0], values[-1], 200)
+    rows, ax = _typical_rows(x[~np.isnan(x[:, j])], j, grid), one_axes(ax)
     shown = np.atleast_1d(regressor.levels if levels is None else levels)
     curves = regressor._quantiles(rows, shown)
     if y is not None:
         ax.scatter(x[:, j], regressor._read_response(y, x, X), **DOTS)
     for k in shown.argsort()[::-1]:
         ax.plot(grid, curves[:, k], "o-" if is_discrete else "-", label=f"{shown[k]:g}")
-    if j in regressor._categories:
-        ax.set_xticks(grid, [str(regressor._categories[j][int(code)]) for code in grid])
+    if j in categories:
+        ax.set_xticks(grid, [str(categories[j][int(code)]) for code in grid])
     ax.set(xlabel=labels[j] if labels else f"column {j}", ylabel=regressor._response)
     ax.legend(title="level", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
@@ -110,11 +111,12 @@ def _typical_rows(x: np.ndarray, j: int, grid: np.ndarray) -> np.ndarray:
     """Holding a related predictor still would give rows that never occur."""
     from scipy.stats import rankdata  # slow to import
 
-    scores, order = ndtri(rankdata(x, axis=0) / (len(x) + 1)), x[:, j].argsort()
+    ranks = rankdata(x, axis=0, nan_policy="omit") / ((~np.isnan(x)).sum(0) + 1)
+    scores, order = np.nan_to_num(ndtri(ranks)), x[:, j].argsort()
     slopes = scores[:, j] @ scores / max(scores[:, j] @ scores[:, j], 1e-9)
     levels = ndtr(np.outer(slopes, np.interp(grid, x[order, j], scores[order, j])))
     rows = np.column_stack(
-        [np.quantile(*own, method="nearest") for own in zip(x.T, levels, strict=True)]
+        [np.nanquantile(*own, method="nearest") for own in zip(x.T, levels, strict=True)]
     )
     rows[:, j] = grid
     return rows

@@ -1,7 +1,9 @@
 """Forecasts of high quantiles. They need scikit-learn, which is in the `regression` extra."""
 
+from igjax.regression._columns import Columns
 from igjax.regression._estimator import QuantileRegressor
 from igjax.regression._forecast import Forecast
+from igjax.regression._inputs import Rows
 from igjax.regression._model import Model
 
 __all__ = ["QuantileRegressor"]

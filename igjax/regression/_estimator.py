@@ -1,4 +1,4 @@
-"""Quantile regression by a vine, as a scikit-learn estimator."""
+"""Quantile regression by smooth terms or by a vine, as a scikit-learn estimator."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal, Self
@@ -20,40 +20,45 @@ from igjax.core import ColumnLabels, Labels, column_names, find_columns
 from igjax.inference import progress_bar
 from igjax.inference.resampling import check_replicates
 from igjax.margins import Margin
+from igjax.models import Joint
 from igjax.regression import _inputs as inputs, _margins as marginal
+from igjax.regression._calibration import warn_if_miscalibrated
+from igjax.regression._columns import Columns
+from igjax.regression._designs import BySurface, ByVine, Options
 from igjax.regression._forecast import Forecast
-from igjax.regression._inputs import Rows
+from igjax.regression._loss import tail_levels
 from igjax.regression._model import Model
-from igjax.regression._pinball import minimise, tail_levels
-from igjax.regression._search import Chooser, refit, select
 
 
 class QuantileRegressor(RegressorMixin, BaseEstimator):
     """Forecasts of quantiles that never cross, and that extrapolate into the tail.
 
-    The model is a vine with the response as a leaf. Predictors are chosen one at a time, each with
-    a family and an orientation.
+    By default the response's centre and spread are smooth functions of the predictors, and its
+    residuals have parametric tails. With `smooth=False`, the model is a vine with the response as a
+    leaf. Either way, predictors that do not help are left out.
 
     Args:
         levels: The levels that `predict` gives, strictly between 0 and 1.
-        loss: `"likelihood"`, or `"pinball"`, which then refits the response's pairs to the pinball
-            loss at `training_levels`.
+        loss: `"likelihood"`, or `"pinball"`, which then tunes the fit to the pinball loss at
+            `training_levels`.
         training_levels: A list of levels, or a cutoff such as 0.9 for ten levels evenly above it.
+        smooth: Whether to fit smooth terms, or else a vine. By default it does, unless you give
+            `candidates`, `response_margin` or `margins`, which describe a vine, or the response has
+            only two values.
+        keep_outliers: Otherwise a few responses far beyond the rest, such as a code of 999999, are
+            left out with a warning. With a `response_margin` they are always kept.
         candidates: The families of the pairs, as for `learn_vine`. By default that one's but
             IGL, and for a pair with a discrete column IG, Gaussian, Frank, Clayton and Gumbel.
         criterion: `"aic"` or `"bic"`, of the response given the predictors.
         rotate: Try each candidate in every orientation that has the sign of a pair's dependence.
             Otherwise each keeps the orientation in which you list it.
         response_margin: A distribution, or a function `f(column, weights=)` that estimates one,
-            such as `margins.Empirical`. By default `margins.ParetoTails`, and then a few responses
-            far beyond the rest, such as a code of 999999, are left out with a warning.
+            such as `margins.Empirical`. By default `margins.ParetoTails`, with no upper end.
         margins: A dict with such a margin for some predictors, by label or position.
 
     Attributes:
-        predictors_: The labels or positions of the chosen predictors, in the order of their choice.
-        gains_: What each added to the response's log-likelihood.
-        joint_: The `Joint` of those predictors and, last, the response. If no predictor was
-            chosen, it is the response's margin.
+        predictors_: The labels or positions of the chosen predictors, the most useful first.
+        gains_: What each adds to the response's log-likelihood.
     """
 
     feature_names_in_: np.ndarray
@@ -69,10 +74,13 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         rotate: bool = True,
         response_margin: Any = None,
         margins: Mapping[Any, Any] | None = None,
+        smooth: bool | None = None,
+        keep_outliers: bool = False,
     ) -> None:
         self.levels, self.loss, self.training_levels = levels, loss, training_levels
         self.candidates, self.criterion, self.rotate = candidates, criterion, rotate
         self.response_margin, self.margins = response_margin, margins
+        self.smooth, self.keep_outliers = smooth, keep_outliers
 
     def fit(
         self, X: npt.ArrayLike, y: npt.ArrayLike, sample_weight: npt.ArrayLike | None = None
@@ -80,30 +88,52 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         """Choose the predictors and fit the model, in float64 where the device has it.
 
         Args:
-            X: An array, or a pandas, polars or pyarrow frame, of numbers or ordered categories.
+            X: An array, or a pandas, polars or pyarrow frame, of numbers, categories or text.
+                It may have missing values.
             y: The response.
             sample_weight: Whole numbers say how many times each row counts. Any others are
                 relative. One number stands for every row.
         """
         self._check_options()
-        labels, categories = tuple(inputs.columns_of(X)) or None, inputs.ordered_categories(X)
-        x = inputs.read_predictors(X, categories, labels)
-        weights = inputs.read_sample_weight(sample_weight, len(x), X)
-        names = column_names(labels, x.shape[1])
-        rows = inputs.training_rows(x, inputs.read_response(y, x, X), weights, names)
-        if self.response_margin is None:
-            rows = marginal.without_outliers(rows)
+        columns = Columns.of(X)
+        x = columns.read(X)
+        weights, values = (
+            inputs.read_sample_weight(sample_weight, len(x), X),
+            inputs.read_response(y, x, X),
+        )
+        names = column_names(columns.labels, x.shape[1])
+        inputs.check_rows(x, values, weights, names)
+        if self.response_margin is None and not self.keep_outliers:
+            weights = marginal.without_outliers(values, weights)
+        x, values, weights = (part[weights > 0] for part in (x, values, weights))
+        columns, x = columns.in_order_of_response(x, values, weights)
+        training = inputs.merged(x, values, weights), self._options(columns, len(names))
         with in_host_settings():
-            chooser = Chooser(self.candidates, rows.weights, self.criterion, bool(self.rotate))
-            given = self._given_margins(labels, len(names))
-            varying = np.flatnonzero(np.ptp(rows.x, axis=0)).tolist()
-            margins, response = self._estimate_margins(rows, varying, given, names)
-            model, gains = select(rows, margins, response, chooser, list(given))
-            model = self._refined(model, rows)
-        name = getattr(y, "name", None)
-        self._set_fit(model, gains, len(names), labels, categories, name)
-        self._rows: Rows | None = rows
+            design = (BySurface if self._is_smooth(values) else ByVine)(*training)
+        self._training = training
+        self._set_fit(design.model, design.gains, len(names), columns, getattr(y, "name", None))
+        self._design: BySurface | ByVine | None = design
+        forecast, levels = Forecast(self._model, x), inputs.read_levels(self.levels)
+        ends = forecast._below(values), forecast.cdf(values)
+        warn_if_miscalibrated(ends, x, weights, np.union1d(levels, 0.95), names, columns.categories)
         return self
+
+    @property
+    def joint_(self) -> Joint | Margin:
+        """The `Joint` of the chosen predictors and, last, the response, or with none its margin.
+
+        Its copula is a vine. After a smooth fit, that vine is fitted when you first ask for it. It
+        describes the same rows, but its quantiles are not those of `predict`.
+        """
+        check_is_fitted(self)
+        if self._vine is None:
+            with in_host_settings():
+                self._vine = ByVine(*self._training, self._chosen).model
+        names = [n if isinstance(n, str) else f"x{n}" for n in self.predictors_]
+        kept = dict(zip(self._chosen, names, strict=True))
+        return self._vine.as_joint(
+            (*(kept[p.column] for p in self._vine.predictors), self._response)
+        )
 
     def predict(
         self, X: npt.ArrayLike, levels: float | Sequence[float] | None = None
@@ -133,20 +163,21 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         """The lower and upper ends of a confidence interval for each entry of `predict`.
 
         Each replicate gives the training rows random weights (Rubin's Bayesian bootstrap), and
-        estimates the margins and the parameters again. The predictors and families stay as chosen.
+        estimates the parameters again. The predictors, smoothness and families stay as chosen.
         """
         x, levels = self._read(X), inputs.read_levels(self.levels)
         (share,) = inputs.read_levels([coverage], "coverage")
         check_replicates(replicates, seed)
-        if self._rows is None:
-            raise ValueError("Bands need the training data, which a file does not hold. Fit again.")
-        found, total = [], self._rows.weights.sum()
+        if self._design is None:
+            raise ValueError(
+                "Bands need the training data, all of which a file does not hold. Fit again."
+            )
+        found, counts = [], self._design.rows.weights
         with in_host_settings(), progress_bar("predict_bands", progress, replicates) as bar:
+            refitted = self._design.refitter()
             for i in range(replicates):
-                weights = np.random.default_rng([seed, i]).gamma(self._rows.weights) + 1e-9
-                model = self._replicate(
-                    self._rows._replace(weights=weights * total / weights.sum())
-                )
+                weights = np.random.default_rng([seed, i]).gamma(counts) + 1e-9
+                model = refitted(weights * counts.sum() / weights.sum())
                 found.append(_quantiles(Forecast(model, x), levels))
                 bar.update()
         lower, upper = np.quantile(found, [(1 - share) / 2, (1 + share) / 2], 0)
@@ -171,6 +202,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
         # To scikit-learn, a regressor is what predicts an array of the shape of y.
         if np.size(self.levels) > 1:
             tags.estimator_type = None
@@ -188,79 +220,81 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"margins must be a dict from predictors to margins; received {self.margins!r}."
             )
+        if not isinstance(self.smooth, bool | np.bool_ | None):
+            raise ValueError(f"smooth = {self.smooth!r} is unknown. Use True, False or None.")
+        if self.smooth and self._vine_options():
+            raise ValueError(
+                f"{self._vine_options()[0]} describes a vine, and smooth=True fits none. Leave one "
+                "of them out."
+            )
+
+    def _vine_options(self) -> list[str]:
+        names = "candidates", "response_margin", "margins"
+        return [name for name in names if getattr(self, name) is not None]
+
+    def _is_smooth(self, y: np.ndarray) -> bool:
+        if self.smooth is None:  # A response of two values has no spread apart from its centre.
+            return not self._vine_options() and len(np.unique(y)) > 2
+        return bool(self.smooth)
 
     def _given_margins(self, labels: ColumnLabels, count: int) -> dict[int, Any]:
         given = self.margins or {}
         columns = find_columns(given, labels, count, "margins")
         return dict(zip(columns, given.values(), strict=True))
 
-    def _estimate_margins(
-        self, rows: Rows, columns: list[int], given: dict[int, Any], names: list[str]
-    ) -> tuple[dict[int, Margin], Margin]:
-        margins = {
-            j: marginal.estimate(
-                given.get(j, marginal.of_predictor), rows.x[:, j], rows.weights, names[j]
-            )
-            for j in columns
-        }
-        own = marginal.of_response if self.response_margin is None else self.response_margin
-        return margins, marginal.estimate(own, rows.y, rows.weights, "y")
-
-    def _refined(self, model: Model, rows: Rows) -> Model:
-        if self.loss == "likelihood" or not any(len(link.x) for link in model.links):
-            return model
+    def _options(self, columns: Columns, count: int) -> Options:
         levels = inputs.read_levels(self.training_levels)
-        return minimise(
-            model, rows, levels if np.ndim(self.training_levels) else tail_levels(*levels)
+        levels = levels if np.ndim(self.training_levels) else tail_levels(*levels)
+        return Options(
+            self.candidates,
+            self.criterion,
+            bool(self.rotate),
+            self.response_margin,
+            self._given_margins(columns.labels, count),
+            levels if self.loss == "pinball" else None,
+            column_names(columns.labels, count),
+            {j: len(columns.categories[j]) for j in columns.unordered},
         )
-
-    def _replicate(self, rows: Rows) -> Model:
-        model, count = self._model, self.n_features_in_
-        given = self._given_margins(self._labels, count)
-        margins = {
-            p.column: marginal.again(
-                p.margin, given.get(p.column), rows.x[:, p.column], rows.weights
-            )
-            for p in model.predictors
-        }
-        response = marginal.again(model.margin, self.response_margin, rows.y, rows.weights)
-        return self._refined(refit(model, rows, margins, response), rows)
 
     def _set_fit(
         self,
         model: Model,
-        gains: Sequence[float],
+        gains: Mapping[int, float],
         count: int,
-        labels: ColumnLabels,
-        categories: inputs.Categories,
+        columns: Columns,
         response: Hashable,
     ) -> None:
-        self._model, self._labels, self._categories = model, labels, categories
-        self.n_features_in_, self.gains_ = count, np.array(gains, float)
-        self.predictors_ = [labels[p.column] if labels else p.column for p in model.predictors]
+        self._model, self._columns, self._chosen, labels = (
+            model,
+            columns,
+            list(gains),
+            columns.labels,
+        )
+        self._vine = None if model.surface else model
+        self.n_features_in_, self.gains_ = count, np.array([*gains.values()], float)
+        self.predictors_ = [labels[j] if labels else j for j in gains]
         if hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
         if labels and all(isinstance(label, str) for label in labels):
             self.feature_names_in_ = np.array(labels, object)
-        names = [n if isinstance(n, str) else f"x{n}" for n in self.predictors_]
         self._response = response if isinstance(response, str) and response else "y"
-        while self._response in names:
+        while self._response in (n if isinstance(n, str) else f"x{n}" for n in self.predictors_):
             self._response += "_"
-        self.joint_ = model.as_joint((*names, self._response))
 
     def _read(self, X: npt.ArrayLike) -> np.ndarray:
         check_is_fitted(self)
-        x = inputs.read_predictors(X, self._categories, self._labels)
+        x = self._columns.read(X)
         if x.shape[1] != self.n_features_in_:
             raise ValueError(
                 f"X has {x.shape[1]} features, but QuantileRegressor is expecting "
                 f"{self.n_features_in_} features as input. Pass the columns that it was fitted to."
             )
-        inputs.refuse_gaps(x, column_names(self._labels, x.shape[1]))
+        inputs.refuse_infinities(x, column_names(self._columns.labels, x.shape[1]))
+        self._columns.warn_of_unseen(x)
         return x
 
     def _read_response(self, y: npt.ArrayLike, x: np.ndarray, X: npt.ArrayLike) -> np.ndarray:
-        inputs.refuse_gaps((values := inputs.read_response(y, x, X))[:, None], ["y"])
+        inputs.refuse_gaps(values := inputs.read_response(y, x, X))
         return values
 
     def _quantiles(self, x: np.ndarray, levels: Any) -> np.ndarray:

@@ -14,7 +14,7 @@ from igjax._programs import map_in_threads
 from igjax.copulas.vine import uniforms
 from igjax.copulas.vine.evaluation import add_logs, distance, tails_of
 from igjax.core import Labels, as_numbers, check_broadcast, checked, draw_shape, index_of
-from igjax.regression._model import Model, blocks, logits, values_at
+from igjax.regression._model import Model, blocks
 
 Given = list[np.ndarray]
 
@@ -80,16 +80,15 @@ class Forecast:
         return found
 
     def _odds(self, given: Given, y: np.ndarray, end: int = -1) -> np.ndarray:
-        return self._model.conditional(given, logits(self._model.margin, y)[end][None])[1][0]
+        return self._model.conditional(given, self._model.leaf_at(given, y)[0][end][None])[1][0]
 
     def _quantile(self, given: Given, w: np.ndarray) -> np.ndarray:
-        return values_at(self._model.margin, self._model.chain(given, w)[0])
+        return self._model.response_at(given, self._model.chain(given, w)[0])
 
     def _log_prob(self, given: Given, y: np.ndarray) -> np.ndarray:
-        margin = self._model.margin
-        z, own = logits(margin, y), np.asarray(margin.log_prob(y), float)
+        z, own = self._model.leaf_at(given, y)
         ends = [self._model.conditional(given, end[None]) for end in z]
         mass = distance(*(tails_of(ends[i][1][0]) for i in (0, -1)))
         with np.errstate(divide="ignore", invalid="ignore"):
-            found = np.where(z[0] < z[-1], np.log(np.maximum(mass, 0)), add_logs(own, ends[0][0]))
-        return np.where(own == -np.inf, own, found)
+            density = add_logs(ends[0][0], own)
+            return np.where(z[0] < z[-1], np.log(np.maximum(mass, 0)), density)

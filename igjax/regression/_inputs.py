@@ -1,22 +1,17 @@
-"""Reading and checking what a regression is given."""
+"""Reading and checking the response, the weights and the levels of a regression."""
 
-import contextlib
 import sys
 import traceback
-from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from sklearn.utils.validation import check_array, column_or_1d
+from sklearn.utils.validation import column_or_1d
 
 from igjax import _frames
-from igjax.core import ColumnLabels, Labels, as_numbers, unmasked
+from igjax.core import Labels, as_numbers, unmasked
 from igjax.inference.data import Table, effective_weights, read_table, read_weights
 
 LEAST_ROWS = 10
-Categories = Mapping[int, list[Any]]
-"""The levels of each column of ordered categories, by its position."""
 
 
 class Rows(NamedTuple):
@@ -25,6 +20,10 @@ class Rows(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     weights: np.ndarray
+
+    def varying(self) -> list[int]:
+        """List the predictors that take two values or more. A missing one counts as a value."""
+        return [j for j, column in enumerate(self.x.T) if len(np.unique(column)) > 1]
 
 
 def read_levels(levels: Any, name: str = "levels") -> np.ndarray:
@@ -38,95 +37,14 @@ def read_levels(levels: Any, name: str = "levels") -> np.ndarray:
     return found.astype(float)
 
 
-def columns_of(data: Any) -> dict[Hashable, Any]:
-    """Split a frame into its columns. Anything else has none."""
-    columns = _frames.columns_of(data) or []
-    if len(dict(columns)) < len(columns):
-        names = [name for name, _ in columns]
-        raise ValueError(f"X has a label twice, in {names}. Rename or remove one of the two.")
-    return dict(columns)
+def refuse_infinities(x: np.ndarray, names: list[str], counted: Any = True) -> None:
+    remedy = "Drop those rows, or put NaN there if the value is unknown."
+    Table(x, names).refuse(np.isinf(x) & counted, "infinite values", remedy)
 
 
-def ordered_categories(data: Any) -> Categories:
-    found = {}
-    for j, (name, column) in enumerate(columns_of(data).items()):
-        if (levels := _frames.ordered_levels(column)) is not None:
-            found[j] = levels
-        elif _frames.is_categorical(column):
-            raise ValueError(
-                f"In X, column {name!r} has unordered categories. If they have an order, make it "
-                "an ordered Categorical or an Enum. If not, use indicators, as from OneHotEncoder."
-            )
-    return found
-
-
-def read_predictors(data: Any, categories: Categories, labels: ColumnLabels) -> np.ndarray:
-    """Give an array of numbers. A frame's columns are put in the order of `labels`."""
-    if sparse.issparse(data):
-        raise ValueError("X is sparse, which QuantileRegressor cannot take. Pass X.toarray().")
-    columns = {
-        str(name) if labels and name not in labels and str(name) in labels else name: column
-        for name, column in columns_of(data).items()
-    }
-    if columns and labels and set(columns) != set(labels):
-        lacking, other = [n for n in labels if n not in columns], [*{*columns} - {*labels}]
-        raise ValueError(
-            f"X has other columns than at fit: it lacks {lacking}, and has {other} besides. "
-            f"Pass the columns {list(labels)}."
-        )
-    if columns:
-        names = labels or list(columns)
-        parts = {n: _codes(columns[n], n, categories.get(j)) for j, n in enumerate(names)}
-        return read_table(parts).values
-    array = np.asarray(unmasked(data), object if isinstance(data, list | tuple) else None)
-    array = array.astype(object) if array.dtype.kind in "US" else array
-    if categories and labels and array.shape[1:] == (len(labels),):
-        array = array.astype(object)
-        for j, levels in categories.items():
-            if not _holds_codes(array[:, j], levels):
-                array[:, j] = _codes(array[:, j], labels[j], levels)
-    # These are the checks of shape and type whose messages scikit-learn's users know.
-    has_text = array.dtype == object and any(isinstance(x, str) for x in array.flat)
-    kind = None if has_text else np.float64
-    return read_table(
-        check_array(array, dtype=kind, ensure_all_finite=False, input_name="X")
-    ).values
-
-
-def _holds_codes(cells: np.ndarray, levels: list[Any]) -> bool:
-    """Numbers in an array are codes only if no level could be taken for a number."""
-    is_numeric = any(_as_number(level) is not None for level in levels)
-    return not is_numeric and all(isinstance(cell, int | float | np.number) for cell in cells)
-
-
-def _as_number(level: Any) -> float | None:
-    with contextlib.suppress(TypeError, ValueError):
-        return float(level)
-    return None
-
-
-def _codes(column: Any, name: Hashable, levels: list[Any] | None) -> np.ndarray:
-    if levels is None:
-        return _frames.numbers_of(column, f"In X, column {name!r}")
-    # A file holds a level such as an interval as its text, and an array may hold "10" as 10.0.
-    places: dict[Any, int] = {_as_number(level): i for i, level in enumerate(levels)}
-    places.pop(None, None)
-    places |= {key: i for i, level in enumerate(levels) for key in (str(level), level)}
-    cells = [cell if cell in places else str(cell) for cell in _frames.as_list(column)]
-    if unknown := [cell for cell in cells if cell not in places]:
-        raise ValueError(
-            f"In X, column {name!r} has {unknown[0]!r}, which is missing or an unknown category. "
-            f"Use one of {levels}."
-        )
-    return np.array([places[cell] for cell in cells])
-
-
-def refuse_gaps(values: np.ndarray, names: list[str], counted: Any = True) -> None:
-    Table(values, names).refuse(
-        ~np.isfinite(values) & counted,
-        "NaN, missing or infinite values",
-        "Drop those rows, or fill them with an imputer in a pipeline.",
-    )
+def refuse_gaps(y: np.ndarray, counted: Any = True) -> None:
+    bad = (~np.isfinite(y) & counted)[:, None]
+    Table(y[:, None], ["y"]).refuse(bad, "NaN, missing or infinite values", "Drop those rows.")
 
 
 def read_response(y: Any, x: np.ndarray, data: Any) -> np.ndarray:
@@ -160,19 +78,26 @@ def read_sample_weight(weights: Any, rows: int, data: Any) -> np.ndarray:
     return effective_weights(read_weights(weights, rows))
 
 
-def training_rows(x: np.ndarray, y: np.ndarray, weights: np.ndarray, names: list[str]) -> Rows:
-    """Merge equal rows, so that neither their order nor the way they are counted matters."""
-    table, counted = np.column_stack([x, y]), weights > 0
-    refuse_gaps(table, [*names, "y"], counted[:, None])
+def check_rows(x: np.ndarray, y: np.ndarray, weights: np.ndarray, names: list[str]) -> None:
+    counted = weights > 0
+    refuse_infinities(x, names, counted[:, None])
+    refuse_gaps(y, counted)
     if (rows := round(weights.sum())) < LEAST_ROWS:
         raise ValueError(
             f"There are too few rows: the data count as {rows} sample{'s' * (rows > 1)}. Give at "
             f"least {LEAST_ROWS}, and for a high quantile some hundreds."
         )
-    table, places = np.unique(table[counted], axis=0, return_inverse=True)
-    if not np.ptp(table[:, -1]):
+    if not np.ptp(y[counted]):
         raise ValueError(
-            f"y is constant ({table[0, -1]:g} in every row), so there is nothing to forecast. "
+            f"y is constant ({y[counted][0]:g} in every row), so there is nothing to forecast. "
             "Check that it is the right column."
         )
-    return Rows(table[:, :-1], table[:, -1], np.bincount(places.ravel(), weights[counted]))
+
+
+def merged(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Rows:
+    """Merge equal rows, so that neither their order nor the way they are counted matters."""
+    # NaN equals nothing, so infinity stands in for it.
+    table = np.nan_to_num(np.column_stack([x, y]), nan=np.inf)
+    table, places = np.unique(table, axis=0, return_inverse=True)
+    table[np.isinf(table)] = np.nan
+    return Rows(table[:, :-1], table[:, -1], np.bincount(places.ravel(), weights))

@@ -60,7 +60,8 @@ class Link(NamedTuple):
         if type(self.pair) is Independence:
             return log, found
         wide = (given[0] < given[-1]) | (own[0] < own[-1])
-        for rows, ends in ((~wide, 1), (wide, 2)):
+        known = ~(_is_missing(given) | _is_missing(own))
+        for rows, ends in ((known & ~wide, 1), (known & wide, 2)):
             if rows.any():
                 z = edge_values(given[:ends, rows], own[:ends, rows])
                 terms = self.family.terms(self.x, z, self.turn)
@@ -73,7 +74,8 @@ class Link(NamedTuple):
         flip = -1 if side == 0 and self.family.core.exchangeable else 1
         action = Action(Action.FIRST_QUANTILE + (side if flip > 0 else 1))
         found = sign * self.family.step(action, self.x, z[::flip])[1]
-        if (wide := (given[0] < given[-1]) & np.isfinite(w)).any():
+        found = np.where(is_missing := _is_missing(given), w, found)
+        if (wide := (given[0] < given[-1]) & np.isfinite(w) & ~is_missing).any():
             found[wide] = self._root(given[:, wide], w[wide], found[wide])
         return found
 
@@ -110,6 +112,10 @@ class Link(NamedTuple):
             by_x = [(link.cdf(given, z[None])[1][0] - w) / _STEP for link in moved]
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             return 1 / by_z, -np.reshape(by_x, (len(self.x), len(z))) / by_z
+
+
+def _is_missing(z: np.ndarray) -> np.ndarray:
+    return (z[0] == -np.inf) & (z[-1] == np.inf)
 
 
 def _log_spread(z: np.ndarray) -> np.ndarray:

@@ -8,15 +8,15 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from igjax.margins import Empirical, Excesses, Margin, ParetoTails, as_margin, outliers
-from igjax.regression._inputs import Rows
 
-_PREDICTOR_SHAPE = 0.3
+_PREDICTOR_SHAPE, _FEWEST_EXCESSES = 0.3, 8
 # Outliers that are more than this share of the rows are a part of the response's law.
 _MOST_LEFT_OUT = 0.1
 
 
 def estimate(source: Any, x: np.ndarray, weights: np.ndarray, name: str) -> Margin:
     """Take a distribution, or call a function that makes one, and check it against the column."""
+    x, weights = x[~np.isnan(x)], weights[~np.isnan(x)]
     margin = as_margin(source(x, weights=weights) if _estimates(source) else source, name)
     if margin.batch_shape:
         raise ValueError(
@@ -34,6 +34,7 @@ def again(margin: Margin, source: Any, x: np.ndarray, weights: np.ndarray) -> Ma
     """Estimate a margin from other weights. One that was read off the data keeps its atoms."""
     if source is not None and not _estimates(source):
         return margin
+    x, weights = x[~np.isnan(x)], weights[~np.isnan(x)]
     if isinstance(margin, Empirical) and margin._is_from(x):
         return margin._reweighted(x, weights)
     return estimate(source, x, weights, "a replicate")
@@ -43,38 +44,58 @@ def _estimates(source: Any) -> bool:
     return callable(source) and not isinstance(source, Distribution)
 
 
-def without_outliers(rows: Rows) -> Rows:
-    """Warn of responses that are far beyond the rest, and leave their rows out if they are few.
+def without_outliers(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Warn of responses that are far beyond the rest, and give them no weight if they are few.
 
-    A copula sees ranks, and would forecast such a value wherever it expects the highest rank.
+    The fit would otherwise forecast such a value wherever it expects the highest responses.
     """
-    values, places = np.unique(rows.y, return_inverse=True)
-    below, above = outliers(values, np.bincount(places, rows.weights))
-    is_far = np.zeros(len(places), bool)
-    for side in (places < below, places >= len(values) - above):
+    counted = weights > 0
+    values, places = np.unique(y[counted], return_inverse=True)
+    below, above = outliers(values, np.bincount(places, weights[counted]))
+    is_far = np.zeros(len(y), bool)
+    for side in (y < values[below], y > values[-1 - above]):
         # A least or greatest value of 0 is an amount that is absent, and no error.
-        is_far |= side & rows.y[side].any()
+        is_far |= side & counted & y[side & counted].any()
     if not is_far.any():
-        return rows
-    count, others = float(rows.weights[is_far].sum()), rows.y[~is_far]
-    is_few = count <= _MOST_LEFT_OUT * rows.weights.sum()
+        return weights
+    count, others = float(weights[is_far].sum()), y[counted & ~is_far]
+    is_few = count <= _MOST_LEFT_OUT * weights.sum()
     action = "leaves out" if is_few else "keeps"
     warnings.warn(
         f"The fit {action} {count:g} row{'s' * (count != 1)} whose response, such as "
-        f"{rows.y[is_far].max():g}, is so far from the others ({others.min():g} to "
+        f"{y[is_far].max():g}, is so far from the others ({others.min():g} to "
         f"{others.max():g}) that it looks like an error or a code for a missing value. If it is, "
-        "drop those rows. If it is real, pass response_margin=margins.ParetoTails.",
+        "drop those rows. If it is real, pass keep_outliers=True.",
         RuntimeWarning,
         stacklevel=3,
     )
-    return Rows(*(part[~is_far] for part in rows)) if is_few else rows
+    return np.where(is_far & is_few, 0, weights)
 
 
 def of_response(y: np.ndarray, weights: np.ndarray) -> Margin:
-    if _is_discrete(Empirical(y, weights=weights)):
+    if _is_discrete(plain := Empirical(y, weights=weights)):
         return Empirical(y, kind="discrete", weights=weights)
-    # A small sample gives its tails a larger share, for steadier estimates.
-    return ParetoTails(y, tail=float(np.clip(200 / weights.sum(), 0.1, 0.2)), weights=weights)
+    lower, tail = float(plain._bounds[0]), _tail_share(weights)
+    return ParetoTails(
+        y, lower, math.inf, tail=tail, weights=weights, atoms=plain._inner, endless=True
+    )
+
+
+def of_residuals(residuals: np.ndarray, weights: np.ndarray, in_logs: bool) -> Margin:
+    """Give the law of a new row's residual, whose tails allow for the error in their estimates."""
+    share = _tail_share(weights)
+    options: dict[str, Any] = {"tail": share, "weights": weights, "endless": True}
+    found = ParetoTails(residuals, -math.inf, math.inf, **options)
+    # An exponential law whose scale comes from k rows predicts as a Pareto law of shape 1 / k.
+    scales, shapes = found.scales, found.shapes + 1 / max(share * weights.sum(), _FEWEST_EXCESSES)
+    if in_logs:  # An exponential tail of logs is already a Pareto tail of the response.
+        scales, shapes = scales / (1 - shapes.clip(0, 0.5)), np.minimum(shapes, 0)
+    return ParetoTails(residuals, -math.inf, math.inf, scales=scales, shapes=shapes, **options)
+
+
+def _tail_share(weights: np.ndarray) -> float:
+    """A small sample gives its tails a larger share, for steadier estimates."""
+    return float(np.clip(200 / weights.sum(), 0.1, 0.2))
 
 
 def of_predictor(x: np.ndarray, weights: np.ndarray) -> Margin:

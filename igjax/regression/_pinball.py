@@ -13,19 +13,11 @@ from scipy.special import logit
 from igjax._programs import Program, map_in_threads
 from igjax.margins import Margin
 from igjax.regression._inputs import Rows
+from igjax.regression._loss import pinball
 from igjax.regression._model import Model, blocks, values_at
 
 _MOST_STEPS, _MOST_TRIALS, _ENOUGH = 30, 4, 1e-4
 _LONGEST_STEP, _NEAR_END = 1.0, 4.6
-
-
-def pinball(y: np.ndarray, quantiles: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Compute ρ_τ(y − Q) = (τ − 1[y < Q]) (y − Q)."""
-    return (levels - (y < quantiles)) * (y - quantiles)
-
-
-def tail_levels(cutoff: float) -> np.ndarray:
-    return cutoff + (1 - cutoff) * (2 * np.arange(1, 11) - 1) / 20
 
 
 class _Visit(NamedTuple):

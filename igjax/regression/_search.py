@@ -15,7 +15,8 @@ from igjax.copulas.vine.evaluation import middles
 from igjax.margins import Margin
 from igjax.regression._inputs import Rows
 from igjax.regression._link import Link, edge_values
-from igjax.regression._model import Model, Predictor, damped, fitted_logits, predictor_logits
+from igjax.regression._model import Model, Predictor, fitted_logits, predictor_logits
+from igjax.regression.smooth import damped
 from igjax.selection import Choice, PairChooser, options, penalty_of, tau_of
 
 _QUICK = Gaussian, Frank, Clayton, Gumbel
@@ -88,10 +89,13 @@ class Chooser:
         )
         return list((dict(enumerate(found)) | dict(zip(again, better, strict=True))).values())
 
-    def entrant(self, edges: Mapping[int, Edge]) -> tuple[int, Choice] | None:
+    def entrant(
+        self, edges: Mapping[int, Edge], spent: Mapping[int, int]
+    ) -> tuple[int, Choice] | None:
         """Find the predictor that serves the response best, if any is worth its cost.
 
         The quick families rank them. Only if the first then fails do the others get a second round.
+        `spent` has the degrees of freedom that went into ordering a column's categories.
         """
         quick = dict(zip(edges, self.choose(list(edges.values())), strict=True))
         first, *others = sorted(edges, key=lambda j: self.cost(quick[j], 0))
@@ -99,7 +103,12 @@ class Chooser:
             found = self.choose(
                 [edges[j] for j in group], [quick[j] for j in group], self.search_penalty
             )
-            if entrants := [(j, c) for j, c in zip(group, found, strict=True) if c.dof]:
+            entrants = [
+                (j, choice._replace(dof=choice.dof + spent.get(j, 0)))
+                for j, choice in zip(group, found, strict=True)
+                if choice.dof
+            ]
+            if entrants := [(j, c) for j, c in entrants if self.cost(c, self.search_penalty) < 0]:
                 return min(entrants, key=lambda entrant: self.cost(entrant[1], 0))
         return None
 
@@ -109,18 +118,25 @@ def select(
     margins: Mapping[int, Margin],
     response: Margin,
     chooser: Chooser,
-    trusted: Sequence[int],
+    trusted: Sequence[int] = (),
+    spent: Mapping[int, int] | None = None,
+    takes_all: bool = False,
 ) -> tuple[Model, list[float]]:
     """Give the model, and what each of its predictors adds to the conditional log-likelihood.
 
-    The predictors that are `trusted` have a margin from the user, and are not damped.
+    The predictors that are `trusted` have a margin from the user, and are not damped. For `spent`,
+    see `Chooser.entrant`. If it `takes_all`, every predictor enters, in the order of `margins`.
     """
     own = fitted_logits(response, rows.y)
     waiting = {j: predictor_logits(margin, rows.x[:, j]) for j, margin in margins.items()}
     chains: dict[int, tuple[Link, ...]] = dict.fromkeys(waiting, ())
     model, gains = Model((), (), response), []
-    while waiting and (entrant := chooser.entrant({j: (z, own) for j, z in waiting.items()})):
-        best, choice = entrant
+    while waiting:
+        tried = list(waiting)[: 1 if takes_all else None]
+        entrant = chooser.entrant({j: (waiting[j], own) for j in tried}, spent or {})
+        if entrant is None and not takes_all:
+            break
+        best, choice = entrant or (tried[0], _NONE)
         given, link = waiting.pop(best), Link.of(choice.pair)
         limits = (-math.inf, math.inf) if best in trusted else _limits(given, rows.weights.sum())
         predictor = Predictor(best, margins[best], chains[best], limits)
@@ -128,7 +144,9 @@ def select(
         own = link.cdf(given, own)[1]
         gains.append(choice.loglik)
         # A column that follows from the chosen one has nothing left to add.
-        waiting = {j: z for j, z in waiting.items() if abs(_tau(given, z, rows.weights)) < 1 - 1e-9}
+        for j in [] if takes_all else list(waiting):
+            if abs(_tau(given, waiting[j], rows.weights)) > 1 - 1e-9:
+                del waiting[j]
         between = chooser.among_predictors([(given, z) for z in waiting.values()])
         for j, choice in zip(list(waiting), between, strict=True):
             chains[j] += (Link.of(choice.pair),)

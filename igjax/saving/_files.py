@@ -12,7 +12,12 @@ from igjax.core import Parametric
 from igjax.inference import FitResult
 from igjax.saving._disk import read_bytes, write_text
 from igjax.saving._models import decode_model, encode_model, version_for
-from igjax.saving._regressors import decode_regressor, encode_regressor, is_regressor
+from igjax.saving._regressors import (
+    decode_regressor,
+    encode_regressor,
+    is_of_version_3,
+    is_regressor,
+)
 from igjax.saving._results import decode_posterior, decode_result, encode_posterior, encode_result
 
 if TYPE_CHECKING:
@@ -48,7 +53,10 @@ def save(
             body, remedy = {"regressor": encode_regressor(item)}, ""
         else:
             body, remedy = {"model": encode_model(item)}, ""
-        version = 3 if "posterior" in body else version_for(body)
+        is_later = "posterior" in body or (
+            "regressor" in body and is_of_version_3(body["regressor"])
+        )
+        version = 3 if is_later else version_for(body)
         text = json.dumps(
             {"format": "igjax", "version": version, **body}, indent=1, allow_nan=False
         )

@@ -23,6 +23,7 @@ from igjax.saving._values import decode, decode_labels, encode, encode_labels
 
 # A constructor may build something for every column or row, so a short file could fill the memory.
 _MOST_COLUMNS, _MOST_ROWS = 10**5, 10**8
+_LATER_ARGUMENTS = {"atoms", "outliers", "endless"}
 
 
 def encode_model(model: Any) -> dict[str, Any]:
@@ -53,7 +54,7 @@ def version_for(item: object) -> int:
     if not isinstance(item, dict):
         return 2
     name = str(item.get("type"))
-    is_later_margin = name.startswith("margins.") and {"atoms", "outliers"} & {*item["arguments"]}
+    is_later_margin = name.startswith("margins.") and _LATER_ARGUMENTS & {*item["arguments"]}
     if is_later_margin or name in ("Kernel", "EmpiricalBeta"):
         return 3
     return version_for(list(item.values()))

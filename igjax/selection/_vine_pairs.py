@@ -37,9 +37,7 @@ class PairChooser:
     def __init__(self, named: dict[str, Copula], rotate: bool, full_support: bool = False) -> None:
         self.full_support = full_support
         self.named, self._problems = named, dict[str, Problem]()
-        self._turns = rotate and not all(
-            pair._has_both_signs() for pair in named.values()
-        )
+        self._turns = rotate and not all(pair._has_both_signs() for pair in named.values())
 
     @classmethod
     def of(cls, candidates: Any, rotate: bool, rows: float) -> "PairChooser":

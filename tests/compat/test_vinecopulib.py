@@ -2,7 +2,9 @@
 
 import json
 import pathlib
+import re
 
+import jax
 import numpy as np
 import pytest
 import pyvinecopulib as peer
@@ -109,6 +111,39 @@ def test_files_of_pyvinecopulib_0_6_1_give_the_densities_that_it_gave(name):
     assert_allclose(ours.log_prob(np.array(theirs["u"])[:, : ours.dim]), np.log(theirs[name]), 1e-8)
 
 
+def lopsided(rows):
+    a, b, c = np.random.default_rng(0).normal(size=(3, rows))
+    return igjax.pseudo_obs(np.column_stack([a, a + a**2 + b, b * np.exp(a / 2) + c]))
+
+
+def test_tll_pairs_are_read_and_written_exactly():
+    u, controls = lopsided(400), peer.FitControlsVinecop(family_set=[peer.BicopFamily.tll])
+    theirs = peer.Vinecop.from_data(u, controls=controls)
+    ours = from_json(theirs.to_json())
+    assert_allclose(ours.log_prob(u), np.log(theirs.pdf(u)), 0, 1e-9)
+    assert_allclose(ours.rosenblatt(u), theirs.rosenblatt(u), 0, 1e-9)
+    again = peer.Vinecop.from_json(to_json(ours))
+    assert_allclose([again.npars, *again.pdf(u)], [theirs.npars, *theirs.pdf(u)], 1e-14)
+
+    pair = igjax.fit(igjax.Kernel, u[:, :2]).model
+    for turned in (pair, Reflected(pair, [0]), Permuted(Reflected(pair, [1]), (1, 0))):
+        for key in (0, 1), (1, 0):
+            written = peer.Vinecop.from_json(to_json(vine := Vine({key: turned})))
+            assert_allclose(written.pdf(u[:, 1:]), np.exp(vine.log_prob(u[:, 1:])), 1e-9)
+
+
+@pytest.mark.slow
+def test_pairs_that_the_peer_lacks_are_written_as_grids_with_their_loss():
+    lacking = {(1, 0): Reflected(igjax.IG(20.0, 2.5), [0]), (1, 2): igjax.Gaussian(0.5)}
+    with pytest.warns(UserWarning, match=r"grids: Reflected\(IG, \[0\]\) on the edge") as said:
+        theirs = peer.Vinecop.from_json(to_json(vine := Vine(lacking), grids=True))
+    u = np.asarray(vine.sample(jax.random.key(1), 20_000))
+    loss = np.mean(vine.log_prob(u) - np.log(theirs.pdf(u)))
+    assert loss < 0.003
+    assert_allclose(float(re.search(r"loses (\S+)", str(said[0].message))[1]), loss, atol=1e-3)
+    assert to_json(igjax.Gumbel(2.0), grids=True) == to_json(igjax.Gumbel(2.0))
+
+
 def test_what_the_other_side_lacks_is_refused_by_name():
     for call, message in [
         (lambda: to_json(Vine({(0, 1): igjax.IG(5.0, 2.5)})), r"no family IG, .* edge \(0, 1\)"),
@@ -118,7 +153,6 @@ def test_what_the_other_side_lacks_is_refused_by_name():
         (lambda: to_json(igjax.BB1(0.0, 60.0)), "limits theta of Gumbel"),
         (lambda: to_json(igjax.Gumbel(np.array([2.0, 3.0]))), "by row"),
         (lambda: to_json(igjax.Gumbel(2.0, 3)), "a Gumbel of 3 columns"),
-        (lambda: from_json(peer.Bicop(family=peer.BicopFamily.tll).to_json()), "no family TLL"),
         (lambda: from_json(peer.Bicop(var_types=["d", "c"]).to_json()), "discrete"),
         (lambda: from_json("vine.json"), "not the JSON"),
         (lambda: from_json("{}"), "not the JSON"),

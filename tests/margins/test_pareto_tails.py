@@ -139,3 +139,18 @@ def test_a_code_for_a_missing_value_leaves_forecasts_alone(far):
     assert kept.predict([[3.0]], 0.99) > 1e5
     grid = np.linspace(-2, 2, 9)[:, None]
     assert_allclose(dirty.fit(dirty_x, y).predict(grid, 0.5), clean.predict(grid, 0.5), atol=0.3)
+
+
+def test_an_endless_tail_has_a_rising_hazard_and_no_end(tmp_path):
+    x = np.random.default_rng(0).uniform(-1, 1, 500)
+    margin = igjax.margins.ParetoTails(x, endless=True)
+    assert igjax.margins.ParetoTails(x).survival(1.2) == 0
+    z, shape = np.array([0.5, 3.0, 12.0]), margin.shapes[1]
+    beyond = margin.thresholds[1] + z * margin.scales[1]
+    chances = np.exp(shape * z**2 / 2 - z) * margin.survival(margin.thresholds[1])
+    assert shape < 0
+    assert_allclose(margin.survival(beyond), chances, 1e-9)
+    assert_allclose(np.exp(margin.log_prob(beyond)), chances * (1 - shape * z) / margin.scales[1])
+    assert_allclose(margin.cdf(margin.icdf(np.array([1e-30, 1e-3, 0.99]))), [1e-30, 1e-3, 0.99])
+    igjax.save(igjax.Joint(igjax.Independence(), [margin] * 2), tmp_path / "model.json")
+    assert_allclose(igjax.load(tmp_path / "model.json").margins[0].survival(beyond), chances, 1e-9)

@@ -64,5 +64,7 @@ def test_a_series_with_another_index_is_refused_after_the_fit_too():
 
 def test_a_margin_for_an_integer_label_stays_with_its_column_in_a_file(tmp_path):
     frame, margins = PLAIN.set_axis([1, 2], axis=1), {"1": igjax.margins.GEV(0.0, 1.0, 0.0)}
-    igjax.save(regressor(margins=margins).fit(frame, Y), tmp_path / "model.json")
+    with pytest.warns(RuntimeWarning, match="badly calibrated"):  # The column is normal.
+        fitted = regressor(margins=margins).fit(frame, Y)
+    igjax.save(fitted, tmp_path / "model.json")
     assert list(igjax.load(tmp_path / "model.json").margins) == ["1"]

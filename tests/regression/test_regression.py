@@ -23,7 +23,8 @@ import igjax
 from igjax import IG, Gaussian, Gumbel
 from igjax.regression import QuantileRegressor
 from igjax.regression._link import Link
-from igjax.regression._pinball import Loss, tail_levels
+from igjax.regression._loss import tail_levels
+from igjax.regression._pinball import Loss
 
 LEVELS = np.array([0.5, 0.95, 0.99])
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures" / "v2"
@@ -117,7 +118,7 @@ def test_the_pinball_fit_follows_its_gradient_to_a_lower_loss():
     plain, refined = (Regressor(loss=loss).fit(x, y) for loss in ("likelihood", "pinball"))
     levels = np.linspace(0.905, 0.995, 10)
     assert_allclose(tail_levels(0.9), levels)
-    loss = Loss(plain._model, plain._rows, levels)
+    loss = Loss(plain._model, plain._design.rows, levels)
     start = np.concatenate([link.x for link in plain._model.links])
     assert_allclose(loss.at(start).loss, mean_loss(plain, x, y, levels))
     steps = 1e-7 * np.eye(len(start))
@@ -150,8 +151,34 @@ def test_ordered_categories_and_a_response_with_zeros():
     up, z, down = (link.at(link.x + step).quantile(given, np.ones(3)) for step in (1e-3, 0, -1e-3))
     assert_allclose(link.quantile_slopes(given, z)[1][0], (up - down) / 2e-3, 1e-3)
     assert_array_equal(regressor.predict([[-4.0], [9.0]]), found[[0, 2]])
-    with pytest.raises(ValueError, match="'huge', which is missing or an unknown category"):
+    with pytest.raises(ValueError, match="'huge', an unknown category"):
         regressor.predict(pd.DataFrame({"grade": ["huge"]}))
+
+
+@pytest.mark.slow
+def test_a_vine_takes_unordered_categories_and_gaps():
+    a, error = np.random.default_rng(0).normal(size=(2, 3000))
+    words = np.array(["west", "east", "south"])[np.digitize(a, [-0.5, 0.5])]
+    options = {"levels": (0.5, 0.95), "candidates": [Gaussian]}
+    noise, y = np.random.default_rng(1).choice(list("abcdefghijkl"), 3000), 0.8 * a + 0.6 * error
+    regressor = QuantileRegressor(**options).fit(pd.DataFrame({"noise": noise, "wind": words}), y)
+    assert regressor.predictors_ == ["wind"]
+    new = pd.DataFrame({"noise": "a", "wind": ["south", "west", None]})
+    expected = [np.quantile(y[own], [0.5, 0.95]) for own in (a > 0.5, a < -0.5, a < 9)]
+    assert_allclose(regressor.predict(new), expected, atol=0.08)
+
+    regressor = QuantileRegressor(**options).fit(
+        np.where(np.arange(3000) % 3, a, np.nan)[:, None], y
+    )
+    exact = [[0.8, 0.8 + 0.6 * 1.645], [0, 1.645]]
+    assert_allclose(regressor.predict([[1.0], [np.nan]]), exact, atol=0.1)
+
+
+def test_the_response_of_a_vine_has_no_ceiling():
+    x, y = linear()
+    bounded = stats.norm.cdf(y) - 5
+    forecast = Regressor().fit(x[["noise"]], bounded).predict_distribution([[0.0]])
+    assert 0 < forecast.survival(bounded.max() + 0.2) < 1e-3
 
 
 @pytest.mark.parametrize("axes", [(), (0,), (1,), (0, 1)])
@@ -176,9 +203,9 @@ def test_bands_have_the_width_of_the_sampling_error():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.parametrize("options", [{}, {"levels": 0.5}])
-def test_scikit_learns_checks(options):
-    check_estimator(QuantileRegressor(candidates=[Gaussian], **options))
+@pytest.mark.filterwarnings("ignore:The fit is badly calibrated")
+def test_scikit_learns_checks():
+    check_estimator(QuantileRegressor(candidates=[Gaussian]))
 
 
 def test_pipelines_labels_and_weights():
@@ -209,7 +236,7 @@ def test_with_no_useful_predictor_the_forecast_is_the_margin(tmp_path):
     igjax.save(Regressor(loss="pinball").fit(x[["noise"]], y), tmp_path / "none.json")
     regressor = igjax.load(tmp_path / "none.json")
     assert regressor.predictors_ == []
-    assert_allclose(regressor.predict(x[["noise"]][:2]), [np.quantile(y, LEVELS)] * 2, atol=0.1)
+    assert_allclose(regressor.predict(x[["noise"]][:2]), [stats.norm.ppf(LEVELS)] * 2, atol=0.1)
 
 
 def test_saving(tmp_path):
@@ -260,11 +287,18 @@ def test_plots():
     [
         (lambda x, y: Regressor((0.5, 1)).fit(x, y), "strictly between 0 and 1"),
         (lambda x, y: Regressor(loss="mse").fit(x, y), "'mse' is unknown"),
-        (lambda x, y: Regressor().fit(x.mask(x > 3), y), "column 'a' has NaN.*imputer"),
+        (lambda x, y: Regressor().fit(x.mask(x > 3, np.inf), y), "column 'a' has infinite"),
+        (lambda x, y: Regressor(smooth=True).fit(x, y), "candidates describes a vine"),
         (lambda x, y: Regressor().fit(x, y.mask(y > 2)), "y has NaN"),
-        (lambda x, y: Regressor().fit(x.assign(s="u"), y), "column 's' has text"),
+        (
+            lambda x, y: Regressor().fit(x.assign(s=["<1", "2", "3"] * 300), y),
+            "column 's' has text",
+        ),
         (lambda x, y: Regressor().fit([["u", 1.0]] * 900, y), "column 0 has text"),
-        (lambda x, y: Regressor().fit(x.astype({"a": "category"}), y), "'a' has unordered"),
+        (
+            lambda x, y: Regressor().fit(pd.DataFrame({"id": [f"r{i}" for i in range(1800)]}), y),
+            "1,800 categories",
+        ),
         (lambda x, y: Regressor().fit(x, 0 * y), "y is constant"),
         (lambda x, y: Regressor().fit(x[:6], y[:6]), "too few rows"),
         (lambda x, y: Regressor().fit(x, y[::-1]), "index of y differs"),

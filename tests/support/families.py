@@ -101,7 +101,10 @@ class Chain(igjax.Copula):
 
 def kernel(strength):
     """A grid of six knots that is independence at 0, and has empty knots at 1."""
-    xp, pattern = np if isinstance(strength, float | np.ndarray) else jnp, np.eye(6)[[1, 0, 3, 4, 5, 2]]
+    xp, pattern = (
+        np if isinstance(strength, float | np.ndarray) else jnp,
+        np.eye(6)[[1, 0, 3, 4, 5, 2]],
+    )
     grid = with_uniform_margins(pattern + np.eye(6) + np.eye(6, k=-1) + np.eye(6, k=1))
     share = xp.expand_dims(strength, (-1, -2))
     return igjax.Kernel(1 - share + share * xp.reshape(grid, (1,) * xp.ndim(strength) + (6, 6)))

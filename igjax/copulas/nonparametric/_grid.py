@@ -96,6 +96,8 @@ def _newton_step(values: Any, xp: Any) -> Any:
     coupling = (values * in_rows / margin) @ xp.swapaxes(values * in_columns, -1, -2)
     # A common factor changes nothing, and neither does that of a block that stands alone.
     ridge = (1 + xp.finfo(values.dtype).eps ** 0.6) * np.eye(size, dtype=values.dtype)
-    step = xp.linalg.solve(xp.broadcast_to(ridge, values.shape) - coupling + in_rows, xp.log(margin))
+    step = xp.linalg.solve(
+        xp.broadcast_to(ridge, values.shape) - coupling + in_rows, xp.log(margin)
+    )
     values = values * xp.exp(-step / xp.maximum(abs(step).max(-2, keepdims=True) / 2, 1))
     return values / (masses @ values)[..., None, :]

@@ -176,7 +176,9 @@ def _uniform(grid: Any, rescale: bool) -> Any:
         found = with_uniform_margins(grid) if rescale else grid
         return jnp.where(is_sound[..., None, None], found, jnp.nan)
     values = np.asarray(grid, float)
-    found = with_uniform_margins(values) if rescale and margin_error(values).max() < _FAR else values
+    found = (
+        with_uniform_margins(values) if rescale and margin_error(values).max() < _FAR else values
+    )
     if margin_error(found).max() > (1e-9 if rescale else _FAR):
         raise ValueError(
             f"Kernel: the grid is far from uniform margins. The density of one is "

@@ -63,6 +63,16 @@ class Excesses(NamedTuple):
             return -shape * room, shape
         return max(scale, -shape * self.sizes[-1] * (1 + 1 / (1 + total))), shape
 
+    def without_end(self) -> tuple[float, float]:
+        """Estimate the scale and the shape of a tail whose hazard is (1 − ξx / σ) / σ, for ξ ≤ 0."""
+        total = self.counts.sum()
+        ratios = np.append(0, np.geomspace(1e-2, 1e2, 200)) * total / (self.sizes @ self.counts)
+        scales = (self.sizes @ self.counts + ratios / 2 * (self.sizes**2 @ self.counts)) / total
+        logs = np.array([np.log1p(ratio * self.sizes) @ self.counts for ratio in ratios])
+        logs -= total * np.log(scales) + (ratios * scales / _SHAPE_SPREAD) ** 2 / 2
+        best = logs.argmax()
+        return scales[best], -ratios[best] * scales[best]
+
     def far_piece(self, scale: float, shape: float, far: np.ndarray, mass: float) -> np.ndarray:
         """Give the start, the scale and the `mass` of an exponential law for the values `far`.
 
