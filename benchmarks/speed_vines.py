@@ -26,10 +26,32 @@ def returns(rows: int, dim: int) -> np.ndarray:
     return igjax.pseudo_obs(x / np.sqrt(rng.chisquare(8, (rows, 1))))
 
 
+def kernels(u: np.ndarray) -> None:
+    learning = timed(lambda: igjax.learn_vine(u, [igjax.Kernel], progress=False).model, seconds=4)
+    report("learn_vine with kernels alone", learning.median, "s", learning)
+    if not (library := peer("pyvinecopulib")):
+        return
+    controls = library.FitControlsVinecop(family_set=[library.BicopFamily.tll], num_threads=2)
+    learn = functools.partial(library.Vinecop.from_data, u, controls=controls)
+    report(
+        "  faster than pyvinecopulib",
+        timed(learn, seconds=4).median / learning.median,
+        "x",
+        least=2,
+    )
+    vine = igjax.compat.vinecopulib.from_json((theirs := learn()).to_json())
+    for rows in (len(u), ROWS):
+        points = np.asfortranarray(np.resize(u, (rows, u.shape[1])))
+        timing, other = timed(vine.log_prob, points), timed(theirs.pdf, points, 2)
+        report(f"density of its kernels, {rows:,} rows", timing.median, "s", timing)
+        report("  faster than pyvinecopulib", other.median / timing.median, "x", least=2)
+
+
 def main() -> None:
     measure_unit()
     u = returns(1158, 15)
     u = igjax.pseudo_obs(np.loadtxt(sys.argv[1], delimiter=",", skiprows=1)) if sys.argv[1:] else u
+    kernels(u)
     learn = functools.partial(igjax.learn_vine, candidates=PARAMETRIC, progress=False)
     learning = timed(learn, u, seconds=1)
     report(f"learn_vine, {u.shape[0]:,} x {u.shape[1]}", learning.median, "s", learning)

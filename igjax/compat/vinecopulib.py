@@ -243,7 +243,8 @@ def _write_pair(pair: Copula, swap: bool, place: str) -> dict[str, Any]:
 
 def _item(name: str, angle: int, numbers: dict[str, Any], dof: float, rows: int) -> dict[str, Any]:
     fields = {"fam": name, "rot": angle, "par": numbers, "vt": ["c", "c"]}
-    return fields | {"npars": dof, "ll": None, "nobs": rows}
+    # vinecopulib reads the degrees of freedom of a grid only if there is a number before them.
+    return fields | {"npars": dof, "ll": 0.0 if name == "TLL" else None, "nobs": rows}
 
 
 def _name(core: Copula) -> str | None:

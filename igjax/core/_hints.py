@@ -146,9 +146,9 @@ class FitHints(NamedTuple):
     remedy: str = ""
     """What else to try if the search does not converge."""
     closed_forms: ClosedForms = ClosedForms()
-    estimate: Callable[[np.ndarray, np.ndarray], tuple[Values, float]] | None = None
-    """For a pair that needs no optimiser: maps the rows and their weights to the parameters and
-    their degrees of freedom, which need not be their number. The rows are on the last axis, and the
+    estimate: Callable[[np.ndarray, np.ndarray], tuple[Values, float, Any]] | None = None
+    """For a pair that needs no optimiser: maps the rows and their weights to the parameters,
+    their degrees of freedom, and each row's log-likelihood. The rows are on the last axis, and the
     first has their two points, or the four ends of two intervals."""
     least_rows: int = 0
     """It cannot be estimated from fewer."""

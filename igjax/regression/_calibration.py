@@ -1,4 +1,4 @@
-"""Whether a fit's own rows pass its quantiles as often as they should, in every part of the data."""
+"""Whether a fit's own rows pass its quantiles as often as they should, in each part of them."""
 
 import warnings
 from collections.abc import Iterator

@@ -42,9 +42,8 @@ def _users_strength(
 
 def follow_each_other(first: np.ndarray, second: np.ndarray) -> bool:
     """Say whether each column is a strictly monotone function of the other."""
-    if abs(np.sign(np.diff(first[:16])) @ np.sign(np.diff(second[:16]))) < np.count_nonzero(
-        np.diff(first[:16])
-    ):
+    steps = np.sign(np.diff([first[:16], second[:16]]))
+    if abs(steps[0] @ steps[1]) < np.count_nonzero(steps[0]):  # A few rows can rule it out.
         return False
     return abs(tau_of(first, second, np.ones(len(first)))) > 1 - 1e-12
 
@@ -55,9 +54,44 @@ def tau_of(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> float:
         return 0.0
     if np.ptp(weights) or len(weights) < 3:  # SciPy's p-value divides by 0 on two rows.
         return next(pair_taus(np.column_stack([first, second]), weights))[1]
+    if len(first) <= _MOST_BY_BLOCKS:
+        return _tau_by_blocks(first, second)
     from scipy.stats import kendalltau  # slow to import
 
     return float(kendalltau(first, second, method="asymptotic").statistic)
+
+
+def _tau_by_blocks(first: np.ndarray, second: np.ndarray) -> float:
+    """Count the discordant pairs of rows, from the second column's ranks in the first's order."""
+    (x, x_ties), (y, y_ties), count = _dense_ranks(first), _dense_ranks(second), len(first)
+    pairs, both_ties = count * (count - 1) // 2, 0
+    if x_ties:  # Within a tie, rows in the order of the second column are not discordant.
+        x, both_ties = _dense_ranks(x * count + y)
+    discordant = _inversions(y[x.argsort()].astype(np.int16).argsort(kind="stable"))
+    net = pairs - x_ties - y_ties + both_ties - 2 * discordant
+    return net / math.sqrt((pairs - x_ties) * (pairs - y_ties))
+
+
+def _dense_ranks(values: np.ndarray) -> tuple[np.ndarray, int]:
+    """Number the distinct values, and count the pairs of rows that are tied."""
+    order, ranks = values.argsort(), np.empty(len(values), int)
+    ranks[order] = np.append(0, np.cumsum(np.diff(values[order]) > 0))
+    sizes = np.bincount(ranks)
+    return ranks, int(sizes @ (sizes - 1)) // 2
+
+
+def _inversions(order: np.ndarray) -> int:
+    """Count a permutation's inversions, by cutting its places and its values into √n blocks."""
+    side = math.isqrt(len(order) - 1) + 1
+    values = np.append(order, np.arange(len(order), side**2)).astype(np.int16)
+    blocks = np.arange(side**2) // side
+    table = np.bincount(blocks * side + values // side, minlength=side**2).reshape(side, side)
+    # These are the pairs that share no block, then those that share one of places, then the rest.
+    total = np.vdot(table[1:, :-1], table[:-1, :0:-1].cumsum(0).cumsum(1)[:, ::-1])
+    places = blocks.astype(np.int16)[values.argsort(kind="stable")]
+    for own in (values.reshape(side, side), places.reshape(side, side)):
+        total += np.count_nonzero((own[:, None] < own[..., None]) & ~np.tri(side, dtype=bool))
+    return int(total)
 
 
 def maximal_correlation(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> float:

@@ -117,8 +117,7 @@ def learn_vine(
         pairs, rest = {key: c.pair for key, c in chosen.items()}, sorted({*range(dim)} - {*first})
         nearest = Vine(pairs, dim)._structure.chains((), (*first, *rest))
         vine = Vine(pairs, dim, [chain.column for chain in nearest or ()])
-        held = list(vine._fit_hints().held())
-        spec = specify(vine, table, method="sequential", fixed=held)._replace(stderr=bool(stderr))
+        spec = specify(vine, table, method="sequential")._replace(stderr=bool(stderr))
         with np.errstate(divide="ignore"):
             x = spec.problem.space.vector({}, inside=0)
         _, logliks, dofs, steps = zip(Choice(vine), *chosen.values(), strict=True)

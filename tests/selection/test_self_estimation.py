@@ -19,7 +19,8 @@ class ByMoments(FGM):
 
     def _fit_hints(self):
         def estimate(u, weights):
-            return {"theta": np.clip(by_moments(u.T, weights), -1, 1)}, 0.5
+            theta = np.clip(by_moments(u.T, weights), -1, 1)
+            return {"theta": theta}, 0.5, np.log1p(theta * (1 - 2 * u).prod(0))
 
         return super()._fit_hints()._replace(estimate=estimate)
 

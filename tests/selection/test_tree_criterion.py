@@ -24,7 +24,8 @@ def test_the_maximal_correlation_sees_what_tau_does_not():
 
 def test_the_maximal_correlation_of_a_normal_pair_is_its_correlation():
     weights = np.ones(1000)
-    assert_allclose(maximal_correlation(A, -0.6 * A + 0.8 * B, weights), 0.6, atol=0.04)
+    other = -0.6 * A + 0.8 * B
+    assert_allclose(maximal_correlation(A, other, weights), -np.corrcoef(A, other)[0, 1], atol=0.02)
     assert maximal_correlation(A, A * B, weights) > 0.5 > 0.15 > maximal_correlation(A, B, weights)
     flags = (A > 0) * 1.0, (A + B > 1) * 1.0
     assert_allclose(maximal_correlation(*flags, weights), np.corrcoef(flags)[0, 1], 1e-9)

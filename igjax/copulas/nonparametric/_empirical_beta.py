@@ -124,7 +124,7 @@ class EmpiricalBeta(TwoTailedCopula):
         return self._in_turn(u, given, rest, inverse=True)
 
     def _in_turn(self, u: Tails, given: Columns, rest: Columns, inverse: bool) -> Tails:
-        """Given some columns, the next is a mixture over the rows, weighted by how near they are."""
+        """Given some columns, the next is a mixture of the rows, weighted by their nearness."""
         columns = self._columns()
 
         def step(logs: Array, own: tuple[Column, Tails]) -> tuple[Array, Tails]:
@@ -152,7 +152,7 @@ class EmpiricalBeta(TwoTailedCopula):
 
     def _spearman_rho(self) -> Array:
         columns = self._columns()
-        means = (2 * columns.below + columns.sizes - self.nobs) / (2 * (self.nobs + 1))
+        means = (2 * columns.below + columns.sizes - self.nobs).astype(float) / (2 * self.nobs + 2)
         products = means.sum(0) ** 2 - (means**2).sum(0)
         return 12 * products.mean() / (self.dim * (self.dim - 1))
 

@@ -66,7 +66,7 @@ def grid_of(size: int = SIZE) -> Grid:
 
 def margin_error(values: Any) -> Any:
     """Find how far the density of either margin is from 1, at its worst knot."""
-    xp = jnp if is_traced(values) else np
+    xp = np if isinstance(values, np.ndarray) else jnp
     masses = grid_of(values.shape[-1]).masses.astype(values.dtype)
     both = xp.concatenate([values @ masses, masses @ values], -1)
     return abs(both - 1).max(-1)

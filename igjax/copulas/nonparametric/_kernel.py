@@ -21,7 +21,7 @@ from igjax.copulas import Copula, TwoTailedCopula
 from igjax.copulas.nonparametric import _cells as cells
 from igjax.copulas.nonparametric._cells import Place
 from igjax.copulas.nonparametric._grid import SIZE, grid_of, margin_error, with_uniform_margins
-from igjax.copulas.nonparametric._smoothing import smoothed
+from igjax.copulas.nonparametric._smoothing import log_densities, smoothed
 from igjax.core import Columns, Corner, FitHints, Values, check_dim, checked, register
 
 LEAST_ROWS = 20
@@ -101,7 +101,14 @@ class Kernel(TwoTailedCopula):
         return cells.lower_orthant(*self._seen_from(0, u, above))
 
     def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
-        return Tails(*(p[..., None] for p in cells.conditional_cdf(*self._seen_from(*given, u))))
+        (masses,) = cells.conditionals(*self._seen_from(0, u), rest)[1]
+        return Tails(*((mass / sum(masses))[..., None] for mass in masses))
+
+    def _h_functions(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        places = (Place.at_logit(own, self._size) for own in z)
+        density, both = cells.conditionals(jnp.asarray(self.values), *places, (0, 1))
+        first, second = (log(jnp.divide(*masses.above_underflow())) for masses in both)
+        return log(density), first, second
 
     def _inverse_rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
         (values, first, _), p = self._seen_from(*given, u), u.column(*rest)
@@ -145,18 +152,18 @@ class Kernel(TwoTailedCopula):
     def _fit_hints(self) -> FitHints:
         return FitHints(estimate=self._estimate, least_rows=LEAST_ROWS)
 
-    def _estimate(self, ends: np.ndarray, weights: np.ndarray) -> tuple[Values, float]:
+    def _estimate(self, ends: np.ndarray, weights: np.ndarray) -> tuple[Values, float, np.ndarray]:
         if self._size != SIZE:
             raise ValueError(
                 f"A Kernel is estimated on {SIZE} knots, and this one has {self._size}. Pass the "
                 'class Kernel, or hold this grid with fixed="values".'
             )
         values, dof = smoothed(ends, weights)
-        return {"values": values}, dof
+        return {"values": values}, dof, log_densities(values, ends)
 
 
 def nearest_kernel(pair: Copula) -> Kernel:
-    """Find the grid that loses least likelihood on a pair's own draws, by EM on quadrature nodes."""
+    """Find the grid that loses least likelihood on a pair's own law, by EM and quadrature."""
     grid = grid_of()
     u, weights = grid.rule(4)
     with in_float64():

@@ -51,7 +51,7 @@ class Column(NamedTuple):
         def excess(z: Array, weights: Array, goal: Array) -> Array:
             return logit(self.cdf(weights, from_logit(z)).above_underflow()) - goal
 
-        middle = (weights * (self.below + self.sizes / 2)).sum() / len(self.below)
+        middle = (weights * (2 * self.below + self.sizes)).sum() / 2 / len(self.below)
         guess = lax.stop_gradient(logit(Tails.of(middle.astype(weights.dtype))))
         goal, edge = logit(p.above_underflow()), -math.log(least_tail(weights.dtype))
         z = solve(excess, guess, (weights, goal), -edge, edge, method="newton")

@@ -23,8 +23,8 @@ _BANDWIDTHS = np.array([1.1, 0.65, 0.38, 0.22])
 _PRIOR_ROWS = 0.5
 # A kernel takes over this share of the influence that a row had through the wider ones.
 _OVERLAP = 0.6
-# Influences are slopes, and leaving a row out costs about this many times as much.
-_CURVATURE = 1.3
+# The best of several bandwidths gains by chance, so a degree of freedom costs this much.
+_PENALTY = 1.3
 _BROAD_SHARE, _MOST_CORRELATION = 0.1, 0.995
 # The transform pads the grid to this size, so that opposite edges do not meet.
 _PERIOD = 48
@@ -44,7 +44,9 @@ def smoothed(cells: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]
     ends = cells if len(cells) == 4 else np.vstack([_tie_ends(u, weights) for u in cells])
     widths = ends[1::2] - ends[::2]
     middles, is_wide = ends[::2] + widths / 2, (widths > _WIDE).any(0)
-    counts = _binned(middles, np.where(is_wide, 0, weights))
+    knots, shares = _around(middles)
+    counts = np.bincount(knots.ravel(), (shares * (weights * ~is_wide)).ravel(), SIZE**2)
+    counts = counts.reshape(SIZE, SIZE)
     if not is_wide.any():
         return _from_counts(counts)
 
@@ -56,6 +58,14 @@ def smoothed(cells: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]
         shares = weights[is_wide] / ((first @ values) * second).sum(1)
         values, dof = _from_counts(counts + values * ((first.T * shares) @ second))
     return values, dof
+
+
+def log_densities(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Give each row's log density, or the log of its mean over the row's intervals."""
+    if len(cells) == 4:
+        return np.log(((_mean_hats(cells[:2]) @ values) * _mean_hats(cells[2:])).sum(1))
+    knots, shares = _around(cells)
+    return np.log((values.ravel()[knots] * shares).sum(0))
 
 
 def _tie_ends(u: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -77,14 +87,13 @@ def _mean_hats(ends: np.ndarray) -> np.ndarray:
     return np.where(is_point, grid.hats(ends[0]), means.clip(0))
 
 
-def _binned(u: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Share each row's weight among the four knots around it."""
+def _around(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the four knots around each point, and give their shares in it."""
     places = np.interp(u, grid_of().knots, np.arange(SIZE))
     cells = np.minimum(places.astype(int), SIZE - 2)
     first, second = (np.stack([1 - past, past]) for past in places - cells)
     knots = cells[0] * SIZE + cells[1] + np.array([[0], [1], [SIZE], [SIZE + 1]])
-    shares = (first * weights)[:, None] * second
-    return np.bincount(knots.ravel(), shares.ravel(), SIZE**2).reshape(SIZE, SIZE)
+    return knots, (first[:, None] * second).reshape(4, -1)
 
 
 def _from_counts(counts: np.ndarray) -> tuple[np.ndarray, float]:
@@ -105,8 +114,8 @@ def _from_counts(counts: np.ndarray) -> tuple[np.ndarray, float]:
 
     found = _roughly_uniform(np.array(stages))
     # As in a k × k table, fixed margins leave (k − 1)² of k² degrees. The correlation adds one.
-    dofs = 1 + _CURVATURE * np.maximum(np.sqrt(traces) - 1, 0) ** 2
-    gains = np.log(found).reshape(len(found), -1) @ counts.ravel() - dofs
+    dofs = 1 + np.maximum(np.sqrt(traces) - 1, 0) ** 2
+    gains = np.log(found).reshape(len(found), -1) @ counts.ravel() - _PENALTY * dofs
     # Bandwidths that are about equally good are averaged, so that no one row tips the choice.
     shares = np.exp((gains - gains.max()) / 2)
     shares /= shares.sum()
@@ -121,9 +130,9 @@ def _gaussian(rho: float) -> np.ndarray:
 
 def _roughly_uniform(values: np.ndarray) -> np.ndarray:
     masses = grid_of().masses
-    for _ in range(2):
-        values = values / (values @ masses)[..., None]
-        values = values / (masses @ values)[..., None, :]
+    # Both margins are mended at once, so that the order of the columns does not matter.
+    for _ in range(3):
+        values = values / np.sqrt((values @ masses)[..., None] * (masses @ values)[..., None, :])
     return values
 
 
@@ -141,5 +150,16 @@ def _kernels(tilt: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _convolved(counts: np.ndarray, spectra: np.ndarray) -> np.ndarray:
-    sums = fft.irfft2(fft.rfft2(counts, (_PERIOD, _PERIOD)) * spectra)
-    return sums[..., :SIZE, :SIZE] + _PRIOR_ROWS
+    forward, half, backward, half_back = _fourier()
+    return (backward @ (forward @ counts @ half * spectra) @ half_back).real + _PRIOR_ROWS
+
+
+@functools.cache
+def _fourier() -> tuple[np.ndarray, ...]:
+    """Give the transform as matrices, which at this size are twice as quick as the fast one."""
+    forward = fft.fft(np.eye(_PERIOD))[:, :SIZE]
+    backward = forward.T.conj() / _PERIOD
+    # The counts are real, so the upper frequencies of one axis mirror the lower.
+    repeats = np.r_[1, [2] * (_PERIOD // 2 - 1), 1]
+    half, half_back = forward.T[:, : len(repeats)], backward.T[: len(repeats)] * repeats[:, None]
+    return tuple(map(np.ascontiguousarray, (forward, half, backward, half_back)))

@@ -195,14 +195,16 @@ def _labels(model: Parametric, frame: Labels) -> ColumnLabels:
 
 def by_position(model: Parametric, labels: ColumnLabels, name: str) -> str:
     """Turn a name such as `margins.wave.scale` into `margins.0.scale`, and likewise a vine's."""
+    if not labels:
+        return name
     edges = {own.partition(".")[0] for own in model._parameters() if re.match(r"\d+,", own)}
-    places = {edge: edge_with_labels(edge, labels) for edge in edges} if labels else {}
-    margins = {f"margins.{j}": f"margins.{label}" for j, label in enumerate(labels or ())}
+    places = {edge: edge_with_labels(edge, labels) for edge in edges}
+    margins = {f"margins.{j}": f"margins.{label}" for j, label in enumerate(labels)}
     for own, shown in (places | margins).items():
         if own != shown and f"{name}.".startswith(f"{shown}."):
             if shown in places or shown in margins:
                 warnings.warn(
-                    f"The columns are labelled {list(labels or ())}, and {name!r} is read by "
+                    f"The columns are labelled {list(labels)}, and {name!r} is read by "
                     f"position. By label it would be {own + name[len(shown) :]!r}. To name columns "
                     "by label, give them labels that are not numbers.",
                     stacklevel=5,
@@ -211,7 +213,7 @@ def by_position(model: Parametric, labels: ColumnLabels, name: str) -> str:
             if own in places:
                 return own + name[len(shown) :]
     # A label may hold a dot, so the longest one that fits is meant.
-    for j, label in sorted(enumerate(labels or ()), key=lambda item: -len(str(item[1]))):
+    for j, label in sorted(enumerate(labels), key=lambda item: -len(str(item[1]))):
         if not str(label).isdigit() and f"{name}.".startswith(start := f"margins.{label}."):
             return f"margins.{j}{name[len(start) - 1 :]}"
     return name

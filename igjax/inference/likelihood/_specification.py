@@ -79,7 +79,7 @@ class Specification(NamedTuple):
             example, rows = self.problem.example, np.min(self.data.effective_rows)
             raise ValueError(
                 f"There are too few rows for {example._label()}: the data count as {rows:.0f}, and "
-                f"it needs {example._fit_hints().least_rows}. Give more, or use a parametric family."
+                f"it needs {example._fit_hints().least_rows}. Give more, or use another family."
             )
 
     @property

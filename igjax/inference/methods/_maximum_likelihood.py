@@ -8,7 +8,6 @@ from tqdm import tqdm
 
 from igjax._jax import gathered
 from igjax.copulas import Copula, Orientation
-from igjax.copulas.vine.terms import PairFamily
 from igjax.core import column_names
 from igjax.inference.data import Observations, effective_weights
 from igjax.inference.likelihood import (
@@ -96,9 +95,7 @@ class Maximiser(Search):
         (space, _, example, *_), data = self.spec.problem, data.on_host()
         z = Orientation.of(example).inward(data.pair_logits()[0][:, data.weights > 0])
         weights = effective_weights(data.weights[data.weights > 0])
-        params, dof = self.hints.estimate(expit(z), weights)
-        family, x = PairFamily.with_x(core := example._core()[0]._replace(params))
-        logs = family.terms(x, z, Orientation.of(core))[0]
+        params, dof, logs = self.hints.estimate(expit(z), weights)
         with np.errstate(divide="ignore"):
             return space.vector(params, inside=0), weights @ logs / weights.sum(), dof
 

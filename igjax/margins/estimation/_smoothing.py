@@ -64,7 +64,7 @@ class Excesses(NamedTuple):
         return max(scale, -shape * self.sizes[-1] * (1 + 1 / (1 + total))), shape
 
     def without_end(self) -> tuple[float, float]:
-        """Estimate the scale and the shape of a tail whose hazard is (1 − ξx / σ) / σ, for ξ ≤ 0."""
+        """Estimate the scale σ and the shape ξ ≤ 0 of a tail whose hazard is (1 − ξx / σ) / σ."""
         total = self.counts.sum()
         ratios = np.append(0, np.geomspace(1e-2, 1e2, 200)) * total / (self.sizes @ self.counts)
         scales = (self.sizes @ self.counts + ratios / 2 * (self.sizes**2 @ self.counts)) / total

@@ -73,7 +73,7 @@ class Ridge:
     def solve(
         self, ratios: np.ndarray, updates: int, least_gain: float, variance: float = 0.0
     ) -> Solution:
-        """Tune the `ratios` and drop predictors. If the error's `variance` is 0, it is estimated."""
+        """Tune the `ratios` and drop predictors. An error `variance` of 0 is estimated."""
         self.ratios, self.known = ratios.copy(), variance
         self._factorise()
         for _ in range(updates):

@@ -134,7 +134,7 @@ class Surface(NamedTuple):
     root: np.ndarray
     """The covariance of the centre's coefficients, in squared spreads, is `root @ root.T`."""
     variances: np.ndarray
-    """For each column, the variance that a missing value adds. That is 0 if the fit has seen some."""
+    """For each column, the variance that a missing value adds, or 0 if the fit has seen some."""
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """Stack the centre and the spread of each row."""

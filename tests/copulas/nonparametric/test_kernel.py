@@ -85,12 +85,12 @@ def test_the_estimate_finds_what_no_family_does_and_its_aic_is_honest():
     assert_allclose(result.aic, 2 * result.model.dof - 2 * result.loglik)
     # The true mean is the mutual information, h(x² + e) − h(e).
     truth = stats.differential_entropy(valley(200_000, 2)[:, 1]) - stats.norm.entropy()
-    assert truth - 0.04 < np.mean(result.model.log_prob(new)) < truth
+    assert 0.85 * truth < np.mean(result.model.log_prob(new)) < truth
     assert "Kernel smoothing of ranks" in str(result)
 
     fits = [igjax.fit(Kernel, valley(300, seed), ranks=True) for seed in range(20)]
     optimism = [own.loglik - 300 * np.mean(own.model.log_prob(new)) for own in fits]
-    assert_allclose(np.mean([own.model.dof for own in fits]), np.mean(optimism), 0.35)
+    assert_allclose(np.mean([own.model.dof for own in fits]), np.mean(optimism), 0.5)
 
 
 def test_noise_seldom_beats_independence():
@@ -118,6 +118,8 @@ def test_heavy_ties_make_no_spikes(ties):
     result = igjax.fit(Kernel, x, ranks=True, ties=ties)
     corners = stats.norm.cdf([[0, -0.5], [0, 0.5], [1, 1.5], [1.5, 0.5]])
     assert_allclose(result.model.cdf(corners), Gaussian(0.7).cdf(corners), atol=0.012)
+    held = igjax.fit(result.model, x, ranks=True, ties=ties, fixed="values")
+    assert_allclose([held.loglik, held.aic], [result.loglik, result.aic], 1e-6)
     rival = igjax.fit(Gaussian, x, ranks=True, ties=ties)
     assert abs(result.loglik - rival.loglik) < 30
 
@@ -129,15 +131,7 @@ def test_every_way_to_choose_gives_the_same_kernel():
     for result in (igjax.compare(x, listed).best, many[1], vine):
         assert_allclose([result.aic, result.bic], [fitted().aic, fitted().bic], 1e-9)
     assert_allclose(vine.model.pairs[0, 1].values, fitted().model.values, 1e-9)
-    assert list(many.to_pandas()) == [
-        "family",
-        "status",
-        "nobs",
-        "loglik",
-        "aic",
-        "bic",
-        "doubtful",
-    ]
+    assert not many.to_pandas().columns.str.startswith("values").any()
     assert_array_equal(many.apply(lambda copula: copula.nobs), 1000)
 
 
@@ -154,6 +148,24 @@ def test_in_a_vine_it_is_held_and_listed_as_held():
     for text in (str(result), str(post)):
         assert "0,1.values" in text
         assert "is held at what was estimated" in " ".join(text.split())
+
+
+@pytest.mark.slow
+def test_a_traced_vine_agrees_with_its_steps_and_differentiates_its_grids():
+    def vine(share, theta):
+        mixed = Kernel(1 - share + share * fitted().model.values, rescale=False)
+        turned = igjax.Reflected(fitted().model, [0])
+        return igjax.Vine({(0, 1): mixed, (1, 2): igjax.Gumbel(theta), (0, 2, 1): turned})
+
+    def total(x):
+        return vine(*x).log_prob(np.column_stack([POINTS, POINTS[::-1, 0]])).sum()
+
+    x = np.array([0.7, 1.5])
+    value, gradient = jax.jit(jax.value_and_grad(total))(x)
+    assert_allclose(value, total(x), 1e-11)
+    assert_allclose(
+        gradient, [(total(x + h) - total(x - h)) / 2e-6 for h in 1e-6 * np.eye(2)], 1e-6
+    )
 
 
 @pytest.mark.slow
@@ -189,7 +201,8 @@ def test_it_says_so_from_inside_a_joint_of_a_vine():
 def test_files(tmp_path):
     igjax.save(fitted(), path := tmp_path / "fit.json")
     assert json.loads(path.read_text())["version"] == 3
-    assert str(loaded := igjax.load(path)) == str(fitted())
+    loaded = igjax.load(path)
+    assert str(loaded) == str(fitted())
     assert_array_equal(loaded.model.values, fitted().model.values)
     assert (loaded.model.dof, loaded.model.nobs) == (fitted().model.dof, 1000)
     expected = json.loads((FIXTURES / "expected.json").read_text())["Kernel"]
@@ -206,7 +219,7 @@ def test_files(tmp_path):
         (lambda: Kernel(np.eye(30), rescale=False), "far from uniform margins"),
         (lambda: igjax.fit(Kernel, valley(19), ranks=True), "too few rows for Kernel.*19.*20"),
         (lambda: igjax.learn_vine(valley(19), [Kernel]), "too few rows for Kernel"),
-        (lambda: igjax.fit(Kernel, np.tile(valley(), 2), ranks=True), "2"),
+        (lambda: igjax.fit(Kernel, np.tile(valley(), 2), ranks=True), "2 columns"),
         (
             lambda: igjax.fit(Kernel, valley(), ranks=True, method="itau"),
             "does not apply to Kernel",

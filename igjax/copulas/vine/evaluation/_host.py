@@ -6,7 +6,7 @@ memory in use does not grow with their number. The steps are in float64 where th
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -51,7 +51,7 @@ def follow(
     shape, steps = shape_of(pairs, inputs), [Oriented.of(step, pairs) for step in plan.steps]
     count, last = math.prod(shape), plan.last_reads()
     size = block or min(block_rows(count, tuning.BLOCK_ROWS[-1]), tuning.VINE_BLOCK_ROWS)
-    results = np.zeros((1 + len(plan.outputs), count))
+    results, programs = np.zeros((1 + len(plan.outputs), count)), dict[Hashable, Any]()
 
     def work(start: int) -> None:
         rows = np.minimum(np.arange(start, start + size), count - 1)
@@ -85,9 +85,10 @@ def follow(
         blank = np.zeros(size, dtype)
         leaves, tree = jax.tree.flatten((pair_at(step.core, shape, rows), blank, blank))
         leaves = [np.asarray(leaf, dtype) for leaf in leaves]
-        return functools.partial(
-            step_program.compiled(tree, leaves, action=step.action), *leaves[:-2]
-        )
+        # A full search for the program takes as long as running it on a thousand rows.
+        if (kind := (step.action, tree, *(leaf.shape for leaf in leaves))) not in programs:
+            programs[kind] = step_program.compiled(tree, leaves, action=step.action)
+        return functools.partial(programs[kind], *leaves[:-2])
 
     with in_float64():
         dtype = common_dtype(())

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from igjax._jax import by_kind, common_dtype, loops, to_rank, with_partials
+from igjax._jax import by_kind, common_dtype, is_zero, loops, to_rank, with_partials
 from igjax._programs import event_ranks, is_laid_out_by_row
 from igjax.copulas import Copula
 from igjax.copulas.vine.evaluation._host import Pairs, shape_of
@@ -23,24 +23,32 @@ from igjax.copulas.vine.structure import ALWAYS, NEVER, Action, Plan
 
 
 class _Layout(NamedTuple):
-    """How a pair's parameters are packed into one row of numbers, each with the batch's shape."""
+    """How a pair's parameters are packed into one row of numbers, each with the batch's shape.
+
+    A nonparametric pair has too many for that. Its leaves stay whole, and its row is empty.
+    """
 
     tree: Any
     events: tuple[tuple[int, ...], ...]
     batch: tuple[int, ...]
+    is_whole: bool = False
 
     @classmethod
     def of(cls, core: Copula) -> "_Layout":
         leaves, tree = jax.tree.flatten(core)
+        if core._nonparametric_parts():
+            return cls(tree, tuple(map(np.shape, leaves)), (), True)
         ranks = event_ranks(core) if is_laid_out_by_row(core) else map(np.ndim, leaves)
         events = (np.shape(x)[np.ndim(x) - rank :] for x, rank in zip(leaves, ranks, strict=True))
         return cls(tree, tuple(events), core.batch_shape)
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.events))
+        return 0 if self.is_whole else sum(map(math.prod, self.events))
 
     def pack(self, core: Copula, width: int, dtype: Any) -> Array:
+        if self.is_whole:
+            return jnp.zeros(width, dtype)
         leaves = zip(jax.tree.leaves(core), self.events, strict=True)
         parts = [
             jnp.broadcast_to(jnp.asarray(x, dtype), self.batch + event).reshape(*self.batch, -1)
@@ -57,11 +65,18 @@ class _Layout(NamedTuple):
         return jax.tree.unflatten(self.tree, leaves)
 
 
+def _stacked(cores: Sequence[Copula], dtype: Any) -> Copula:
+    return jax.tree.map(lambda *own: jnp.stack([jnp.asarray(x, dtype) for x in own]), *cores)
+
+
 def all_valid(pairs: Pairs, rank: int) -> Array:
     """Flag the members of the batch in which every pair's parameters are in range."""
     valid, dtype = to_rank(jnp.asarray(True), rank), common_dtype(pairs)
     for cores in by_kind((pair._core()[0] for pair in pairs), _Layout.of):
-        if (layout := _Layout.of(cores[0])).size:
+        if (layout := _Layout.of(cores[0])).is_whole:
+            flags = jax.vmap(lambda core: core._valid())(_stacked(cores, dtype))
+            valid &= to_rank(flags.all(0), rank)
+        elif layout.size:
             rows = jnp.stack([layout.pack(core, layout.size, dtype) for core in cores])
             flags = jax.vmap(lambda row, own=layout: own.unpack(jnp.unstack(row))._valid())(rows)
             valid &= to_rank(flags.all(0), rank)
@@ -104,6 +119,10 @@ def follow_one(
             packed[layout.batch].append(layout.pack(step.core, size, dtype))
     tables = [jnp.stack(rows) for rows in packed.values()]
 
+    wholes = by_kind((k for k, own in known.items() if own and own.is_whole), known.__getitem__)
+    stacks = [_stacked([cores[key] for key in keys], dtype) for keys in wholes]  # type: ignore[misc]
+    depths = {key: depth for keys in wholes for depth, key in enumerate(keys)}
+
     loaded = sorted({j for plan in plans for j in plan.last_reads() if j < plan.inputs})
     allocations, counts = zip(*(_allocate(plan, loaded) for plan in plans), strict=True)
     spare = max(counts)
@@ -118,6 +137,7 @@ def follow_one(
         return [
             kinds[step.action, layout],
             own,
+            depths.get(id(step.core), 0),
             [registers[j] for j in (*step.reads, step.reads[0])[:width]],
             (*step.read_signs, 1)[:width],
             [registers.get(j, spare) for j in (*step.writes, -1)[:2]],
@@ -133,12 +153,15 @@ def follow_one(
         return [np.array(column, np.int32) for column in zip(*rows, strict=True)]
 
     longest = max(len(plan.steps) for plan in plans)
-    evaluate = _switch(list(kinds), batches, size, width)
+    evaluate = _switch(list(kinds), batches, [known[keys[0]] for keys in wholes], size, width)
 
     def advance(state: tuple[Array, Array], step: list[Array]) -> tuple[tuple[Array, Array], None]:
-        (values, total), (kind, own, reads, read_signs, writes, write_signs, counts) = state, step
+        kind, own, depth, reads, read_signs, writes, write_signs, counts = step
+        values, total = state
         given = [read_signs[k].astype(dtype) * values[reads[k]] for k in range(width)]
-        log, *found = evaluate(kind, [table[own[k]] for k, table in enumerate(tables)], given)
+        rows = [table[own[k]] for k, table in enumerate(tables)]
+        whole = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, depth, 0, False), stacks)
+        log, *found = evaluate(kind, rows, given, whole)
         for k, value in enumerate(found):
             value = write_signs[k].astype(dtype) * value
             values = lax.dynamic_update_index_in_dim(values, value, writes[k], 0)
@@ -172,9 +195,10 @@ def _allocate(plan: Plan, loaded: list[int]) -> tuple[dict[int, int], int]:
 def _switch(
     kinds: list[tuple[Action, _Layout | None]],
     batches: dict[tuple[int, ...], int],
+    wholes: list[Any],
     size: int,
     width: int,
-) -> Callable[[Array, list[Array], list[Array]], list[Array]]:
+) -> Callable[..., list[Array]]:
     """Make the function that takes one step of any kind, and gives its log and two values.
 
     Its derivatives are found within the branch. Reverse mode would otherwise store the intermediate
@@ -182,13 +206,21 @@ def _switch(
     """
 
     def branch(
-        kind: tuple[Action, _Layout | None], slopes: bool, rows: list[Array], values: list[Array]
+        kind: tuple[Action, _Layout | None],
+        slopes: bool,
+        rows: list[Array],
+        values: list[Array],
+        whole: list[Copula],
     ) -> Any:
         (action, layout), reads = kind, 2 if kind[1] else 3
         numbers = list(jnp.unstack(rows[batches[layout.batch]][: layout.size])) if layout else []
 
         def f(*args: Array) -> list[Array]:
-            found = apply(action, layout and layout.unpack(args[reads:]), *args[:reads])
+            if layout in wholes:
+                core: Any = whole[wholes.index(layout)]
+            else:
+                core = layout and layout.unpack(args[reads:])
+            found = apply(action, core, *args[:reads])
             return [*found, jnp.zeros_like(found[0])][:3]
 
         args = [*values[:reads], *numbers]
@@ -207,20 +239,27 @@ def _switch(
 
         return found, list(map(spread, partials))
 
-    def choose(slopes: bool, kind: Array, *args: list[Array]) -> Any:
+    def choose(slopes: bool, kind: Array, *args: list[Any]) -> Any:
         branches = [functools.partial(branch, own, slopes) for own in kinds]
         return lax.switch(kind, branches, *loops.alike(args))
 
     @jax.custom_jvp
-    def evaluate(kind: Array, rows: list[Array], values: list[Array]) -> list[Array]:
-        return choose(False, kind, rows, values)
+    def evaluate(kind: Array, *args: list[Any]) -> list[Array]:
+        return choose(False, kind, *args)
 
-    @evaluate.defjvp
+    @functools.partial(evaluate.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
         found, partials = choose(True, *primals)
+        grids_move = not all(map(is_zero, jax.tree.leaves(tangents[3])))
+        by_rows, by_values, by_grids = jax.tree.map(
+            lambda x, t: jnp.zeros_like(x) if is_zero(t) else t, primals[1:], tangents[1:]
+        )
         # The tables that a step does not use give it a row of constant zeros.
-        moved = [sum(to_rank(row[k], found[0].ndim) for row in tangents[1]) for k in range(size)]
-        changes = [*tangents[2], *moved]
-        return found, [sum(map(jnp.multiply, own, changes)) for own in partials]  # type: ignore[misc]
+        moved = [sum(to_rank(row[k], found[0].ndim) for row in by_rows) for k in range(size)]
+        changes: Any = [sum(map(jnp.multiply, own, [*by_values, *moved])) for own in partials]
+        if grids_move:  # A grid has too many values for a partial derivative in each.
+            in_grids = functools.partial(choose, False, *primals[:3])
+            changes = list(map(jnp.add, changes, jax.jvp(in_grids, primals[3:], (by_grids,))[1]))
+        return found, changes
 
     return evaluate
