@@ -52,6 +52,7 @@ studies: $(VENV)/.dev
 	$(BIN)/python benchmarks/vine_fits.py
 	$(BIN)/python benchmarks/vine_coverage.py
 	$(BIN)/python benchmarks/quantile_forecasts.py
+	$(BIN)/python benchmarks/kernel_fits.py
 	PYTHONPATH=tests/support $(BIN)/python benchmarks/elliptical_tails.py
 	PYTHONPATH=tests/support $(BIN)/python benchmarks/vine_tails.py
 

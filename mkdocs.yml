@@ -63,6 +63,7 @@ nav:
       - trees.md
       - vines.md
       - elliptical.md
+      - nonparametric.md
       - generators.md
       - own-family.md
   - Inference:

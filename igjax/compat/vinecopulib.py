@@ -107,7 +107,8 @@ class _LackingError(ValueError):
 
 
 def _with_grids(copula: Copula) -> Copula:
-    pairs, replaced = copula.pairs if isinstance(copula, Vine) else {(0, 1): copula}, []
+    pairs: dict[Columns, Copula] = copula.pairs if isinstance(copula, Vine) else {(0, 1): copula}
+    replaced = []
     for key, pair in pairs.items():
         try:
             _write_pair(pair, False, f"the edge {key}")
@@ -151,8 +152,8 @@ def _read_pair(item: dict[str, Any], place: str) -> Copula:
     item = {_OLD_KEYS.get(key, key): item[key] for key in item}
     _check_continuous(item.get("vt", ()), place)
     if item["fam"] == "TLL":
-        values = np.reshape(item["par"]["data"], item["par"]["shape"], order="F")
-        return Kernel(values, item.get("npars") or 0, item.get("nobs") or 0, rescale=False)
+        grid = np.reshape(item["par"]["data"], item["par"]["shape"], order="F")
+        return Kernel(grid, item.get("npars") or 0, item.get("nobs") or 0, rescale=False)
     if item["fam"] not in _FAMILIES:
         raise ValueError(
             f"igjax has no family {item['fam']}, which {place} has. Leave it out of family_set."
@@ -212,7 +213,7 @@ def _write_pair(pair: Copula, swap: bool, place: str) -> dict[str, Any]:
     if type(core) is Kernel:
         grid = np.asarray(core.values, float).reshape(core.values.shape[-2:])
         grid = np.flip(grid, tuple(np.flatnonzero(mirrored))).transpose(columns)
-        numbers = {"data": grid.ravel("F").tolist(), "shape": list(grid.shape)}
+        numbers: dict[str, Any] = {"data": grid.ravel("F").tolist(), "shape": list(grid.shape)}
         return _item("TLL", 0, numbers, float(np.mean(core.dof)), round(float(np.mean(core.nobs))))
     while _needs_its_limit(core) and (limit := _limit(core)) is not None:
         core = limit

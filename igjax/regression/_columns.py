@@ -117,7 +117,7 @@ def _unordered_levels(column: Any) -> list[Any] | None:
         return None
     cells = {cell for cell in _frames.as_list(column) if not _is_missing(cell)}
     if is_declared:
-        listed = getattr(getattr(column, "dtype", None), "categories", None)
+        listed: Any = getattr(getattr(column, "dtype", None), "categories", None)
         return sorted(cells | {*(listed if hasattr(listed, "get_loc") else ())}, key=str)
     # Text that is mostly numbers is a column of numbers with a fault, which gets an error later.
     words = [cell for cell in cells if isinstance(cell, str)]

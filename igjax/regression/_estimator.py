@@ -62,6 +62,9 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     """
 
     feature_names_in_: np.ndarray
+    predictors_: list[Hashable]
+    _response: str
+    _vine: Model | None
 
     def __init__(
         self,

@@ -34,7 +34,8 @@ def save(
     """Write a model, a `FitResult`, a `PosteriorResult` or a `QuantileRegressor` as JSON.
 
     The file is replaced in one step, so a failure leaves an earlier one as it was. The data of a
-    fit are not saved, though masks, per-row parameters and an `Empirical` margin are.
+    fit are not saved, though masks, per-row parameters and an `Empirical` margin are, and so are
+    the rows of a smooth regressor.
 
     Raises:
         ValueError: If the model has a part that is your own code, or would not load again.

@@ -66,7 +66,7 @@ def density(values: Array, first: Place, second: Place) -> Array:
 
 
 def conditionals(
-    values: Array, first: Place, second: Place, columns: Sequence[int] = (1,)
+    values: Array, first: Place, second: Place, columns: Sequence[int]
 ) -> tuple[Array, list[Tails]]:
     """Give the density, and for each of `columns` its mass below and above the point.
 
@@ -76,7 +76,7 @@ def conditionals(
     for j in columns:
         below, above = (_sums(values, j, side) for side in (False, True))
         ends = [(below, 0, 0), (below, 1, 0), (above, 0, 1), (above, 1, 1)]
-        entries += ends if j else [(table, *steps[::-1]) for table, *steps in ends]  # type: ignore[misc]
+        entries += ends if j else [(table, along, down) for table, down, along in ends]
     a, b, c, d, *sums = _read(entries, first.cell, second.cell)
     found = []
     for k, j in enumerate(columns):
@@ -129,9 +129,9 @@ def lower_orthant(values: Array, first: Place, second: Place) -> Array:
 def _sums(values: Array, column: int, from_above: bool = False) -> Array:
     """Integrate the grid along one column's axis, from 0 or from 1 to every knot."""
     areas = grid_of(values.shape[-1]).areas
-    areas = jnp.asarray(areas[::-1, ::-1] if from_above else areas, values.dtype)
+    weights = jnp.asarray(areas[::-1, ::-1] if from_above else areas, values.dtype)
     axes = "...ij,jk->...ik" if column else "...ji,jk->...ki"
-    return jnp.einsum(axes, values, areas, precision="highest")
+    return jnp.einsum(axes, values, weights, precision="highest")
 
 
 def _corners(values: Array) -> list[tuple[Array, int, int]]:

@@ -85,12 +85,14 @@ class Kernel(TwoTailedCopula):
     def _arguments(self) -> Values:
         return {"values": self.values, "dof": self.dof, "nobs": self.nobs, "rescale": False}
 
-    def _seen_from(self, column: int, u: Tails, above: Corner = (False, False)) -> list[Any]:
+    def _seen_from(
+        self, column: int, u: Tails, above: Corner = (False, False)
+    ) -> tuple[Array, Place, Place]:
         """Give the grid and the points' places, with that column first and `above` mirrored."""
         values, u = jnp.asarray(self.values), u.flip_columns(above)
         values = jnp.flip(values, [j - 2 for j in (0, 1) if above[j]]) if any(above) else values
-        places = (Place.of(u.column(j), self._size) for j in (column, 1 - column))
-        return [values.swapaxes(-1, -2) if column else values, *places]
+        first, second = (Place.of(u.column(j), self._size) for j in (column, 1 - column))
+        return values.swapaxes(-1, -2) if column else values, first, second
 
     def _log_prob(self, u: Tails) -> Array:
         return log(cells.density(*self._seen_from(0, u)))
@@ -105,13 +107,13 @@ class Kernel(TwoTailedCopula):
         return Tails(*((mass / sum(masses))[..., None] for mass in masses))
 
     def _h_functions(self, u: Tails, z: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        places = (Place.at_logit(own, self._size) for own in z)
-        density, both = cells.conditionals(jnp.asarray(self.values), *places, (0, 1))
+        one, other = (Place.at_logit(own, self._size) for own in z)
+        density, both = cells.conditionals(jnp.asarray(self.values), one, other, (0, 1))
         first, second = (log(jnp.divide(*masses.above_underflow())) for masses in both)
         return log(density), first, second
 
     def _inverse_rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
-        (values, first, _), p = self._seen_from(*given, u), u.column(*rest)
+        (values, first, _), p = self._seen_from(given[0], u), u.column(rest[0])
         found = keep_faces(p, cells.conditional_quantile(values, first, p))
         return Tails(*(side[..., None] for side in found))
 

@@ -79,7 +79,7 @@ def _log_binomial(trials: int, u: Tails) -> Array:
     counts, modes = (np.stack([x, x[::-1]]).astype(dtype) for x in (wins, shares))
     gap = jnp.where(u.lower < 0.5, u.lower - modes[0], modes[1] - u.upper)
     changes = jnp.stack([gap, -gap]) / modes
-    is_near = (abs(changes) < 0.5) & (counts > 0).all(0)[None]
+    is_near = (abs(changes) < 0.5) & (counts.min(0, keepdims=True) > 0)
     far = jnp.log(jnp.stack(u)[:, None] / modes)
     logs = jnp.where(is_near, jnp.log1p(jnp.where(is_near, changes, 0)), far)
     return (counts * logs).sum(0) + (peaks + peaks[::-1] + gammaln(trials + 1)).astype(dtype)

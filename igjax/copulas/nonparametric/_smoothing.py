@@ -14,17 +14,20 @@ import math
 
 import numpy as np
 from scipy import fft
+from scipy.special import softmax
 
 from igjax.copulas.nonparametric._grid import SIZE, grid_of, with_uniform_margins
 
 # The constants were chosen by the held-out likelihood of pairs of real data.
-_BANDWIDTHS = np.array([1.1, 0.65, 0.38, 0.22])
+_BANDWIDTHS = np.array([1.1, 0.65, 0.38, 0.22, 0.13])
 # This many rows are added to both counts, so that a region with no rows is left as it was.
-_PRIOR_ROWS = 0.5
+_PRIOR_ROWS = 0.3
 # A kernel takes over this share of the influence that a row had through the wider ones.
 _OVERLAP = 0.6
 # The best of several bandwidths gains by chance, so a degree of freedom costs this much.
-_PENALTY = 1.3
+_PENALTY = 1.2
+# Once a kernel loses this much of the penalised log-likelihood, no narrower one is tried.
+_HOPELESS = 1.0
 _BROAD_SHARE, _MOST_CORRELATION = 0.1, 0.995
 # The transform pads the grid to this size, so that opposite edges do not meet.
 _PERIOD = 48
@@ -105,21 +108,21 @@ def _from_counts(counts: np.ndarray) -> tuple[np.ndarray, float]:
     values, cell_rows = _roughly_uniform(values), rows * np.outer(grid.masses, grid.masses)
 
     spectra, peaks = _kernels(round(8 * math.atanh(rho)))
-    stages, traces, influences = [], [], np.zeros_like(counts)
-    for seen, spectrum, peak in zip(_convolved(counts, spectra), spectra, peaks, strict=True):
-        values = values * seen / _convolved(cell_rows * values, spectrum)
+    stages, influences = [], np.zeros_like(counts)
+    for spectrum, peak in zip(spectra, peaks, strict=True):
+        seen, expected = _convolved(np.stack([counts, cell_rows * values]), spectrum)
+        values = _roughly_uniform(values * seen / expected)
         influences = (1 - _OVERLAP) * influences + np.minimum(peak / seen, 1)
-        stages.append(values)
-        traces.append(np.vdot(counts, influences))
+        # As in a k × k table, fixed margins leave (k − 1)² of k² degrees. The correlation adds one.
+        dof = 1 + max(math.sqrt(np.vdot(counts, influences)) - 1, 0) ** 2
+        stages.append((np.vdot(counts, np.log(values)) - _PENALTY * dof, dof, values))
+        if len(stages) > 1 and stages[-1][0] < stages[-2][0] - _HOPELESS:
+            break
 
-    found = _roughly_uniform(np.array(stages))
-    # As in a k × k table, fixed margins leave (k − 1)² of k² degrees. The correlation adds one.
-    dofs = 1 + np.maximum(np.sqrt(traces) - 1, 0) ** 2
-    gains = np.log(found).reshape(len(found), -1) @ counts.ravel() - _PENALTY * dofs
     # Bandwidths that are about equally good are averaged, so that no one row tips the choice.
-    shares = np.exp((gains - gains.max()) / 2)
-    shares /= shares.sum()
-    return with_uniform_margins(np.tensordot(shares, found, 1)), float(shares @ dofs)
+    gains, dofs, grids = map(np.array, zip(*stages, strict=True))
+    shares = softmax(gains / 2)
+    return with_uniform_margins(np.tensordot(shares, grids, 1)), float(shares @ dofs)
 
 
 def _gaussian(rho: float) -> np.ndarray:
@@ -131,7 +134,7 @@ def _gaussian(rho: float) -> np.ndarray:
 def _roughly_uniform(values: np.ndarray) -> np.ndarray:
     masses = grid_of().masses
     # Both margins are mended at once, so that the order of the columns does not matter.
-    for _ in range(3):
+    for _ in range(2):
         values = values / np.sqrt((values @ masses)[..., None] * (masses @ values)[..., None, :])
     return values
 
