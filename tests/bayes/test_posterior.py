@@ -136,6 +136,8 @@ def test_ctrl_c_stops_the_chains():
     u = rows_of(Gumbel(2.0), 1000)
     posterior(Gumbel, u, draws=1, warmup=0)
     before = set(threading.enumerate())
+    # A process that a shell starts in the background ignores the signal, and would run on.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         posterior(Gumbel, u, draws=10**6, warmup=0)
