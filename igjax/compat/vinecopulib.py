@@ -123,7 +123,7 @@ def _with_grids(copula: Copula) -> Copula:
         losses = np.asarray(copula.log_prob(draws)) - np.asarray(other.log_prob(draws))
     listed = ", ".join(replaced[:5]) + f" and {len(replaced) - 5} more" * (len(replaced) > 5)
     warnings.warn(
-        f"Written as grids: {listed}. That loses {losses.mean():.2g} ± "
+        f"Written as grids: {listed}. That loses {max(losses.mean(), 0):.2g} ± "
         f"{losses.std() / _DRAWS**0.5:.1g} of log-likelihood a row, on draws from the model. A "
         "grid has no tail dependence, so rare joint probabilities can change far more.",
         stacklevel=3,

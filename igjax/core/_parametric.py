@@ -103,8 +103,9 @@ class Constructed(Model):
             )
 
     def _may_kink(self) -> bool:
-        """Whether the model has a density from outside igjax, whose slope might jump."""
-        return any(map(_is_foreign, jax.tree.leaves(self, is_leaf=_is_foreign)))
+        """Whether the model has a density on a grid or from outside igjax, whose slope may jump."""
+        is_foreign = any(map(_is_foreign, jax.tree.leaves(self, is_leaf=_is_foreign)))
+        return is_foreign or bool(self._nonparametric_parts())
 
     def _arguments(self) -> Values:
         """Return the arguments with which the constructor would build this model again."""

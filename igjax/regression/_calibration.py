@@ -63,5 +63,6 @@ def _parts(
             cuts = np.quantile(column[~is_missing], np.arange(1, _PARTS) / _PARTS)
             groups = np.where(is_missing, -1, cuts.searchsorted(column))
             for own in (groups == k for k in np.unique(groups[~is_missing])):
-                span = f"{column[own].min():.4g} to {column[own].max():.4g}"
-                yield f"the rows with {name} from {span}", own
+                low, high = (f"{end:.4g}" for end in (column[own].min(), column[own].max()))
+                span = f"at {low}" if low == high else f"from {low} to {high}"
+                yield f"the rows with {name} {span}", own

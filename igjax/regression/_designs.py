@@ -81,7 +81,7 @@ class ByVine:
 
 class BySurface:
     def __init__(self, rows: Rows, options: Options) -> None:
-        self.rows, self.options = rows, options
+        self.rows, self.options = rows._replace(weights=rows.weights / rows.copies()), options
         fit = self._fit()
         self.gains, self.model = fit.gains(), _with_residuals(*fit.surface())
 

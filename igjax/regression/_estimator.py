@@ -95,7 +95,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
                 It may have missing values.
             y: The response.
             sample_weight: Whole numbers say how many times each row counts. Any others are
-                relative. One number stands for every row.
+                relative. To a smooth fit, the copies of a row are no new evidence. One number stands for every row.
         """
         self._check_options()
         columns = Columns.of(X)
@@ -118,7 +118,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         self._design: BySurface | ByVine | None = design
         forecast, levels = Forecast(self._model, x), inputs.read_levels(self.levels)
         ends = forecast._below(values), forecast.cdf(values)
-        warn_if_miscalibrated(ends, x, weights, np.union1d(levels, 0.95), names, columns.categories)
+        shares, levels = weights / training[0].copies(), np.union1d(levels, 0.95)
+        warn_if_miscalibrated(ends, x, shares, levels, names, columns.categories)
         return self
 
     @property

@@ -282,6 +282,32 @@ def test_weights_repeats_order_and_pickle():
     assert_array_equal(pickle.loads(pickle.dumps(weighted)).predict(x), weighted.predict(x))
 
 
+def test_large_whole_weights_are_no_evidence_for_noise():
+    rng = np.random.default_rng(0)
+    x, error = rng.normal(size=(3300, 5)), rng.normal(size=3300)
+    y = x[:, 0] + error
+    for weights in (10, rng.integers(1, 6, 300), rng.integers(500, 3000, 300)):
+        model = QuantileRegressor(0.95).fit(x[:300], y[:300], weights)
+        assert model.predictors_ == [0]
+        assert_allclose((y[300:] > model.predict(x[300:])).mean(), 0.05, atol=0.025)
+
+
+def test_a_trend_that_has_bent_goes_on_as_it_ends():
+    year, errors = np.arange(130.0), 0.05 * np.random.default_rng(0).normal(size=(8, 130))
+    fits = (
+        QuantileRegressor(0.5).fit(year[:, None], 0.02 * (year - 80).clip(0) + e) for e in errors
+    )
+    # The slope over all the years is 0.007.
+    assert_allclose(np.mean([np.diff(own.predict([[129], [149]])) for own in fits]) / 20, 0.02, 0.3)
+
+
+def test_the_gaps_of_related_predictors_add_up():
+    a, b, error = np.random.default_rng(0).normal(size=(3, 1500))
+    x = np.column_stack([a, 0.8 * a + 0.6 * b])
+    found = QuantileRegressor(0.95).fit(x, x.sum(1) + 0.3 * error).predict([[np.nan, np.nan]])
+    assert_allclose(found, 1.645 * np.sqrt(3.6 + 0.09), 0.1)
+
+
 def test_a_curve_along_a_category_names_its_ticks():
     ax = igjax.plot.quantile_curves(fitted(), *untidy()[:2], along="wind", ax=Figure().subplots())
     assert [tick.get_text() for tick in ax.get_xticklabels()] == sorted(STEPS, key=STEPS.get)
@@ -310,4 +336,4 @@ def test_a_file_holds_the_surface_and_a_vine_in_the_units_of_the_response(tmp_pa
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.filterwarnings("ignore:The fit is badly calibrated")
 def test_scikit_learns_checks():
-    check_estimator(QuantileRegressor(0.5))
+    check_estimator(QuantileRegressor(0.5, smooth=True))

@@ -91,11 +91,13 @@ class EmpiricalBeta(TwoTailedCopula):
 
     def _columns(self) -> Column:
         """Describe every column, along a first axis."""
-        return jax.vmap(Column.of)(jnp.asarray(self._below, jnp.int32).T)
+        # A fit gives every leaf the axes of its batch, along which the data are the same.
+        below = jnp.asarray(self._below, jnp.int32).reshape(-1, self.nobs, self.dim)[0]
+        return jax.vmap(Column.of)(below.T)
 
     def _by_point(self, f: Callable[[Tails], Any], u: Tails) -> Any:
         flat = Tails(*(p.reshape(-1, self.dim) for p in u))
-        size = min(max(_BATCH_CELLS // self._below.size, 1), len(flat.lower))
+        size = min(max(_BATCH_CELLS // (self.nobs * self.dim), 1), len(flat.lower))
         found = lax.map(f, flat, batch_size=size) if size else jax.vmap(f)(flat)
         return jax.tree.map(lambda x: x.reshape(u.lower.shape[:-1] + x.shape[1:]), found)
 

@@ -190,8 +190,8 @@ def _uniform(grid: Any, rescale: bool) -> Any:
     )
     if margin_error(found).max() > (1e-9 if rescale else _FAR):
         raise ValueError(
-            f"Kernel: the grid is far from uniform margins. The density of one is "
-            f"{margin_error(values).max():.2g} away from 1. Give a copula's density at the knots, "
+            f"Kernel: the grid is far from uniform margins. Their densities should be 1, and are "
+            f"off by up to {margin_error(values).max():.2g}. Give a copula's density at the knots, "
             "which are Φ of equal steps from −3.25 to 3.25 with the outer two at 0 and 1, or "
             "estimate the grid with fit(Kernel, data, ranks=True)."
         )

@@ -100,21 +100,26 @@ def _around(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_counts(counts: np.ndarray) -> tuple[np.ndarray, float]:
-    grid, rows, z = grid_of(), counts.sum(), grid_of().scores
-    rho = z @ counts @ z / math.sqrt((counts.sum(1) @ z**2) * (counts.sum(0) @ z**2) or 1)
+    rows, z = counts.sum(), grid_of().scores
+    # Sharing rows among knots blurs them, and so does the interpolation between the knots.
+    squares = np.array([counts.sum(1), counts.sum(0)]) @ z**2 - rows * (z[1] - z[0]) ** 2 / 3
+    rho = z @ counts @ z / math.sqrt(squares.clip(1e-9).prod())
     rho = float(np.clip(rho, -_MOST_CORRELATION, _MOST_CORRELATION))
     broad = math.copysign(max(4 * abs(rho) - 3, abs(rho) / 2), rho)
     values = (1 - _BROAD_SHARE) * _gaussian(rho) + _BROAD_SHARE * _gaussian(broad) + 1 / rows
-    values, cell_rows = _roughly_uniform(values), rows * np.outer(grid.masses, grid.masses)
+    values, overlaps = _roughly_uniform(values), _overlaps()
 
     spectra, peaks = _kernels(round(8 * math.atanh(rho)))
     stages, influences = [], np.zeros_like(counts)
     for spectrum, peak in zip(spectra, peaks, strict=True):
-        seen, expected = _convolved(np.stack([counts, cell_rows * values]), spectrum)
+        seen, expected = _convolved(
+            np.stack([counts, rows * overlaps @ values @ overlaps]), spectrum
+        )
         values = _roughly_uniform(values * seen / expected)
         influences = (1 - _OVERLAP) * influences + np.minimum(peak / seen, 1)
-        # As in a k × k table, fixed margins leave (k − 1)² of k² degrees. The correlation adds one.
-        dof = 1 + max(math.sqrt(np.vdot(counts, influences)) - 1, 0) ** 2
+        # As in a k × k table, fixed margins leave (k − 1)² of k² degrees. The correlation and the
+        # bandwidth add one each.
+        dof = 2 + max(math.sqrt(np.vdot(counts, influences)) - 1, 0) ** 2
         stages.append((np.vdot(counts, np.log(values)) - _PENALTY * dof, dof, values))
         if len(stages) > 1 and stages[-1][0] < stages[-2][0] - _HOPELESS:
             break
@@ -137,6 +142,13 @@ def _roughly_uniform(values: np.ndarray) -> np.ndarray:
     for _ in range(2):
         values = values / np.sqrt((values @ masses)[..., None] * (masses @ values)[..., None, :])
     return values
+
+
+@functools.cache
+def _overlaps() -> np.ndarray:
+    """Integrate the product of each two hat functions, which turns a density into its counts."""
+    u, weights = grid_of().rule(2)
+    return (grid_of().hats(u).T * weights) @ grid_of().hats(u)
 
 
 @functools.cache

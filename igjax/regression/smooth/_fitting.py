@@ -97,15 +97,11 @@ class SurfaceFit:
             held = Tuning(found.centre.ratios), Tuning(found.log_spread.ratios)
             found = next_pass(found, self.pieces, self.scale, self.designs, held, counts)
         found = self._tuned(found) if self.is_tuned else found
-        variances = np.zeros(self.x.shape[1])
-        for i, term in enumerate(self.terms):
-            # Where the fit has seen gaps, its spread has learnt what they cost.
-            variances[term.column] = (
-                0 if term.has_gaps else (self._effect(i, found) / DEVIATION) ** 2
-            )
+        parts = np.reshape([self._effect(i, found) for i in found.centre.gains], (-1, len(counts)))
+        effects = (parts * counts) @ parts.T / counts.sum() / DEVIATION**2
         root = found.centre.root[found.centre.ratios > 0] / DEVIATION
         centre, log_spread = self._linear(0, found.centre), self._linear(1, found.log_spread)
-        surface = Surface(self.scale, self.filler, centre, log_spread, root, variances)
+        surface = Surface(self.scale, self.filler, centre, log_spread, root, effects)
         return surface, found.residuals, counts
 
     def _design(self, waves: int, interactions: Interactions | None = None) -> Design:
@@ -160,7 +156,7 @@ class SurfaceFit:
         """Lay a process over the predictors that matter by themselves, around `count` rows."""
         if len(used := sorted({*last.centre.gains, *last.log_spread.gains})) < 2:
             return None
-        effects, places = np.array([self._effect(i, last) for i in used]), []
+        effects, places = np.array([self._deviation(self._effect(i, last)) for i in used]), []
         shares = effects / (effects.max() or 1) + 0.05
         for i, share in zip(used, shares / shares.sum(), strict=True):
             term = self.terms[i]
@@ -172,10 +168,10 @@ class SurfaceFit:
         chosen = np.random.default_rng(0).permutation(len(self.x))[:count]
         return Interactions.of(tuple(self.terms[i] for i in used), tuple(places), self.x[chosen])
 
-    def _effect(self, i: int, found: Pass) -> float:
-        """Give the standard deviation of one term of the centre."""
+    def _effect(self, i: int, found: Pass) -> np.ndarray:
+        """Give one term of the centre in each row."""
         own = self.designs[0].owners == i
-        return self._deviation(self.designs[0].matrix[:, own] @ found.centre.coefficients[own])
+        return self.designs[0].matrix[:, own] @ found.centre.coefficients[own]
 
     def _deviation(self, values: np.ndarray) -> float:
         mean = np.average(values, weights=self.pieces.counts)

@@ -33,17 +33,21 @@ class Pieces(NamedTuple):
     places: np.ndarray
     """From 0 to 1."""
     counts: np.ndarray
+    repeats: np.ndarray
+    """How many separate observations each piece stands for."""
     on_floor: np.ndarray
 
     @classmethod
     def of(cls, rows: Rows, scale: Scale) -> "Pieces":
-        is_wide = (rows.y == scale.floor) | bool(scale.step)
+        is_alone = rows.alone()
+        is_wide = ((rows.y == scale.floor) | bool(scale.step)) & ~is_alone
         parts = np.where(is_wide, np.ceil(rows.weights).clip(1, _MOST_PIECES), 1).astype(int)
         sources = np.arange(len(parts)).repeat(parts)
         within = np.arange(len(sources)) - (parts.cumsum() - parts)[sources]
         places = (within + np.random.default_rng(0).random(len(sources))) / parts[sources]
-        y = rows.y[sources]
-        return cls(sources, y, places, (rows.weights / parts)[sources], y == scale.floor)
+        y, counts = rows.y[sources], (rows.weights / parts)[sources]
+        repeats = np.where(is_alone[sources], 1, counts.clip(1))
+        return cls(sources, y, places, counts, repeats, y == scale.floor)
 
     def values(self, scale: Scale) -> np.ndarray:
         """Put the response on a scale. A piece on the floor gets the top of its stretch."""
@@ -102,8 +106,8 @@ def next_pass(
     ridge = Ridge(designs[0], goals, counts, precisions)
     centre = ridge.solve(*tunings[0], variance)
 
-    # A piece that counts several times is left out only once.
-    once = counts / pieces.counts.clip(1)
+    # Of several observations with the same values, only one is left out.
+    once = counts / pieces.repeats
     centres, boost = _left_out(centre, goals, once * precisions)
     if last is None:
         typical = np.full(len(values), np.average(abs(values - centres), weights=counts))

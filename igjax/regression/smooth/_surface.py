@@ -133,8 +133,8 @@ class Surface(NamedTuple):
     log_spread: Linear
     root: np.ndarray
     """The covariance of the centre's coefficients, in squared spreads, is `root @ root.T`."""
-    variances: np.ndarray
-    """For each column, the variance that a missing value adds, or 0 if the fit has seen some."""
+    effects: np.ndarray
+    """The covariance over the rows of the centre's terms, with any interactions last."""
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """Stack the centre and the spread of each row."""
@@ -148,4 +148,19 @@ class Surface(NamedTuple):
         # Beyond the data, the spread grows ever more slowly and shrinks no further.
         variance = np.exp(2 * damped(log_spread.clip(least), (least, most)))
         doubt = np.minimum(((columns @ self.root) ** 2).sum(1), MOST_DOUBT * variance)
-        return np.stack([centre, np.sqrt(variance + doubt + unknown @ self.variances)])
+        return np.stack([centre, np.sqrt(variance + doubt + self._of_gaps(unknown))])
+
+    def _of_gaps(self, unknown: np.ndarray) -> np.ndarray:
+        """Give the variance that gaps add. The spread has learnt that of the kinds it has seen."""
+        terms, joint = self.centre.terms, self.centre.interactions
+
+        def variance(shares: np.ndarray) -> np.ndarray:
+            parts = [shares[:, [term.column for term in terms]]]
+            if joint is not None:
+                parts.append(shares[:, [term.column for term in joint.terms]].mean(1)[:, None])
+            roots = np.sqrt(np.hstack(parts))
+            return ((roots @ self.effects) * roots).sum(1)
+
+        seen = np.zeros(unknown.shape[1])
+        seen[[term.column for term in self.filler.terms if term.has_gaps]] = 1
+        return (variance(unknown) - variance(unknown * seen)).clip(0)

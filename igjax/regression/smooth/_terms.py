@@ -23,7 +23,7 @@ class Term(NamedTuple):
     """A straight line in a predictor, waves around that, and a step for a missing value.
 
     The waves are cosines, scaled so that a ridge penalty on them is that of a smoothing spline.
-    They are flat beyond the data, where the line goes on. Categories each have a step instead.
+    Beyond the data the curve goes on along its tangent. Categories each have a step instead.
     """
 
     column: int
@@ -73,8 +73,16 @@ class Term(NamedTuple):
                 place = self.position(x)[:, None]
                 cosines = 2 * np.cos(np.pi * k * place) / k.clip(1.5) ** 2
                 # The parabola lets the two ends have slopes of their own.
-                found.append(np.hstack([cosines, 6 * (place - 0.5) ** 2]))
+                parabola = (place - 0.5) ** 2 + self._beyond(x)[:, None]
+                found.append(np.hstack([cosines, 6 * parabola]))
         return found + [is_missing[:, None]] * self.has_gaps
+
+    def _beyond(self, x: np.ndarray) -> np.ndarray:
+        """Give how far each value would lie outside 0 to 1, if `position` went on as it ends."""
+        places, line = self.position(self.knots), self._lines(self.knots)[-1]
+        own, k = self._lines(x)[-1], max(len(line) // 10, 1)
+        below = (line[0] - own).clip(0) * places[k] / (line[k] - line[0])
+        return below + (own - line[-1]).clip(0) * (1 - places[-1 - k]) / (line[-1] - line[-1 - k])
 
     def _lines(self, x: np.ndarray) -> list[np.ndarray]:
         """Give the predictor, and its log if that is taken, on about the scale of a score."""

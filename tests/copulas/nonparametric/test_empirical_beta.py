@@ -51,6 +51,13 @@ def test_the_measures_against_their_sums_over_rows():
     assert_allclose(copula.spearman_rho(), stats.spearmanr(x)[0] * 39 / 41, 1e-12)
 
 
+@pytest.mark.slow
+def test_in_an_aic_each_row_is_a_parameter():
+    pair = EmpiricalBeta(x := Z[:2, :50].T)
+    loglik = np.sum(pair.log_prob(igjax.pseudo_obs(x)))
+    assert_allclose(igjax.fit(pair, x, ranks=True).aic, 100 - 2 * loglik)
+
+
 def test_a_period_beyond_its_data_says_so():
     with pytest.warns(RuntimeWarning, match="beyond the data.*EmpiricalBeta.*1 in 400"):
         igjax.return_period(EmpiricalBeta(X), [0.999] * 3)

@@ -4,6 +4,7 @@ import pathlib
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from hypothesis import given, strategies as st
@@ -93,6 +94,13 @@ def test_the_estimate_finds_what_no_family_does_and_its_aic_is_honest():
     assert_allclose(np.mean([own.model.dof for own in fits]), np.mean(optimism), 0.5)
 
 
+@pytest.mark.parametrize("rho", [0.9, 0.99])
+def test_strong_dependence_is_not_blurred(rho):
+    x = np.random.default_rng(0).multivariate_normal([0, 0], [[1, rho], [rho, 1]], 1000)
+    tau = igjax.fit(Kernel, x, ranks=True).model.kendall_tau()
+    assert_allclose(tau, 2 / np.pi * np.arcsin(rho), atol=0.015)
+
+
 def test_noise_seldom_beats_independence():
     x = np.random.default_rng(0).normal(size=(100, 50, 2))
     assert (igjax.fit_many([Independence, Kernel], x, ranks=True).family == "Kernel").mean() < 0.2
@@ -144,7 +152,7 @@ def test_in_a_vine_it_is_held_and_listed_as_held():
     assert_array_equal(result.params["0,1.values"], fitted().model.values)
     assert_allclose(result.aic, fitted().aic + alone.aic, 1e-7)
     post = igjax.posterior(vine, x[:200], ranks=True, draws=100, warmup=100, chains=1)
-    assert_allclose(post.params["1,2.corr"].mean(), alone.params["corr"], atol=0.05)
+    assert_allclose(post.params["1,2.corr"].mean(), alone.params["corr"][0, 1], atol=0.05)
     for text in (str(result), str(post)):
         assert "0,1.values" in text
         assert "is held at what was estimated" in " ".join(text.split())
@@ -166,6 +174,15 @@ def test_a_traced_vine_agrees_with_its_steps_and_differentiates_its_grids():
     assert_allclose(
         gradient, [(total(x + h) - total(x - h)) / 2e-6 for h in 1e-6 * np.eye(2)], 1e-6
     )
+
+
+@pytest.mark.slow
+def test_margins_around_a_held_kernel_have_the_errors_of_their_estimates():
+    truth = igjax.Joint(fitted().model, [dist.Normal(3.0, 1.0), dist.Normal(70.0, 10.0)])
+    fits = [igjax.fit(truth, x) for x in np.asarray(truth.sample(jax.random.key(0), (30, 300)))]
+    assert all(own.converged for own in fits)
+    estimates, errors = ([own.to_pandas()[c] for own in fits] for c in ("estimate", "stderr"))
+    assert_allclose(np.mean(errors, 0), np.std(estimates, 0), 0.35)
 
 
 @pytest.mark.slow
