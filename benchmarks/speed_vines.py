@@ -42,7 +42,10 @@ def kernels(u: np.ndarray) -> None:
     vine = igjax.compat.vinecopulib.from_json((theirs := learn()).to_json())
     for rows in (len(u), ROWS):
         points = np.asfortranarray(np.resize(u, (rows, u.shape[1])))
-        timing, other = timed(vine.log_prob, points), timed(theirs.pdf, points, 2)
+        timing, other = (
+            timed(vine.log_prob, points),
+            timed(functools.partial(theirs.pdf, num_threads=2), points),
+        )
         report(f"density of its kernels, {rows:,} rows", timing.median, "s", timing)
         report("  faster than pyvinecopulib", other.median / timing.median, "x", least=2)
 

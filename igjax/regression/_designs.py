@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from igjax.regression import _margins as marginal
 from igjax.regression._inputs import Rows
@@ -19,6 +20,7 @@ from igjax.selection import penalty_of
 
 # Under AIC, a column of noise then enters a surface in about one fit of 30.
 _ENTRY_GAIN, _USUAL_COLUMNS, _CROWDING = 1.5, 6, 8.0
+_THREADS_FROM = 10_000
 
 
 class Options(NamedTuple):
@@ -95,7 +97,9 @@ class BySurface:
         least_gain = _ENTRY_GAIN + penalty_of(options.criterion)(1, total) / 2
         # The best of many columns gains more by chance, and far more if the rows are few.
         least_gain += math.log(max(count / _USUAL_COLUMNS, 1)) + _CROWDING * (count - 1) / total
-        return SurfaceFit(rows, options.unordered, least_gain, options.training_levels)
+        # On small matrices, the threads of NumPy's and SciPy's BLAS only wait for each other.
+        with threadpool_limits(1 if len(rows.y) < _THREADS_FROM else None, "blas"):
+            return SurfaceFit(rows, options.unordered, least_gain, options.training_levels)
 
 
 def _with_residuals(surface: Surface, residuals: np.ndarray, weights: np.ndarray) -> Model:

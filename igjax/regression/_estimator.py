@@ -94,8 +94,9 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             X: An array, or a pandas, polars or pyarrow frame, of numbers, categories or text.
                 It may have missing values.
             y: The response.
-            sample_weight: Whole numbers say how many times each row counts. Any others are
-                relative. To a smooth fit, the copies of a row are no new evidence. One number stands for every row.
+            sample_weight: Whole numbers say how many times each row counts, though to a smooth fit
+                the copies of a row are no new evidence. Any others are relative. One number stands
+                for every row.
         """
         self._check_options()
         columns = Columns.of(X)

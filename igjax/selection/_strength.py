@@ -63,21 +63,26 @@ def tau_of(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> float:
 
 def _tau_by_blocks(first: np.ndarray, second: np.ndarray) -> float:
     """Count the discordant pairs of rows, from the second column's ranks in the first's order."""
-    (x, x_ties), (y, y_ties), count = _dense_ranks(first), _dense_ranks(second), len(first)
-    pairs, both_ties = count * (count - 1) // 2, 0
+    (order, x, x_ties), (_, y, y_ties) = _dense_ranks(first), _dense_ranks(second)
+    pairs, both_ties = math.comb(len(first), 2), 0
     if x_ties:  # Within a tie, rows in the order of the second column are not discordant.
-        x, both_ties = _dense_ranks(x * count + y)
-    discordant = _inversions(y[x.argsort()].astype(np.int16).argsort(kind="stable"))
+        order, _, both_ties = _dense_ranks(x * len(x) + y)
+    discordant = _inversions(
+        y[order].astype(np.int16).argsort(kind="stable") if y_ties else y[order]
+    )
     net = pairs - x_ties - y_ties + both_ties - 2 * discordant
     return net / math.sqrt((pairs - x_ties) * (pairs - y_ties))
 
 
-def _dense_ranks(values: np.ndarray) -> tuple[np.ndarray, int]:
-    """Number the distinct values, and count the pairs of rows that are tied."""
+def _dense_ranks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Sort the rows, number the distinct values, and count the pairs of rows that are tied."""
     order, ranks = values.argsort(), np.empty(len(values), int)
-    ranks[order] = np.append(0, np.cumsum(np.diff(values[order]) > 0))
+    if (rises := np.diff(values[order]) > 0).all():
+        ranks[order] = np.arange(len(values))
+        return order, ranks, 0
+    ranks[order] = np.append(0, rises.cumsum())
     sizes = np.bincount(ranks)
-    return ranks, int(sizes @ (sizes - 1)) // 2
+    return order, ranks, int(sizes @ (sizes - 1)) // 2
 
 
 def _inversions(order: np.ndarray) -> int:
@@ -88,9 +93,10 @@ def _inversions(order: np.ndarray) -> int:
     table = np.bincount(blocks * side + values // side, minlength=side**2).reshape(side, side)
     # These are the pairs that share no block, then those that share one of places, then the rest.
     total = np.vdot(table[1:, :-1], table[:-1, :0:-1].cumsum(0).cumsum(1)[:, ::-1])
-    places = blocks.astype(np.int16)[values.argsort(kind="stable")]
+    places, is_later = np.empty_like(values), ~np.tri(side, dtype=bool)
+    places[values] = blocks
     for own in (values.reshape(side, side), places.reshape(side, side)):
-        total += np.count_nonzero((own[:, None] < own[..., None]) & ~np.tri(side, dtype=bool))
+        total += np.count_nonzero((own[:, None] < own[..., None]) & is_later)
     return int(total)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import numpy.typing as npt
 from tqdm import tqdm
 
-from igjax._jax import in_host_settings
+from igjax._jax import in_host_settings, tuning
 from igjax._programs import map_in_threads
 from igjax.copulas import Copula, Independence, Orientation
 from igjax.copulas.vine import Vine
@@ -227,7 +227,11 @@ class _Search:
                 z = family.terms(x, z, Orientation.of(choice.pair))[1:]
             return np.split(z, 2)
 
-        found, self.cdfs = map_in_threads(h_functions, chosen, chosen.values()), {}
+        is_brief = len(self.weights) < tuning.VINE_BLOCK_ROWS
+        found, self.cdfs = (
+            map_in_threads(h_functions, chosen, chosen.values(), in_turns=is_brief),
+            {},
+        )
         for edge, both in zip(chosen, found, strict=True):
             self.cdfs.update(zip(zip(edge[:2], edge.nodes[::-1], strict=True), both, strict=True))
 

@@ -13,7 +13,6 @@ import functools
 import math
 
 import numpy as np
-from scipy import fft
 from scipy.special import softmax
 
 from igjax.copulas.nonparametric._grid import SIZE, grid_of, with_uniform_margins
@@ -157,24 +156,35 @@ def _kernels(tilt: int) -> tuple[np.ndarray, np.ndarray]:
 
     A peak is the kernel's mean between two of the knots among which a row was shared.
     """
-    rho, lags = math.tanh(tilt / 8), fft.fftfreq(_PERIOD) * _PERIOD * np.diff(grid_of().scores)[0]
+    rho, lags = (
+        math.tanh(tilt / 8),
+        np.fft.fftfreq(_PERIOD) * _PERIOD * np.diff(grid_of().scores)[0],
+    )
     form = (np.add.outer(lags**2, lags**2) - 2 * rho * np.outer(lags, lags)) / (1 - rho**2)
     kernels, chances = np.exp(-form / 2 / _BANDWIDTHS[:, None, None] ** 2), np.zeros(_PERIOD)
     chances[[-1, 0, 1]] = 1 / 6, 2 / 3, 1 / 6
-    return fft.rfft2(kernels).real, chances @ kernels @ chances
+    cosines, sines = np.split(_waves()[0][0], 2)
+    parts = np.stack([own @ kernels @ own.T for own in (cosines, sines)], 1)
+    return np.tile(parts, (2, 2)), chances @ kernels @ chances
 
 
-def _convolved(counts: np.ndarray, spectra: np.ndarray) -> np.ndarray:
-    forward, half, backward, half_back = _fourier()
-    return (backward @ (forward @ counts @ half * spectra) @ half_back).real + _PRIOR_ROWS
+def _convolved(counts: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+    """Smooth a stack of grids by Fourier's transform, in real matrices.
+
+    At this size that is twice as quick as the fast transform, and BLAS starts no threads for it.
+    """
+    waves, back = _waves()
+    own = waves[..., :SIZE]
+    transforms = (own @ counts[:, None] @ own.swapaxes(1, 2) * spectrum).sum(1)
+    return back.T @ transforms @ back + _PRIOR_ROWS
 
 
 @functools.cache
-def _fourier() -> tuple[np.ndarray, ...]:
-    """Give the transform as matrices, which at this size are twice as quick as the fast one."""
-    forward = fft.fft(np.eye(_PERIOD))[:, :SIZE]
-    backward = forward.T.conj() / _PERIOD
-    # The counts are real, so the upper frequencies of one axis mirror the lower.
-    repeats = np.r_[1, [2] * (_PERIOD // 2 - 1), 1]
-    half, half_back = forward.T[:, : len(repeats)], backward.T[: len(repeats)] * repeats[:, None]
-    return tuple(map(np.ascontiguousarray, (forward, half, backward, half_back)))
+def _waves() -> tuple[np.ndarray, np.ndarray]:
+    """Give the cosines and sines, then the same a quarter turn on, and the inverse of the first."""
+    frequencies = np.arange(_PERIOD // 2 + 1)
+    angles = 2 * np.pi / _PERIOD * np.outer(frequencies, np.arange(_PERIOD))
+    cosines, sines = np.cos(angles), np.sin(angles)
+    waves = np.array([np.vstack([cosines, sines]), np.vstack([sines, -cosines])])
+    repeats = np.tile(np.where(frequencies % (_PERIOD // 2), 2, 1), 2)
+    return waves, waves[0, :, :SIZE] * repeats[:, None] / _PERIOD
