@@ -3,8 +3,8 @@
 from igjax.regression._columns import Columns
 from igjax.regression._estimator import QuantileRegressor
 from igjax.regression._forecast import Forecast
-from igjax.regression._inputs import Rows
 from igjax.regression._model import Model
+from igjax.regression.training import Rows
 
 __all__ = ["QuantileRegressor"]
 

@@ -11,11 +11,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from igjax.regression import _margins as marginal
-from igjax.regression._inputs import Rows
 from igjax.regression._model import Model
 from igjax.regression._pinball import minimise
 from igjax.regression._search import Chooser, refit, select
 from igjax.regression.smooth import Surface, SurfaceFit
+from igjax.regression.training import Rows
 from igjax.selection import penalty_of
 
 # Under AIC, a column of noise then enters a surface in about one fit of 30.

@@ -26,8 +26,8 @@ from igjax.regression._calibration import warn_if_miscalibrated
 from igjax.regression._columns import Columns
 from igjax.regression._designs import BySurface, ByVine, Options
 from igjax.regression._forecast import Forecast
-from igjax.regression._loss import tail_levels
 from igjax.regression._model import Model
+from igjax.regression.training import merged, tail_levels
 
 
 class QuantileRegressor(RegressorMixin, BaseEstimator):
@@ -101,26 +101,24 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         self._check_options()
         columns = Columns.of(X)
         x = columns.read(X)
-        weights, values = (
-            inputs.read_sample_weight(sample_weight, len(x), X),
-            inputs.read_response(y, x, X),
-        )
+        weights = inputs.read_sample_weight(sample_weight, len(x), X)
+        values = inputs.read_response(y, x, X)
         names = column_names(columns.labels, x.shape[1])
         inputs.check_rows(x, values, weights, names)
         if self.response_margin is None and not self.keep_outliers:
             weights = marginal.without_outliers(values, weights)
         x, values, weights = (part[weights > 0] for part in (x, values, weights))
         columns, x = columns.in_order_of_response(x, values, weights)
-        training = inputs.merged(x, values, weights), self._options(columns, len(names))
+        training = merged(x, values, weights), self._options(columns, len(names))
         with in_host_settings():
             design = (BySurface if self._is_smooth(values) else ByVine)(*training)
         self._training = training
         self._set_fit(design.model, design.gains, len(names), columns, getattr(y, "name", None))
         self._design: BySurface | ByVine | None = design
-        forecast, levels = Forecast(self._model, x), inputs.read_levels(self.levels)
+        forecast, levels = Forecast(self._model, x), np.union1d(self.levels, 0.95)
         ends = forecast._below(values), forecast.cdf(values)
-        shares, levels = weights / training[0].copies(), np.union1d(levels, 0.95)
-        warn_if_miscalibrated(ends, x, shares, levels, names, columns.categories)
+        counts = weights / training[0].copies()
+        warn_if_miscalibrated(ends, x, counts, levels, names, columns.categories)
         return self
 
     @property
@@ -175,7 +173,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         check_replicates(replicates, seed)
         if self._design is None:
             raise ValueError(
-                "Bands need the training data, all of which a file does not hold. Fit again."
+                "Bands need the training data, which a file does not hold in full. Fit again."
             )
         found, counts = [], self._design.rows.weights
         with in_host_settings(), progress_bar("predict_bands", progress, replicates) as bar:
@@ -204,6 +202,12 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             for quantiles, level in zip(found.T, levels, strict=True)
         ]
         return float(np.mean(scores))
+
+    def __dir__(self) -> list[str]:
+        """A notebook shows every fitted attribute, and must not fit a vine to do so."""
+        is_ready = getattr(self, "_vine", None) is not None
+        names = (name for name in object.__dir__(self) if is_ready or name != "joint_")
+        return [name for name in names if hasattr(self, name)]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -269,12 +273,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         columns: Columns,
         response: Hashable,
     ) -> None:
-        self._model, self._columns, self._chosen, labels = (
-            model,
-            columns,
-            list(gains),
-            columns.labels,
-        )
+        self._model, self._columns, self._chosen = model, columns, list(gains)
+        labels = columns.labels
         self._vine = None if model.surface else model
         self.n_features_in_, self.gains_ = count, np.array([*gains.values()], float)
         self.predictors_ = [labels[j] if labels else j for j in gains]

@@ -12,9 +12,8 @@ from scipy.special import logit
 
 from igjax._programs import Program, map_in_threads
 from igjax.margins import Margin
-from igjax.regression._inputs import Rows
-from igjax.regression._loss import pinball
 from igjax.regression._model import Model, blocks, values_at
+from igjax.regression.training import Rows, pinball
 
 _MOST_STEPS, _MOST_TRIALS, _ENOUGH = 30, 4, 1e-4
 _LONGEST_STEP, _NEAR_END = 1.0, 4.6

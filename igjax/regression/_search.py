@@ -13,10 +13,10 @@ from igjax.copulas.dj import IG, IGL
 from igjax.copulas.elliptical import Gaussian
 from igjax.copulas.vine.evaluation import middles
 from igjax.margins import Margin
-from igjax.regression._inputs import Rows
 from igjax.regression._link import Link, edge_values
 from igjax.regression._model import Model, Predictor, fitted_logits, predictor_logits
 from igjax.regression.smooth import damped
+from igjax.regression.training import Rows
 from igjax.selection import Choice, PairChooser, options, penalty_of, tau_of
 
 _QUICK = Gaussian, Frank, Clayton, Gumbel

@@ -77,10 +77,8 @@ def decode_regressor(item: dict[str, Any]) -> Any:
     categories = {j: decode(own, str) for j, own in item["categories"]}
     known = Columns(labels, categories, dict(item.get("unordered", ())))
     if "surface" in item:
-        residuals, table = (
-            as_margin(decode_model(item["residuals"]), "y"),
-            decode(item["rows"], str),
-        )
+        residuals = as_margin(decode_model(item["residuals"]), "y")
+        table = decode(item["rows"], str)
         model = Model((), (), residuals, _decode_part(item["surface"]))
         x = np.full((len(table), count), np.nan)
         x[:, columns] = table[:, :-2]

@@ -18,8 +18,8 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import igjax
 from igjax.regression import QuantileRegressor
-from igjax.regression._loss import pinball, tail_levels
 from igjax.regression.smooth._ridge import Design, Ridge
+from igjax.regression.training import pinball, tail_levels
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures" / "v3"
 LEVELS = np.array([0.5, 0.95, 0.99])
@@ -312,6 +312,12 @@ def test_a_curve_along_a_category_names_its_ticks():
     ax = igjax.plot.quantile_curves(fitted(), *untidy()[:2], along="wind", ax=Figure().subplots())
     assert [tick.get_text() for tick in ax.get_xticklabels()] == sorted(STEPS, key=STEPS.get)
     assert (np.diff(ax.lines[-1].get_ydata()[[0, 2, 3]]) > 0).all()
+
+
+def test_showing_it_in_a_notebook_fits_no_vine():
+    assert "predictors_" in dir(fitted())
+    assert "QuantileRegressor" in fitted()._repr_html_()
+    assert fitted()._vine is None
 
 
 def test_a_released_file_opens():

@@ -24,7 +24,7 @@ _PRIOR_ROWS = 0.3
 # A kernel takes over this share of the influence that a row had through the wider ones.
 _OVERLAP = 0.6
 # The best of several bandwidths gains by chance, so a degree of freedom costs this much.
-_PENALTY = 1.2
+_PENALTY = 1.15
 # Once a kernel loses this much of the penalised log-likelihood, no narrower one is tried.
 _HOPELESS = 1.0
 _BROAD_SHARE, _MOST_CORRELATION = 0.1, 0.995
@@ -119,7 +119,9 @@ def _from_counts(counts: np.ndarray) -> tuple[np.ndarray, float]:
         # As in a k × k table, fixed margins leave (k − 1)² of k² degrees. The correlation and the
         # bandwidth add one each.
         dof = 2 + max(math.sqrt(np.vdot(counts, influences)) - 1, 0) ** 2
-        stages.append((np.vdot(counts, np.log(values)) - _PENALTY * dof, dof, values))
+        # On few rows the narrow kernels need the correction of Hurvich and Tsai (1989).
+        cost = _PENALTY * dof * rows / max(rows - dof - 1, 1)
+        stages.append((np.vdot(counts, np.log(values)) - cost, dof, values))
         if len(stages) > 1 and stages[-1][0] < stages[-2][0] - _HOPELESS:
             break
 

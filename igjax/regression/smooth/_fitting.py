@@ -9,8 +9,6 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.optimize import minimize
 
-from igjax.regression._inputs import Rows
-from igjax.regression._loss import pinball
 from igjax.regression.smooth._passes import Pass, Pieces, Tuning, next_pass
 from igjax.regression.smooth._ridge import Design, Solution
 from igjax.regression.smooth._scale import Scale
@@ -23,6 +21,7 @@ from igjax.regression.smooth._surface import (
     blocks_of,
 )
 from igjax.regression.smooth._terms import Term
+from igjax.regression.training import Rows, pinball
 
 _LEVELS = np.array([0.5, 0.9, 0.95, 0.99])
 # The log must lower the loss by this share, since it extrapolates fastest.

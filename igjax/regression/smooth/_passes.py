@@ -12,10 +12,10 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_ndtr, ndtri_exp
 
-from igjax.regression._inputs import Rows
 from igjax.regression.smooth._ridge import Design, Ridge, Solution
 from igjax.regression.smooth._scale import Scale
 from igjax.regression.smooth._surface import DEVIATION, MOST_DOUBT
+from igjax.regression.training import Rows
 
 # Rows far from the centre count less, as under Student's law with this many degrees of freedom.
 _ROBUST_DF = 7

@@ -7,6 +7,8 @@ import numpy as np
 _KNOTS = 41
 # A predictor of 0 or more also enters by its log, if that takes this much off its skewness.
 _SKEWED = 0.3
+# Beyond the data, a curve keeps its mean slope over this share of the rows.
+_CHORD = 0.3
 
 
 def damped(z: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
@@ -23,7 +25,7 @@ class Term(NamedTuple):
     """A straight line in a predictor, waves around that, and a step for a missing value.
 
     The waves are cosines, scaled so that a ridge penalty on them is that of a smoothing spline.
-    Beyond the data the curve goes on along its tangent. Categories each have a step instead.
+    Beyond the data the curve goes on straight. Categories each have a step instead.
     """
 
     column: int
@@ -69,20 +71,25 @@ class Term(NamedTuple):
         else:
             found = [line[:, None] for line in self._lines(x)]
             if len(self.knots) > 2 and waves:
-                k = np.arange(1, min(waves, len(self.knots) - 1) + 1)
-                place = self.position(x)[:, None]
-                cosines = 2 * np.cos(np.pi * k * place) / k.clip(1.5) ** 2
-                # The parabola lets the two ends have slopes of their own.
-                parabola = (place - 0.5) ** 2 + self._beyond(x)[:, None]
-                found.append(np.hstack([cosines, 6 * parabola]))
+                found.append(self._waves(x, min(waves, len(self.knots) - 1)))
         return found + [is_missing[:, None]] * self.has_gaps
 
-    def _beyond(self, x: np.ndarray) -> np.ndarray:
-        """Give how far each value would lie outside 0 to 1, if `position` went on as it ends."""
-        places, line = self.position(self.knots), self._lines(self.knots)[-1]
-        own, k = self._lines(x)[-1], max(len(line) // 10, 1)
-        below = (line[0] - own).clip(0) * places[k] / (line[k] - line[0])
-        return below + (own - line[-1]).clip(0) * (1 - places[-1 - k]) / (line[-1] - line[-1 - k])
+    def _waves(self, x: np.ndarray, count: int) -> np.ndarray:
+        def at(x: np.ndarray) -> np.ndarray:
+            k, place = np.arange(1, count + 1), self.position(x)[:, None]
+            cosines = 2 * np.cos(np.pi * k * place) / k.clip(1.5) ** 2
+            # The parabola lets the two ends have slopes of their own.
+            return np.hstack([cosines, 6 * (place - 0.5) ** 2])
+
+        # The tangent at an end is mostly noise, so each wave goes on along a chord.
+        inward = max(round(_CHORD * len(self.knots)), 1)
+        ends = self.knots[[0, inward, -1 - inward, -1]]
+        own, line, heights = self._lines(x)[-1], self._lines(ends)[-1], at(ends)
+        found = at(x)
+        for end, inner in (0, 1), (3, 2):
+            beyond = ((own - line[end]) / (line[end] - line[inner])).clip(0)
+            found += beyond[:, None] * (heights[end] - heights[inner])
+        return found
 
     def _lines(self, x: np.ndarray) -> list[np.ndarray]:
         """Give the predictor, and its log if that is taken, on about the scale of a score."""
