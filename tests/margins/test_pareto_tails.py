@@ -132,7 +132,10 @@ def test_a_code_for_a_missing_value_leaves_forecasts_alone(far):
     with pytest.warns(RuntimeWarning, match=rf"leaves out {len(far)} rows? .* such as 999999"):
         dirty.fit(x, dirty_y)
     assert_allclose(dirty.predict(x), clean.fit(x, y).predict(x), atol=0.3)
-    with pytest.warns(RuntimeWarning, match="keeps 60 rows"):
+    with (
+        pytest.warns(RuntimeWarning, match="keeps 60 rows"),
+        pytest.warns(RuntimeWarning, match="badly calibrated"),
+    ):
         QuantileRegressor(candidates=[igjax.Gaussian]).fit(x, np.r_[[999999] * 60, y[60:]])
     kept = QuantileRegressor(0.5, candidates=[igjax.Gaussian], response_margin=ParetoTails)
     assert_allclose(kept.fit(x, dirty_y).predict([[0.0], [1.0]]), [10, 12], atol=0.3)
