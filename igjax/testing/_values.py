@@ -1,6 +1,7 @@
 """Checks that the methods of a copula describe one distribution."""
 
 import itertools
+import warnings
 
 import numpy as np
 
@@ -102,7 +103,9 @@ def _conditional_of(copula: Copula, column: int) -> None:
     same((law.batch_shape, law.event_shape), ((ROWS,), ()))
     slope = (np.asarray(law.cdf(x + step)) - np.asarray(law.cdf(x - step))) / (2 * step)
     close(slope, np.exp(law.log_prob(x)), 1e-6, 1e-9)
-    close(law.cdf(np.asarray(law.icdf(x))), x, atol=1e-10)
+    with warnings.catch_warnings():  # The inverse must hold beyond a copula's data too.
+        warnings.filterwarnings("ignore", "This quantile lies beyond the data")
+        close(law.cdf(np.asarray(law.icdf(x))), x, atol=1e-10)
     same(np.asarray(law.cdf(np.resize([-1.0, 0, 1, 2], ROWS)))[:4], [0, 0, 1, 1])
 
 

@@ -9,6 +9,7 @@ Nagler, Schellhase and Czado (2017), Dependence Modeling 5, 99–120.
 import functools
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -181,8 +182,9 @@ def _uniform(grid: Any, rescale: bool) -> Any:
     """Check the margins, and rescale them. A traced grid that fails becomes NaN."""
     if is_traced(grid):
         grid = grid.astype(jnp.result_type(grid, float))
-        is_sound = (margin_error(grid) < _FAR) & (grid >= 0).all((-2, -1))
-        found = with_uniform_margins(grid) if rescale else grid
+        with jax.default_matmul_precision("highest"):
+            is_sound = (margin_error(grid) < _FAR) & (grid >= 0).all((-2, -1))
+            found = with_uniform_margins(grid) if rescale else grid
         return jnp.where(is_sound[..., None, None], found, jnp.nan)
     values = np.asarray(grid, float)
     found = (
