@@ -118,9 +118,9 @@ def select(
     margins: Mapping[int, Margin],
     response: Margin,
     chooser: Chooser,
-    trusted: Sequence[int] = (),
-    spent: Mapping[int, int] | None = None,
-    takes_all: bool = False,
+    trusted: Sequence[int],
+    spent: Mapping[int, int],
+    takes_all: bool,
 ) -> tuple[Model, list[float]]:
     """Give the model, and what each of its predictors adds to the conditional log-likelihood.
 
@@ -133,7 +133,7 @@ def select(
     model, gains = Model((), (), response), []
     while waiting:
         tried = list(waiting)[: 1 if takes_all else None]
-        entrant = chooser.entrant({j: (waiting[j], own) for j in tried}, spent or {})
+        entrant = chooser.entrant({j: (waiting[j], own) for j in tried}, spent)
         if entrant is None and not takes_all:
             break
         best, choice = entrant or (tried[0], _NONE)

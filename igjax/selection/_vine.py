@@ -117,7 +117,9 @@ def learn_vine(
         pairs, rest = {key: c.pair for key, c in chosen.items()}, sorted({*range(dim)} - {*first})
         nearest = Vine(pairs, dim)._structure.chains((), (*first, *rest))
         vine = Vine(pairs, dim, [chain.column for chain in nearest or ()])
-        spec = specify(vine, table, method="sequential")._replace(stderr=bool(stderr))
+        # The other held parameters need no naming, which for hundreds of kernels would be slow.
+        held = [name for name, refusal in vine._fit_hints().held().items() if refusal]
+        spec = specify(vine, table, method="sequential", fixed=held)._replace(stderr=bool(stderr))
         with np.errstate(divide="ignore"):
             x = spec.problem.space.vector({}, inside=0)
         _, logliks, dofs, steps = zip(Choice(vine), *chosen.values(), strict=True)
@@ -228,10 +230,8 @@ class _Search:
             return np.split(z, 2)
 
         is_brief = len(self.weights) < tuning.VINE_BLOCK_ROWS
-        found, self.cdfs = (
-            map_in_threads(h_functions, chosen, chosen.values(), in_turns=is_brief),
-            {},
-        )
+        found = map_in_threads(h_functions, chosen, chosen.values(), in_turns=is_brief)
+        self.cdfs = {}
         for edge, both in zip(chosen, found, strict=True):
             self.cdfs.update(zip(zip(edge[:2], edge.nodes[::-1], strict=True), both, strict=True))
 

@@ -81,8 +81,8 @@ def test_the_joint_gives_the_same_quantiles():
 def test_forecasts_are_finite_and_never_cross(row, level):
     levels = np.sort([0.5, 0.99, level, level * (1 + 1e-12)])
     found = fitted().predict_distribution([row]).icdf(levels[:, None])[:, 0]
-    # The tails have no end, and a normal law has 6 at a level of 1e-9.
-    assert (abs(found) < 15).all()
+    # The tails have no end. The farthest corner of these rows, at 1e-9, gives 11.4.
+    assert (abs(found) < 12).all()
     assert (np.diff(found) > -1e-9).all()
     assert (np.diff(fitted().predict([row], levels)) >= 0).all()
 
