@@ -27,6 +27,7 @@ from igjax.copulas.mixture import Mixture
 from igjax.copulas.nonparametric import EmpiricalBeta, Kernel
 from igjax.copulas.vine import Vine
 from igjax.core import Interval
+from igjax.dynamic import DCC, ScoreDriven
 from igjax.inference import FitResult, FitStatus, TraceableFit, fit, traceable_fit
 from igjax.inference.data import pseudo_obs, shard_rows
 from igjax.inference.hypotheses import (
@@ -49,6 +50,7 @@ __all__ = [
     "BB6",
     "BB7",
     "BB8",
+    "DCC",
     "DJ",
     "FGM",
     "IG",
@@ -96,6 +98,7 @@ __all__ = [
     "PosteriorResult",
     "RadialLaw",
     "Reflected",
+    "ScoreDriven",
     "Simplex",
     "StudentT",
     "Tawn",

@@ -28,6 +28,7 @@ LAYERS = [
     "frailties",
     "margins",
     "models",
+    "dynamic",
     "inference",
     "selection",
     "many",

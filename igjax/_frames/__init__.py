@@ -11,9 +11,12 @@ from igjax._frames._cells import (
 )
 from igjax._frames._columns import (
     LIBRARIES,
+    check_time_order,
     column_labels,
     columns_of,
+    dates_of,
     first_difference,
+    first_step_back,
     index_of,
     is_column,
     library_of,

@@ -1,5 +1,7 @@
 """The columns of a frame, their labels, and the index of its rows."""
 
+import datetime
+import re
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -48,6 +50,31 @@ def columns_of(data: Any) -> list[tuple[Hashable, Any]] | None:
 
 def index_of(data: Any) -> "pandas.Index | None":
     return data.index if hasattr(data, "iloc") and hasattr(data, "to_numpy") else None
+
+
+def dates_of(index: Any) -> Any:
+    """Give an index as it is if it holds dates, as stamps, periods or ISO text, or else None."""
+    if index is None or not len(index):
+        return None
+    first = index[0]
+    is_text = isinstance(first, str) and re.match(r"\d{4}-\d\d(-\d\d|$)", first)
+    is_date = index.dtype.kind == "M" or isinstance(first, datetime.date)
+    return index if is_text or is_date or type(first).__name__ == "Period" else None
+
+
+def first_step_back(index: Any) -> int | None:
+    """Find the first row of a date index that is earlier than the row before it, or is missing."""
+    if dates_of(index) is None or index.is_monotonic_increasing:
+        return None
+    return int((~(index[1:] >= index[:-1])).argmax()) + 1
+
+
+def check_time_order(index: Any, user: str) -> None:
+    if (row := first_step_back(index)) is not None:
+        raise ValueError(
+            f"The date index is out of order: row {row} has {index[row]}, after {index[row - 1]}. "
+            f"{user} reads the rows in the order of time. Sort them, with sort_index()."
+        )
 
 
 def first_difference(index: "pandas.Index", other: "pandas.Index") -> int | None:

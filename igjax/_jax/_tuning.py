@@ -57,6 +57,14 @@ CHAIN_BLOCK_ROWS = ByPlatform(250, 4000)
 """The rows in a block of a sampler's likelihood. Costly rows have the usual costly block."""
 CHAIN_BLOCKS = 128
 """The blocks that a sampler's program has room for. For more rows, blocks grow eightfold."""
+SEQUENCE_BLOCK_ROWS = 512
+"""The rows of a call to a model of a sequence. Its loop over the padding is not free."""
+PATH_STEPS = (250, 5)
+"""The steps that a call simulates: of one path, and of many."""
+DCC_PIECE_CELLS = 2**16
+"""A composite likelihood takes so many entries of Q at a time, which stay in the cache."""
+COMPOSITE_PAIRS = 200
+"""A composite likelihood has about this many pairs of columns, or all if there are fewer."""
 WIDE_FROM = 100
 """The columns from which every row counts as costly. A tree's work grows as their square."""
 

@@ -24,7 +24,7 @@ from igjax._programs import Program, map_on_devices
 from igjax.bayes._density import Density
 from igjax.bayes._jumps import Mixture, jump, no_proposals
 from igjax.bayes.priors import Chart
-from igjax.inference.likelihood import Likelihood, Looped, with_gradient
+from igjax.inference.likelihood import with_gradient
 
 MOST_DOUBLINGS = 10
 # A call takes up to this many steps, and about this many seconds, so that Ctrl-C is soon heard.
@@ -117,7 +117,7 @@ def _step(
 
 @Program
 def _steps(
-    target: tuple[Chart, Looped | Likelihood, Array],
+    target: tuple[Chart, Callable[[Array], Array], Array],
     tuning: Tuning,
     chain: Chain,
     proposals: Array,
@@ -141,7 +141,7 @@ def _steps(
 class Compiled:
     """Runs each chain in a thread, in one program that holds the likelihood too."""
 
-    def __init__(self, chart: Chart, likelihood: Looped | Likelihood, total: float) -> None:
+    def __init__(self, chart: Chart, likelihood: Callable[[Array], Array], total: float) -> None:
         self.target, self._pace = (chart, likelihood, np.asarray(total, common_dtype(()))), 1
 
     def prepare(self, size: int) -> None:

@@ -31,6 +31,8 @@ def posterior(
     weights: npt.ArrayLike | None = None,
     ranks: bool = False,
     ties: Literal["average", "interval"] = "average",
+    serial: bool = False,
+    clusters: npt.ArrayLike | None = None,
     draws: int = 1000,
     warmup: int = 500,
     chains: int = 4,
@@ -50,6 +52,8 @@ def posterior(
         weights: How many times each row counts. Their sum is the sample size.
         ranks: Replace each column by its ranks, and widen the posterior to allow for that.
         ties: As for `fit`.
+        serial: The rows are a time series. The posterior is widened to allow for its memory.
+        clusters: The same for groups of rows, as for `fit`.
         draws: The draws that each chain keeps.
         warmup: The steps before those, in which the sampler is tuned.
         chains: How many. They share the cores, and all devices.
@@ -70,8 +74,15 @@ def posterior(
         raise ValueError("posterior takes a model, as fit does. Pass result.model, and the data.")
     with in_host_settings(), automatic_layout(data):
         options: dict[str, Any] = {"init": init, "fixed": fixed, "weights": weights, "ties": ties}
-        spec = specify_fit(model, read_data(data), ranks=ranks, **options)
+        spec = specify_fit(
+            model, read_data(data), ranks=ranks, serial=serial, clusters=clusters, **options
+        )
         spec.problem.refuse_self_estimation("posterior")
+        if spec.method == "composite":
+            raise ValueError(
+                f"posterior needs the full likelihood, which for {spec.problem.example._label()} "
+                f"of {spec.problem.example.dim} columns is too slow. Use fit and bootstrap."
+            )
         spec = spec._replace(data=spec.data.on_host())
         target = Target(spec, priors)
         with progress_bar("posterior", progress, chains * (warmup + draws)) as bar:

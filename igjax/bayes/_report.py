@@ -18,6 +18,7 @@ from igjax.inference.likelihood import (
     Specification,
     unknown_covariance,
 )
+from igjax.inference.methods import about_scores
 
 
 def result_from(
@@ -27,14 +28,17 @@ def result_from(
     flat, shape = run.z.reshape(-1, density.size), run.z.shape
     x = plain = density.charted(flat).x.reshape(shape)
     problems: list[str] = []
-    if spec.data.ranked:
+    if spec.needs_sandwich:
         moved, factors = widened(flat, density, modes, spec.data)
         x = density.charted(moved).x.reshape(shape)
-        (notices if np.isfinite(factors).all() else problems).insert(0, _about_ranks(factors))
+        (notices if np.isfinite(factors).all() else problems).insert(
+            0, _about_widening(factors, spec)
+        )
 
     peak = density.charted(modes[0].z[None]).x[0]
     loglik = density.objective.with_gradient(peak)[0] * spec.data.total
-    fit = result_of(spec, Estimate(peak, unknown_covariance(len(peak)), loglik, True, "", 0))
+    found = Estimate(peak, unknown_covariance(len(peak)), loglik, True, "", 0)
+    fit = result_of(spec, found._replace(notices=about_scores(spec, density.objective, peak)))
     with np.errstate(all="ignore"):
         watched = spec.problem.space.free_values(x.reshape(flat.shape)).reshape(shape)
     names = list(map(fit._labeller(), fit.names))
@@ -73,15 +77,17 @@ def _in_order(target: Target) -> list[Choice]:
     return sorted(target.choices, key=lambda c: target.spec.problem.space.slots.index(c.slot))
 
 
-def _about_ranks(factors: np.ndarray) -> str:
+def _about_widening(factors: np.ndarray, spec: Specification) -> str:
+    taken = ["the ranks as exact"] * bool(spec.data.ranked)
+    taken += ["the rows as independent"] * (spec.data.dependence is not None)
     if not np.isfinite(factors).all():
         return (
-            "The sandwich that allows for the ranks is not finite, so intervals are too narrow. "
-            "Use bootstrap, or give the margins a model."
+            f"The sandwich is not finite, so these draws take {' and '.join(taken)}, and intervals "
+            "are too narrow. Use bootstrap."
         )
     span = " to ".join(dict.fromkeys(f"{f:.2f}" for f in (factors.min(), factors.max())))
     return (
-        "A plain posterior takes the ranks as exact, and can be too narrow. These draws are "
+        f"A plain posterior takes {' and '.join(taken)}, and can be too narrow. These draws are "
         f"adjusted by the sandwich, which widens them {span} times."
     )
 

@@ -153,7 +153,7 @@ class PosteriorResult:
             if n and fit._space.tree is None and not joint.batch_shape:
                 model = _with_margins_of(self._model(x[:n]), joint)
                 rounds = np.asarray(model.sample(key, (math.ceil(n / len(x)),)))
-                return fit._as_data(rounds.reshape(-1, joint.dim)[:n])
+                return fit._as_data(rounds.reshape(-1, joint.dim)[:n], joint)
             draws, owners = np.empty((n, joint.dim)), rng.permutation(n) % _MODELS_SIMULATED
             for k in range(min(n, _MODELS_SIMULATED)):
                 model, own = _with_margins_of(self._model(x[k % len(x)]), joint), owners == k
@@ -161,7 +161,7 @@ class PosteriorResult:
                 shape = () if by_row else (math.ceil(n / _MODELS_SIMULATED),)
                 found = np.reshape(model.sample(jax.random.fold_in(key, k), shape), (-1, joint.dim))
                 draws[own] = found[own] if by_row else found[: own.sum()]
-        return fit._as_data(draws)
+        return fit._as_data(draws, joint)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """The draws as ArviZ's `InferenceData`, or from ArviZ 1 on as its `DataTree`.

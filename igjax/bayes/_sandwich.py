@@ -1,7 +1,7 @@
-"""Widening a posterior whose margins were estimated by ranks.
+"""Widening a posterior whose margins were estimated by ranks, or whose rows are not independent.
 
-A pseudo-likelihood takes the ranks as exact. Let H be its information, J the variance of its score
-with the effect of the ranks, and P the curvature of the prior. The draws have a covariance near
+A pseudo-likelihood ignores both. Let H be its information, J the true variance of its score, and P
+the curvature of the prior. The draws have a covariance near
 A⁻¹, with A = H + P, where A⁻¹ (J + P) A⁻¹ is right. So each is moved away from the maximum by the
 matrix that turns the one into the other. This is the open-faced sandwich of Shaby (2014), Journal
 of Computational and Graphical Statistics 23, 853–876. For a flat prior and many rows it agrees with
@@ -31,8 +31,8 @@ def _stretch(density: Density, mode: Mode, data: Observations) -> tuple[np.ndarr
     # In these coordinates A is the identity.
     slopes = np.sqrt(data.total) * density.slopes_of_x(mode.z) @ mode.root
     plain, ranked = (
-        spread(row_scores(rows, own).reshape(-1, len(slopes)) @ slopes, data)
-        for own in (data._replace(ranked={}), data)
+        spread(row_scores(rows, own).reshape(-1, len(slopes)) @ slopes, own)
+        for own in (data._replace(ranked={}, dependence=None), data)
     )
     information = slopes.T @ objective.curvatures(FIRST, x).information[0] @ slopes
     if not np.isfinite(ranked + information).all():

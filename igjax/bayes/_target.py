@@ -10,7 +10,7 @@ from igjax._programs import is_laid_out_by_row, side_by_side
 from igjax.bayes._density import Density, find_modes
 from igjax.bayes._nuts import Compiled, Replayed
 from igjax.bayes.priors import Chart, Choice, choose_priors, coefficient_priors, coefficient_spreads
-from igjax.inference.likelihood import FIRST, Looped, Objective, Specification
+from igjax.inference.likelihood import FIRST, Looped, LoopedInOrder, Objective, Specification
 from igjax.inference.methods import Maximiser
 
 
@@ -40,7 +40,9 @@ class Target:
         if spec.data.tied is not None:
             return Replayed(lambda: self.density)
         likelihood = spec.likelihood()
-        is_whole = spec.has_covariates or not is_laid_out_by_row(spec.problem.example)
+        if spec.problem.reads_earlier_rows:
+            return Compiled(self.chart, LoopedInOrder.of(likelihood), spec.data.total)
+        is_whole = spec.problem.has_covariates or not is_laid_out_by_row(spec.problem.example)
         return Compiled(
             self.chart, likelihood if is_whole else Looped.of(likelihood), spec.data.total
         )

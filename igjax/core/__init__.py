@@ -12,7 +12,16 @@ from igjax.core._arguments import (
     kind_of,
     unmasked,
 )
-from igjax.core._closed_form import ClosedForm, ClosedForms, Expansion, Moments, PairForm, TauMatch
+from igjax.core._closed_form import (
+    ClosedForm,
+    ClosedForms,
+    Expansion,
+    Moments,
+    PairForm,
+    RowTerms,
+    SequenceForm,
+    TauMatch,
+)
 from igjax.core._columns import (
     ColumnLabels,
     check_given,
@@ -51,6 +60,7 @@ from igjax.core._parameters import (
     AboveLower,
     BelowUpper,
     Parameter,
+    SumBelowOne,
     Values,
     all_in_range,
     bounds,

@@ -65,6 +65,23 @@ class PairForm(Protocol):
         """
 
 
+class RowTerms(NamedTuple):
+    logs: np.ndarray
+    scores: Values
+    """By parameter, with the rows on the last axis. A correlation matrix is its upper triangle."""
+    by_data: Any = None
+    """The gradient of the weighted mean of `logs`, in the shape of the data."""
+
+
+class SequenceForm(Protocol):
+    """The likelihood of given rows under a model that reads them in order, in NumPy."""
+
+    def terms(self, params: Values, free: Collection[str], with_data: bool) -> RowTerms: ...
+
+    def moments(self, params: Values) -> Values:
+        """Estimate the parameters that a composite likelihood leaves out, given the others."""
+
+
 class TauMatch(NamedTuple):
     """The value of a parameter that has one element for each pair of columns, given their taus."""
 
@@ -83,3 +100,5 @@ class ClosedForms(NamedTuple):
     pair: PairForm | None = None
     from_taus: Callable[[np.ndarray], TauMatch] | None = None
     """Matches a whole matrix of Kendall's taus."""
+    sequence: Callable[[np.ndarray, np.ndarray, bool], SequenceForm] | None = None
+    """Maps the rows, their shares, and whether to take the composite likelihood, to a form."""

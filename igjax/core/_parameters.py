@@ -44,7 +44,15 @@ class AboveLower(constraints.interval):
         return (x > self.lower_bound) & (x <= self.upper_bound)
 
 
-for _kind in (BelowUpper, AboveLower):
+class SumBelowOne(BelowUpper):
+    """The interval [0, 1), for a parameter whose sum with its `partner` is below 1 too."""
+
+    def __init__(self, partner: str) -> None:
+        super().__init__(0.0, 1.0)
+        self.partner = partner
+
+
+for _kind in (BelowUpper, AboveLower, SumBelowOne):
     biject_to.register(_kind, lambda c: biject_to(constraints.interval(*bounds(c))))
 
 

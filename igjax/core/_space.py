@@ -56,6 +56,8 @@ class Slot:
     has_unit: bool = False
     labels: tuple[str, ...] = ()
     """The names of the elements, if the parameter is a labelled vector."""
+    partner: str = ""
+    """This parameter is taken off the upper end of the range."""
 
     @classmethod
     def of(
@@ -76,6 +78,15 @@ class Slot:
     @property
     def bounded(self) -> bool:
         return any(math.isfinite(end) for end in self.ends)
+
+    @property
+    def has_moving_ends(self) -> bool:
+        return bool(self.floors or self.caps or self.partner)
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The parameters that may be free, and that its range depends on."""
+        return self.floors + (self.partner,) * bool(self.partner)
 
     @property
     def scaled(self) -> bool:
@@ -104,6 +115,8 @@ class Slot:
         return xp.where(np.eye(len(places)) == 1, diagonal, vector[..., places])
 
     def describe_end(self, upper: bool) -> str:
+        if upper and self.partner:
+            return f"{self.ends[1]:g} − {self.partner}"
         others = self.caps if upper else self.floors
         if len(others) > 1:
             return f"{'min' if upper else 'max'}({', '.join(others)})"
@@ -121,6 +134,8 @@ class Slot:
             lower = xp.max(xp.array([xp.max(others[name]) for name in self.floors]))
         if others and self.caps:
             upper = xp.min(xp.array([xp.min(others[name]) for name in self.caps]))
+        if others and self.partner:
+            upper = self.ends[1] - xp.asarray(others[self.partner])
         return lower, upper
 
     def natural(self, x: Any, others: Mapping[str, ArrayLike] | None = None) -> Any:
@@ -174,12 +189,15 @@ class Space:
         beneath: dict[str, set[str]] = {}
         for name in graphlib.TopologicalSorter(floors).static_order():
             beneath[name] = {n for f in floors.get(name, ()) for n in (f, *beneath[f])}
-        slots = []
+        slots: list[Slot] = []
         for name, (value, constraint) in parameters.items():
             caps = tuple(n for n in fixed if name in beneath.get(n, ()))
-            slots.append(
-                Slot.of(name, value, name not in fixed, constraint, floors.get(name, ()), caps)
-            )
+            slot = Slot.of(name, value, name not in fixed, constraint, floors.get(name, ()), caps)
+            # Of two whose sum is bounded, the first keeps its whole range if both are free.
+            partner = getattr(constraint, "partner", "")
+            if slot.free and (partner in fixed or any(partner == s.name for s in slots)):
+                slot = dataclasses.replace(slot, partner=partner)
+            slots.append(slot)
         return cls([value for value, _ in parameters.values()], tuple(slots), None)
 
     @property
@@ -261,12 +279,14 @@ class Space:
                 if slot.floors:
                     floor = max(slot.floors, key=lambda name: np.max(known[name]))
                     matrix[i] += share * matrix[owners == floor].sum(0)
+                if slot.partner:
+                    matrix[i] -= (1 - share) * matrix[owners == slot.partner].sum(0)
         return matrix
 
     def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Compute `gradient @ jacobian(x)`, without the matrix for a correlation's part."""
         free = [slot for slot in self.slots if slot.free]
-        if any(slot.floors or slot.caps or slot.has_unit for slot in free):
+        if any(slot.has_moving_ends or slot.has_unit for slot in free):
             return gradient @ self.jacobian(x)
         parts, ends = [], np.cumsum([slot.size for slot in free])
         for slot, own in ((s, slice(e - s.size, e)) for s, e in zip(free, ends, strict=True)):
@@ -287,15 +307,15 @@ class Space:
         return {slot.name: leaf for slot, leaf in zip(self.slots, leaves, strict=True)}
 
     def _sequence(self) -> list[int]:
-        """Order the slots so that each comes after those that bound it from below."""
+        """Order the slots so that each comes after those that it needs."""
         if not self._is_ordered():
             return list(range(len(self.slots)))
         index = {slot.name: i for i, slot in enumerate(self.slots)}
-        needs = {i: [index[name] for name in slot.floors] for i, slot in enumerate(self.slots)}
+        needs = {i: [index[name] for name in slot.needs] for i, slot in enumerate(self.slots)}
         return list(graphlib.TopologicalSorter(needs).static_order())
 
     def _is_ordered(self) -> bool:
-        return any(slot.floors for slot in self.slots)
+        return any(slot.needs for slot in self.slots)
 
     def _unit(self, slot: Slot) -> Any:
         unit = self.units.get(slot.name, 1)

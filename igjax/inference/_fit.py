@@ -14,6 +14,7 @@ from igjax._jax import PyTree, common_dtype, gathered, in_host_settings
 from igjax.copulas import Copula
 from igjax.copulas.vine import Vine
 from igjax.core import DataHints, Labels, Parametric, column_names
+from igjax.dynamic import Dynamic
 from igjax.inference._irregular import judge
 from igjax.inference._progress import progress_bar
 from igjax.inference._result import FitResult
@@ -27,10 +28,13 @@ from igjax.inference.data import (
     observe,
     place,
     read_data,
+    read_dependence,
+    row_notices,
+    with_pieces,
 )
 from igjax.inference.likelihood import Estimate, Fixed, ModelLike, Specification, define_problem
 from igjax.inference.methods import estimate
-from igjax.models import Censored, midpoint_notice
+from igjax.models import Censored, Joint, midpoint_notice
 
 MAX_STEPS = 5000
 # Ties that hide this share of a column's variance, as seven equal scores do, are worth a notice.
@@ -46,7 +50,9 @@ def fit(
     weights: npt.ArrayLike | None = None,
     ranks: bool = False,
     ties: Literal["average", "interval"] = "average",
-    method: Literal["ml", "two-stage", "itau", "sequential"] = "ml",
+    serial: bool = False,
+    clusters: npt.ArrayLike | None = None,
+    method: Literal["ml", "two-stage", "itau", "sequential", "composite"] = "ml",
     stderr: bool = True,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = MAX_STEPS,
@@ -57,7 +63,7 @@ def fit(
     Args:
         model: A class, for which start values are found; an instance, whose parameters are the
             start values; or a function from a pytree of unconstrained parameters to a model.
-            A model is a copula, a `Joint` or a `Censored`.
+            A model is a copula, a `Joint`, a `Censored`, a `ScoreDriven` or a `DCC`.
         data: An array, lists, a dict of columns, or a pandas, polars or pyarrow frame, with one
             observation a row. For a copula without `ranks`, the values lie strictly between 0 and
             1. Rows that are sharded stay on their devices.
@@ -68,10 +74,14 @@ def fit(
         ranks: Replace each column by its ranks, and allow for that in the standard errors.
         ties: With `ranks`, a tied value gets its `"average"` rank, or stands for its whole
             `"interval"` of ranks. Use the second for zeros, scores and coarse rounding.
+        serial: The rows are a time series. Standard errors then allow for its memory, whose length
+            is found from the data, and so do `bootstrap`, `gof` and `vuong_test`.
+        clusters: The same for groups of rows that depend on each other: a label for each row.
         method: `"ml"` maximises the likelihood. `"two-stage"` fits the margins of a `Joint` by
             themselves, and then the copula. `"itau"` matches Kendall's tau: that of each pair
             for `Gaussian` and `StudentT`, and otherwise their mean, with one free parameter.
-            `"sequential"` fits a `Vine` tree by tree.
+            `"sequential"` fits a `Vine` tree by tree. `"composite"` fits a `DCC` by pairs of
+            columns. Above 10 columns it takes the place of `"ml"`, and the result says so.
         stderr: Whether to compute standard errors. Without them they are NaN, and a `Gaussian` or
             `StudentT` of many columns is fitted much sooner.
         optimizer: Any optax optimiser; by default igjax's own. It sees the mean negative log
@@ -99,6 +109,8 @@ def fit(
             weights=weights,
             ranks=ranks,
             ties=ties,
+            serial=serial,
+            clusters=clusters,
             method=method,
         )
         if optimizer is not None:
@@ -114,6 +126,8 @@ def specify_fit(
     weights: npt.ArrayLike | None,
     ranks: bool,
     ties: str = "average",
+    serial: bool = False,
+    clusters: npt.ArrayLike | None = None,
     method: str = "ml",
     init: PyTree = None,
     fixed: Fixed = None,
@@ -139,13 +153,18 @@ def specify_fit(
     )
     example = problem.example
     example._check_model(common_dtype(()))
+    method = _method_in_time(example, method, ties) if isinstance(example, Dynamic) else method
     if shared is None or not isinstance(example, Copula) or example.batch_shape:
         shared = {}
     if example.dim not in shared:
         data = observe(example, table, weights, bool(ranks))
         data = _with_intervals(data, method) if ties == "interval" else data
-        is_copula = isinstance(example.model if isinstance(example, Censored) else example, Copula)
-        shared[example.dim] = data, data_notices(data, is_copula, labels)
+        data = with_pieces(data, read_dependence(serial, clusters, frame, gathered(data.weights)))
+        is_copula = not isinstance(
+            example.model if isinstance(example, Censored) else example, Joint
+        )
+        about_rows = row_notices(data, is_copula, labels, frame.index, not problem.has_covariates)
+        shared[example.dim] = data, data_notices(data, is_copula, labels) + about_rows
     data, notices = shared[example.dim]
     free = [slot.name for slot in problem.space.slots if slot.free and problem.given is not None]
     rows = data.sample()[0]
@@ -169,10 +188,10 @@ def specify_fit(
 
 
 def check_method(method: str) -> None:
-    if method not in ("ml", "two-stage", "itau", "sequential"):
+    if method not in ("ml", "two-stage", "itau", "sequential", "composite"):
         raise ValueError(
-            f'method = {method!r} is unknown. Use "ml", "two-stage" or "itau", or for a vine '
-            '"sequential".'
+            f'method = {method!r} is unknown. Use "ml", "two-stage" or "itau", for a vine '
+            '"sequential", or for a DCC "composite".'
         )
 
 
@@ -187,6 +206,16 @@ def check_ties(ties: str, ranks: bool) -> None:
             'ties="interval" applies to the ranks of a copula\'s data, so pass ranks=True too. A '
             "Joint needs neither: its discrete margins and atoms already stand for intervals."
         )
+
+
+def _method_in_time(model: Dynamic, method: str, ties: str) -> str:
+    if ties == "interval" or method not in ("ml", "composite"):
+        option = 'ties="interval"' if ties == "interval" else f'method="{method}"'
+        raise ValueError(
+            f"{option} does not apply to {model._label()}, whose copula is moved by one point in "
+            "each row. Leave it out."
+        )
+    return "composite" if model.dim > model._most_columns_in_full else method
 
 
 def _with_intervals(data: Observations, method: str) -> Observations:
@@ -210,7 +239,7 @@ def _check_data(
 
 
 def result_of(spec: Specification, found: Estimate) -> FitResult:
-    model, notices = spec.problem.model(found.x), spec.notices
+    model, notices = spec.problem.model(found.x), spec.notices + found.notices
     dof = found.dof
     if spec.problem.estimates_itself:
         model = model._estimated(dof or len(found.x), spec.data.effective_rows)

@@ -134,7 +134,7 @@ def _may_be_irregular(copula: Copula) -> bool:
 
 
 def _gain(spec: Specification, loglik: float, model: Any) -> float:
-    if isinstance(model, Copula):
+    if isinstance(model, Copula) or spec.problem.reads_earlier_rows:
         return loglik
     values, weights, *_ = spec.data.on_host()
     logs = gathered(model._independent().log_prob(values))

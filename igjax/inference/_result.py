@@ -13,7 +13,9 @@ import numpy as np
 from numpyro.distributions import Uniform
 
 from igjax._jax import PyTree, in_host_settings
+from igjax.copulas import Copula
 from igjax.core import ColumnLabels, Space, on_host
+from igjax.dynamic import Dynamic
 from igjax.inference._tables import abridged, aligned, as_html, data_frame, labeller, number
 from igjax.inference.data import Form
 from igjax.inference.likelihood import Specification, unknown_covariance
@@ -42,7 +44,7 @@ class FitResult:
     ranks: bool
     """Whether the margins were estimated by ranks."""
     method: str
-    """`"ml"`, `"two-stage"`, `"itau"` or `"sequential"`."""
+    """`"ml"`, `"two-stage"`, `"itau"`, `"sequential"` or `"composite"`."""
     ties: str = "average"
     """`"average"` or `"interval"`, as given to `fit`."""
     columns: ColumnLabels = None
@@ -85,8 +87,14 @@ class FitResult:
         in (0, 1) are uniform.
         """
         model = self.model.model if isinstance(self.model, Censored) else self.model
-        if isinstance(model, Joint):
-            return model
+        if isinstance(model, Dynamic):
+            raise ValueError(
+                f"{model._label()} has a copula for each row, and so no one joint law. For the "
+                "next row, use Joint(result.model.forecast(u), margins)."
+            )
+        return model if isinstance(model, Joint) else self._with_margins(model)
+
+    def _with_margins(self, model: Copula) -> Joint:
         if not self.ranks:
             return Joint(model, [Uniform(0.0, 1.0)] * model.dim)._with_labels(self.columns)
         self._form.check_units(self.columns)
@@ -102,13 +110,18 @@ class FitResult:
 
         Args:
             n: The number of rows; by default `nobs`. A model with covariates gives one draw for
-                each row of the data.
+                each row of the data. A model of a sequence gives a path from its start.
             seed: The same seed gives the same draws.
         """
-        joint, n = self.joint, self._rows_to_draw(n)
+        is_path, n = isinstance(self.model, Dynamic), self._rows_to_draw(n)
+        joint = self._with_margins(self.model.copula) if is_path else self.joint
         with in_host_settings():
+            key = jax.random.key(check_seed(seed))
+            if is_path:
+                each = zip(joint._margins, np.asarray(self.model.simulate(key, n)).T, strict=True)
+                return self._as_data(np.column_stack([m.icdf(u) for m, u in each]), joint)
             shape = () if math.prod(joint.batch_shape) > 1 else (n,)
-            return self._as_data(joint.sample(jax.random.key(check_seed(seed)), shape))
+            return self._as_data(joint.sample(key, shape), joint)
 
     def _rows_to_draw(self, n: int | None) -> int:
         model = self.model.model if isinstance(self.model, Censored) else self.model
@@ -123,9 +136,9 @@ class FitResult:
             )
         return n
 
-    def _as_data(self, draws: Any) -> Any:
+    def _as_data(self, draws: Any, joint: Joint) -> Any:
         """Give draws the form and the labels of the data."""
-        discrete = [margin._discrete for margin in self.joint._margins]
+        discrete = [margin._discrete for margin in joint._margins]
         return self._form.build(np.array(draws).reshape(-1, len(discrete)), self.columns, discrete)
 
     @property
@@ -155,7 +168,12 @@ class FitResult:
         known = np.flatnonzero(~np.isnan(np.diag(self._x_cov)))
         block, cov = np.ix_(known, known), np.full_like(self._x_cov, np.nan)
         with np.errstate(over="ignore", invalid="ignore"):
-            jacobian = self._space.jacobian(self._x)[block]
+            # The Jacobian of a wide correlation matrix is costly, and may not be needed.
+            slots = [slot for _, slot in self._space.coordinates]
+            idle = {s.name for s in slots if s.correlation} - {slots[i].name for i in known}
+            kept = np.array([slot.name not in idle for slot in slots])
+            own = np.isin(np.flatnonzero(kept), known)
+            jacobian = self._space.holding(idle, self._x).jacobian(self._x[kept])[np.ix_(own, own)]
             cov[block] = jacobian @ self._x_cov[block] @ jacobian.T
         return cov
 
@@ -226,6 +244,7 @@ class FitResult:
             "itau": "Inversion of Kendall's tau",
             "two-stage": "Margins first, then the copula",
             "sequential": f"Maximum {method}, tree by tree",
+            "composite": f"Maximum composite {method}",
         }
         title = others.get(self.method, f"Maximum {method}")
         title = f"Kernel smoothing{' of ranks' * self.ranks}" if self._is_smoothed else title
@@ -250,7 +269,7 @@ class FitResult:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             for i, (_, slot) in enumerate(self._space.coordinates):
                 x, error = self._x[i], np.sqrt(self._x_cov[i, i])
-                if slot.floors or slot.caps or slot.correlation or slot.has_unit:
+                if slot.has_moving_ends or slot.correlation or slot.has_unit:
                     # x is not the log or logit of this parameter alone.
                     x, error = slot.unconstrained(values[i]), errors[i] / slot.slopes(values[i])[0]
                 ends[:, i] = slot.natural(x + quantile * error * np.array([-1, 1]))

@@ -28,6 +28,7 @@ def fit_many(
     missing: Literal["raise", "drop"] = "raise",
     ranks: bool = False,
     ties: Literal["average", "interval"] = "average",
+    serial: bool = False,
     weights: Any = None,
     init: PyTree = None,
     fixed: Fixed = None,
@@ -54,6 +55,7 @@ def fit_many(
         missing: `"drop"` leaves out the rows that have NaN. By default they are refused.
         ranks: As for `fit`. Each data set is ranked by itself.
         ties: As for `fit`.
+        serial: As for `fit`. Each data set has a memory of its own.
         weights: One for each row of the data, or of every data set. With `by` or `rows`, it may
             name a column or variable.
         init: As for `fit`.
@@ -84,9 +86,13 @@ def fit_many(
         sets = read_sets(data, weights, by, window, step)
     table = sets.table._replace(values=np.zeros((0, len(sets.table.labels))))
     ranks, stderr = bool(ranks), bool(stderr)
-    plan = Plan(model, table, ranks, ties, method, init, fixed, stderr, criterion, rotate, missing)
+    plan = Plan(
+        model, table, ranks, ties, serial, method, init, fixed, stderr, criterion, rotate, missing
+    )
     with in_host_settings():
-        plan.checked()
+        problems = plan.checked().values()
+    if isinstance(sets, Sets) and (serial or any(p.reads_earlier_rows for p in problems)):
+        sets.check_time_order()
     with progress_bar("fit_many", progress, math.prod(sets.layout.shape)) as bar:
         if isinstance(sets, Sets):
             outcomes = fit_sets(plan, sets, bar.update)

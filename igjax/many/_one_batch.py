@@ -1,14 +1,23 @@
 """Fitting a batch of data sets: all together where the model allows, or else one by one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from igjax.copulas import Copula
 from igjax.core import Space, label_order
+from igjax.dynamic import Dynamic
 from igjax.inference import MAX_STEPS, FitStatus, result_of
-from igjax.inference.data import Observations, has_heavy_ties, rule_for_ties
+from igjax.inference.data import (
+    FEWEST_IN_TIME,
+    Dependence,
+    Observations,
+    has_heavy_ties,
+    is_autocorrelated,
+    rule_for_ties,
+    sorted_columns,
+)
 from igjax.inference.likelihood import Estimate, Problem, Specification
 from igjax.inference.methods import covariances, estimate
 from igjax.inference.optimise import Maxima
@@ -52,6 +61,8 @@ class Outcome(NamedTuple):
     dropped: np.ndarray
     """The rows that were left out for NaN."""
     has_ties: np.ndarray
+    is_sorted: np.ndarray
+    is_autocorrelated: np.ndarray
     parts: list[Part]
 
     def renumbered(self, numbers: np.ndarray) -> "Outcome":
@@ -60,13 +71,13 @@ class Outcome(NamedTuple):
 
 
 def cleaned(
-    values: np.ndarray, weights: np.ndarray, keeps_places: bool
+    values: np.ndarray, weights: np.ndarray, problems: Iterable[Problem]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give rows with NaN a weight of 0, and move them to the end unless it `keeps_places`."""
+    """Give rows with NaN a weight of 0, and move them to the end unless their places matter."""
     if not np.isnan(values).any():
         return values, weights
     is_missing = np.isnan(values).any(-1) & (weights > 0)
-    if keeps_places:
+    if any(p.example.batch_shape or p.reads_earlier_rows for p in problems):
         return values, weights * ~is_missing
     order, weights = is_missing.argsort(1, kind="stable"), weights * ~is_missing
     return np.take_along_axis(values, order[..., None], 1), np.take_along_axis(weights, order, 1)
@@ -85,9 +96,7 @@ class OneBatch:
     ) -> None:
         self.plan, self.is_large, self.problems = plan, is_large, problems
         before = np.count_nonzero(weights, axis=1)
-        values, weights = cleaned(
-            values, weights, any(p.example.batch_shape for p in problems.values())
-        )
+        values, weights = cleaned(values, weights, problems.values())
         raw, counted, count = values, weights > 0, len(values)
         if not counted.all():  # A row of weight 0 may hold anything, so one with weight stands in.
             values = np.where(
@@ -96,17 +105,25 @@ class OneBatch:
         columns = np.ascontiguousarray(values.swapaxes(1, 2))
         least, greatest = columns.min(2), columns.max(2)
         is_invalid = ~(np.isfinite(least) & np.isfinite(greatest)).all(1)
-        self.is_copula = all(isinstance(p.example, Copula) for p in problems.values())
+        self.is_copula = all(isinstance(p.example, Copula | Dynamic) for p in problems.values())
         if self.is_copula and not plan.ranks:
             is_invalid |= ((least <= 0) | (greatest >= 1)).any(1)
+        is_invalid |= plan.serial & (counted.sum(1) < FEWEST_IN_TIME)
         status = np.select(
             [~counted.any(1), (least == greatest).any(1), is_invalid],
             [FitStatus.EMPTY, FitStatus.CONSTANT, FitStatus.INVALID],
             FitStatus.NOT_CONVERGED,
         )
-        dropped, none = before - counted.sum(1), np.zeros(count, bool)
+        dropped, none = before - counted.sum(1), np.zeros((3, count), bool)
         self.outcome = Outcome(
-            np.arange(count), status.astype(np.int8), weights.sum(1), dropped, none, []
+            np.arange(count),
+            status.astype(np.int8),
+            weights.sum(1),
+            dropped,
+            none[0],
+            none[1],
+            none[2],
+            [],
         )
         self.usable = np.flatnonzero(status == FitStatus.NOT_CONVERGED)
         self.values, self.weights = values[self.usable], weights[self.usable]
@@ -127,6 +144,9 @@ class OneBatch:
         ]
         if self.is_copula and plan.ties == "average":
             self.outcome.has_ties[self.usable] = has_heavy_ties(data)
+        self.outcome.is_sorted[self.usable] = sorted_columns(data).any(1)
+        if not (plan.serial or any(p.has_covariates for p in self.problems.values())):
+            self.outcome.is_autocorrelated[self.usable] = is_autocorrelated(data, self.is_copula)
         if all(specs):
             self._together(listed, specs)  # type: ignore[arg-type]
             done(count)
@@ -136,7 +156,8 @@ class OneBatch:
         return self.outcome
 
     def _observed(self) -> Observations:
-        data = Observations(self.values, self.weights, {})
+        dependence = Dependence() if self.plan.serial else None
+        data = Observations(self.values, self.weights, {}, dependence=dependence)
         if not self.plan.ranks:
             return data
         # Only values inside (0, 1) can have been ranked before, by another rule for ties.
@@ -200,7 +221,10 @@ class OneBatch:
                 continue
         if not specs:
             return
-        if self.plan.method == "ml":
+        is_ml = all(spec.method == "ml" for spec in specs.values())
+        if not is_ml and len(listed) > 1:
+            raise ValueError("A DCC of so many columns cannot be chosen from a list. Use compare.")
+        if is_ml:
             candidates = [
                 Candidate(s, np.ones(1, bool), listed[c].turned_from) for c, s in specs.items()
             ]
@@ -215,6 +239,7 @@ class OneBatch:
             found.converged[:] = result.converged
             charge = np.array([result_of(specs[c], result)._penalty])
             found.edge[:] = "boundary" * result.at_boundary
+        self.outcome.is_autocorrelated[self.usable[k]] |= bool(result.notices)
         steps, space = np.array([result.steps]), specs[c].problem.space
         self._record(
             listed[c], space, np.array([k]), found, result.x_cov[None], steps, charge > 0, [result]

@@ -9,8 +9,9 @@ import numpy as np
 from igjax._jax import common_dtype
 from igjax.copulas import Copula
 from igjax.core import Parametric
+from igjax.dynamic import Dynamic
 from igjax.inference import check_method, check_ties, specify_fit
-from igjax.inference.data import Table, check_ranks
+from igjax.inference.data import Table, check_ranks, check_serial
 from igjax.inference.likelihood import Problem, Specification, define_problem
 from igjax.selection import check_rotate, named_candidates, options, penalty_of
 
@@ -24,6 +25,7 @@ class Plan:
     """It has the labels of the columns, and no rows."""
     ranks: bool
     ties: str
+    serial: bool
     method: str
     init: Any
     fixed: Any
@@ -54,6 +56,7 @@ class Plan:
         check_method(self.method)
         check_ties(self.ties, self.ranks)
         penalty_of(self.criterion)
+        check_serial(self.serial)
         if self.missing not in ("raise", "drop"):
             raise ValueError(f'missing = {self.missing!r} is unknown. Use "raise" or "drop".')
         if (self.chooses or self.turns) and (self.method != "ml" or self.init is not None):
@@ -75,7 +78,7 @@ class Plan:
             raise ValueError(
                 f"fixed has the unknown name {unknown[0]!r}. The parameters are {sorted(known)}."
             )
-        if len({isinstance(problem.example, Copula) for problem in problems}) > 1:
+        if len({isinstance(problem.example, Copula | Dynamic) for problem in problems}) > 1:
             raise ValueError(
                 "The likelihood of a copula cannot be compared with that of a Joint. List models "
                 "of one kind."
@@ -97,6 +100,7 @@ class Plan:
             weights=None if (weights[:rows] == 1).all() else weights[:rows],
             ranks=self.ranks,
             ties=self.ties,
+            serial=self.serial,
             method=self.method,
             init=self.init,
             fixed=self._fixed(model),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from scipy.special import bdtrc
 
 from igjax._jax import in_host_settings
 from igjax.core import Slot
@@ -23,6 +24,7 @@ from igjax.inference import (
     progress_bar,
     result_of,
 )
+from igjax.inference.data import FALSE_ALARMS
 from igjax.inference.likelihood import unknown_covariance
 from igjax.inference.methods import described
 from igjax.many._grids import LazySets
@@ -73,6 +75,8 @@ class ManyFits:
 
         self.status, self.nobs = joined("status"), joined("nobs")
         self._dropped, self._has_ties = joined("dropped"), joined("has_ties")
+        self._is_sorted = joined("is_sorted")
+        self._is_autocorrelated = joined("is_autocorrelated") & ~self._is_sorted
         self.converged = self.status <= FitStatus.BOUNDARY
         # For each data set, the number of its part and its row there.
         self._places = np.full((len(order), 2), -1)
@@ -217,7 +221,7 @@ class ManyFits:
         model = part.model if part else next(iter(plan.named.values()))
         with in_host_settings():
             problem = plan.problem(model)
-            (values,), (weights,) = cleaned(*self._sets.one(k), bool(problem.example.batch_shape))
+            (values,), (weights,) = cleaned(*self._sets.one(k), [problem])
             try:
                 if not weights.any():
                     raise ValueError("The data set has no rows.")
@@ -300,6 +304,14 @@ class ManyFits:
                 rows.append([labelled(name), *map(number, (*ends, typical))])
         return above, abridged(rows, ": see to_pandas()"), paragraphs(self._notices())
 
+    def _is_beyond_chance(self, flags: np.ndarray) -> bool:
+        """Among many data sets of independent rows, a few are sure to look autocorrelated."""
+        sets, count = self._sets, len(self)
+        if isinstance(sets, Sets):  # Windows that overlap count as fewer.
+            count = min(count, math.ceil(count * len(sets.weights) / max(sets.lengths.sum(), 1)))
+        flagged = round(flags.mean() * count)
+        return flagged > 0 and bdtrc(flagged - 1, count, FALSE_ALARMS) < 2 * FALSE_ALARMS
+
     def _notices(self) -> Iterator[str]:
         def first(flags: np.ndarray) -> str:
             return str([int(i) for i in np.unravel_index(flags.argmax(), self.shape)])
@@ -321,6 +333,18 @@ class ManyFits:
                 f"There are heavy ties in {_sets(flags.sum())}, such as {first(flags)}. One rank "
                 'for a whole tie biases estimates and AIC: pass ranks=True and ties="interval".'
             )
+        if (flags := self._is_sorted).any():
+            yield (
+                f"The rows are sorted by a column in {_sets(flags.sum())}, such as {first(flags)}, "
+                "so their order cannot show whether they depend on each other."
+            )
+        if self._is_beyond_chance(flags := self._is_autocorrelated):
+            yield (
+                f"The rows' scores are autocorrelated in {_sets(flags.sum())}, such as "
+                f"{first(flags)}, so standard errors can be far too small: pass serial=True."
+            )
+        if self._plan.serial:
+            yield "Dependence between rows in time is allowed for."
         if self._dropped.any():
             yield f"Rows with NaN were left out of {_sets(np.count_nonzero(self._dropped))}."
 

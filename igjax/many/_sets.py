@@ -6,10 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from igjax._frames import as_list, columns_of, index_of, is_column, ordered_levels
+from igjax._frames import (
+    check_time_order,
+    columns_of,
+    first_step_back,
+    index_of,
+    is_column,
+)
 from igjax._jax import gathered, is_traced
 from igjax.core import Labels, column_names, unmasked
-from igjax.inference.data import Table, read_table
+from igjax.inference.data import Table, coded, read_table
 from igjax.many._layout import Layout
 
 # A result keeps its data, so they are copied unless that would cost real memory.
@@ -24,6 +30,13 @@ class Sets(NamedTuple):
     starts: np.ndarray
     lengths: np.ndarray
     layout: Layout
+    index: Any = None
+    """The labels of the table's rows, if it has any."""
+
+    def check_time_order(self) -> None:
+        if first_step_back(self.index) is not None:
+            for start, length in zip(self.starts, self.lengths, strict=True):
+                check_time_order(self.index[start : start + length], "This fit")
 
     def rows(self, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Stack some data sets and their weights. Rows of weight 0 fill up the short ones."""
@@ -89,7 +102,7 @@ def read_sets(data: Any, weights: Any, by: Any, window: Any, step: Any) -> Sets:
     elif is_list:
         sets = _of_list(parts, weights, list(data) if isinstance(data, Mapping) else None)
         first, *others = indexes = [index_of(part) for part in parts if len(part)]
-        is_labelled = window is not None and all(index is not None for index in indexes)
+        is_labelled = all(index is not None for index in indexes)
         ends = first.append(others).to_flat_index() if is_labelled and first is not None else None
     elif isinstance(data, Mapping) or _is_table(data):
         if window is None:
@@ -103,6 +116,7 @@ def read_sets(data: Any, weights: Any, by: Any, window: Any, step: Any) -> Sets:
         sets, ends = Sets(_without_index(table), table.weights(weights), *whole), index_of(data)
     else:
         sets, ends = of_array(_numbers(data, "The data"), weights), None
+    sets = sets._replace(index=ends)
     return sets if window is None else sets.in_windows(window, step, ends)
 
 
@@ -205,7 +219,9 @@ def _of_groups(data: Any, weights: Any, by: Any) -> tuple[Sets, Any]:
         table = read_table({name: columns[name] for name in rest})
     else:
         table = read_table(data[rest] if hasattr(data, "iloc") else data.select(rest))
-    levels, codes = zip(*(_coded(name, key) for name, key in keys.items()), strict=True)
+    levels, codes = zip(
+        *(coded(f"The key {name!r}", key) for name, key in keys.items()), strict=True
+    )
     order = np.lexsort(codes[::-1])
     ordered = np.array(codes)[:, order]
     starts = np.flatnonzero(np.diff(ordered, prepend=-1).any(0))
@@ -225,29 +241,6 @@ def _of_groups(data: Any, weights: Any, by: Any) -> tuple[Sets, Any]:
             [name for name in names if name in index.names][: index.nlevels - 1]
         )
     return sets, None if index is None else index.to_flat_index()[order]
-
-
-def _coded(name: Hashable, key: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Give the distinct values of a key in order, and each row's place among them."""
-    values = np.asarray(as_list(key) if hasattr(key, "to_pylist") else key)
-    if values.dtype.kind == "O":
-        missing = np.array([x is None or type(x).__name__ == "NAType" or x != x for x in values])
-    else:
-        missing = values != values
-    if missing.any():
-        raise ValueError(
-            f"The key {name!r} is missing in {missing.sum()} rows, from row {missing.argmax()}. "
-            "Give them a group, or drop them yourself."
-        )
-    if (levels := ordered_levels(key)) is not None:
-        places = {level: i for i, level in enumerate(levels)}
-        return np.fromiter(levels, object), np.array([places[x] for x in as_list(key)])
-    if values.dtype.kind != "O":
-        return np.unique(values, return_inverse=True)
-    # A dict is many times quicker than sorting every row's text.
-    levels = sorted(set(values), key=lambda x: (type(x).__name__, x))
-    places = {level: i for i, level in enumerate(levels)}
-    return np.fromiter(levels, object), np.array([places[x] for x in values])
 
 
 def _is_table(data: Any) -> bool:

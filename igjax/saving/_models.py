@@ -55,7 +55,7 @@ def version_for(item: object) -> int:
         return 2
     name = str(item.get("type"))
     is_later_margin = name.startswith("margins.") and _LATER_ARGUMENTS & {*item["arguments"]}
-    if is_later_margin or name in ("Kernel", "EmpiricalBeta"):
+    if is_later_margin or name in ("Kernel", "EmpiricalBeta", "ScoreDriven", "DCC"):
         return 3
     return version_for(list(item.values()))
 

@@ -35,6 +35,8 @@ _POSTERIOR = {
     "_verdict": str,
     "_notices": tuple,
 }
+# A DCC has no more, and a short file must not fill the memory with their covariance.
+_MOST_COORDINATES = 5000
 _LISTS = "closed", "floors", "caps", "labels"
 
 
@@ -45,6 +47,12 @@ def encode_result(result: FitResult) -> dict[str, object]:
         "unconstrained": result._x,
         "unconstrained_cov": result._x_cov if result._has_errors() else None,
     }
+    if result.method == "composite" and result._has_errors():  # Few of thousands have an error.
+        known = np.flatnonzero(~np.isnan(np.diag(result._x_cov)))
+        fields |= {
+            "known": known.tolist(),
+            "unconstrained_cov": result._x_cov[np.ix_(known, known)],
+        }
     return {
         "printed": str(result).splitlines(),  # for people only
         **{key: encode(value, encode_model) for key, value in fields.items()},
@@ -75,6 +83,7 @@ def _encode_slot(slot: Slot, value: np.ndarray, unit: float | None) -> dict[str,
         **{key: list(getattr(slot, key)) for key in _LISTS},
         "correlation": slot.correlation,
         "unit": unit,
+        **({"partner": slot.partner} if slot.partner else {}),
     }
 
 
@@ -89,6 +98,7 @@ def _decode_slot(item: dict[str, Any]) -> Slot:
         ends=(-math.inf if low is None else low, math.inf if high is None else high),
         correlation=item["correlation"],
         has_unit=item["unit"] is not None,
+        partner=item.get("partner", ""),
         **{key: tuple(item[key]) for key in _LISTS},
     )
 
@@ -106,6 +116,9 @@ def decode_result(item: dict[str, Any]) -> FitResult:
     )
     x, x_cov = read(item["unconstrained"]), read(item["unconstrained_cov"])
     x_cov = unknown_covariance(len(x)) if x_cov is None else x_cov
+    if "known" in item and len(x) <= _MOST_COORDINATES:
+        known, block, x_cov = read(item["known"]), x_cov, unknown_covariance(len(x)).copy()
+        x_cov[np.ix_(known, known)] = block
     if x.shape * 2 != x_cov.shape or x.shape != (len(space.coordinates),):
         raise ValueError("its estimate does not match its parameters")
     summary = {key: read(item[key]) for key in _SUMMARY}

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import numpy.typing as npt
 
 from igjax._jax import in_host_settings
 from igjax._programs import map_in_threads
@@ -28,7 +27,7 @@ from igjax.inference import (
 )
 from igjax.inference.data import Table
 from igjax.inference.likelihood import FIRST, Estimate, Specification
-from igjax.inference.methods import covariances, described
+from igjax.inference.methods import covariances, described, estimate
 from igjax.selection._candidates import Option
 from igjax.selection._select import Candidate, Fitted, penalty_of, select
 
@@ -119,17 +118,16 @@ class Comparison:
 def fit_and_rank(
     options: Sequence[Option],
     table: Table,
+    arguments: dict[str, Any],
     *,
-    weights: npt.ArrayLike | None,
-    ranks: bool,
-    ties: str,
     own_starts: bool,
     criterion: str,
     progress: bool,
 ) -> Comparison:
     """Fit every candidate, and sort the results by the criterion.
 
-    If `own_starts` is false, an instance's parameters are not used as start values.
+    The `arguments` are those of `fit` that say how to read the data. If `own_starts` is false, an
+    instance's parameters are not used as start values.
     """
 
     @contextlib.contextmanager
@@ -143,19 +141,23 @@ def fit_and_rank(
         name, spec = names[fit.candidate], candidates[fit.candidate].spec
         with attempting(name):
             result = result_of(spec, estimate_of(spec, fit))
-            results[name] = dataclasses.replace(result, _penalty=float(fit.surcharge[0]))
-            if result.converged:
-                measured[name] = _row(name, result)
+            record(name, dataclasses.replace(result, _penalty=float(fit.surcharge[0])))
 
-    specify = functools.partial(
-        specify_fit, weights=weights, ranks=ranks, ties=ties, own_start=own_starts, shared={}
-    )
+    def record(name: str, result: FitResult) -> None:
+        results[name] = result
+        if result.converged:
+            measured[name] = _row(name, result)
+
+    specify = functools.partial(specify_fit, **arguments, own_start=own_starts, shared={})
     names, candidates, errors = list[str](), list[Candidate](), dict[str, str]()
     results, measured = dict[str, FitResult](), dict[str, dict[str, Any]]()
     with in_host_settings(), progress_bar("compare", progress, len(options)) as bar:
         for name, model, tried, turned_from in options:
             with attempting(name):
-                candidates.append(Candidate(specify(model, table), tried, turned_from))
+                if (spec := specify(model, table)).method != "ml":
+                    record(name, result_of(spec, estimate(spec)))
+                    continue
+                candidates.append(Candidate(spec, tried, turned_from))
                 names.append(name)
         if candidates:
             # A family with spikes is searched at length, in programs that leave Python's lock free.
@@ -173,7 +175,9 @@ def fit_and_rank(
             errors |= {names[c]: str(error) for c, error in found.errors.items()}
             # The usual families end with those whose measures are slowest to compile.
             map_in_threads(conclude, found.fitted[::-1], in_turns=is_brief)
-    order = sorted(filter(results.__contains__, names), key=lambda n: _rank(results[n], criterion))
+    order = sorted(
+        (o.name for o in options if o.name in results), key=lambda n: _rank(results[n], criterion)
+    )
     results = {name: results[name] for name in order}
     rows = [measured[name] for name in order if name in measured]
     failures = {option.name: errors[option.name] for option in options if option.name in errors}

@@ -18,6 +18,8 @@ def learn_tree(
     *,
     ranks: bool = False,
     ties: Literal["average", "interval"] = "average",
+    serial: bool = False,
+    clusters: npt.ArrayLike | None = None,
     weights: npt.ArrayLike | None = None,
     level: float = 0.05,
     progress: bool = True,
@@ -32,6 +34,8 @@ def learn_tree(
         data: As for `fit`.
         ranks: As for `fit`.
         ties: As for `fit`. The structure is found from tau-b either way.
+        serial: As for `fit`. It bears on the standard errors, and not on the structure.
+        clusters: Likewise.
         weights: As for `fit`.
         level: About the chance of keeping a node that is not there. A lower one gives fewer nodes.
         progress: As for `fit`.
@@ -61,7 +65,16 @@ def learn_tree(
         return Nested(flat._start_in_tree(node.tau), members)
 
     start = build(cluster(table.values, counts, level))
-    return fit(start, data, ranks=ranks, ties=ties, weights=weights, progress=progress)
+    return fit(
+        start,
+        data,
+        ranks=ranks,
+        ties=ties,
+        serial=serial,
+        clusters=clusters,
+        weights=weights,
+        progress=progress,
+    )
 
 
 def _nesting_family(family: object) -> type[ClassicalFamily]:

@@ -48,6 +48,8 @@ def learn_vine(
     structure: Literal["R", "C", "D"] | Vine | Sequence[Columns] = "R",
     given: Iterable[Hashable] = (),
     ties: Literal["average", "interval"] = "average",
+    serial: bool = False,
+    clusters: npt.ArrayLike | None = None,
     weights: npt.ArrayLike | None = None,
     stderr: bool = True,
     rotate: bool = True,
@@ -77,6 +79,8 @@ def learn_vine(
             a list of edges, for which only the families are chosen.
         given: The labels or positions of columns that you will want to condition on together.
         ties: As for `fit`. Use `"interval"` for discrete columns.
+        serial: As for `fit`. It bears on the standard errors, and not on the choices.
+        clusters: Likewise.
         weights: How many times each row counts.
         stderr: As for `fit`.
         rotate: Try each candidate in every orientation that has the sign of an edge's dependence.
@@ -110,6 +114,7 @@ def learn_vine(
     edges = sum(range(dim - count, dim))
     with in_host_settings(), progress_bar("learn_vine", progress, edges) as bar:
         specify = functools.partial(specify_fit, weights=weights, ranks=ranks, ties=ties, shared={})
+        specify = functools.partial(specify, serial=serial, clusters=clusters)
         observed = specify(Independence(dim), table).data
         chooser = PairChooser.of(candidates, check_rotate(rotate, None), observed.effective_rows)
         search = _Search(observed, chooser, criterion, strength, float(threshold), table.labels)

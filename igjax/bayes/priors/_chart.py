@@ -15,7 +15,7 @@ from jax import Array
 
 from igjax._jax import with_rank_promotion
 from igjax._programs import CapturedFunction
-from igjax.bayes.priors._choice import Choice, above_floors
+from igjax.bayes.priors._choice import Choice, above_floors, below_the_rest
 from igjax.bayes.priors._laws import Terms, log_gaps, read_terms
 from igjax.bayes.priors._scale import Scale
 from igjax.core import Rescaling, Space
@@ -109,7 +109,7 @@ class Chart(eqx.Module):
             known = _put(known, own, point.parameter)
             arguments = _put(arguments, own, point.argument)
             log_prior += point.log_slope.sum()
-            if stage.rescale is above_floors and scale.rescaling:
+            if stage.rescale in (above_floors, below_the_rest) and scale.rescaling:
                 low, high = (
                     _put(*each)
                     for each in zip((low, high), (own, own), scale.rescaling[:2], strict=True)

@@ -84,6 +84,8 @@ def _rule(slot: Slot, default: Prior, space: Space) -> Rule | None:
         caps = [float(np.min(values[n])) if slots[n].shape else n for n in slot.caps]
         lows = floors or [slot.ends[0]]
         return Rule(above_floors, (len(lows), *lows, *(caps or [slot.ends[1]])))
+    if slot.partner:
+        return Rule(below_the_rest, (slot.partner,))
     if default.rule is None:
         return None
     prefix = "".join(slot.name.rpartition(".")[:2])
@@ -100,6 +102,11 @@ def above_floors(count: Array, *others: Array) -> Rescaling:
     lows = (jnp.where(k < count, other, -jnp.inf) for k, other in enumerate(others))
     highs = (jnp.where(k < count, jnp.inf, other) for k, other in enumerate(others))
     return Rescaling(functools.reduce(jnp.maximum, lows), functools.reduce(jnp.minimum, highs))
+
+
+def below_the_rest(partner: Array) -> Rescaling:
+    """Keep the sum of a parameter and its partner below 1."""
+    return Rescaling(0 * partner, 1 - partner)
 
 
 def _choice(

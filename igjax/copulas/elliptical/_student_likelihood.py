@@ -71,8 +71,7 @@ class StudentLikelihood(ScoredRows):
             s, slope, bend = self._scores.at(df)
             log_scale = np.maximum(functools.reduce(np.maximum, abs(s).T) - 20, 0)
             grown, fall = np.exp(abs(s) - log_scale[:, None]) / 2, np.expm1(-2 * abs(s))
-            terms = constant_terms(quantiles.around(df), np.arange(self.dim), np)
-            constant = quantiles.with_slopes(terms.sum(1))
+            constant = student_constant(df, self.dim)
             hyperbolic = np.copysign(grown * fall, s), grown * (2 + fall)
             self._last = _Cells(
                 df, slope, bend, *hyperbolic, log_scale, np.tanh(s), quantiles.log_cosh(s), constant
@@ -200,6 +199,11 @@ class StudentPair(NormalPair):
         moved = ((df[:, None] + 1) * tanh - pull[:, None] * a * cosh) * slopes
         by_df = (constant[1, :, None] + moved[:, 0] + moved[:, 1]) / df + margins - radii
         return logs, {"corr": pull * a[:, 0] * a[:, 1] + rho / rest, "df": by_df}
+
+
+def student_constant(df: float, dim: int) -> np.ndarray:
+    """Give the K of `_laws`, and its first two derivatives in log ν."""
+    return quantiles.with_slopes(constant_terms(quantiles.around(df), np.arange(dim), np).sum(1))
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -13,17 +13,16 @@ _ROWS_A_COLUMN = 120
 _MOST_NETS = 2**24
 
 
-def mean_tau(u: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """Compute the mean of tau-b over all pairs of columns, and its variance.
+def mean_tau(u: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+    """Compute the mean of tau-b over all pairs of columns, and its derivative in each row's weight.
 
-    The variance is the first-order one of a U-statistic (Hoeffding, 1948): Σ wᵢ (∂τ/∂wᵢ)², where wᵢ
-    is the weight of row i.
+    To first order, the estimate's error is the weighted sum of those (Hoeffding, 1948).
     """
     count = math.comb(u.shape[1], 2)
     mean, influence = 0.0, np.zeros(len(u))
     for _, tau, own in pair_taus(u, weights):
         mean, influence = mean + tau / count, influence + own / count
-    return mean, float(weights @ influence**2)
+    return mean, influence
 
 
 def pair_taus(

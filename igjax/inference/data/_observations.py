@@ -9,9 +9,12 @@ import numpy as np
 import numpy.typing as npt
 from jax.sharding import NamedSharding
 
+from igjax._frames import check_time_order
 from igjax._jax import gathered
 from igjax.copulas import Copula
 from igjax.core import Parametric
+from igjax.dynamic import Dynamic
+from igjax.inference.data._dependence import Dependence
 from igjax.inference.data._ranks import (
     as_counts,
     effective_weights,
@@ -56,6 +59,8 @@ class Observations(NamedTuple):
     logits: np.ndarray | None = None
     """For the edges of a vine, the logits of the values, which keep the digits of both tails. Their
     axes are the edges, the two points or the four ends of two intervals, and the rows."""
+    dependence: Dependence | None = None
+    """How the rows depend on each other, if the user said that they do."""
 
     @classmethod
     def of_logits(cls, logits: np.ndarray, weights: np.ndarray) -> "Observations":
@@ -242,7 +247,7 @@ def observe(
 
 def _extremes_pass(model: Parametric, data: jax.Array) -> bool:
     """Whether the checks can be made on a summary of each column, and it passes them."""
-    if isinstance(model, Censored) or model.batch_shape not in ((), (len(data),)):
+    if isinstance(model, Censored | Dynamic) or model.batch_shape not in ((), (len(data),)):
         return False
     if isinstance(model, Joint) and any(isinstance(m, Empirical) for m in model._margins):
         return False
@@ -283,14 +288,18 @@ def _on_host(
     )
     raw, weights = table.values, table.weights(weights)
     table = table.counted(weights, missing)
+    if isinstance(model, Dynamic):
+        check_time_order(table.frame.index, model._label())
+        # A row of weight 0 still moves the model, unless it is a gap.
+        table = table._replace(values=np.where(np.isfinite(raw).all(1, keepdims=True), raw, np.nan))
     if masks:
         table = table._replace(values=np.where(missing, np.nan, table.values))
     found = Observations(table.values, weights, {}, censored=right | left if masks else None)
 
-    if isinstance(inner, Copula) and not ranks:
+    if isinstance(inner, Copula | Dynamic) and not ranks:
         table.check_uniform()
         return found
-    if isinstance(inner, Copula):
+    if isinstance(inner, Copula | Dynamic):
         if (right | left).any():
             raise ValueError(
                 "ranks=True cannot rank censored values. Give the margins a model, with "

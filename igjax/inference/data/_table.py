@@ -14,6 +14,7 @@ from igjax._frames import (
     levels_in_own_order,
     listed_rows,
     numbers_of,
+    ordered_levels,
 )
 from igjax._jax import gathered, is_traced
 from igjax.core import ColumnLabels, Labels, column_names, label_order, unmasked
@@ -212,6 +213,29 @@ def read_weights(weights: npt.ArrayLike | None, rows: int) -> np.ndarray:
     if not values.any():
         raise ValueError("All weights are 0, which leaves no rows. Give some a positive weight.")
     return values
+
+
+def coded(name: str, key: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Give the distinct values of a key in order, and each row's place among them."""
+    values = np.asarray(as_list(key) if hasattr(key, "to_pylist") else key)
+    if values.dtype.kind == "O":
+        missing = np.array([x is None or type(x).__name__ == "NAType" or x != x for x in values])
+    else:
+        missing = values != values
+    if missing.any():
+        raise ValueError(
+            f"{name} is missing in {missing.sum()} rows, from row {missing.argmax()}. "
+            "Give them a group, or drop them yourself."
+        )
+    if (levels := ordered_levels(key)) is not None:
+        places = {level: i for i, level in enumerate(levels)}
+        return np.fromiter(levels, object), np.array([places[x] for x in as_list(key)])
+    if values.dtype.kind != "O":
+        return np.unique(values, return_inverse=True)
+    # A dict is many times quicker than sorting every row's text.
+    levels = sorted(set(values), key=lambda x: (type(x).__name__, x))
+    places = {level: i for i, level in enumerate(levels)}
+    return np.fromiter(levels, object), np.array([places[x] for x in values])
 
 
 def _as_array(data: npt.ArrayLike) -> np.ndarray:

@@ -24,7 +24,13 @@ _MOST_BIAS = 0.05
 
 
 def exchangeability_test(
-    data: npt.ArrayLike, *, replicates: int = 1000, seed: int = 0, progress: bool = True
+    data: npt.ArrayLike,
+    *,
+    serial: bool = False,
+    clusters: npt.ArrayLike | None = None,
+    replicates: int = 1000,
+    seed: int = 0,
+    progress: bool = True,
 ) -> HypothesisResult:
     """Test whether the copula stays the same when the columns change places.
 
@@ -34,13 +40,15 @@ def exchangeability_test(
 
     Args:
         data: Two or more columns, as for `fit` with `ranks=True`.
+        serial: The rows are a time series. Long blocks of them are then shuffled alike.
+        clusters: A label for each row, as for `fit`. The rows of a cluster are shuffled alike.
         replicates: How many times to shuffle.
         seed: The same seed gives the same shuffles, and breaks the ties in the same way.
         progress: Show a progress line on a terminal.
     """
     check_replicates(replicates, seed)
-    values, rng = read_columns("exchangeability_test", data), np.random.default_rng(seed)
-    rows, dim = values.shape
+    values, dependence, notices = read_columns("exchangeability_test", data, serial, clusters)
+    (rows, dim), rng = values.shape, np.random.default_rng(seed)
     nearest = _nearest_known_rank(values)
     orders = [[1, 0, *range(2, dim)]] + [[*range(1, dim), 0]] * (dim > 2)
 
@@ -51,7 +59,9 @@ def exchangeability_test(
         return float(np.sum((others - own) ** 2))
 
     def shuffled() -> float:
-        return measure(_ranks(rng.permuted(ranks, axis=1) + rng.random(ranks.shape)))
+        places = rng.permuted(np.tile(np.arange(dim), (rows, 1)), axis=1)
+        places = places if dependence is None else places[dependence.groups(rows, rng)]
+        return measure(_ranks(np.take_along_axis(ranks, places, 1) + rng.random(ranks.shape)))
 
     ranks = np.lexsort((rng.random(values.shape), values), axis=0).argsort(0)
     statistic, ties = measure(ranks), "The data have no ties."
@@ -63,7 +73,11 @@ def exchangeability_test(
         statistic=statistic,
         pvalue=randomised_pvalue(statistic, shuffled, replicates, progress),
         _title="Cramér–von Mises test of exchangeability",
-        _notes=(f"The p-value is from {replicates} shuffles within the rows of ranks.", ties),
+        _notes=(
+            f"The p-value is from {replicates} shuffles within the rows of ranks.",
+            ties,
+            *notices,
+        ),
     )
 
 

@@ -21,7 +21,13 @@ _TERMS = 16
 
 
 def independence_test(
-    data: npt.ArrayLike, *, replicates: int = 1000, seed: int = 0, progress: bool = True
+    data: npt.ArrayLike,
+    *,
+    serial: bool = False,
+    clusters: npt.ArrayLike | None = None,
+    replicates: int = 1000,
+    seed: int = 0,
+    progress: bool = True,
 ) -> HypothesisResult:
     """Test whether the columns are independent, against any dependence, monotone or not.
 
@@ -30,38 +36,50 @@ def independence_test(
 
     Args:
         data: Two or more columns, as for `fit` with `ranks=True`.
+        serial: The rows are a time series. Each column is then shifted in a circle in place of
+            being shuffled, which keeps its memory.
+        clusters: A label for each row, as for `fit`. The scores of whole clusters then change sign
+            at random, and only dependence between pairs of columns is tested.
         replicates: How many times to shuffle.
         seed: The same seed gives the same shuffles.
         progress: Show a progress line on a terminal.
     """
     check_replicates(replicates, seed)
-    values, rng = read_columns("independence_test", data), np.random.default_rng(seed)
-    rows, dim = values.shape
+    values, dependence, notices = read_columns("independence_test", data, serial, clusters)
+    (rows, dim), rng = values.shape, np.random.default_rng(seed)
+    groups = None if dependence is None else dependence.clusters
     ends = np.stack([rank_intervals(column, np.ones(rows)) for column in values.T])
     frequencies = np.pi * np.arange(1, _TERMS + 1)
     sines = np.diff(np.sin(ends[..., None] * frequencies), axis=2)[:, :, 0]
     scores = np.sqrt(2) * sines / (np.diff(ends) * frequencies**2)
 
-    def measure(orders: list[np.ndarray]) -> float:
+    def measure(orders: list[np.ndarray], scores: np.ndarray = scores) -> float:
         table = np.concatenate([own[order] for own, order in zip(scores, orders, strict=True)], 1)
         total = sum(
             np.sum((table[:, :start].T @ table[:, start : start + _TERMS]) ** 2) / rows
             for start in range(_TERMS, dim * _TERMS, _TERMS)
         )
-        if dim > 2:  # The columns can depend on each other though no pair does.
+        # The columns can depend on each other though no pair does.
+        if dim > 2 and groups is None:
             u = np.column_stack([own[order, 1] for own, order in zip(ends, orders, strict=True)])
             total += np.sum((empirical_cdf(u) - u.prod(1)) ** 2)
         return float(total)
 
     def shuffled() -> float:
+        if groups is not None:
+            signs = rng.choice([-1, 1], (dim, groups.max() + 1))
+            return measure(in_order, scores * signs[:, groups, None])
+        if serial:
+            return measure([np.roll(order, rng.integers(rows)) for order in in_order])
         return measure([rng.permutation(rows) for _ in range(dim)])
 
-    statistic = measure([np.arange(rows)] * dim)
+    statistic = measure(in_order := [np.arange(rows)] * dim)
+    moves = "circular shifts" if serial else "shuffles" if groups is None else "changes of sign"
     has_ties = np.diff(ends).max() > 1.5 / rows
     ties = "Each tie stands for its interval of ranks." if has_ties else "The data have no ties."
     return HypothesisResult(
         statistic=statistic,
         pvalue=randomised_pvalue(statistic, shuffled, replicates, progress),
         _title="Cramér–von Mises test of independence",
-        _notes=(f"The p-value is from {replicates} shuffles of the ranks.", ties),
+        _notes=(f"The p-value is from {replicates} {moves} of the ranks.", ties, *notices),
     )

@@ -7,7 +7,15 @@ import numpy as np
 import numpy.typing as npt
 
 from igjax.inference import paragraphs, progress_bar
-from igjax.inference.data import read_table
+from igjax.inference.data import (
+    Dependence,
+    Observations,
+    pseudo_obs,
+    read_dependence,
+    read_table,
+    row_notices,
+    with_pieces,
+)
 
 _FEWEST_ROWS = 5
 
@@ -28,7 +36,10 @@ class HypothesisResult:
         return "\n".join([line, *paragraphs(self._notes)])
 
 
-def read_columns(owner: str, data: npt.ArrayLike) -> np.ndarray:
+def read_columns(
+    owner: str, data: npt.ArrayLike, serial: bool, clusters: npt.ArrayLike | None
+) -> tuple[np.ndarray, Dependence | None, tuple[str, ...]]:
+    """Give the values, how their rows depend on each other, and the notices about that."""
     table = read_table(data)
     rows, dim = table.values.shape
     if dim < 2 or rows < _FEWEST_ROWS:
@@ -37,7 +48,16 @@ def read_columns(owner: str, data: npt.ArrayLike) -> np.ndarray:
             f"row; received data of shape {(rows, dim)}."
         )
     table.check_values()
-    return table.values
+    weights = np.ones(rows)
+    dependence = read_dependence(serial, clusters, table.frame, weights)
+    ranked = with_pieces(
+        Observations(pseudo_obs(table.values), weights, dict.fromkeys(range(dim))), dependence
+    )
+    return (
+        table.values,
+        ranked.dependence,
+        row_notices(ranked, True, table.labels, table.frame.index),
+    )
 
 
 def randomised_pvalue(

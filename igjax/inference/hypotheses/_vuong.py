@@ -58,7 +58,8 @@ def vuong_test(
 
     Args:
         result: What `fit` returned by maximum likelihood, or what `learn_vine` did.
-        other: Another such fit, with the same data, weights, masks, `ranks` and `ties`.
+        other: Another such fit, with the same data, weights, masks, `ranks`, `ties`, `serial`
+            and `clusters`.
         criterion: `"aic"` or `"bic"` charges each model for its parameters.
         seed: For the draws with which it checks that the two models differ at all.
     """
@@ -115,6 +116,7 @@ def _check_alike(result: FitResult, other: FitResult, *specs: Specification) -> 
             "Empirical margins": [np.isin(order, list(data.ranked))],
             "data": [data.values[:, order]],
             "weights": [data.weights],
+            "serial or clusters": [data.dependence is None, _clusters(data)],
             "masks": [
                 np.broadcast_to(masks.get(n, False), data.values.shape)[:, order]
                 for n in ("right", "left", "missing")
@@ -134,6 +136,10 @@ def _check_alike(result: FitResult, other: FitResult, *specs: Specification) -> 
                 f"vuong_test needs likelihoods of the same rows, and these fits differ in their "
                 f"{what}. Fit both models to the same data, in the same way."
             )
+
+
+def _clusters(data: Observations) -> Any:
+    return () if data.dependence is None or data.dependence.clusters is None else data.dependence[0]
 
 
 def _terms(fit: FitResult, spec: Specification) -> _Terms:

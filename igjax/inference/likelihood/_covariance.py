@@ -6,7 +6,8 @@ stage of their own, it is the sandwich
 
     H⁻¹ V H⁻ᵀ / n,
 
-where V is the covariance of the rows' scores.
+where V is the covariance of the rows' scores. For rows that depend on each other it is the sandwich
+too, and V is the variance of the scores' sum, over n.
 """
 
 import numpy as np
@@ -159,10 +160,15 @@ def _through_ends(column: np.ndarray, drifts: np.ndarray, shares: np.ndarray) ->
 
 
 def spread(values: np.ndarray, data: Observations) -> np.ndarray:
-    """Compute the weighted covariance of the columns of `values`."""
+    """Estimate the covariance of the weighted sums of the columns, over the total weight."""
     shares = (data.weights / data.weights.sum(-1, keepdims=True))[..., None, :]
     centred = values - shares @ values
-    return (centred.swapaxes(-1, -2) * shares) @ centred
+    if data.dependence is None:
+        return (centred.swapaxes(-1, -2) * shares) @ centred
+    # The one data set may have an axis of its own, as a batch has.
+    sets = centred.reshape(data.count, *centred.shape[-2:]), np.atleast_2d(data.weights)
+    found = [data.dependence.variance(x, w) / w.sum() for x, w in zip(*sets, strict=True)]
+    return np.reshape(found, centred.shape[:-2] + found[0].shape)
 
 
 def _sandwich(slopes: np.ndarray, scores: np.ndarray, data: Observations) -> np.ndarray:

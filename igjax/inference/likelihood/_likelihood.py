@@ -12,6 +12,7 @@ from jax import Array
 from igjax._jax import PyTree, moved_by, restrict, tuning
 from igjax._programs import Program, RowProgram, event_ranks, over_blocks, row_axes
 from igjax.core import Parametric, Space
+from igjax.dynamic import Dynamic
 from igjax.margins import Empirical
 
 
@@ -80,7 +81,8 @@ class Likelihood:
 
         def terms(model: Parametric, u: Array, shares: Array) -> Totals:
             u, options = u.astype(x.dtype), {"moving": moving, "with_scores": with_scores}
-            return leaf_terms.function(self.barrier, model, u, shares, **options)
+            found = leaf_terms.function(self.barrier, model, u, shares, **options)
+            return found if with_scores else found._replace(rows=None)
 
         totals = _add_up(terms, model, self.u, self.shares, self.shards)
         return totals._replace(gradient=pull_back(totals.gradient))
@@ -118,7 +120,7 @@ def leaf_terms(
 
     differentiated = jax.value_and_grad(total, (0, 1) if with_scores else (0,), has_aux=True)
     (value, rows), found = differentiated([leaves[i] for i in moving], u)
-    return Totals(value, found[0], *((rows, found[1]) if with_scores else ()))
+    return Totals(value, found[0], rows, found[1] if with_scores else None)
 
 
 @RowProgram
@@ -137,7 +139,7 @@ def _add_up(
 ) -> Totals:
     """Sum `terms` over blocks of rows. Each has its own gradient, so the loop needs none."""
     blocks = min(u.size // shards // tuning.CHUNK_CELLS.here, len(u) // shards)
-    if blocks < 2:
+    if blocks < 2 or isinstance(model, Dynamic):
         return terms(model, u, shares)
     leaves, tree = jax.tree.flatten((model, u, shares))
 

@@ -193,7 +193,8 @@ class ByCovariates(Objective):
             for i, parts in zip(self._moving, zip(*gradients, strict=True), strict=True)
         ]
         gradient = np.asarray(_pulled_back(bare, x, by_leaf, moving=self._moving), float)
-        scores = [_stack(part, blocks.rows) for part in by_row] if with_scores else []
+        # The rows' terms cost nothing, and their scores show any autocorrelation that is left.
+        scores = [_stack(part, blocks.rows) for part in by_row[: 1 + with_scores]]
         return Totals(_sum(values), gradient, *scores)
 
 

@@ -30,6 +30,7 @@ from igjax.core import (
     label_order,
     on_host,
 )
+from igjax.dynamic import Dynamic
 
 T = TypeVar("T")
 Fixed = str | Iterable[str] | Mapping[str, ArrayLike] | None
@@ -61,6 +62,16 @@ class Problem(NamedTuple):
         """Whether the family finds its own parameters, with no optimiser."""
         is_free = self.given is not None and any(slot.free for slot in self.space.slots)
         return is_free and self.example._fit_hints().estimate is not None
+
+    @property
+    def has_covariates(self) -> bool:
+        """Whether the model may have parameters for each row."""
+        by_row = any(p.batch_shape for p in self.example._parameters().values())
+        return by_row or self.given is None or self.reads_earlier_rows
+
+    @property
+    def reads_earlier_rows(self) -> bool:
+        return isinstance(self.example, Dynamic)
 
     def refuse_self_estimation(self, user: str) -> None:
         if self.estimates_itself:
@@ -278,6 +289,13 @@ def _of_copula(
             raise ValueError(
                 f"fixed holds {name} above {cap}, against the nesting condition. "
                 f"Give {cap} a value at least as large."
+            )
+    for slot in (slot for slot in space.slots if hasattr(parameters[slot.name][1], "partner")):
+        pair = slot.name, parameters[slot.name].constraint.partner
+        if {*pair} <= given.keys() and (total := values[pair[0]] + values[pair[1]]) >= 1:
+            raise ValueError(
+                f"{owner}: {' + '.join(pair)} = {total:g} is out of range. Keep it below 1, in "
+                "fixed and init too."
             )
     example = copula._replace(values)
 

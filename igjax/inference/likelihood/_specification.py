@@ -15,6 +15,7 @@ from igjax.copulas.vine import Vine
 from igjax.copulas.vine.terms import PairFamily
 from igjax.inference.data import Form, Observations, count_shards, place
 from igjax.inference.likelihood._closed_form import InClosedForm
+from igjax.inference.likelihood._in_order import InClosedSequence, InOrder
 from igjax.inference.likelihood._intervals import WithIntervals
 from igjax.inference.likelihood._likelihood import Likelihood
 from igjax.inference.likelihood._objective import ByCovariates, InBlocks, Objective
@@ -37,6 +38,7 @@ class Estimate(NamedTuple):
     """The degrees of freedom, if they are not the number of coordinates."""
     at_boundary: bool = False
     """Whether some parameter is at an end of its range, or is not identified."""
+    notices: tuple[str, ...] = ()
 
 
 def unknown_covariance(size: int) -> np.ndarray:
@@ -68,6 +70,12 @@ class Specification(NamedTuple):
         return self._replace(problem=self.problem.take(which), data=self.data.take(which))
 
     @property
+    def needs_sandwich(self) -> bool:
+        """Whether the likelihood's curvature alone would give the wrong standard errors."""
+        is_dependent = self.data.dependence is not None
+        return bool(self.data.ranked) or is_dependent or self.method == "composite"
+
+    @property
     def has_enough_rows(self) -> Any:
         """Flag the data sets that are long enough for the family."""
         if not self.problem.estimates_itself:
@@ -90,6 +98,8 @@ class Specification(NamedTuple):
         if has_margins or data.censored is not None or data.sharding is not None:
             return False
         if data.tied is not None and not self._is_pair:
+            return False
+        if self.problem.reads_earlier_rows:
             return False
         if self.optimizer is not None or self.method not in ("ml", "two-stage"):
             return False
@@ -135,12 +145,6 @@ class Specification(NamedTuple):
         costly = is_slow or example.dim >= tuning.WIDE_FROM
         return Likelihood(space, build, u, shares, None, data.jumping, shards, costly)
 
-    @property
-    def has_covariates(self) -> bool:
-        """Whether the model may have parameters for each row."""
-        by_row = any(p.batch_shape for p in self.problem.example._parameters().values())
-        return by_row or self.problem.given is None
-
     def objective(self, with_scores: bool = False) -> Objective:
         """Choose the quickest way to evaluate the likelihood."""
         (space, _, example, *_), data = self.problem, self.data
@@ -154,13 +158,21 @@ class Specification(NamedTuple):
         kind: Callable[[Likelihood, bool], Objective]
         if data.weights.ndim > 1:
             kind = functools.partial(InSegments, is_large=self.is_large)
-        elif isinstance(example, Vine) and not self.has_covariates and on_host_terms(likelihood):
+        elif hints.closed_forms.sequence and self.problem.given is not None:
+            kind = functools.partial(InClosedSequence, in_pairs=self.method == "composite")
+        elif self.problem.reads_earlier_rows:
+            kind = InOrder
+        elif (
+            isinstance(example, Vine)
+            and not self.problem.has_covariates
+            and on_host_terms(likelihood)
+        ):
             kind = InEdges
         elif data.tied is not None:
             kind = WithIntervals
         elif not (on_host_terms(likelihood) and is_laid_out_by_row(example)):
             kind = Objective
-        elif self.has_covariates:
+        elif self.problem.has_covariates:
             kind = ByCovariates
         elif self._is_plain and hints.closed_forms.likelihood:
             kind = InClosedForm
@@ -172,7 +184,7 @@ class Specification(NamedTuple):
         elif self._is_plain and kind is not InClosedForm:
             turned = WithParameters(Turned.of(example))
             likelihood = dataclasses.replace(likelihood, build=turned)
-        return kind(likelihood, self.stderr and (with_scores or bool(data.ranked)))
+        return kind(likelihood, self.stderr and (with_scores or self.needs_sandwich))
 
 
 def _innermost(model: Any) -> Copula:

@@ -1,9 +1,10 @@
-"""The methods of estimation: maximum likelihood, two stages, tree by tree, and inverting tau."""
+"""The methods of estimation: maximum likelihood, two stages, tree by tree, by pairs, and by tau."""
 
 from igjax.inference.methods._estimate import estimate
 from igjax.inference.methods._maximum_likelihood import (
     SIGNIFICANT_GAIN,
     Maximiser,
+    about_scores,
     covariances,
     described,
 )

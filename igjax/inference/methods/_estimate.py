@@ -3,6 +3,7 @@
 from tqdm import tqdm
 
 from igjax.inference.likelihood import Estimate, Specification
+from igjax.inference.methods._composite import by_composite_likelihood
 from igjax.inference.methods._itau import by_kendalls_tau
 from igjax.inference.methods._maximum_likelihood import maximise_likelihood
 from igjax.inference.methods._sequential import tree_by_tree
@@ -10,6 +11,8 @@ from igjax.inference.methods._two_stage import in_two_stages
 
 
 def estimate(spec: Specification, bar: tqdm | None = None) -> Estimate:
+    if spec.method == "composite":
+        return by_composite_likelihood(spec, bar)
     if spec.method == "itau":
         return by_kendalls_tau(spec)
     if spec.method == "sequential":

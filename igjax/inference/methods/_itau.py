@@ -17,12 +17,13 @@ from igjax._jax import PyTree, with_slope
 from igjax._programs import Program
 from igjax.copulas import Copula
 from igjax.core import Space
-from igjax.inference.data import mean_tau, pair_taus
+from igjax.inference.data import Observations, mean_tau, pair_taus
 from igjax.inference.likelihood import (
     Estimate,
     Problem,
     Specification,
     plug_in_covariance,
+    spread,
     unknown_covariance,
 )
 from igjax.inference.methods._maximum_likelihood import maximise_likelihood
@@ -38,8 +39,8 @@ class Match(NamedTuple):
 def by_kendalls_tau(spec: Specification) -> Estimate:
     if (found := _pair_by_pair(spec)) is not None:
         return found
-    values, weights, *_ = spec.data.on_host()
-    x, variance, diagnosis = match_tau(spec.problem, values, weights)
+    values, weights, *_ = data = spec.data.on_host()
+    x, variance, diagnosis = match_tau(spec.problem, data)
     model = spec.problem.model(x)
     loglik = float(weights @ np.where(weights > 0, model.log_prob(values), 0))
     text = fit_message(diagnosis, spec.problem.space.coordinates, model._fit_hints(), False)
@@ -94,7 +95,7 @@ def _tau(space: Space, build: Callable[[PyTree], Copula], x: Array) -> tuple[Arr
     return with_slope(mean_over_pairs)(x)
 
 
-def match_tau(problem: Problem, u: np.ndarray, weights: np.ndarray) -> Match:
+def match_tau(problem: Problem, data: Observations) -> Match:
     from scipy.optimize import brentq  # slow to import
 
     if not isinstance(problem.example, Copula):
@@ -108,7 +109,8 @@ def match_tau(problem: Problem, u: np.ndarray, weights: np.ndarray) -> Match:
             f'method="itau" estimates exactly one parameter, and this model has {names}. '
             'List the others in fixed, or use method="ml".'
         )
-    slot, (target, variance) = problem.space.coordinates[0][1], mean_tau(u, weights)
+    slot, (target, influences) = problem.space.coordinates[0][1], mean_tau(*data[:2])
+    variance = data.total * spread(influences[:, None], data).item()
 
     def tau(x: float) -> tuple[float, float]:
         value, slope = _tau(problem.space, problem.build, np.array([x]))

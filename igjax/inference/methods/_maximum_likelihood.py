@@ -9,7 +9,7 @@ from tqdm import tqdm
 from igjax._jax import gathered
 from igjax.copulas import Copula, Orientation
 from igjax.core import column_names
-from igjax.inference.data import Observations, effective_weights
+from igjax.inference.data import Observations, effective_weights, score_notices
 from igjax.inference.likelihood import (
     FIRST,
     Estimate,
@@ -170,7 +170,7 @@ def covariances(
     if not wanted.any():
         return np.broadcast_to(np.nan, (*found.x.shape, found.x.shape[1]))
     own, data, rows = found.take(wanted), spec.data.take(which[wanted]), None
-    if data.ranked:
+    if spec.needs_sandwich:
         rows = with_atoms(objective, own.x[0], objective.scores(which[wanted], own.x))
     x_cov = covariance(own.information, rows, data, ~own.has_error)
     if wanted.all():
@@ -205,7 +205,17 @@ def described(
     dof = None if found.dof[0] == len(x) else float(found.dof[0])
     loglik = float(value * spec.data.total)
     at_boundary = bool(found.statuses.any() or found.edge[0])
-    return Estimate(x, x_cov, loglik, diagnosis.converged, text, int(steps), dof, at_boundary)
+    notices = about_scores(spec, objective, x) if diagnosis.converged else ()
+    return Estimate(
+        x, x_cov, loglik, diagnosis.converged, text, int(steps), dof, at_boundary, notices
+    )
+
+
+def about_scores(spec: Specification, objective: Objective, x: np.ndarray) -> tuple[str, ...]:
+    """Look for autocorrelation that is left over by a model that differs from row to row."""
+    if not (spec.problem.has_covariates and len(x)) or spec.problem.estimates_itself:
+        return ()
+    return score_notices(objective.expansion(x).scores, spec.data)
 
 
 def maximise_likelihood(

@@ -99,4 +99,5 @@ def in_two_stages(spec: Specification, bar: tqdm | None) -> Estimate:
     text = " ".join(f"{stage}: {text}" for stage, text in parts if text != "Converged.")
     converged, steps = first.converged and second.converged, first.steps + second.steps
     found = Estimate(x, x_cov, second.loglik, converged, text or "Converged.", steps)
-    return found._replace(at_boundary=first.at_boundary or second.at_boundary)
+    notices = first.notices or second.notices
+    return found._replace(at_boundary=first.at_boundary or second.at_boundary, notices=notices)

@@ -93,7 +93,7 @@ class Limits:
         space, found = self.objective.space, []
         values = space.free_values(self.x)
         for i, (_, slot) in enumerate(space.coordinates):
-            if not x_cov[i, i] > 0 or slot.floors or slot.correlation:
+            if not x_cov[i, i] > 0 or slot.needs or slot.correlation:
                 continue
             gaps = np.where(slot.closed, abs(values[i] - slot.ends), np.inf)
             if gaps.min() < 2 * slot.slopes(values[i])[0] * np.sqrt(x_cov[i, i]):

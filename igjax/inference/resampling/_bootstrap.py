@@ -2,6 +2,9 @@
 
 Each replicate gives the rows new weights, drawn from Multinomial(n, w / Σw) with n = Σw rounded.
 The 1 − α percentile interval runs from the α/2 to the 1 − α/2 quantile of the replicates.
+
+Rows that depend on each other are drawn in whole clusters or blocks. With few of those the interval
+would be too short, so its level is raised as for Student's law (Hesterberg, 2015).
 """
 
 import dataclasses
@@ -11,6 +14,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from igjax._jax import PyTree, in_host_settings
 from igjax.copulas import Copula
@@ -25,7 +29,8 @@ from igjax.inference import (
     progress_bar,
     specification_of,
 )
-from igjax.inference.data import Observations
+from igjax.inference.data import Dependence, Observations, count_pieces, with_pieces
+from igjax.inference.likelihood import Specification
 from igjax.inference.resampling._replicates import check_replicates, percentile_interval, refits
 from igjax.models import Censored, Joint
 
@@ -47,6 +52,8 @@ class BootstrapResult:
     _notices: tuple[str, ...] = ()
     _shown: dict[str, str] = dataclasses.field(default_factory=dict)
     """How the table names a parameter, with the labels of its columns."""
+    _pieces: float | None = None
+    """How many clusters or blocks a resample has."""
 
     @property
     def stderr(self) -> PyTree:
@@ -58,8 +65,13 @@ class BootstrapResult:
 
     def confint(self, level: float = 0.95) -> PyTree:
         """Percentile intervals as (lower, upper) pairs, shaped like `estimate`."""
-        level = check_level(level)
+        level = self._raised(check_level(level))
         return _each(lambda v: tuple(map(on_host, percentile_interval(v, level))), self.replicates)
+
+    def _raised(self, level: float) -> float:
+        if (count := self._pieces) is None:
+            return level
+        return 2 * ndtr(stdtrit(count - 1, (1 + level) / 2) * np.sqrt(count / (count - 1))) - 1
 
     def __repr__(self) -> str:
         rows = [["", "estimate", "std. error", "2.5%", "97.5%"]]
@@ -79,7 +91,7 @@ class BootstrapResult:
                 if label in self._hidden or name in self._hidden:
                     continue
                 estimate, label = np.asarray(estimates[path])[index], self._shown.get(label, label)
-                numbers = estimate, _spread(own), *percentile_interval(own, 0.95)
+                numbers = estimate, _spread(own), *percentile_interval(own, self._raised(0.95))
                 rows.append([label, *map(number, numbers)])
                 for kind, count in (
                     ("infinite", np.isinf(own).sum()),
@@ -103,7 +115,8 @@ def bootstrap(
 ) -> BootstrapResult:
     """Refit the model to rows drawn with replacement, by the method of the original fit.
 
-    A row keeps its covariates and masks, and ranks are taken anew.
+    A row keeps its covariates, its masks and its place in time, and ranks are taken anew. After
+    `serial=True` the rows are drawn in blocks, and after `clusters=` in whole clusters.
 
     Args:
         result: What `fit` returned.
@@ -122,7 +135,7 @@ def bootstrap(
             f"statistic must be a function of the model; received {statistic!r}. To set the "
             "number of replicates, pass replicates=."
         )
-    problem = spec.problem
+    problem, spec = spec.problem, _with_blocks(spec, result)
     check_total(spec.data)
     draw = functools.partial(resample, spec.data, seed)
     original = result.joint if joint else None
@@ -149,14 +162,31 @@ def bootstrap(
         _hidden=frozenset(hidden if statistic is None else ()),
         _notices=result._notices,
         _shown={name: result._labeller()(name) for name in result.names if statistic is None},
+        _pieces=spec.data.dependence and spec.data.dependence.pieces,
         estimate=estimate,
         replicates=stacked,
         converged=converged,
     )
 
 
+def _with_blocks(spec: Specification, result: FitResult) -> Specification:
+    """A model with covariates may explain the data's memory, so its scores set the blocks."""
+    data, dependence = spec.data, spec.data.dependence
+    if dependence is None and spec.method == "composite":
+        # Its moments are those of a series with a memory, which single rows would not show.
+        return spec._replace(data=with_pieces(data, Dependence()))
+    if dependence is None or dependence.clusters is not None or not len(result._x):
+        return spec
+    if spec.method == "composite" or not spec.problem.has_covariates:
+        return spec
+    with in_host_settings():
+        scores = spec._replace(stderr=True).objective().expand(result._x).scores
+    dependence = dependence._replace(pieces=count_pieces(scores[data.weights > 0]))
+    return spec._replace(data=data._replace(dependence=dependence))
+
+
 def check_total(data: Observations) -> None:
-    if round(data.total) < 2:
+    if round(data.total) < 2 and data.dependence is None:
         raise ValueError(
             f"The weights sum to {data.total:g}, and a resample has that many rows. "
             "Scale them to sum to the number of observations."
@@ -167,7 +197,10 @@ def resample(data: Observations, seed: int, numbers: Any) -> Observations:
     """Draw the rows of the replicates that have these numbers, as weights."""
     values, weights, *_ = data
     rngs = (np.random.default_rng([seed, i]) for i in np.ravel(numbers))
-    counts = [rng.multinomial(round(weights.sum()), weights / weights.sum()) for rng in rngs]
+    if data.dependence is None:
+        counts = [rng.multinomial(round(weights.sum()), weights / weights.sum()) for rng in rngs]
+    else:
+        counts = [data.dependence.resampled(weights, rng) for rng in rngs]
     shaped = np.reshape(counts, (*np.shape(numbers), -1)).astype(float)
     return data.like(np.broadcast_to(values, (*shaped.shape, values.shape[1])), shaped)
 
@@ -194,6 +227,9 @@ def _with_margins(model: Whole, values: np.ndarray, rows: Observations) -> Whole
     for j, margin in rows.ranked.items():
         if margin is not None and margin._jumps:
             fresh[j] = margin
+        elif margin is not None and (rows.weights % 1).any():
+            seen = ~np.isnan(values[:, j]) & (rows.weights > 0)
+            fresh[j] = margin._reweighted(values[seen, j], rows.weights[seen])
         elif margin is not None:
             column = np.repeat(values[:, j], rows.weights.astype(int))
             fresh[j] = margin._resampled(column[~np.isnan(column)])

@@ -6,9 +6,14 @@ The statistic compares the empirical copula Cₙ with the fitted C at the pseudo
 
 Its null distribution comes from a parametric bootstrap (Genest, Rémillard and Beaudoin, 2009). If k
 of the N replicates have a statistic of at least S, the p-value is (k + 1) / (N + 1).
+
+Draws from the model would lack any dependence between the rows. Then the replicates are blocks or
+clusters of the data, and each one's gaps Cₙ − C are measured from the data's own (Babu and Rao,
+2004, Sankhyā 66, 63–74).
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -25,6 +30,7 @@ from igjax.core import Parametric, Space
 from igjax.inference import FitResult, paragraphs, specification_of
 from igjax.inference.data import Observations, empirical_cdf, weighted_pseudo_obs
 from igjax.inference.likelihood import Problem, Segments, Specification, block_for
+from igjax.inference.resampling._bootstrap import resample
 from igjax.inference.resampling._replicates import check_replicates, is_large_batch, refits
 from igjax.margins import Unit
 from igjax.models import Joint
@@ -61,7 +67,8 @@ def gof(
     """Test whether the data could come from the fitted copula, by parametric bootstrap.
 
     Each sample from the model is fitted as the data were. With `ranks`, it is first given the
-    data's ties. A small p-value rejects the model.
+    data's ties. A small p-value rejects the model. After `serial=True` or `clusters=`, resamples of
+    the data take the place of those samples.
 
     Args:
         result: What `fit` returned, for a copula or a `Joint` with continuous margins, and with
@@ -91,7 +98,7 @@ def gof(
         weights = np.ones(values.shape[:-1])
         return data._replace(values=values, weights=weights, ties=ties, tied=tied, raw=None)
 
-    def distances(x: np.ndarray, data: Observations) -> np.ndarray:
+    def gaps(x: np.ndarray, data: Observations) -> np.ndarray:
         # The empirical copula counts a whole tie, so use its top rank (Kojadinovic, 2017).
         u = weighted_pseudo_obs(data.values, data.weights, ties=1.0).reshape(len(x), rows, -1)
         if is_large and spec.is_of_pairs:
@@ -99,12 +106,19 @@ def gof(
         else:
             each = zip(map(problem.model, x), u, strict=True)
             fitted = np.array([_fitted_cdf(own, points, seed) for own, points in each])
-        return ((np.array(list(map(empirical_cdf, u))) - fitted) ** 2).sum(1)
+        counts = data.weights.reshape(len(x), rows).astype(int)
+        return [empirical_cdf(v.repeat(n, 0), v) for v, n in zip(u, counts, strict=True)] - fitted
+
+    def distances(x: np.ndarray, replicate: Observations) -> np.ndarray:
+        return (replicate.weights * (gaps(x, replicate) - centre) ** 2).sum(1)
 
     with in_host_settings():
         is_large = is_large_batch(spec, replicates)
-        statistic = float(distances(result._x[None], data)[0])
-        _, converged, null = refits(result, spec, draw, replicates, progress, distances)
+        observed = gaps(result._x[None], data)
+        statistic, centre, source = float(np.sum(observed**2)), 0 * observed, draw
+        if data.dependence is not None:
+            centre, source = observed, functools.partial(resample, data, seed)
+        _, converged, null = refits(result, spec, source, replicates, progress, distances)
     return GofResult(
         statistic=statistic,
         pvalue=float(1 + np.sum(~(null < statistic))) / (replicates + 1),
@@ -128,6 +142,11 @@ def _row_by_row(spec: Specification, model: Parametric) -> Specification:
     values, weights, *_ = spec.data
     margins = enumerate(model._margins if isinstance(model, Joint) else ())
     counts = any(margin._discrete and j not in spec.data.ranked for j, margin in margins)
+    if spec.problem.reads_earlier_rows:
+        raise ValueError(
+            "gof needs one copula for all rows, and this one moves. Under a right model the "
+            "columns of model.filter(u).rosenblatt(u) are independent: use independence_test."
+        )
     if counts or not isinstance(model, Copula | Joint):
         raise ValueError(
             "gof ranks the data, and so needs continuous columns with no censored or missing "
@@ -143,7 +162,9 @@ def _row_by_row(spec: Specification, model: Parametric) -> Specification:
     rows, tied = np.repeat(np.arange(len(values)), weights.astype(int)), spec.data.tied
     tied = None if tied is None else tied[rows]
     data = spec.data._replace(values=values[rows], weights=np.ones(len(rows)), tied=tied)
-    return spec._replace(data=data)
+    if (dependence := data.dependence) is not None and dependence.clusters is not None:
+        dependence = dependence._replace(clusters=dependence.clusters[rows])
+    return spec._replace(data=data._replace(raw=None, dependence=dependence))
 
 
 def _samples(model: Any, seed: int, numbers: np.ndarray, rows: int, is_large: bool) -> np.ndarray:

@@ -110,13 +110,13 @@ def _from(spec: Specification, result: FitResult, data: Observations) -> Specifi
     return spec._replace(
         problem=problem._replace(starts=starts),
         data=data,
-        stderr=spec.stderr and spec.method not in ("itau", "sequential"),
+        stderr=spec.stderr and spec.method in ("ml", "two-stage"),
     )
 
 
 def _stages(result: FitResult, spec: Specification) -> list[tuple[Specification, np.ndarray, Any]]:
     """Give each stage of a refit, the coordinates that it moves, and a curvature to begin with."""
-    if spec.method in ("itau", "sequential") or spec.problem.estimates_itself:
+    if spec.method not in ("ml", "two-stage") or spec.problem.estimates_itself:
         return []
     stages = [(spec.problem, np.ones(len(result._x), bool))]
     if spec.method == "two-stage":
@@ -124,7 +124,8 @@ def _stages(result: FitResult, spec: Specification) -> list[tuple[Specification,
         stages = [(split.with_margins_alone(), split.in_margins), (spec.problem, ~split.in_margins)]
 
     def information(free: np.ndarray) -> np.ndarray | None:
-        known = free & ~np.isnan(np.diag(result._x_cov))
+        # The covariance of dependent rows says little of the curvature, and may be singular.
+        known = free & ~np.isnan(np.diag(result._x_cov)) & (spec.data.dependence is None)
         if free.all() and not known.any():
             return None
         spread = np.where(known[:, None] & known, result._x_cov * result.nobs, np.eye(len(known)))
