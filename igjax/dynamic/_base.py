@@ -287,7 +287,7 @@ class Dynamic(Wrapping):
             held=inner.held,
             data=inner.data and inner.data._replace(has_rivals=lambda *_: False),
             advice={**inner.advice, **advice},
-            remedy=f"The recursion may overflow. {self._remedy}",
+            remedy=f"The recursion may overflow, or be chaotic. {self._remedy}",
             priors=lambda data: {**inner.priors(data), **priors},
         )
 

@@ -148,20 +148,19 @@ class _Filter:
     """
 
     def __init__(self, decay: np.ndarray) -> None:
-        runs = np.pad(decay, (0, -len(decay) % _RUN)).reshape(-1, 1, _RUN)
-        # Entry (s, t) is the share of vₛ that is left after row t.
-        self._within = np.triu(np.where(np.tri(_RUN), 1, runs).cumprod(2))
-        self._left = runs[:, 0].cumprod(1)
-        self._across = _Filter(self._left[:, -1]) if len(runs) > 1 else np.zeros_like
+        runs = np.pad(decay[:-1], (1, -len(decay) % _RUN)).reshape(-1, 1, _RUN)
+        # Entry (s, t) is the share of what enters at row s that is left at row t.
+        self._within, self._first = np.triu(np.where(np.tri(_RUN), 1, runs).cumprod(2)), runs[:, 0, 0]
+        self._across = _Filter(runs[:, 0].prod(1)) if len(runs) > 1 else np.zeros_like
 
     def __call__(self, v: np.ndarray) -> np.ndarray:
-        rows, padded = v.shape[-1], np.zeros((math.prod(v.shape[:-1]), *self._left.shape))
-        padded.reshape(len(padded), -1)[:, :rows] = v.reshape(-1, rows)
-        after = np.empty_like(padded)
-        np.matmul(padded.swapaxes(0, 1), self._within, out=after.swapaxes(0, 1))
-        starts = self._across(after[..., -1])[..., None]
-        padded[..., :1], padded[..., 1:] = starts, after[..., :-1] + starts * self._left[:, :-1]
-        return padded.reshape(*v.shape[:-1], -1)[..., :rows]
+        rows, shape = v.shape[-1], (-1, len(self._first), _RUN)
+        entering, found = np.empty((2, *v.shape[:-1], shape[1] * _RUN))
+        entering[..., 0], entering[..., 1:rows], entering[..., rows:] = 0, v[..., :-1], 0
+        runs = entering.reshape(shape).swapaxes(0, 1)
+        runs[..., 0] += (self._across((runs @ self._within[..., -1:])[..., 0].T) * self._first).T
+        np.matmul(runs, self._within, out=found.reshape(shape).swapaxes(0, 1))
+        return found[..., :rows]
 
 
 def _inverse(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

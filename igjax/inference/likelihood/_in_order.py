@@ -26,6 +26,10 @@ from igjax.core import SequenceForm
 from igjax.inference.likelihood._likelihood import Likelihood, Totals, with_gradient
 from igjax.inference.likelihood._objective import Evaluation, Objective
 
+# With too long a step the recursion magnifies any change of the state, and its likelihood is noise.
+# Past this slope of the mean log-likelihood in one row's state, the optimiser must turn back.
+_CHAOTIC = 1e3
+
 
 @Program
 def _forwards(likelihood: Likelihood, x: Array, state: Array, is_first: Array, u: Array) -> Array:
@@ -69,7 +73,8 @@ def _backwards(
     first, nexts = lax.scan(step, later, (own[1], slopes), reverse=True)
     passed = through_moves((nexts, jnp.where(is_first, first, 0)))
     by_x, *by_data = through_cells(jax.tree.map(jnp.add, own[2], passed[2]))
-    return Totals(jnp.sum(shares * rows), own[0] + passed[0] + by_x, rows, *by_data), first
+    gradient = jnp.where(abs(nexts).max() < _CHAOTIC, own[0] + passed[0] + by_x, np.nan)
+    return Totals(jnp.sum(shares * rows), gradient, rows, *by_data), first
 
 
 def _cut(likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
