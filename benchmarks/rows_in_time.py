@@ -15,7 +15,9 @@ import igjax
 RHO, REPLICATES = 0.5, 99
 
 
-def sample(case: float | str, rows: int, rho: float, seed: int) -> tuple[np.ndarray, dict[str, Any]]:
+def sample(
+    case: float | str, rows: int, rho: float, seed: int
+) -> tuple[np.ndarray, dict[str, Any]]:
     """Draw the rows, and give the arguments that allow for their dependence."""
     rng, mixing = np.random.default_rng(seed), np.linalg.cholesky([[1, rho], [rho, 1]]).T
     noise = rng.normal(size=(rows + 200, 2)) @ mixing
@@ -33,7 +35,11 @@ def trial(case: float | str, rows: int, seed: int, by_resampling: bool) -> dict[
 
     (x, options), model = sample(case, rows, RHO, seed), igjax.Gaussian(0.1)
     plain, result = (igjax.fit(model, x, ranks=True, **own) for own in ({}, options))
-    found = {"notice": "serial=True" in plain.message, "plain": covers(plain), "fit": covers(result)}
+    found = {
+        "notice": "serial=True" in plain.message,
+        "plain": covers(plain),
+        "fit": covers(result),
+    }
     if by_resampling:
         settings = {"replicates": REPLICATES, "seed": seed, "progress": False}
         unrelated, options = sample(case, rows, 0, seed)

@@ -29,7 +29,7 @@ from igjax.copulas.vine import Vine
 from igjax.core import Interval
 from igjax.dynamic import DCC, ScoreDriven
 from igjax.inference import FitResult, FitStatus, TraceableFit, fit, traceable_fit
-from igjax.inference.data import pseudo_obs, shard_rows
+from igjax.inference.data import Events, decluster, pseudo_obs, shard_rows
 from igjax.inference.hypotheses import (
     HypothesisResult,
     exchangeability_test,
@@ -65,6 +65,7 @@ __all__ = [
     "Compound",
     "Copula",
     "EmpiricalBeta",
+    "Events",
     "ExtremeValue",
     "FitResult",
     "FitStatus",
@@ -108,6 +109,7 @@ __all__ = [
     "clear_cache",
     "compare",
     "compat",
+    "decluster",
     "exchangeability_test",
     "fit",
     "fit_many",

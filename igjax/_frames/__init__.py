@@ -20,4 +20,5 @@ from igjax._frames._columns import (
     index_of,
     is_column,
     library_of,
+    stamps_of,
 )

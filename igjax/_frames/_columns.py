@@ -5,6 +5,8 @@ import re
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     import pandas
 
@@ -60,6 +62,15 @@ def dates_of(index: Any) -> Any:
     is_text = isinstance(first, str) and re.match(r"\d{4}-\d\d(-\d\d|$)", first)
     is_date = index.dtype.kind == "M" or isinstance(first, datetime.date)
     return index if is_text or is_date or type(first).__name__ == "Period" else None
+
+
+def stamps_of(index: Any) -> np.ndarray | None:
+    """Give a date index as NumPy's dates, or None for any other."""
+    if dates_of(index) is None:
+        return None
+    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    index = index.tz_convert(None) if getattr(index, "tz", None) else index
+    return np.asarray(index, object if index.dtype.kind == "O" else None).astype("datetime64[s]")
 
 
 def first_step_back(index: Any) -> int | None:

@@ -250,7 +250,7 @@ class Dynamic(Wrapping):
             raise ValueError(f"{name} has a parameter {shared[0]} of its own. Rename the copula's.")
         self.copula = copula
         for key, value in values.items():
-            vars(self)[key] = checked(name, key, value, self.arg_constraints[key])
+            setattr(self, key, checked(name, key, value, self.arg_constraints[key]))
         shapes = {"the copula": copula.batch_shape} | {n: np.shape(vars(self)[n]) for n in values}
         for key in (key for key, shape in shapes.items() if shape):
             raise ValueError(
@@ -271,7 +271,7 @@ class Dynamic(Wrapping):
         other, own = copy.copy(self), values.keys() & self.arg_constraints.keys()
         inner = {name: x for name, x in values.items() if name not in own}
         other.copula = self.copula._replace(self._copula_values() | inner)
-        vars(other).update({name: values[name] for name in own})
+        other.__dict__.update({name: values[name] for name in own})
         return other
 
     def _arguments(self) -> Values:

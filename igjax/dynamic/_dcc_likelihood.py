@@ -10,7 +10,7 @@ come groups of columns: one group of all, or the pairs of a composite likelihood
 
 import math
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -52,7 +52,7 @@ class DccLikelihood:
     def terms(self, params: Values, free: Collection[str], with_data: bool) -> RowTerms:
         cells, (size, count) = self._cells(params.get("df", math.inf)), self.groups.shape
         corr = np.where(np.eye(len(self.z)), 1.0, params["corr"])
-        logs, scores, by_y = np.zeros(len(self.seen)), {}, np.zeros(self.z.shape)
+        logs, scores, by_y = np.zeros(len(self.seen)), dict[str, Any](), np.zeros(self.z.shape)
         # In a gap Q stands in for zzᵀ, so the departure from R decays as a + b.
         decay = np.where(self.seen, params["b"], params["a"] + params["b"])
         filters = _Filter(decay), _Filter(decay[::-1]) if with_data else None
@@ -150,7 +150,10 @@ class _Filter:
     def __init__(self, decay: np.ndarray) -> None:
         runs = np.pad(decay[:-1], (1, -len(decay) % _RUN)).reshape(-1, 1, _RUN)
         # Entry (s, t) is the share of what enters at row s that is left at row t.
-        self._within, self._first = np.triu(np.where(np.tri(_RUN), 1, runs).cumprod(2)), runs[:, 0, 0]
+        self._within, self._first = (
+            np.triu(np.where(np.tri(_RUN), 1, runs).cumprod(2)),
+            runs[:, 0, 0],
+        )
         self._across = _Filter(runs[:, 0].prod(1)) if len(runs) > 1 else np.zeros_like
 
     def __call__(self, v: np.ndarray) -> np.ndarray:

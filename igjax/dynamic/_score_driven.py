@@ -98,7 +98,10 @@ class ScoreDriven(Dynamic):
         # An impossible row has no score, though the branch that gives −inf has a slope of 0.
         score = jnp.where(seen, jnp.where(jnp.isfinite(log_density), score, np.nan), 0)
         level = self._start()
-        return level + self.persistence * (state - level) + self.step * score
+        moved = level + self.persistence * (state - level) + self.step * score
+        # Past this, its exponential would round the parameter onto an end of its range.
+        most = math.log(jnp.finfo(moved.dtype).max) if self._slot.bounded else math.inf
+        return jnp.where(abs(moved) < most, moved, np.nan)
 
     def _is_sound(self, states: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):

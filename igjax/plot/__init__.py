@@ -5,16 +5,19 @@ on new ones, and returns them. Data are arrays or frames with one observation a 
 except in a picture that has the data's own units.
 """
 
-from igjax.plot._checks import kendall, profile, tail_concentration
+from igjax.plot._checks import kendall, profile
 from igjax.plot._forecasts import calibration, pit, quantile_curves
+from igjax.plot._in_time import through_time
 from igjax.plot._pickands import pickands
 from igjax.plot._shapes import contour, pairs
+from igjax.plot._tails import chi, tail_concentration
 from igjax.plot._tree import tree
 from igjax.plot._units import quantiles, return_levels
 from igjax.plot._vine import vine
 
 __all__ = [
     "calibration",
+    "chi",
     "contour",
     "kendall",
     "pairs",
@@ -25,6 +28,7 @@ __all__ = [
     "quantiles",
     "return_levels",
     "tail_concentration",
+    "through_time",
     "tree",
     "vine",
 ]

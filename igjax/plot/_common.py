@@ -5,11 +5,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import numpy.typing as npt
 
+from igjax._frames import first_step_back
 from igjax.bayes import PosteriorResult
 from igjax.copulas import Copula
-from igjax.core import ColumnLabels, kind_of
+from igjax.core import ColumnLabels, Labels, kind_of
+from igjax.dynamic import Dynamic
 from igjax.inference import FitResult
-from igjax.inference.data import pseudo_obs, read_table
+from igjax.inference.data import (
+    Observations,
+    is_autocorrelated,
+    pseudo_obs,
+    read_dependence,
+    read_table,
+    sorted_columns,
+    with_pieces,
+)
 from igjax.models import Censored, Joint
 
 if TYPE_CHECKING:
@@ -72,6 +82,11 @@ def model_of(
         )
     model = model.model if isinstance(model, Censored) else model
     model = fitted.joint if in_units and isinstance(fitted, FitResult) and fitted.ranks else model
+    if isinstance(model, Dynamic):
+        raise ValueError(
+            f"plot.{owner} draws one copula, and {model._label()} has one for each row. Pass "
+            "model.forecast(u), or use plot.through_time."
+        )
     if not isinstance(model, Copula | Joint):
         raise ValueError(
             f"plot.{owner} needs a copula with its parameters, a Joint or a FitResult; received "
@@ -123,6 +138,21 @@ def read(
     table = table.for_model(labels)
     table.check_values()
     return table.values, [str(name) for name in table.frame.columns or labels or table.labels]
+
+
+def observed(u: np.ndarray, model: object, data: object, serial: bool | None) -> Observations:
+    """Add to ranks how their rows depend on each other: as told, as fitted, or as they look."""
+    rows, frame = (
+        Observations(u, np.ones(len(u)), dict.fromkeys(range(u.shape[1]))),
+        Labels.of(data),
+    )
+    spec = getattr(getattr(model, "_fit", model), "_spec", None)
+    if serial is None and spec and spec.data.dependence and len(spec.data.values) == len(u):
+        return rows._replace(dependence=spec.data.dependence)
+    if serial is None:
+        is_in_order = first_step_back(frame.index) is None and not sorted_columns(rows).any()
+        serial = is_in_order and bool(is_autocorrelated(rows, True))
+    return with_pieces(rows, read_dependence(serial, None, frame, rows.weights))
 
 
 def copula_and_ranks(

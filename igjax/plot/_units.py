@@ -95,7 +95,7 @@ def quantiles(
         if ends is not None:
             ax.fill_between(few, *ends[:, k], color=line.get_color(), **SHADE)
     label_axes(ax, [names[j] for j in order], values is not None)
-    _legend_on_top(ax)
+    _legend_on_top(ax, "quantile")
     return ax
 
 
@@ -150,12 +150,12 @@ def return_levels(
     shown = np.column_stack(axes)[(z > -3) & (z <= reach)]
     ax = _axes_for(drawn, values, list(shown.T), ax)
     ax.plot([], [], color=next_colour(ax), linewidth=1, label=f'"{kind}"')
-    ax.legend(title="return period", loc="lower left", fontsize="small")
     ends = band(model, lambda own: _log_periods(own, axes, kind, u), isinstance(drawn, Joint))
     if ends is not None:
         shade_contours(ax, axes, ends, np.log(rows), next_colour(ax))
     texts = dict(zip(levels, (f"{p:g}" for p in periods_), strict=True))
     _draw(ax, values, names, axes, heights, texts, shown)
+    _legend_on_top(ax, "return period")
     return ax
 
 
@@ -314,11 +314,11 @@ def _set_scales(ax: "Axes", margins: Sequence[Margin], shown: Sequence[np.ndarra
                 setter("asinh", linear_width=(high - low) / 10)
 
 
-def _legend_on_top(ax: "Axes") -> None:
+def _legend_on_top(ax: "Axes", title: str) -> None:
     """Put the legend in a band that is added above everything drawn."""
     count = len(ax.get_legend_handles_labels()[1])
     legend = ax.legend(
-        title="quantile",
+        title=title,
         loc="upper center",
         ncols=min(count, 4),
         columnspacing=1,

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -148,7 +148,9 @@ def fit_and_rank(
         if result.converged:
             measured[name] = _row(name, result)
 
-    specify = functools.partial(specify_fit, **arguments, own_start=own_starts, shared={})
+    specify: Callable[..., Specification] = functools.partial(
+        specify_fit, **arguments, own_start=own_starts, shared={}
+    )
     names, candidates, errors = list[str](), list[Candidate](), dict[str, str]()
     results, measured = dict[str, FitResult](), dict[str, dict[str, Any]]()
     with in_host_settings(), progress_bar("compare", progress, len(options)) as bar:

@@ -16,6 +16,7 @@ from igjax.inference.data._dependence import (
     count_pieces,
     read_dependence,
 )
+from igjax.inference.data._events import Events, decluster
 from igjax.inference.data._frames import LIBRARIES, Form
 from igjax.inference.data._notices import data_notices, has_heavy_ties
 from igjax.inference.data._observations import Observations, check_ranks, observe, read_data

@@ -24,7 +24,7 @@ _FEW_PIECES = 10
 _AUTOCORRELATED = (
     "The rows' scores are autocorrelated, but standard errors, intervals and p-values take the "
     "rows as independent, and can be far too small. For a time series pass serial=True, and for "
-    "rows that come in groups pass clusters=."
+    "rows that come in groups pass clusters=. For a return period of events, see decluster."
 )
 
 

@@ -33,7 +33,7 @@ _CHAOTIC = 1e3
 
 @Program
 def _forwards(likelihood: Likelihood, x: Array, state: Array, is_first: Array, u: Array) -> Array:
-    return likelihood.model(x)._path(state, is_first, u)  # type: ignore[attr-defined]
+    return likelihood.model(x)._path(state, is_first, u)
 
 
 @Program
@@ -52,7 +52,7 @@ def _backwards(
     states, seen = path[:-1], ~jnp.isnan(u).any(1)
 
     def read(x: Array, *own: Array) -> Any:
-        return likelihood.model(x)._read(own[0] if own else u)[0]  # type: ignore[attr-defined]
+        return likelihood.model(x)._read(own[0] if own else u)[0]
 
     def logs(x: Array, states: Array, cells: Any) -> Array:
         model: Any = likelihood.model(x)

@@ -292,7 +292,7 @@ def _of_copula(
             )
     for slot in (slot for slot in space.slots if hasattr(parameters[slot.name][1], "partner")):
         pair = slot.name, parameters[slot.name].constraint.partner
-        if {*pair} <= given.keys() and (total := values[pair[0]] + values[pair[1]]) >= 1:
+        if {*pair} <= {*fixed, *(init or {})} and (total := values[pair[0]] + values[pair[1]]) >= 1:
             raise ValueError(
                 f"{owner}: {' + '.join(pair)} = {total:g} is out of range. Keep it below 1, in "
                 "fixed and init too."

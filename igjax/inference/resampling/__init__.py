@@ -4,6 +4,7 @@ from igjax.inference.resampling._bootstrap import (
     BootstrapResult,
     bootstrap,
     check_total,
+    resample,
     with_fresh_margins,
 )
 from igjax.inference.resampling._gof import GofResult, gof

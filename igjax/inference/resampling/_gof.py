@@ -9,7 +9,8 @@ of the N replicates have a statistic of at least S, the p-value is (k + 1) / (N 
 
 Draws from the model would lack any dependence between the rows. Then the replicates are blocks or
 clusters of the data, and each one's gaps Cₙ − C are measured from the data's own (Babu and Rao,
-2004, Sankhyā 66, 63–74).
+2004, Sankhyā 66, 63–74). At the rows themselves the gaps have a bias that this would cancel, so they
+are taken at draws from the fitted copula.
 """
 
 import dataclasses
@@ -36,6 +37,7 @@ from igjax.margins import Unit
 from igjax.models import Joint
 
 _DRAWS_A_ROW, _LEAST_DRAWS = 10, 5000
+_POINTS = 300
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -98,27 +100,33 @@ def gof(
         weights = np.ones(values.shape[:-1])
         return data._replace(values=values, weights=weights, ties=ties, tied=tied, raw=None)
 
-    def gaps(x: np.ndarray, data: Observations) -> np.ndarray:
+    def fitted(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        if is_large and spec.is_of_pairs:
+            return _pair_cdfs(problem, x, u)
+        each = zip(map(problem.model, x), u, strict=True)
+        return np.array([_fitted_cdf(own, points, seed) for own, points in each])
+
+    def distances(x: np.ndarray, data: Observations) -> np.ndarray:
         # The empirical copula counts a whole tie, so use its top rank (Kojadinovic, 2017).
         u = weighted_pseudo_obs(data.values, data.weights, ties=1.0).reshape(len(x), rows, -1)
-        if is_large and spec.is_of_pairs:
-            fitted = _pair_cdfs(problem, x, u)
-        else:
-            each = zip(map(problem.model, x), u, strict=True)
-            fitted = np.array([_fitted_cdf(own, points, seed) for own, points in each])
-        counts = data.weights.reshape(len(x), rows).astype(int)
-        return [empirical_cdf(v.repeat(n, 0), v) for v, n in zip(u, counts, strict=True)] - fitted
+        return ((np.array(list(map(empirical_cdf, u))) - fitted(x, u)) ** 2).sum(1)
 
-    def distances(x: np.ndarray, replicate: Observations) -> np.ndarray:
-        return (replicate.weights * (gaps(x, replicate) - centre) ** 2).sum(1)
+    def gaps(x: np.ndarray, resampled: Observations) -> np.ndarray:
+        shares = np.atleast_2d(resampled.shares())
+        levels = shares[:, order].cumsum(1)[:, places, np.arange(model.dim)]
+        return shares @ is_below.T - fitted(x, levels.clip(0, 1))
 
     with in_host_settings():
         is_large = is_large_batch(spec, replicates)
-        observed = gaps(result._x[None], data)
-        statistic, centre, source = float(np.sum(observed**2)), 0 * observed, draw
-        if data.dependence is not None:
-            centre, source = observed, functools.partial(resample, data, seed)
-        _, converged, null = refits(result, spec, source, replicates, progress, distances)
+        if data.dependence is None:
+            statistic = float(distances(result._x[None], data)[0])
+            _, converged, null = refits(result, spec, draw, replicates, progress, distances)
+        else:
+            places, is_below = _points(model, data.values, order, seed)
+            observed, blocks = gaps(result._x[None], data), functools.partial(resample, data, seed)
+            _, converged, found = refits(result, spec, blocks, replicates, progress, gaps)
+            statistic = rows * float(np.mean(observed**2))
+            null = rows * np.mean((found - observed) ** 2, 1)
     return GofResult(
         statistic=statistic,
         pvalue=float(1 + np.sum(~(null < statistic))) / (replicates + 1),
@@ -126,6 +134,20 @@ def gof(
         replicates=null,
         converged=converged,
     )
+
+
+def _points(
+    model: Any, values: np.ndarray, order: np.ndarray, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw points from the fitted copula. Give their top ranks from 0, and the rows below each."""
+    copula, ordered = (
+        model.copula if isinstance(model, Joint) else model,
+        np.take_along_axis(values, order, 0),
+    )
+    draws = np.asarray(copula.sample(jax.random.key(seed), (_POINTS,)))
+    points = np.take_along_axis(ordered, (draws * len(values)).astype(int), 0)
+    places = [np.searchsorted(x, p, "right") - 1 for x, p in zip(ordered.T, points.T, strict=True)]
+    return np.column_stack(places), np.array([(values <= point).all(1) for point in points])
 
 
 def _fitted_cdf(model: Any, u: np.ndarray, seed: int) -> Any:
