@@ -48,6 +48,7 @@ studies: $(VENV)/.dev
 	$(BIN)/python benchmarks/float32_errors.py
 	$(BIN)/python benchmarks/interval_coverage.py
 	$(BIN)/python benchmarks/ties_and_tests.py
+	$(BIN)/python benchmarks/rows_in_time.py
 	$(BIN)/python benchmarks/posteriors.py
 	$(BIN)/python benchmarks/vine_fits.py
 	$(BIN)/python benchmarks/vine_coverage.py

@@ -53,6 +53,9 @@ nav:
       - maps.md
       - value-at-risk.md
       - rainfall.md
+      - garch.md
+      - thresholds.md
+      - markov.md
   - Families:
       - choosing.md
       - copulas.md
@@ -68,6 +71,7 @@ nav:
       - own-family.md
   - Inference:
       - fitting.md
+      - time-series.md
       - many.md
       - frames.md
       - models.md

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DRAWS, _RESAMPLES = 20_000, 60
+# A profile whose ends differ by this factor gets a logarithmic axis.
+_WIDE_RANGE = 50
 
 
 def kendall(
@@ -82,6 +84,8 @@ def profile(
     grid, logliks, converged = profile_likelihood(result, name, values)
     ax = one_axes(ax)
     ax.plot(grid, logliks)
+    if values is None and grid[-1] > _WIDE_RANGE * grid[0] > 0:
+        ax.set_xscale("log")
     ax.plot(grid[~converged], logliks[~converged], "x", color="C3")
     if not (result.ranks or result.method == "composite" or result._spec.data.dependence):  # type: ignore[union-attr]
         ax.axhline(result.loglik - SIGNIFICANT_GAIN, color="0.4", linestyle="--", linewidth=1)

@@ -73,5 +73,9 @@ def through_time(
         (line,) = (ax := one_axes(ax)).plot(times, curve(drawn), linewidth=1, label=drawn._label())
     if (ends := band(model, curve, False)) is not None:
         ax.fill_between(times, *ends, color=line.get_color(), **SHADE)
+    if stamps is not None:
+        from matplotlib.dates import ConciseDateFormatter
+
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.set(xlabel="row" if stamps is None else "", ylabel=_MEASURES[measure])
     return ax

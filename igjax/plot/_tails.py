@@ -147,11 +147,15 @@ def _of_data(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the concentration, and Jeffreys's interval for it, which holds with few rows too."""
     first, second = (np.where(is_upper, u[:, None] > q, u[:, None] <= q) for u in rows.values.T)
-    trials, both = len(first) * np.where(is_upper, 1 - q, q), first & second
+    share, both = np.where(is_upper, 1 - q, q), first & second
+    trials = len(first) * share
     chance = np.minimum(both.sum(0) / trials, 1)
-    if rows.dependence is not None:
-        influences = both - chance * (first / 2 + second / 2)
-        plain, true = influences.var(0), spread(influences, rows).diagonal()
-        trials = trials * np.minimum(plain / np.where(true > 0, true, 1) + (true == 0), 1)
+    # Ranks fix how many rows of each column are beyond. That removes noise, by the slope of the
+    # joint chance in a margin, for which it is taken to be a power of `share`.
+    slope = chance * (1 + np.log(chance + (chance == 0)) / np.log(share)) / 2
+    influences = both - slope * first - slope * second
+    plain, true = influences.var(0), spread(influences, rows).diagonal()
+    gain = np.clip(share * chance * (1 - chance) / np.maximum(plain, 1e-300), 1, 4)
+    trials *= gain * np.where(true > plain, plain / np.maximum(true, 1e-300), 1)
     ends = betaincinv(trials * chance + 0.5, trials * (1 - chance) + 0.5, np.array(ENDS)[:, None])
     return chance, np.stack([np.minimum(ends[0], chance), np.maximum(ends[1], chance)])

@@ -181,3 +181,55 @@ def test_bad_input(frame):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def band_at(collection, x):
+    """The lower and upper ends of a shaded band, at its nearest point to x."""
+    points = collection.get_paths()[0].vertices
+    nearest = points[abs(points[:, 0] - x).argmin(), 0]
+    return np.sort(points[points[:, 0] == nearest, 1])[[0, -1]]
+
+
+def test_chi_is_constant_for_an_extreme_value_copula_and_its_bands_hold_it():
+    copula, limit = igjax.Gumbel(2.0), 2 - np.sqrt(2)
+    u = np.asarray(copula.sample(KEY, (2000,)))
+    assert_allclose(plot.chi(copula)[0].lines[0].get_ydata(), limit, 1e-9)
+    assert_allclose(plot.chi(igjax.Independence())[1].lines[0].get_ydata(), 0, atol=1e-9)
+    lower = plot.chi(igjax.Reflected(copula), tail="lower")
+    assert_allclose(lower[0].lines[0].get_ydata(), limit, 1e-9)
+    of_data, of_fit = (band_at(own, 0.95) for own in plot.chi(fit(copula, u), u)[0].collections)
+    assert of_data[0] < of_fit[0] < limit < of_fit[1] < of_data[1] < limit + 0.2
+
+
+def test_bands_of_rows_that_are_repeated_are_no_narrower(frame):
+    once, repeated = frame[:500], frame[:500].to_numpy().repeat(6, 0)
+    for draw in (plot.tail_concentration, plot.kendall):
+        plain, found, wrong = (
+            np.ptp(band_at(draw(data=data, serial=serial).collections[-1], 0.2))
+            for data, serial in ((once, None), (repeated, None), (repeated, False))
+        )
+        assert_allclose([found, wrong * 6**0.5], plain, 0.3)
+
+
+def test_tau_through_time_is_that_of_the_filter(frame):
+    data = frame[:300].set_axis(pd.date_range("2000", periods=300))
+    model = igjax.DCC(Gaussian(0.5), 0.1, 0.8)
+    times, taus = plot.through_time(model, data).lines[0].get_data()
+    assert (times == data.index).all()
+    assert_allclose(taus, 2 / np.pi * np.arcsin(model.filter(data).corr))
+
+
+def test_the_legend_of_return_levels_covers_no_data(frame):
+    ax = plot.return_levels(fit(Clayton, frame, ranks=True), frame)
+    ax.figure.canvas.draw()
+    dots = ax.transData.transform(frame.to_numpy())
+    assert not ax.get_legend().get_window_extent().count_contains(dots)
+
+
+def test_a_skewed_profile_reaches_both_ends_of_its_interval():
+    for seed in range(3):
+        result = fit(
+            igjax.StudentT(0.5, 4.0), igjax.StudentT(0.5, 2.0).sample(jax.random.key(seed), (150,))
+        )
+        logliks = plot.profile(result, "df").lines[0].get_ydata()
+        assert (logliks[[0, -1]] < result.loglik - 1.92).all()

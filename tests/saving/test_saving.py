@@ -126,6 +126,13 @@ def test_a_posterior_of_version_3_opens():
     assert post.apply(lambda copula: copula.theta).mean() == pytest.approx(1.1975, abs=1e-4)
 
 
+@pytest.mark.parametrize("name", ["ScoreDriven", "DCC"])
+def test_a_fitted_sequence_of_version_3_opens(name):
+    path = FIXTURES.with_name("v3") / f"{name}.json"
+    stored = json.loads(path.read_text())
+    assert (stored["version"], str(load(path)).splitlines()) == (3, stored["fit"]["printed"])
+
+
 def test_a_transform_with_no_arguments_is_saved(tmp_path):
     law = dist.TransformedDistribution(dist.Normal(), dist.transforms.SigmoidTransform())
     save(joint := igjax.Joint(igjax.Independence(), [law, law]), tmp_path / "model.json")

@@ -9,8 +9,8 @@ of the N replicates have a statistic of at least S, the p-value is (k + 1) / (N 
 
 Draws from the model would lack any dependence between the rows. Then the replicates are blocks or
 clusters of the data, and each one's gaps Cₙ − C are measured from the data's own (Babu and Rao,
-2004, Sankhyā 66, 63–74). At the rows themselves the gaps have a bias that this would cancel, so they
-are taken at draws from the fitted copula.
+2004, Sankhyā 66, 63–74). At the rows themselves the gaps have a bias that this would cancel, so
+they are taken at draws from the fitted copula.
 """
 
 import dataclasses

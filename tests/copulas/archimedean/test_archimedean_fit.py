@@ -74,7 +74,8 @@ def test_tau_of_data_with_ties_and_weights():
         stats.kendalltau(*repeated.T[list(pair)]).statistic for pair in ((0, 1), (0, 2), (1, 2))
     ]
     assert_allclose(mean_tau(data, weights)[0], np.mean(taus), 1e-12)
-    assert_allclose(mean_tau(data, weights), mean_tau(repeated, np.ones(len(repeated))), 1e-12)
+    (tau, influences), plain = mean_tau(data, weights), mean_tau(repeated, np.ones(len(repeated)))
+    assert_allclose([tau, *influences.repeat(weights)], np.hstack(plain), 1e-12, 1e-15)
 
 
 @pytest.mark.slow
