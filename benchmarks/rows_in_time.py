@@ -7,6 +7,7 @@ the test of independence their correlation is 0, and otherwise 0.5.
 import argparse
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.signal import lfilter
 
@@ -53,6 +54,17 @@ def trial(case: float | str, rows: int, seed: int, by_resampling: bool) -> dict[
     return found
 
 
+def moving(name: str, truth: Any, start: Any, rows: int, samples: int) -> None:
+    """Report the mean estimates of a model's own two parameters, and their coverage."""
+    paths = (truth.simulate(jax.random.key(k), rows) for k in range(samples))
+    fits = [igjax.fit(start, u, ranks=True) for u in paths]
+    for key in truth.arg_constraints:
+        value, mean = getattr(truth, key), np.mean([fit.params[key] for fit in fits])
+        ends = np.array([fit.confint()[key] for fit in fits])
+        covered = np.mean((ends[:, 0] <= value) & (value <= ends[:, 1]))
+        print(f"{rows:5} rows, {name:22}{key} = {value}: mean {mean:.3f}, covered {covered:.1%}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, nargs="+", default=[2000, 50])
@@ -66,6 +78,13 @@ def main() -> None:
             rates = {name: np.mean([t[name] for t in trials if name in t]) for name in trials[0]}
             cells = "  ".join(f"{name} {rate:.1%}" for name, rate in rates.items())
             print(f"{rows:5} rows, {case!s:12}{cells}", flush=True)
+    gumbel, wide = igjax.Gumbel(2.0), igjax.Gaussian(0.4 + 0.6 * np.eye(12))
+    for name, truth, start in (
+        ("ScoreDriven(Gumbel)", igjax.ScoreDriven(gumbel, 0.15, 0.95), igjax.ScoreDriven(gumbel)),
+        ("DCC of a pair", igjax.DCC(igjax.Gaussian(0.5), 0.05, 0.9), igjax.DCC),
+        ("DCC of 12, composite", igjax.DCC(wide, 0.03, 0.94), igjax.DCC),
+    ):
+        moving(name, truth, start, args.rows[0], args.resampled)
 
 
 if __name__ == "__main__":

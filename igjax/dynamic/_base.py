@@ -32,6 +32,7 @@ from igjax._jax import (
 from igjax._programs import Program, on_host_terms
 from igjax.copulas import Copula, as_result
 from igjax.core import (
+    DataHints,
     FitHints,
     Parameter,
     Values,
@@ -44,6 +45,8 @@ from igjax.core import (
     on_host,
     strictly_inside,
 )
+
+_SHORT_MEMORY, _FEW_RETURNS = 0.5, 30
 
 
 class Dynamic(Wrapping):
@@ -148,6 +151,16 @@ class Dynamic(Wrapping):
     def _is_sound(self, states: np.ndarray) -> np.ndarray:
         """Flag the rows whose state gives a copula."""
         return np.isfinite(states).reshape(len(states), -1).all(1)
+
+    def _is_usual(self, rows: int) -> bool:
+        """Whether an estimate is of a kind that is seldom a lesser maximum. Such are those whose
+        state lasts for some rows, and yet returns to its level many times."""
+        return _SHORT_MEMORY < self._memory < 1 - _FEW_RETURNS / rows
+
+    @property
+    def _memory(self) -> float:
+        """The share of a departure from that level which is left after one row."""
+        raise NotImplementedError
 
     @property
     def _state_shape(self) -> tuple[int, ...]:
@@ -279,14 +292,20 @@ class Dynamic(Wrapping):
 
     def _hints_with(self, starts: list[Values], advice: Values, priors: Values) -> FitHints:
         """Add to those hints of the copula that still hold when it moves."""
+
+        def rivals(rows: np.ndarray, weights: np.ndarray) -> list[Values]:
+            return [] if self._is_usual(len(rows)) else starts
+
         inner = self.copula._hints_as_part()
         basins = inner.starts or [[{}]]
+        data = inner.data or DataHints(lambda _: {}, lambda *_: None, rivals)
         return FitHints(
             starts=[[start | own for start in basin for own in starts] for basin in basins],
             floors=inner.floors,
             held=inner.held,
-            data=inner.data and inner.data._replace(has_rivals=lambda *_: False),
+            data=data._replace(rivals=rivals, has_rivals=lambda *_: True),
             advice={**inner.advice, **advice},
+            nests=True,
             remedy=f"The recursion may overflow, or be chaotic. {self._remedy}",
             priors=lambda data: {**inner.priors(data), **priors},
         )

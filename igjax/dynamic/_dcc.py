@@ -92,6 +92,10 @@ class DCC(Dynamic):
     def _state_shape(self) -> tuple[int, ...]:
         return self.dim, self.dim
 
+    @property
+    def _memory(self) -> float:
+        return self.a + self.b
+
     def _start(self) -> Array:
         return self.copula._matrix(0)
 
@@ -124,7 +128,10 @@ class DCC(Dynamic):
 
     def _fit_hints(self) -> FitHints:
         static = Advice(lower="There the correlations do not move: fit the copula by itself.")
-        drifts = Advice(upper="There the correlations drift, and return to no level.")
+        drifts = Advice(
+            "There a row moves only the next one, and with a = 0 not even that.",
+            "There the correlations drift, and return to no level.",
+        )
         starts = [{"a": a, "b": b} for a, b in ((0.01, 0.98), (0.04, 0.93), (0.08, 0.6))]
         hints = self._hints_with(starts, {"a": static, "b": drifts}, {})
         return hints._replace(closed_forms=ClosedForms(sequence=DccLikelihood))

@@ -23,6 +23,11 @@ from igjax.copulas import Copula
 from igjax.core import Advice, BelowUpper, FitHints, Prior, Slot, Space, Values, register
 from igjax.dynamic._base import Dynamic
 
+# A parameter on an end of its range stays there. This gap keeps its log finite, and rounds away.
+_ON_AN_END = 1e-30
+# With a longer step, the likelihood can have many narrow maxima.
+_LONG_STEP = 0.5
+
 
 @register()
 class ScoreDriven(Dynamic):
@@ -56,29 +61,20 @@ class ScoreDriven(Dynamic):
     ) -> None:
         self._bind(copula, step=step, persistence=persistence)
         self._slot = _slot_of(copula, varying)
-        if not is_traced(copula) and not np.isfinite(self._level(np)):
-            raise ValueError(
-                f"ScoreDriven: {self.varying} is on an end of its range, where its log or logit is "
-                "infinite and cannot move. Give a value inside the range."
-            )
 
     @property
     def varying(self) -> str:
         """The name of the parameter that moves."""
         return self._slot.name
 
-    def _level(self, xp: Any) -> Any:
-        slot, others = self._slot, self._copula_values()
-        value = xp.asarray(others[slot.name])
-        value = value[0, 1] if slot.correlation else value
-        lower, upper = slot.range_among(others, xp)
-        with np.errstate(divide="ignore"):
-            above = 0 if lower is None else xp.log(value - lower)
-            below = 0 if upper is None else xp.log(upper - value)
-        return above - below if slot.bounded else value
-
     def _start(self) -> Array:
-        return self._level(jnp)
+        slot, others = self._slot, self._copula_values()
+        value = jnp.asarray(others[slot.name])
+        value = value[0, 1] if slot.correlation else value
+        lower, upper = slot.range_among(others, jnp)
+        gaps = 1 if lower is None else value - lower, 1 if upper is None else upper - value
+        above, below = (jnp.log(jnp.maximum(gap, _ON_AN_END)) for gap in gaps)
+        return (above - below).astype(value.dtype) if slot.bounded else value
 
     def _values_at(self, state: Any) -> Values:
         with np.errstate(over="ignore"):
@@ -110,6 +106,13 @@ class ScoreDriven(Dynamic):
         open_ends = [end for end, is_closed in ends if not is_closed]
         return np.isfinite(states) & ~np.isin(values, open_ends)
 
+    @property
+    def _memory(self) -> float:
+        return self.persistence
+
+    def _is_usual(self, rows: int) -> bool:
+        return super()._is_usual(rows) and self.step < _LONG_STEP
+
     def _label(self) -> str:
         is_only = len(self.copula._parameters()) == 1
         return f"ScoreDriven({self.copula._label()}{'' if is_only else f', {self.varying}'})"
@@ -123,7 +126,10 @@ class ScoreDriven(Dynamic):
     def _fit_hints(self) -> FitHints:
         pairs = (0.02, 0.98), (0.1, 0.95), (0.5, 0.95), (0.2, 0.6)
         static = Advice(lower=f"There {self.varying} does not move: fit the copula by itself.")
-        drifts = Advice(upper=f"There {self.varying} drifts, and returns to no level.")
+        drifts = Advice(
+            "There a row moves only the next one, and with a step of 0 not even that.",
+            f"There {self.varying} drifts, and returns to no level.",
+        )
         return self._hints_with(
             [{"step": step, "persistence": persistence} for step, persistence in pairs],
             {"step": static, "persistence": drifts},

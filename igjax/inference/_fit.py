@@ -164,7 +164,10 @@ def specify_fit(
             example.model if isinstance(example, Censored) else example, Joint
         )
         about_rows = row_notices(data, is_copula, labels, frame.index, not problem.has_covariates)
-        shared[example.dim] = data, data_notices(data, is_copula, labels) + about_rows
+        shared[example.dim] = (
+            data,
+            data_notices(data, is_copula, labels, problem.reads_earlier_rows) + about_rows,
+        )
     data, notices = shared[example.dim]
     free = [slot.name for slot in problem.space.slots if slot.free and problem.given is not None]
     rows = data.sample()[0]

@@ -77,5 +77,9 @@ def through_time(
         from matplotlib.dates import ConciseDateFormatter
 
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    ax.set(xlabel="row" if stamps is None else "", ylabel=_MEASURES[measure])
+    is_mean = pair is None and drawn.dim > 2
+    ax.set(
+        xlabel="row" if stamps is None else "",
+        ylabel=_MEASURES[measure] + ", mean of all pairs" * is_mean,
+    )
     return ax

@@ -36,7 +36,7 @@ def tail_concentration(
     Args:
         model: A copula, a `Joint`, a `FitResult` or a `PosteriorResult`. The last two get a
             pointwise 95% band.
-        data: Two columns. They get such a band too.
+        data: Two columns. They get such a band too, and a blank at levels inside a heavy tie.
         serial: Whether that band allows for rows in time. By default it does if the fit did, or
             if the rows are autocorrelated.
         ax: Where to draw.
@@ -158,4 +158,8 @@ def _of_data(
     gain = np.clip(share * chance * (1 - chance) / np.maximum(plain, 1e-300), 1, 4)
     trials *= gain * np.where(true > plain, plain / np.maximum(true, 1e-300), 1)
     ends = betaincinv(trials * chance + 0.5, trials * (1 - chance) + 0.5, np.array(ENDS)[:, None])
+    # Inside a tie the data do not show the copula, and such a level is left blank.
+    wanted = len(first) * share
+    is_known = np.all([abs(own.sum(0) - wanted) < 1 + wanted / 8 for own in (first, second)], 0)
+    chance = np.where(is_known, chance, np.nan)
     return chance, np.stack([np.minimum(ends[0], chance), np.maximum(ends[1], chance)])

@@ -104,14 +104,15 @@ class Comparison:
             rows.append([name, *(number(row[c], form) for c, (_, form) in _COLUMNS.items())])
         notes = (f"{name} failed. {reason}" for name, reason in self.failures.items())
         lines = [line for n in notes for line in textwrap.wrap(n, 80, subsequent_indent="  ")]
-        # A notice shared by all fits is shown once, and any other under its candidate's name.
+        # A notice shared by all fits is shown once, and any other under its candidates' names.
         said = {name: self.results[name]._notices for name in (row["name"] for row in self.rows)}
         shared = [
             n for n in next(iter(said.values()), ()) if all(n in own for own in said.values())
         ]
         # The footnote speaks for the doubtful fits, unless one of them is the best.
         shown = [name for i, name in enumerate(said) if name not in doubtful or i == 0]
-        others = [f"{name}: {n}" for name in shown for n in said[name] if n not in shared]
+        distinct = dict.fromkeys(n for name in shown for n in said[name] if n not in shared)
+        others = [f"{', '.join(name for name in shown if n in said[name])}: {n}" for n in distinct]
         return rows, lines + paragraphs([_DOUBTFUL] * bool(doubtful) + shared + others)[not lines :]
 
 

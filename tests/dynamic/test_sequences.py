@@ -218,6 +218,20 @@ def test_a_row_of_weight_0_is_still_read_and_a_bootstrap_keeps_the_order(path):
     assert 0.5 < steps.std() / result.stderr["step"] < 2
 
 
+def test_dependence_of_the_wrong_sign_ends_at_independence(path):
+    result = igjax.fit(GUMBEL, path * [1, -1], ranks=True)
+    assert result.converged
+    assert "boundary theta" in result.message
+    assert_allclose([result.loglik, result.model.forecast(path).copula.theta], [0, 1], atol=1e-5)
+
+
+def test_a_start_that_hardly_returns_finds_the_same_maximum():
+    for seed in range(6):
+        u = np.asarray(GUMBEL.simulate(jax.random.key(seed), 200))
+        far = ScoreDriven(igjax.Reflected(igjax.Gumbel(8.0)), 0.02, 0.999)
+        assert igjax.fit(far, u).loglik > igjax.fit(GUMBEL, u).loglik - 1e-4
+
+
 def test_compare_finds_movement_only_where_there_is_some(path):
     candidates = {"static": GUMBEL.copula, "moving": GUMBEL}
     found = igjax.compare(path, candidates)
@@ -339,7 +353,6 @@ def test_a_fit_is_saved_whole_and_simulates_in_the_units_of_the_data(path, tmp_p
         (lambda: ScoreDriven(igjax.Gumbel(2.0), 0.1, 1.0), "persistence = 1"),
         (lambda: ScoreDriven(igjax.Gumbel(2.0), -0.1), "step = -0.1"),
         (lambda: ScoreDriven(igjax.Gumbel(2.0), varying="rho"), "varying = 'rho'.*'theta'"),
-        (lambda: ScoreDriven(igjax.Gumbel(1.0)), "theta is on an end"),
         (lambda: ScoreDriven(igjax.Gumbel([2.0, 3.0])), "batch of shape"),
         (lambda: ScoreDriven(igjax.Gumbel), "with its parameters"),
         (lambda: ScoreDriven(Gaussian(CORR)), "use DCC"),
@@ -348,6 +361,7 @@ def test_a_fit_is_saved_whole_and_simulates_in_the_units_of_the_data(path, tmp_p
         (lambda: DCC(igjax.Gumbel(2.0)), "Gaussian or a StudentT"),
         (lambda: igjax.fit(DCC, np.eye(3), fixed={"a": 0.5, "b": 0.5}), r"a \+ b = 1"),
         (lambda: GUMBEL.filter([[0.5, 2.0]]), "row 0.*pseudo_obs"),
+        (lambda: igjax.fit(GUMBEL, [[0.1, np.nan], [0.2, 0.3]]), "weight of 0"),
         (lambda: GUMBEL.simulate(KEY, 0), "n = 0"),
         (lambda: igjax.fit(GUMBEL, np.eye(2), ranks=True, ties="interval"), "one point"),
         (lambda: igjax.fit(igjax.Frank, np.eye(2), ranks=True, method="composite"), "a DCC"),

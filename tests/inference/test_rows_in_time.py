@@ -203,14 +203,26 @@ def test_the_extremal_index_of_a_moving_maximum_is_one_over_its_length():
     assert_allclose(igjax.decluster(x, 0.995, gap=1).extremal_index, 1 / 4, 0.02)
 
 
+def test_events_are_the_same_without_the_rows_between_them_and_on_working_days():
+    frame = dated(series(0.8, 1000))
+    starts = igjax.decluster(frame, 1.0).starts
+    sparse = igjax.decluster(frame[frame.max(axis=1) > 1], 1.0)
+    assert_array_equal(sparse.events.index, frame.index[starts])
+    working = igjax.decluster(frame.set_axis(pd.bdate_range("2000", periods=1000)), 1.0)
+    assert_array_equal(working.starts, starts)
+    assert_allclose(working.years, 1400 / 365.25, 0.005)
+
+
 def test_a_hole_in_the_dates_ends_an_event_and_asks_for_the_years():
     summers = dated(np.ones((1096, 2))).loc[lambda frame: frame.index.month == 7]
     found = igjax.decluster(summers, 0.5)
     assert len(found) == 3
-    with pytest.raises(ValueError, match=r"holes.*pass years="):
+    with pytest.raises(ValueError, match=r"has no rows.*pass years="):
         _ = found.rate
     for data, thresholds, message in [
         (summers[::-1], 0.5, "out of order"),
+        (summers[:20], 0.5, "Every row"),
+        (summers.iloc[[0, 0, 1]], 0.5, "twice"),
         (summers, 2, "No row is over"),
         (summers, [1, 2, 3], "each of the 2 columns"),
         (summers, {"c": 1}, "'c'"),

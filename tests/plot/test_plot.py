@@ -211,6 +211,14 @@ def test_bands_of_rows_that_are_repeated_are_no_narrower(frame):
         assert_allclose([found, wrong * 6**0.5], plain, 0.3)
 
 
+def test_levels_inside_a_tie_are_left_blank(frame):
+    (q, tied), (_, plain) = (
+        plot.tail_concentration(data=data).lines[0].get_data() for data in (frame.clip(0.7), frame)
+    )
+    assert np.isnan(tied[q < 0.65]).all()
+    assert_allclose(tied[q > 0.75], plain[q > 0.75])
+
+
 def test_tau_through_time_is_that_of_the_filter(frame):
     data = frame[:300].set_axis(pd.date_range("2000", periods=300))
     model = igjax.DCC(Gaussian(0.5), 0.1, 0.8)

@@ -112,7 +112,7 @@ def read_dependence(
     codes = coded("The label in clusters", clusters)[1]
     sizes = np.bincount(codes, weights)
     # Clusters of unequal sizes say as much as this many equal ones (Kish, 1965).
-    if (pieces := sizes.sum() ** 2 / (sizes @ sizes)) < _FEWEST_PIECES - 1e-9:
+    if (pieces := sizes.sum() ** 2 / (sizes @ sizes)) < _FEWEST_PIECES - 0.5:
         raise ValueError(
             f"The {np.count_nonzero(sizes)} clusters count as {pieces:.1f} of equal size, and a "
             f"variance needs {_FEWEST_PIECES}. Use more clusters, or fit each by itself with "

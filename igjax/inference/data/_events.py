@@ -16,10 +16,8 @@ from igjax.core import checked, find_columns
 from igjax.inference.data._table import Table, read_table
 
 _DAYS_A_YEAR = 365.2425
-# A step of more than this many usual ones is a hole in the record, and no mere long weekend.
-_HOLE = 7
-# With more of the span in holes, it matters whether they are lost rows or a season with no events.
-_MOST_IN_HOLES = 0.02
+# Holidays take less of the dates. With more missing, it matters whether events were missed too.
+_MOST_MISSING = 0.05
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -85,7 +83,8 @@ def decluster(
 
     Args:
         data: One or more columns, in the order of time. A pandas index of dates gives the length
-            of the record, and a hole of over seven usual steps in it ends an event.
+            of the record, and a date that it skips counts as a row under the thresholds. Weekends
+            do not, if it has none.
         thresholds: A number for all columns, a list with one for each, or a dict or Series by
             label. A column that a dict leaves out has none, and still gets its maxima.
         gap: An event ends after this many rows in a row that are not over the thresholds.
@@ -105,7 +104,7 @@ def decluster(
     table.refuse(
         ~np.isfinite(table.values),
         "NaN, missing or infinite values",
-        "Drop those rows yourself; the dates then show the holes.",
+        "Drop those rows yourself, and keep an index of dates, by which they are counted.",
     )
     check_time_order(index, "decluster")
     columns, levels = _read_thresholds(thresholds, table)
@@ -116,10 +115,15 @@ def decluster(
             f"{table.values[:, columns].max(0).tolist()}. Give lower ones, in the data's units."
         )
 
-    stretch, length = _record(stamps_of(index), len(is_over), gap)
+    times, length = _record(stamps_of(index), len(is_over))
     if years is not None:
         length = float(checked("decluster", "years", years, constraints.positive))
-    breaks = np.flatnonzero((np.diff(over) > gap) | (np.diff(stretch[over]) > 0))
+    breaks = np.flatnonzero(np.diff(times[over]) > gap)
+    if is_over.all() and not len(breaks):
+        raise ValueError(
+            f"Every row is over the thresholds {levels.tolist()}. Give them in the data's units, "
+            "such as data.quantile(0.95)."
+        )
     starts, ends = over[np.append(0, breaks + 1)], over[np.append(breaks, -1)]
     peaks = np.array([table.values[a : b + 1].max(0) for a, b in zip(starts, ends, strict=True)])
     if index is not None and np.ndim(data) == 1:
@@ -146,18 +150,25 @@ def _read_thresholds(thresholds: Any, table: Table) -> tuple[list[int], np.ndarr
     return columns, np.broadcast_to(levels, len(columns))
 
 
-def _record(stamps: np.ndarray | None, rows: int, gap: int) -> tuple[np.ndarray, float | str]:
-    """Number the stretches between long holes, and give the years or why they are unknown."""
-    if stamps is None or stamps[0] == stamps[-1]:
-        return np.zeros(rows), "A yearly rate needs a pandas index of dates, or else pass years=."
-    steps = np.diff(stamps) / np.timedelta64(1, "D")
-    usual = np.median(steps[steps > 0])
-    span, lost = steps.sum() + usual, np.sum((steps - usual)[steps > _HOLE * usual])
-    stretch = np.append(0, np.cumsum(steps > max(_HOLE, gap) * usual))
-    if lost <= _MOST_IN_HOLES * span:
-        return stretch, float(span - lost) / _DAYS_A_YEAR
-    return stretch, (
-        f"The dates span {span / _DAYS_A_YEAR:.3g} years, of which {lost / _DAYS_A_YEAR:.3g} are "
-        "holes. For a yearly rate pass years=: the whole span if the holes are seasons with no "
-        "events, or the span less the holes if they are lost rows."
+def _record(stamps: np.ndarray | None, rows: int) -> tuple[np.ndarray, float | str]:
+    """Give each row's time in usual steps, and the years or why they are unknown."""
+    if stamps is None or rows < 2:
+        return np.arange(rows), "A yearly rate needs a pandas index of dates, or else pass years=."
+    steps, days = np.diff(stamps) / np.timedelta64(1, "D"), stamps.astype("datetime64[D]")
+    if not steps.all():
+        raise ValueError(
+            f"The date index has {stamps[steps.argmin()]} twice. Give each time one row, or "
+            "decluster each series by itself."
+        )
+    usual = np.quantile(steps, 0.1, method="lower")
+    counts, span = np.maximum(np.round(steps / usual), 1), (steps.sum() + usual) / _DAYS_A_YEAR
+    if round(usual, 1) == 1 and steps.max() > 2 and np.is_busday(days).all():
+        counts = np.maximum(np.busday_count(days[:-1], days[1:]), 1)  # A market has no weekends.
+    times = np.append(0, counts.cumsum())
+    if (lost := 1 - rows / (times[-1] + 1)) <= _MOST_MISSING:
+        return times, float(span)
+    return times, (
+        f"The dates span {span:.3g} years, and {lost:.0%} of that has no rows. For a yearly rate "
+        f"pass years=: {span:.3g} if no event can have been missed, or {span * (1 - lost):.3g} if "
+        "the rows were lost at random."
     )

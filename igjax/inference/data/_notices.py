@@ -13,7 +13,9 @@ _FEWEST_TIED = 10
 _FEWEST_TO_MATCH, _FIRST_ROWS = 12, 50
 
 
-def data_notices(data: Observations, on_copula_scale: bool, labels: list[str]) -> tuple[str, ...]:
+def data_notices(
+    data: Observations, on_copula_scale: bool, labels: list[str], moves: bool
+) -> tuple[str, ...]:
     values, weights = data.sample()
     # The likelihood gives a censored cell its exact probability, so a shared bound is no tie.
     censored = np.zeros(values.shape, bool)
@@ -28,7 +30,7 @@ def data_notices(data: Observations, on_copula_scale: bool, labels: list[str]) -
             values[seen, j], weights[seen], np.asarray(atoms), censored[seen, j]
         ):
             tied[labels[j]] = share
-    notices = [_tie_notice(tied, on_copula_scale)] if tied else []
+    notices = [_tie_notice(tied, on_copula_scale, moves)] if tied else []
     if sparse := [labels[j] for j in np.flatnonzero(data.has_few_events())]:
         notices.append(
             f"In {' and '.join(sparse[:3])}, fewer than {FEW_EVENTS} rows differ from the usual "
@@ -114,7 +116,7 @@ def _heaviest_tie(
     return float(shares[many & (shares >= limits) & ~np.isin(levels, atoms)].max(initial=0))
 
 
-def _tie_notice(tied: dict[str, float], on_copula_scale: bool) -> str:
+def _tie_notice(tied: dict[str, float], on_copula_scale: bool, moves: bool) -> str:
     listed = ", ".join(f"{share:.0%} of {label}" for label, share in list(tied.items())[:3])
     more = f", and as much of {len(tied) - 3} more columns" * (len(tied) > 3)
     remedy = (
@@ -122,7 +124,10 @@ def _tie_notice(tied: dict[str, float], on_copula_scale: bool) -> str:
         if on_copula_scale
         else 'build each Empirical margin with kind="discrete"'
     )
+    remedy = f"Give each tie its probability instead: {remedy}."
+    if moves:
+        remedy = 'A copula that moves cannot mend that: prefer a fixed one, with ties="interval".'
     return (
         f"The data have heavy ties: {listed}{more} share one value. One rank for a whole tie "
-        f"biases estimates, AIC and tests. Give each tie its probability instead: {remedy}."
+        f"biases estimates, AIC and tests. {remedy}"
     )

@@ -287,6 +287,12 @@ def _on_host(
         for name in ("right", "left", "missing")
     )
     raw, weights = table.values, table.weights(weights)
+    if isinstance(model, Dynamic):
+        table.refuse(
+            np.isnan(raw) & (weights > 0)[:, None],
+            "NaN or missing values",
+            "Give those rows a weight of 0, which keeps them as gaps in time.",
+        )
     table = table.counted(weights, missing)
     if isinstance(model, Dynamic):
         check_time_order(table.frame.index, model._label())

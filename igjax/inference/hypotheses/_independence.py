@@ -9,6 +9,8 @@ For a pair with the empirical copula Cₙ, the statistic is n ∬ (Cₙ(u, v) �
 of ranks, which gives the multilinear copula of Genest, Nešlehová, Rémillard and Murphy (2019).
 """
 
+import math
+
 import numpy as np
 import numpy.typing as npt
 
@@ -18,6 +20,7 @@ from igjax.inference.resampling import check_replicates
 
 # Each later term would have less than 1/289 of the first one's weight.
 _TERMS = 16
+_USEFUL_PVALUE = 0.01
 
 
 def independence_test(
@@ -75,6 +78,9 @@ def independence_test(
 
     statistic = measure(in_order := [np.arange(rows)] * dim)
     moves = "circular shifts" if serial else "shuffles" if groups is None else "changes of sign"
+    ways = float(rows) if serial else math.inf if groups is None else 2.0 ** min(groups.max(), 99)
+    if (least := ways ** (1 - dim)) > _USEFUL_PVALUE:
+        notices += (f"So few rows or clusters give no p-value much below {least:.2g}.",)
     has_ties = np.diff(ends).max() > 1.5 / rows
     ties = "Each tie stands for its interval of ranks." if has_ties else "The data have no ties."
     return HypothesisResult(

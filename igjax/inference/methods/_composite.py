@@ -15,6 +15,11 @@ from igjax.inference.methods._maximum_likelihood import maximise_likelihood
 _MOST_ROUNDS = 6
 # The turns end when no estimate from the moments changes by more than this.
 _SETTLED = 1e-3
+_NOTICE = (
+    "The estimate maximises a composite likelihood of pairs of columns. loglik is the full one "
+    "there, which can be far below its own maximum, and even below that of a static copula. So AIC "
+    "and BIC can rank this model too low."
+)
 
 
 def by_composite_likelihood(spec: Specification, bar: tqdm | None) -> Estimate:
@@ -51,11 +56,9 @@ def by_composite_likelihood(spec: Specification, bar: tqdm | None) -> Estimate:
         x_cov = x_cov.copy()
         x_cov[np.ix_(own, own)] = found.x_cov
     logs = np.asarray(problem.model(x).log_prob(data.values))
-    message = (
-        f"{found.message} The estimate maximises a composite likelihood of pairs of columns, and "
-        "loglik is the full likelihood there."
+    said = "".join(
+        f" {n} is from moments, and has no standard errors: use bootstrap." for n in moments
     )
-    for name in moments:
-        message += f" {name} is from moments, and has no standard errors: use bootstrap."
     loglik = float(data.weights @ np.where(data.weights > 0, logs, 0))
-    return found._replace(x=x, x_cov=x_cov, loglik=loglik, message=message, steps=steps)
+    found = found._replace(message=found.message + said, notices=(_NOTICE, *found.notices))
+    return found._replace(x=x, x_cov=x_cov, loglik=loglik, steps=steps)
