@@ -58,7 +58,9 @@ CHAIN_BLOCK_ROWS = ByPlatform(250, 4000)
 CHAIN_BLOCKS = 128
 """The blocks that a sampler's program has room for. For more rows, blocks grow eightfold."""
 SEQUENCE_BLOCK_ROWS = 512
-"""The rows of a call to a model of a sequence. Its loop over the padding is not free."""
+"""The rows of a block of a model of a sequence. Its loop over the padding is not free."""
+SEQUENCE_BLOCKS = 16
+"""The most of those that one call of a fit takes. A call costs about as much as a block."""
 PATH_STEPS = (250, 5)
 """The steps that a call simulates: of one path, and of many."""
 DCC_PIECE_CELLS = 2**16

@@ -6,11 +6,12 @@ from collections.abc import Mapping
 import numpy as np
 from numpyro.distributions import Distribution
 
+from igjax._jax import tuning
 from igjax._programs import is_laid_out_by_row, side_by_side
 from igjax.bayes._density import Density, find_modes
 from igjax.bayes._nuts import Compiled, Replayed
 from igjax.bayes.priors import Chart, Choice, choose_priors, coefficient_priors, coefficient_spreads
-from igjax.inference.likelihood import FIRST, Looped, LoopedInOrder, Objective, Specification
+from igjax.inference.likelihood import FIRST, Looped, Objective, Specification, Stretch
 from igjax.inference.methods import Maximiser
 
 
@@ -41,7 +42,8 @@ class Target:
             return Replayed(lambda: self.density)
         likelihood = spec.likelihood()
         if spec.problem.reads_earlier_rows:
-            return Compiled(self.chart, LoopedInOrder.of(likelihood), spec.data.total)
+            (whole,) = Stretch.cut(likelihood, tuning.CHAIN_BLOCKS, may_grow=True)
+            return Compiled(self.chart, whole, spec.data.total)
         is_whole = spec.problem.has_covariates or not is_laid_out_by_row(spec.problem.example)
         return Compiled(
             self.chart, likelihood if is_whole else Looped.of(likelihood), spec.data.total

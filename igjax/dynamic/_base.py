@@ -20,7 +20,6 @@ from numpyro.distributions import constraints
 
 from igjax._frames import check_time_order, index_of
 from igjax._jax import (
-    PyTree,
     any_column,
     common_dtype,
     in_common_dtype,
@@ -137,14 +136,14 @@ class Dynamic(Wrapping):
         """Give the parameters that move, in NumPy for a NumPy state."""
         raise NotImplementedError
 
-    def _cells(self, u: Array) -> PyTree:
+    def _cells(self, u: Array) -> Array:
         """Do the work on the rows that no state bears on."""
         return u
 
-    def _log_density(self, state: Array, cells: PyTree) -> Array:
+    def _log_density(self, state: Array, cells: Array) -> Array:
         raise NotImplementedError
 
-    def _next(self, state: Array, cells: PyTree, seen: Array) -> Array:
+    def _next(self, state: Array, cells: Array, seen: Array) -> Array:
         """Move the state by a row. Each element may depend on that element of the state alone."""
         raise NotImplementedError
 
@@ -182,14 +181,14 @@ class Dynamic(Wrapping):
         blocks.reshape(-1, self.dim)[: len(u)] = u
         return blocks
 
-    def _read(self, u: Array) -> tuple[PyTree, Array]:
+    def _read(self, u: Array) -> tuple[Array, Array]:
         seen = ~any_column(jnp.isnan(u))
         return self._cells(jnp.where(seen[..., None], u, 0.5)), seen
 
     def _path(self, state: Array, is_first: Any, u: Array) -> Array:
         """Give the state of each row and the one after the last, from `state` or the start."""
 
-        def step(state: Array, row: tuple[PyTree, Array]) -> tuple[Array, Array]:
+        def step(state: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
             return self._next(state, *row), state
 
         first = jnp.where(is_first, self._start().astype(u.dtype), state)
@@ -297,10 +296,11 @@ class Dynamic(Wrapping):
             return [] if self._is_usual(len(rows)) else starts
 
         inner = self.copula._hints_as_part()
+        # The other starts of the dynamics are kept for an estimate that is not a usual one.
         basins = inner.starts or [[{}]]
         data = inner.data or DataHints(lambda _: {}, lambda *_: None, rivals)
         return FitHints(
-            starts=[[start | own for start in basin for own in starts] for basin in basins],
+            starts=[[start | starts[1] for start in basin] for basin in basins],
             floors=inner.floors,
             held=inner.held,
             data=data._replace(rivals=rivals, has_rivals=lambda *_: True),

@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 import igjax
 from igjax import DCC, Gaussian, ScoreDriven, StudentT
 from igjax.dynamic._dcc_likelihood import _Filter
-from igjax.inference.likelihood import LoopedInOrder
+from igjax.inference.likelihood import Stretch
 from igjax.inference.likelihood._in_order import InOrder
 from igjax.testing._assertions import compilations
 
@@ -109,8 +109,10 @@ def test_its_fit_is_the_maximum_of_the_plain_loop(path):
     assert result.message == "Converged."
     with compilations() as compiled:
         assert igjax.fit(GUMBEL, path[:777]).converged
-        assert igjax.fit(GUMBEL, np.tile(path, (3, 1)), stderr=False).converged
+        long = igjax.fit(GUMBEL, np.tile(path, (8, 1)))
     assert not compiled
+    assert long.converged
+    assert_allclose(long.loglik, long.model.log_prob(np.tile(path, (8, 1))).sum())
 
 
 def test_the_gradient_in_the_data_has_the_effect_on_later_rows(path):
@@ -132,7 +134,7 @@ def test_every_route_gives_one_gradient(path):
     result, x = igjax.fit(GUMBEL, path), np.array([0.2, -2.0, 2.5])
     value, gradient = result._spec.objective().with_gradient(x)
     likelihood = result._spec.likelihood()
-    for route in (likelihood, LoopedInOrder.of(likelihood)):
+    for route in (likelihood, Stretch.cut(likelihood, 4)[0]):
         found = jax.jit(jax.value_and_grad(route))(x)
         assert_allclose(np.hstack(found), np.hstack([value, gradient]), 1e-9)
 

@@ -12,7 +12,7 @@ inside a loop over rows.
 
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 
 from igjax._jax import common_dtype, gathered, tuning
-from igjax._programs import Program, side_by_side
+from igjax._programs import Program
 from igjax.core import SequenceForm
 from igjax.inference.likelihood._likelihood import Likelihood, Totals, with_gradient
 from igjax.inference.likelihood._objective import Evaluation, Objective
@@ -31,12 +31,6 @@ from igjax.inference.likelihood._objective import Evaluation, Objective
 _CHAOTIC = 1e3
 
 
-@Program
-def _forwards(likelihood: Likelihood, x: Array, state: Array, is_first: Array, u: Array) -> Array:
-    return likelihood.model(x)._path(state, is_first, u)
-
-
-@Program
 def _backwards(
     likelihood: Likelihood,
     x: Array,
@@ -45,92 +39,171 @@ def _backwards(
     u: Array,
     shares: Array,
     later: Array,
-    *,
     with_scores: bool,
-) -> tuple[Totals, Array]:
-    """Differentiate one block, given the λ of the row after it. Also give that of its first."""
+) -> tuple[Totals, Array, Array]:
+    """Differentiate one block, given the λ of the row after it.
+
+    Also give the λ of its first row, and the weighted outer product of the rows' scores. Those are
+    as if the series began with this block, and so serve only as the optimiser's curvature.
+    """
     states, seen = path[:-1], ~jnp.isnan(u).any(1)
 
     def read(x: Array, *own: Array) -> Any:
         return likelihood.model(x)._read(own[0] if own else u)[0]
 
-    def logs(x: Array, states: Array, cells: Any) -> Array:
+    def logs(x: Array, states: Array, cells: Array) -> Array:
         model: Any = likelihood.model(x)
         return jnp.where(shares > 0, model._log_density(states, cells), 0)
 
-    def moves(x: Array, states: Array, cells: Any) -> tuple[Array, Array]:
+    def moves(x: Array, states: Array, cells: Array) -> tuple[Array, Array]:
         model: Any = likelihood.model(x)
         return model._next(states, cells, seen), model._start().astype(states.dtype)
 
-    def step(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return row[0] + row[1] * later, later
+    def recur(start: Array, inputs: Array, reverse: bool) -> tuple[Array, Array]:
+        def step(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            return row[0] + row[1] * total, total
 
-    cells, through_cells = jax.vjp(read, x, *[u] * with_scores)
-    rows, through_logs = jax.vjp(logs, x, states, cells)
-    through_moves = jax.vjp(moves, x, states, cells)[1]
-    own = through_logs(shares)
-    slopes = through_moves((jnp.ones_like(states), jnp.zeros_like(later)))[1]
-    first, nexts = lax.scan(step, later, (own[1], slopes), reverse=True)
-    passed = through_moves((nexts, jnp.where(is_first, first, 0)))
-    by_x, *by_data = through_cells(jax.tree.map(jnp.add, own[2], passed[2]))
+        return lax.scan(step, start, (inputs, slopes), reverse=reverse)
+
+    def scores(way: Array) -> Array:
+        change = of_cells(way, *map(jnp.zeros_like, data))
+        inputs, start = of_moves(way, jnp.zeros_like(states), change)
+        return of_logs(way, recur(start, inputs, False)[1], change)
+
+    cells, of_cells = jax.linearize(read, x, *(data := [u] * with_scores))
+    rows, of_logs = jax.linearize(logs, x, states, cells)
+    of_moves = jax.linearize(moves, x, states, cells)[1]
+    slopes = of_moves(jnp.zeros_like(x), jnp.ones_like(states), jnp.zeros_like(cells))[0]
+    own = jax.linear_transpose(of_logs, x, states, cells)(shares)
+    first, nexts = recur(later, own[1], True)
+    passed = jax.linear_transpose(of_moves, x, states, cells)(
+        (nexts, jnp.where(is_first, first, 0))
+    )
+    by_x, *by_data = jax.linear_transpose(of_cells, x, *data)(own[2] + passed[2])
     gradient = jnp.where(abs(nexts).max() < _CHAOTIC, own[0] + passed[0] + by_x, np.nan)
-    return Totals(jnp.sum(shares * rows), gradient, rows, *by_data), first
+    each = jax.vmap(scores)(jnp.eye(len(x), dtype=x.dtype))
+    outer = jnp.matmul(each * shares[None], each.T, precision="highest")
+    return Totals(jnp.sum(shares * rows), gradient, rows, *by_data), first, outer
 
 
-def _cut(likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give the blocks of rows and of shares, and zeros in the shape of a state."""
-    with np.errstate(over="ignore"):
-        model: Any = likelihood.model(np.zeros(len(likelihood.space.coordinates)))
-    blocks, rows = model._blocks(gathered(likelihood.u)), len(likelihood.u)
-    shares = np.zeros(blocks.shape[:2], common_dtype(()))
-    shares.ravel()[:rows] = gathered(likelihood.shares)
-    return blocks, shares, np.zeros(model._state_shape, common_dtype(()))
+class Stretch(eqx.Module):
+    """Some rows, with room for a fixed number of blocks, of which the loops read those in use."""
+
+    likelihood: Likelihood
+    """It has no rows."""
+    blocks: Any
+    shares: Any
+    count: Any
+    is_first: Any
+    zeros: Any
+    """They have the shape of a state."""
+
+    @classmethod
+    def cut(cls, likelihood: Likelihood, room: int, may_grow: bool = False) -> list[Self]:
+        """Cut the rows into stretches. If the room `may_grow`, there is just one."""
+        with np.errstate(over="ignore"):
+            model: Any = likelihood.model(np.zeros(len(likelihood.space.coordinates)))
+        blocks, zeros = (
+            model._blocks(gathered(likelihood.u)),
+            np.zeros(model._state_shape, common_dtype(())),
+        )
+        shares, found = np.zeros(blocks.shape[:2], blocks.dtype), []
+        shares.ravel()[: len(likelihood.u)] = gathered(likelihood.shares)
+        while may_grow and room < len(blocks):
+            room *= 8
+        for k in range(0, len(blocks), room):
+            own = (np.resize(x[k : k + room], (room, *x.shape[1:])) for x in (blocks, shares))
+            flags = np.array(min(len(blocks) - k, room)), np.array(k == 0)
+            found.append(cls(likelihood.without_rows(), *own, *flags, zeros))
+        return found
+
+    def __call__(self, x: Array) -> Array:
+        """Give the mean log-likelihood of a whole series, inside a sampler's program."""
+        found = _passes(self, lax.stop_gradient(x), self.zeros, self.zeros, True, with_scores=False)
+        return with_gradient(*found.totals[:2], x)
+
+
+class _Passes(NamedTuple):
+    totals: Totals
+    outer: Array
+    later: Array
+    """The λ of the first row."""
+    state: Array
+    """That of the row after the last."""
+
+
+@Program
+def _passes(
+    rows: Stretch, x: Array, state: Array, later: Array, goes_back: Any, *, with_scores: bool
+) -> _Passes:
+    """Go forwards from `state`, and then perhaps backwards from the λ that is `later`."""
+
+    def forwards(k: Array, paths: Array) -> Array:
+        first = jnp.where(k == 0, state, paths[k - 1, -1])
+        model = rows.likelihood.model(x)
+        return paths.at[k].set(model._path(first, rows.is_first & (k == 0), rows.blocks[k]))
+
+    def backwards(i: Array, found: _Passes) -> _Passes:
+        k = rows.count - 1 - i
+        own = paths[k], rows.is_first & (k == 0), rows.blocks[k], rows.shares[k], found.later
+        part, later, outer = _backwards(rows.likelihood, x, *own, with_scores)
+        totals = jax.tree.map(
+            lambda a, b: a + b if a.shape == b.shape else a.at[k].set(b), found.totals, part
+        )
+        return _Passes(totals, found.outer + outer, later, found.state)
+
+    (room, size), by_data = rows.shares.shape, jnp.zeros_like(rows.blocks) if with_scores else None
+    paths = lax.fori_loop(
+        0, rows.count, forwards, jnp.zeros((room, size + 1, *state.shape), x.dtype)
+    )
+    totals = Totals(jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros_like(rows.shares), by_data)
+    start = _Passes(totals, jnp.zeros(x.shape * 2, x.dtype), later, paths[rows.count - 1, -1])
+    return lax.fori_loop(0, jnp.where(goes_back, rows.count, 0), backwards, start)
 
 
 class InOrder(Objective):
     """The objective of a `Dynamic` model. A row of weight 0 is still read."""
 
+    has_outer = True
+
     @functools.cached_property
-    def _blocks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return _cut(self.likelihood)
+    def _stretches(self) -> tuple[list[Callable[..., _Passes]], np.ndarray]:
+        """Bind the program to each stretch, since to look it up takes as long as to run it."""
+        stretches = Stretch.cut(self.likelihood, tuning.SEQUENCE_BLOCKS)
+        x, zeros = np.zeros(len(self.space.coordinates)), stretches[0].zeros
+        leaves, tree = jax.tree.flatten((stretches[0], x, zeros, zeros, np.True_))
+        run = _passes.compiled(tree, leaves, with_scores=self.with_scores)
+        return [
+            functools.partial(run, *jax.device_put(jax.tree.leaves(s))) for s in stretches
+        ], zeros
 
     def least_edge_distance(self, x: np.ndarray) -> float:
         return 0.0
 
-    @functools.cached_property
-    def _programs(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
-        """Bind the two passes to the model, since to look them up would take as long as a block."""
-        (blocks, shares, zeros), bare = self._blocks, self.likelihood.without_rows()
-        x, path = (
-            np.zeros(len(self.space.coordinates)),
-            np.zeros((blocks.shape[1] + 1, *zeros.shape)),
-        )
-
-        def bound(program: Program, *arrays: Any, **static: bool) -> Callable[..., Any]:
-            leaves, tree = jax.tree.flatten((bare, *arrays))
-            run = program.compiled(tree, leaves, **static)
-            return functools.partial(run, *jax.device_put(leaves[: -len(arrays)]))
-
-        own = x, path, np.True_, blocks[0], shares[0], zeros
-        forwards = functools.partial(bound, _forwards, x, zeros, np.True_, blocks[0])
-        backwards = functools.partial(bound, _backwards, *own, with_scores=self.with_scores)
-        side_by_side([[backwards], [forwards]])
-        return forwards(), backwards()
+    def evaluate(self, which: np.ndarray, x: np.ndarray) -> Evaluation:
+        each = ((*totals[:2], outer) for totals, outer in (self._at(own, False) for own in x))
+        found = Evaluation(*map(np.array, zip(*each, strict=True)))
+        return found if self.has_outer else found._replace(outer=None)
 
     def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
-        (blocks, shares, zeros), (forwards, backwards) = self._blocks, self._programs
-        is_first, paths, parts = np.arange(len(blocks)) == 0, [zeros[None]], []
-        for k, block in enumerate(blocks):
-            paths.append(np.asarray(forwards(x, paths[-1][-1], is_first[k], block)))
-        later = zeros
-        for k in reversed(range(len(blocks))):
-            part, later = backwards(x, paths.pop(), is_first[k], blocks[k], shares[k], later)
-            parts.append(part)
-        values, gradients, *by_row = zip(*parts[::-1], strict=True)
-        rows = len(self.likelihood.u)
-        joined = (np.concatenate(own)[:rows] for own in by_row[: 1 + with_scores])
-        with np.errstate(invalid="ignore", over="ignore"):
-            return Totals(np.sum(values), np.sum(gradients, 0), *joined)
+        return self._at(x, with_scores)[0]
+
+    @np.errstate(all="ignore")
+    def _at(self, x: np.ndarray, with_data: bool) -> tuple[Totals, np.ndarray]:
+        """Give the totals, and the mean outer product of the scores."""
+        (runs, later), parts = self._stretches, []
+        states = [later]
+        for run in runs[:-1]:
+            states.append(run(x, states[-1], later, np.False_).state)
+        for run in reversed(runs):
+            totals, outer, later, _ = run(x, states.pop(), later, np.True_)
+            parts.append(map(np.asarray, (outer, *totals[: 3 + with_data])))
+        columns = list(zip(*parts[::-1], strict=True))
+        outer, value, gradient = map(sum, columns[:3])
+        by_row = (
+            np.concatenate(np.concatenate(own))[: len(self.likelihood.u)] for own in columns[3:]
+        )
+        return Totals(value, gradient, *by_row), np.asarray(outer)
 
 
 class InClosedSequence(InOrder):
@@ -145,57 +218,9 @@ class InClosedSequence(InOrder):
         self.form: SequenceForm = forms.sequence(gathered(likelihood.u), self.shares, in_pairs)
 
     @np.errstate(all="ignore")
-    def evaluate(self, which: np.ndarray, x: np.ndarray) -> Evaluation:
-        if not self.has_outer:
-            return super().evaluate(which, x)
-        each = [self._with_scores(own, with_data=False) for own in x]
-        parts = ((*found[:2], (scores * self.shares) @ scores.T) for found, scores in each)
-        return Evaluation(*map(np.array, zip(*parts, strict=True)))
-
-    def _totals(self, x: np.ndarray, with_scores: bool) -> Totals:
-        return self._with_scores(x, with_scores)[0]
-
-    @np.errstate(all="ignore")
-    def _with_scores(self, x: np.ndarray, with_data: bool) -> tuple[Totals, np.ndarray]:
+    def _at(self, x: np.ndarray, with_data: bool) -> tuple[Totals, np.ndarray]:
         free = [slot.name for slot in self.space.slots if slot.free]
         logs, by_name, by_data = self.form.terms(self.space.params(x), free, with_data)
-        scores = np.vstack([np.zeros((0, len(logs))), *by_name.values()])
-        scores = self.space.jacobian(x).T @ scores
-        return Totals(self.shares @ logs, scores @ self.shares, logs, by_data), scores
-
-
-class LoopedInOrder(eqx.Module):
-    """The same inside a sampler's program, with room for a fixed number of blocks."""
-
-    likelihood: Likelihood
-    blocks: np.ndarray
-    shares: np.ndarray
-    zeros: np.ndarray
-    count: np.ndarray
-
-    @classmethod
-    def of(cls, likelihood: Likelihood) -> Self:
-        (*arrays, zeros), room = _cut(likelihood), tuning.CHAIN_BLOCKS
-        while room < (count := len(arrays[0])):
-            room *= 8
-        blocks, shares = (np.resize(own, (room, *own.shape[1:])) for own in arrays)
-        return cls(likelihood.without_rows(), blocks, shares, zeros, np.array(count))
-
-    def __call__(self, x: Array) -> Array:
-        point, bare = lax.stop_gradient(x), self.likelihood
-        blocks, shares = jnp.asarray(self.blocks), jnp.asarray(self.shares)
-
-        def forwards(k: Array, paths: Array) -> Array:
-            return paths.at[k].set(_forwards(bare, point, paths[k - 1, -1], k == 0, blocks[k]))
-
-        def backwards(i: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
-            k = self.count - 1 - i
-            own = paths[k], k == 0, blocks[k], shares[k], totals[2]
-            part, later = _backwards(bare, point, *own, with_scores=False)
-            return totals[0] + part.value, totals[1] + part.gradient, later
-
-        paths = jnp.empty((len(blocks), blocks.shape[1] + 1, *self.zeros.shape), x.dtype)
-        paths = lax.fori_loop(0, self.count, forwards, paths)
-        start = jnp.zeros((), x.dtype), jnp.zeros_like(point), jnp.asarray(self.zeros)
-        value, gradient, _ = lax.fori_loop(0, self.count, backwards, start)
-        return with_gradient(value, gradient, x)
+        scores = self.space.jacobian(x).T @ np.vstack([np.zeros((0, len(logs))), *by_name.values()])
+        totals = Totals(self.shares @ logs, scores @ self.shares, logs, by_data)
+        return totals, (scores * self.shares) @ scores.T
