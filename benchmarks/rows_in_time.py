@@ -67,14 +67,14 @@ def moving(name: str, truth: Any, start: Any, rows: int, samples: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, nargs="+", default=[2000, 50])
-    parser.add_argument("--samples", type=int, default=1000)
-    parser.add_argument("--resampled", type=int, default=200, help="how many get the tests too")
+    parser.add_argument("--rows", type=int, default=2000)
+    parser.add_argument("--samples", type=int, default=600)
+    parser.add_argument("--resampled", type=int, default=150, help="how many get the tests too")
     args = parser.parse_args()
     print("The share with a notice, the coverage of 95% intervals, and the size of 5% tests")
-    for rows in args.rows:
+    for rows, resampled in ((args.rows, args.resampled), (50, 0)):
         for case in (0.0, 0.7, 0.9, "10-day sums", "clusters"):
-            trials = [trial(case, rows, k, k < args.resampled) for k in range(args.samples)]
+            trials = [trial(case, rows, k, k < resampled) for k in range(args.samples)]
             rates = {name: np.mean([t[name] for t in trials if name in t]) for name in trials[0]}
             cells = "  ".join(f"{name} {rate:.1%}" for name, rate in rates.items())
             print(f"{rows:5} rows, {case!s:12}{cells}", flush=True)
@@ -84,7 +84,7 @@ def main() -> None:
         ("DCC of a pair", igjax.DCC(igjax.Gaussian(0.5), 0.05, 0.9), igjax.DCC),
         ("DCC of 12, composite", igjax.DCC(wide, 0.03, 0.94), igjax.DCC),
     ):
-        moving(name, truth, start, args.rows[0], args.resampled)
+        moving(name, truth, start, args.rows, args.resampled)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The columns of a frame, their labels, and the index of its rows."""
 
-import datetime
 import re
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
@@ -58,10 +57,9 @@ def dates_of(index: Any) -> Any:
     """Give an index as it is if it holds dates, as stamps, periods or ISO text, or else None."""
     if index is None or not len(index):
         return None
-    first = index[0]
-    is_text = isinstance(first, str) and re.match(r"\d{4}-\d\d(-\d\d|$)", first)
-    is_date = index.dtype.kind == "M" or isinstance(first, datetime.date)
-    return index if is_text or is_date or type(first).__name__ == "Period" else None
+    kind = index.inferred_type
+    is_text = kind == "string" and re.match(r"\d{4}-\d\d(-\d\d|$)", str(index[0]))
+    return index if is_text or kind in ("date", "datetime", "datetime64", "period") else None
 
 
 def stamps_of(index: Any) -> np.ndarray | None:

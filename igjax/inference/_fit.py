@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -32,7 +32,14 @@ from igjax.inference.data import (
     row_notices,
     with_pieces,
 )
-from igjax.inference.likelihood import Estimate, Fixed, ModelLike, Specification, define_problem
+from igjax.inference.likelihood import (
+    Estimate,
+    Fixed,
+    ModelLike,
+    Problem,
+    Specification,
+    define_problem,
+)
 from igjax.inference.methods import estimate
 from igjax.models import Censored, Joint, midpoint_notice
 
@@ -159,15 +166,8 @@ def specify_fit(
     if example.dim not in shared:
         data = observe(example, table, weights, bool(ranks))
         data = _with_intervals(data, method) if ties == "interval" else data
-        data = with_pieces(data, read_dependence(serial, clusters, frame, gathered(data.weights)))
-        is_copula = not isinstance(
-            example.model if isinstance(example, Censored) else example, Joint
-        )
-        about_rows = row_notices(data, is_copula, labels, frame.index, not problem.has_covariates)
-        shared[example.dim] = (
-            data,
-            data_notices(data, is_copula, labels, problem.reads_earlier_rows) + about_rows,
-        )
+        data = with_pieces(data, read_dependence(serial, clusters, frame, data.weights))
+        shared[example.dim] = data, _about_data(data, problem, labels, frame.index)
     data, notices = shared[example.dim]
     free = [slot.name for slot in problem.space.slots if slot.free and problem.given is not None]
     rows = data.sample()[0]
@@ -209,6 +209,15 @@ def check_ties(ties: str, ranks: bool) -> None:
             'ties="interval" applies to the ranks of a copula\'s data, so pass ranks=True too. A '
             "Joint needs neither: its discrete margins and atoms already stand for intervals."
         )
+
+
+def _about_data(
+    data: Observations, problem: Problem, labels: list[str], index: Any
+) -> tuple[str, ...]:
+    model = problem.example.model if isinstance(problem.example, Censored) else problem.example
+    is_copula = not isinstance(model, Joint)
+    found = data_notices(data, is_copula, labels, problem.reads_earlier_rows)
+    return found + row_notices(data, is_copula, labels, index, not problem.has_covariates)
 
 
 def _method_in_time(model: Dynamic, method: str, ties: str) -> str:

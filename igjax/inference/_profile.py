@@ -44,10 +44,8 @@ def _around(result: FitResult, name: str, fitted: Callable[[Any], list[Any]]) ->
     ends = np.array(result._interval(_THREE_ERRORS))[:, place := result.names.index(name)]
     if not np.isfinite(ends).all():
         raise ValueError(f"{name} has no standard error to set the range by. Pass values.")
-    slot, points = (
-        result._space.coordinates[place][1],
-        fitted(np.linspace(ends[0], ends[1], _POINTS).tolist()),
-    )
+    slot = result._space.coordinates[place][1]
+    points = fitted(np.linspace(ends[0], ends[1], _POINTS).tolist())
     start, stop = slot.unconstrained(ends)
     for end, step in ((start, (start - stop) / 8), (stop, (stop - start) / 8)):
         points.sort(reverse=bool(step < 0))

@@ -10,6 +10,7 @@ from igjax.core import Space, label_order
 from igjax.dynamic import Dynamic
 from igjax.inference import MAX_STEPS, FitStatus, result_of
 from igjax.inference.data import (
+    AUTOCORRELATED,
     FEWEST_IN_TIME,
     Dependence,
     Observations,
@@ -115,16 +116,8 @@ class OneBatch:
             FitStatus.NOT_CONVERGED,
         )
         dropped, none = before - counted.sum(1), np.zeros((3, count), bool)
-        self.outcome = Outcome(
-            np.arange(count),
-            status.astype(np.int8),
-            weights.sum(1),
-            dropped,
-            none[0],
-            none[1],
-            none[2],
-            [],
-        )
+        counts = np.arange(count), status.astype(np.int8), weights.sum(1), dropped
+        self.outcome = Outcome(*counts, none[0], none[1], none[2], [])
         self.usable = np.flatnonzero(status == FitStatus.NOT_CONVERGED)
         self.values, self.weights = values[self.usable], weights[self.usable]
         self.raw = raw[self.usable]
@@ -239,7 +232,7 @@ class OneBatch:
             found.converged[:] = result.converged
             charge = np.array([result_of(specs[c], result)._penalty])
             found.edge[:] = "boundary" * result.at_boundary
-        self.outcome.is_autocorrelated[self.usable[k]] |= bool(result.notices)
+        self.outcome.is_autocorrelated[self.usable[k]] |= AUTOCORRELATED in result.notices
         steps, space = np.array([result.steps]), specs[c].problem.space
         self._record(
             listed[c], space, np.array([k]), found, result.x_cov[None], steps, charge > 0, [result]

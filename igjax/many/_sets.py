@@ -9,6 +9,7 @@ import numpy as np
 from igjax._frames import (
     check_time_order,
     columns_of,
+    dates_of,
     first_step_back,
     index_of,
     is_column,
@@ -102,7 +103,8 @@ def read_sets(data: Any, weights: Any, by: Any, window: Any, step: Any) -> Sets:
     elif is_list:
         sets = _of_list(parts, weights, list(data) if isinstance(data, Mapping) else None)
         first, *others = indexes = [index_of(part) for part in parts if len(part)]
-        is_labelled = all(index is not None for index in indexes)
+        wanted = indexes if window is not None else map(dates_of, indexes)
+        is_labelled = all(index is not None for index in wanted)
         ends = first.append(others).to_flat_index() if is_labelled and first is not None else None
     elif isinstance(data, Mapping) or _is_table(data):
         if window is None:

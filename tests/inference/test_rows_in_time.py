@@ -104,6 +104,21 @@ def test_sorted_rows_are_told_from_a_series():
     assert "serial=True" in fit(MODEL, dated(x.to_numpy()), ranks=True).message
 
 
+def test_every_kind_of_date_index_is_checked_and_no_other():
+    frame = dated(series(0.0, 50))[::-1]
+    dates = frame.index
+    for index in (dates.astype(str), dates.date, dates.to_period("D"), dates.tz_localize("UTC")):
+        with pytest.raises(ValueError, match="out of order"):
+            fit(MODEL, frame.set_axis(index), ranks=True, serial=True)
+        assert igjax.decluster(frame.set_axis(index)[::-1], 1.0).years == 50 / 365.2425
+    for index in (range(50, 0, -1), ["2000-01-02", *range(49)], pd.Categorical(dates.astype(str))):
+        assert fit(MODEL, frame.set_axis(index), ranks=True, serial=True).converged
+    with pytest.raises(ValueError, match="out of order"):
+        igjax.fit_many(MODEL, [frame[::-1], frame], ranks=True, serial=True)
+    panel = pd.concat([frame[::-1].assign(site=k) for k in "xy"])
+    assert igjax.fit_many(MODEL, panel, by="site", ranks=True, serial=True).converged.all()
+
+
 @pytest.mark.slow
 def test_a_model_that_explains_a_trend_gets_no_notice():
     time = np.linspace(0, 6, 500)

@@ -1,6 +1,7 @@
 """Reading, checking and ranking the data of a fit."""
 
 from igjax.inference.data._autocorrelation import (
+    AUTOCORRELATED,
     FALSE_ALARMS,
     is_autocorrelated,
     row_notices,

@@ -21,7 +21,7 @@ _SLIGHT = 0.1
 _CUT = 2.0
 _FEW_PIECES = 10
 
-_AUTOCORRELATED = (
+AUTOCORRELATED = (
     "The rows' scores are autocorrelated, but standard errors, intervals and p-values take the "
     "rows as independent, and can be far too small. For a time series pass serial=True, and for "
     "rows that come in groups pass clusters=. For a return period of events, see decluster."
@@ -106,7 +106,7 @@ def row_notices(
             "they depend on each other. If they are a time series, put them in the order of time."
         )
     elif dependence is None and is_plain and is_autocorrelated(data, of_copula):
-        found.append(_AUTOCORRELATED)
+        found.append(AUTOCORRELATED)
     return tuple(found)
 
 
@@ -116,7 +116,7 @@ def score_notices(scores: np.ndarray | None, data: Observations) -> tuple[str, .
         return ()
     # These are not cut. A skewed score would then have a mean, which a covariate could carry on.
     own = np.nan_to_num(scores[:_MOST_ROWS, : 4 * _MOST_COLUMNS].T)
-    return (_AUTOCORRELATED,) * bool(_persistent(own, _first_rows(data).weights, _SLIGHT).any())
+    return (AUTOCORRELATED,) * bool(_persistent(own, _first_rows(data).weights, _SLIGHT).any())
 
 
 def _first_rows(data: Observations) -> Observations:

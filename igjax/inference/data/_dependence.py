@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from igjax._frames import check_time_order
+from igjax._jax import gathered
 from igjax.core import Labels, index_of
 from igjax.inference.data._table import coded
 
@@ -95,13 +96,14 @@ def read_dependence(
             "serial=True and clusters= do not go together. For several series, give each series "
             "a cluster, or each year or other long stretch of time."
         )
+    if not serial and clusters is None:
+        return None
+    weights = gathered(weights)
     if serial:
         check_time_order(frame.index, "serial=True")
         if (rows := np.count_nonzero(weights)) < FEWEST_IN_TIME:
             raise ValueError(f"serial=True needs {FEWEST_IN_TIME} rows or more; received {rows}.")
         return Dependence()
-    if clusters is None:
-        return None
     if np.shape(clusters) != weights.shape:
         raise ValueError(
             f"Expected clusters of shape {weights.shape}, with a label for each row; received "

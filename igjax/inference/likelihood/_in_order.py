@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from igjax._jax import common_dtype, gathered, tuning
+from igjax._jax import gathered, tuning
 from igjax._programs import Program
 from igjax.core import SequenceForm
 from igjax.inference.likelihood._likelihood import Likelihood, Totals, with_gradient
@@ -103,18 +103,16 @@ class Stretch(eqx.Module):
         """Cut the rows into stretches. If the room `may_grow`, there is just one."""
         with np.errstate(over="ignore"):
             model: Any = likelihood.model(np.zeros(len(likelihood.space.coordinates)))
-        blocks, zeros = (
-            model._blocks(gathered(likelihood.u)),
-            np.zeros(model._state_shape, common_dtype(())),
-        )
+        blocks = model._blocks(gathered(likelihood.u))
+        zeros = np.zeros(model._state_shape, blocks.dtype)
         shares, found = np.zeros(blocks.shape[:2], blocks.dtype), []
         shares.ravel()[: len(likelihood.u)] = gathered(likelihood.shares)
         while may_grow and room < len(blocks):
             room *= 8
         for k in range(0, len(blocks), room):
-            own = (np.resize(x[k : k + room], (room, *x.shape[1:])) for x in (blocks, shares))
-            flags = np.array(min(len(blocks) - k, room)), np.array(k == 0)
-            found.append(cls(likelihood.without_rows(), *own, *flags, zeros))
+            rows, own = (np.resize(x[k : k + room], (room, *x.shape[1:])) for x in (blocks, shares))
+            count, is_first = np.array(min(len(blocks) - k, room)), np.array(k == 0)
+            found.append(cls(likelihood.without_rows(), rows, own, count, is_first, zeros))
         return found
 
     def __call__(self, x: Array) -> Array:
@@ -153,9 +151,8 @@ def _passes(
         return _Passes(totals, found.outer + outer, later, found.state)
 
     (room, size), by_data = rows.shares.shape, jnp.zeros_like(rows.blocks) if with_scores else None
-    paths = lax.fori_loop(
-        0, rows.count, forwards, jnp.zeros((room, size + 1, *state.shape), x.dtype)
-    )
+    paths = jnp.zeros((room, size + 1, *state.shape), x.dtype)
+    paths = lax.fori_loop(0, rows.count, forwards, paths)
     totals = Totals(jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros_like(rows.shares), by_data)
     start = _Passes(totals, jnp.zeros(x.shape * 2, x.dtype), later, paths[rows.count - 1, -1])
     return lax.fori_loop(0, jnp.where(goes_back, rows.count, 0), backwards, start)
@@ -167,15 +164,14 @@ class InOrder(Objective):
     has_outer = True
 
     @functools.cached_property
-    def _stretches(self) -> tuple[list[Callable[..., _Passes]], np.ndarray]:
+    def _stretches(self) -> tuple[list[Callable[..., _Passes]], Any]:
         """Bind the program to each stretch, since to look it up takes as long as to run it."""
         stretches = Stretch.cut(self.likelihood, tuning.SEQUENCE_BLOCKS)
         x, zeros = np.zeros(len(self.space.coordinates)), stretches[0].zeros
         leaves, tree = jax.tree.flatten((stretches[0], x, zeros, zeros, np.True_))
         run = _passes.compiled(tree, leaves, with_scores=self.with_scores)
-        return [
-            functools.partial(run, *jax.device_put(jax.tree.leaves(s))) for s in stretches
-        ], zeros
+        placed = (jax.device_put(jax.tree.leaves(own)) for own in stretches)
+        return [functools.partial(run, *own) for own in placed], zeros
 
     def least_edge_distance(self, x: np.ndarray) -> float:
         return 0.0
@@ -200,9 +196,8 @@ class InOrder(Objective):
             parts.append(map(np.asarray, (outer, *totals[: 3 + with_data])))
         columns = list(zip(*parts[::-1], strict=True))
         outer, value, gradient = map(sum, columns[:3])
-        by_row = (
-            np.concatenate(np.concatenate(own))[: len(self.likelihood.u)] for own in columns[3:]
-        )
+        rows = len(self.likelihood.u)
+        by_row = (np.concatenate(np.concatenate(own))[:rows] for own in columns[3:])
         return Totals(value, gradient, *by_row), np.asarray(outer)
 
 
