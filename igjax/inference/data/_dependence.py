@@ -32,6 +32,11 @@ class Dependence(NamedTuple):
     pieces: float = 0.0
     """About how many independent clusters or stretches of time there are."""
 
+    @property
+    def widening(self) -> float:
+        """The factor for a variance that comes from these clusters or blocks, as ν is one fewer."""
+        return self.pieces / (self.pieces - 3)
+
     def variance(self, terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Estimate the covariance of the weighted sums of some columns, which are centred."""
         from scipy.fft import dct  # slow to import
@@ -43,7 +48,7 @@ class Dependence(NamedTuple):
             return parts.T @ parts * len(terms) / (count - 2)
         parts = np.zeros((self.clusters.max() + 1, terms.shape[1]))
         np.add.at(parts, self.clusters[weights > 0], terms)
-        return parts.T @ parts * self.pieces / (self.pieces - 3)
+        return parts.T @ parts * self.widening
 
     def groups(self, rows: int, rng: np.random.Generator) -> np.ndarray:
         """Number the rows' clusters, or their blocks of time, which begin at a random row."""

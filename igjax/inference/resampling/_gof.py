@@ -126,7 +126,7 @@ def gof(
             observed, blocks = gaps(result._x[None], data), functools.partial(resample, data, seed)
             _, converged, found = refits(result, spec, blocks, replicates, progress, gaps)
             statistic = rows * float(np.mean(observed**2))
-            null = rows * np.mean((found - observed) ** 2, 1)
+            null = rows * data.dependence.widening * np.mean((found - observed) ** 2, 1)
     return GofResult(
         statistic=statistic,
         pvalue=float(1 + np.sum(~(null < statistic))) / (replicates + 1),
