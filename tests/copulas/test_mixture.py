@@ -44,7 +44,9 @@ def test_the_tau_of_two_gaussian_pairs():
 
 @pytest.mark.slow
 def test_a_fit_leaves_a_start_at_which_the_components_are_alike():
-    result = fit(Mixture([Gaussian(0.0)] * 2), normal_draws((0.9, 600), (-0.6, 1400)))
+    # In two blocks, the rows would rightly get the notice of autocorrelation.
+    rows = np.random.default_rng(0).permutation(normal_draws((0.9, 600), (-0.6, 1400)))
+    result = fit(Mixture([Gaussian(0.0)] * 2), rows)
     corrs = np.array([one.corr for one in result.model.components])
     assert result.message == "Converged."
     assert_allclose(np.sort(corrs), [-0.6, 0.9], atol=0.05)
