@@ -40,6 +40,7 @@ from igjax.inference.resampling import BootstrapResult, GofResult, bootstrap, go
 from igjax.many import ManyFits, fit_many
 from igjax.models import Censored, Joint, return_period
 from igjax.saving import load, save
+from igjax.scenarios import RiskResult, impute, risk
 from igjax.selection import Comparison, compare, learn_tree, learn_vine
 
 __version__ = "0.1.0"
@@ -99,6 +100,7 @@ __all__ = [
     "PosteriorResult",
     "RadialLaw",
     "Reflected",
+    "RiskResult",
     "ScoreDriven",
     "Simplex",
     "StudentT",
@@ -116,6 +118,7 @@ __all__ = [
     "frailties",
     "generators",
     "gof",
+    "impute",
     "independence_test",
     "learn_tree",
     "learn_vine",
@@ -126,6 +129,7 @@ __all__ = [
     "precompile",
     "pseudo_obs",
     "return_period",
+    "risk",
     "sample_model",
     "save",
     "shard_rows",

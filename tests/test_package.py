@@ -20,6 +20,7 @@ LAYERS = [
     "_frames",
     "_programs",
     "_numerics",
+    "_sampling",
     "special",
     "core",
     "foreign",
@@ -33,6 +34,7 @@ LAYERS = [
     "selection",
     "many",
     "bayes",
+    "scenarios",
     "regression",
     "_cache",
     "saving",
@@ -112,7 +114,7 @@ def test_inference_knows_no_family():
     }
     # A vine is a way to join pairs of any family, and its likelihood goes edge by edge.
     general = {"copulas.Copula", "copulas.Orientation", "copulas.Reflected", "copulas.Turned"}
-    of_vines = {"Vine", "structure.plans", "evaluation.tails_of"}
+    of_vines = {"Vine", "structure.plans"}
     assert {name for name in used if not name.startswith("copulas.vine.terms.")} == general | {
         f"copulas.vine.{name}" for name in of_vines
     }

@@ -22,3 +22,4 @@ from igjax._frames._columns import (
     library_of,
     stamps_of,
 )
+from igjax._frames._filling import filled

@@ -38,6 +38,7 @@ from igjax._numerics._logspace import (
 from igjax._numerics._quadrature import (
     gauss_legendre,
     mean_below,
+    mean_nodes,
     mean_of_quantiles,
     mean_of_steps,
     steep_rule,

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 from scipy.special import expit, roots_legendre
 
 from igjax._jax import leading, loops
@@ -65,17 +66,23 @@ def mean_below(f: Callable[[Array], Array], log_x: Array, log_centre: Array) -> 
     return loops.scan(add, jnp.zeros_like(split), rule)[0]
 
 
+def mean_nodes(smooth: bool, dtype: DTypeLike = float) -> tuple[np.ndarray, np.ndarray]:
+    """Give the logits at which `mean_of_quantiles` evaluates Q, and the weights of that scale."""
+    reach = math.asinh(-2 * math.log(np.finfo(dtype).eps) / math.pi)
+    t, step = np.linspace(-reach, reach, 257 if smooth else 2049, retstep=True)
+    weights = step * math.pi * np.cosh(t)
+    weights[[0, -1]] /= 2
+    return math.pi * np.sinh(t), weights
+
+
 def mean_of_quantiles(quantile: Callable[[Tails], Array], like: Array, smooth: bool) -> Array:
     """Integrate Q(p) over (0, 1), by the trapezoid rule in t, where logit p = π sinh t.
 
     Beyond the last nodes each tail is continued as a power of p. That completes a heavy tail's
     share of the mean, and shows when the mean is infinite. Unless Q is `smooth`, it may have kinks.
     """
-    nodes = 257 if smooth else 2049
-    reach = math.asinh(-2 * math.log(jnp.finfo(like.dtype).eps) / math.pi)
-    t, step = np.linspace(-reach, reach, nodes, retstep=True)
-    odds, weights = math.pi * np.sinh(t), step * math.pi * np.cosh(t)
-    weights[[0, -1]] /= 2
+    odds, weights = mean_nodes(smooth, like.dtype)
+    nodes = len(odds)
     outer = leading([0, nodes - 1, 1, nodes - 2], like)
 
     def add(sums: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:

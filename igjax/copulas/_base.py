@@ -16,6 +16,7 @@ from numpyro.distributions import constraints
 from igjax._jax import common_dtype, common_shape, gathered, is_traced
 from igjax._numerics import Tails
 from igjax._programs import on_host_terms
+from igjax._sampling import quasi_uniforms
 from igjax.copulas import _evaluate, _on_host
 from igjax.copulas._conditional import Conditional
 from igjax.copulas._evaluate import (
@@ -53,6 +54,7 @@ from igjax.core import (
     check_given,
     draw_shape,
     find_columns,
+    strictly_inside,
 )
 
 
@@ -134,11 +136,23 @@ class Copula(CopulaInterface):
         """P(U > value in every column)."""
         return self._way(u := self._points(value)).probability(self, u, above=True)
 
-    def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
-        """Draws strictly inside the cube, of shape `sample_shape + batch_shape + (dim,)`."""
+    def sample(
+        self, key: Array, sample_shape: int | Iterable[int] = (), *, quasi: bool = False
+    ) -> Array:
+        """Draws strictly inside the cube, of shape `sample_shape + batch_shape + (dim,)`.
+
+        With `quasi`, they come from scrambled Sobol points. They then cover the law more evenly,
+        most of all if their number is a power of 2, and are not independent.
+        """
         self._check_call()
-        return self._watched(
-            self._way(key).draw(self, key, sample_shape=draw_shape(key, sample_shape))
+        shape, dtype = draw_shape(key, sample_shape), common_dtype(self)
+        if not quasi:
+            return self._watched(self._way(key).draw(self, key, sample_shape=shape))
+        draws = self.inverse_rosenblatt(quasi_uniforms(key, shape, self.shape(), dtype))
+        return (
+            _evaluate.as_result(np.asarray(draws), dtype, True)
+            if on_host_terms(draws)
+            else strictly_inside(draws)
         )
 
     def rosenblatt(self, u: ArrayLike) -> Array:

@@ -165,7 +165,7 @@ class Box(Route):
 
     def is_costly(self, copula: CopulaInterface) -> bool:
         # Without a formula for its marginals, a copula must integrate over a missing cell too.
-        integrates = self.intervals > 0 or "marginal" not in copula._core()[0].offers
+        integrates = self.intervals > 0 or not copula._has_all_marginals()
         return integrates and copula._has_costly_cdf()
 
 

@@ -17,19 +17,22 @@ from igjax._jax import (
     any_column,
     common_dtype,
     common_shape,
+    in_float64,
     is_traced,
     join_columns,
     pick_columns,
     with_any_sharding,
 )
-from igjax._numerics import Tails, mean_of_quantiles, open_uniform
+from igjax._numerics import Tails, mean_nodes, mean_of_quantiles, open_uniform
 from igjax._programs import DrawProgram, Program, RowProgram, on_host_terms
+from igjax._sampling import logits_of, quasi_uniforms, tails_of
 from igjax.copulas._cells import Kind
 from igjax.copulas._evaluate import with_all_digits
 from igjax.copulas._evidence import Evidence
 from igjax.copulas._interface import CopulaInterface
 from igjax.core import (
     ColumnLabels,
+    Columns,
     Interval,
     Model,
     as_numbers,
@@ -38,6 +41,7 @@ from igjax.core import (
     clamp,
     column_names,
     draw_shape,
+    find_columns,
     in_label_order,
     in_range,
     nan_unless,
@@ -62,6 +66,10 @@ class ConditionalLaw(Model):
     _labels: ColumnLabels = None
     _rest_jumps: Any = False
     """Whether a remaining column is discrete, or has an atom."""
+    _rest_is_smooth: Any = True
+    """Whether the one remaining column has a quantile function that is easy to integrate."""
+    _clips: ClassVar[bool] = False
+    """Whether draws must be kept from rounding to 0 or 1."""
     given: dict[int, Any]
     """Each given value. For an interval it is the upper end, if that excludes anything."""
     _starts: dict[int, Any]
@@ -82,7 +90,6 @@ class ConditionalLaw(Model):
         self._given_kinds, self._given_atoms = tuple(kinds), tuple(atoms)
         shapes = {names[j]: common_shape((x, self._starts.get(j))) for j, x in self.given.items()}
         check_broadcast("condition", {"parameters": model.batch_shape, **shapes})
-        self._copula._conditional_methods(self, ())  # A vine may refuse these columns.
 
     def _take_interval(self, j: int, interval: Interval, name: str) -> Kind:
         """Check and keep the ends of an interval. One that excludes nothing is left out."""
@@ -125,6 +132,29 @@ class ConditionalLaw(Model):
         self._check_scalar("mean")
         return self._call("_mean", self._values(0.5))
 
+    @property
+    def approximate(self) -> bool:
+        """Whether draws or quantiles are found by importance sampling, as for some vines."""
+        return bool(steps := self._in_steps(())) and steps.is_approximate()
+
+    def marginal(self, columns: Iterable[Hashable]) -> Self:
+        """The law of some of the remaining columns, by their labels or positions in the model."""
+        chosen = find_columns(columns, self._labels, self.model.dim, "marginal")
+        if not chosen or {*chosen} & {*self.given}:
+            raise ValueError(
+                f"marginal needs some of the columns {self._named(self._rest)}, which are not "
+                f"given; received {self._named(chosen)}."
+            )
+        other, kept = copy.copy(self), [*self.given, *chosen]
+        other.model, other._labels = (
+            self.model.marginal(kept),
+            self._labels and tuple(self._named(kept)),
+        )
+        other.given, other._starts = (
+            {kept.index(j): x for j, x in own.items()} for own in (self.given, self._starts)
+        )
+        return other
+
     def log_prob(self, value: ArrayLike) -> Array:
         """The conditional log density."""
         return self._call("_log_prob", self._values(value))
@@ -145,16 +175,22 @@ class ConditionalLaw(Model):
             self._copula._warn_beyond_data("This quantile", lambda: self._rarity(level))
         return self._call("_quantile", self._values(q))
 
-    def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
-        """Draws of shape `sample_shape + batch_shape + event_shape`."""
+    def sample(
+        self, key: Array, sample_shape: int | Iterable[int] = (), *, quasi: bool = False
+    ) -> Array:
+        """Draws of shape `sample_shape + batch_shape + event_shape`. `quasi` is as for a copula."""
         self._check_call()
         shape = draw_shape(key, sample_shape)
-        if self._intervals > 1 and not self.event_shape and "marginal" not in self._copula.offers:
+        if quasi:
+            return self._quasi_sample(key, shape)
+        if steps := self._in_steps(key):
+            return steps._sample(key, sample_shape=shape)
+        if self._intervals > 1 and not self.event_shape and not self._copula._has_all_marginals():
             # The given columns may have no copula of their own from which to draw them first.
             draws = self.icdf(open_uniform(key, self.shape(shape), common_dtype(self)).lower)
             return strictly_inside(draws) if self.model is self._copula else draws
         found = self._by_rejection(key, shape) if self._may_reject(key) else None
-        return self._method("_sample", key)(key, sample_shape=shape) if found is None else found
+        return self._sample(key, sample_shape=shape) if found is None else found
 
     def _rarity(self, level: Any) -> np.ndarray:
         """Estimate the share of rows that lie near the given values, and beyond the quantile."""
@@ -165,10 +201,20 @@ class ConditionalLaw(Model):
     def _given_levels(self) -> Iterable[Any]:
         return self.given.values()
 
+    def _in_steps(self, value: Any) -> Any:
+        """Give the methods with which a vine answers outside a trace, or None."""
+        if not self._copula._runs_in_steps((self, value)):
+            return None
+        found = self._copula._conditional_methods(self, value)
+        return None if found is self else found
+
     def _method(self, name: str, value: Any) -> Callable[..., Array]:
         return getattr(self._copula._conditional_methods(self, value), name, getattr(self, name))
 
     def _call(self, method: str, value: Any, **options: bool) -> Array:
+        if steps := self._in_steps(value):
+            return getattr(steps, method)(value, **options)
+
         def run(law: Self, value: Any) -> Array:
             return law._method(method, value)(value, **options)
 
@@ -185,8 +231,7 @@ class ConditionalLaw(Model):
         if self.event_shape:
             raise ValueError(
                 f"{method} needs one remaining column, and columns {self._named(self._rest)} "
-                "remain. Condition on more of them, or first take the model's marginal([...]) "
-                "of the given columns and one more."
+                "remain. Choose one with marginal([...]), or condition on more of them."
             )
 
     def _named(self, columns: Iterable[int]) -> list[Hashable]:
@@ -196,7 +241,15 @@ class ConditionalLaw(Model):
         self.model._check_model(dtype)
 
     def __repr__(self) -> str:
-        return f"{self.model!r} given columns {self._named(self.given)}"
+        method = ", approximate: found by importance sampling" * self.approximate
+        return f"{self.model!r} given columns {self._named(self.given)}{method}"
+
+    def _impossible(self) -> ValueError:
+        return ValueError(
+            f"condition: what is given for columns {self._named(self.given)} has probability 0 "
+            "under this model, or too little for a float. Give less extreme values or wider "
+            "intervals."
+        )
 
     @property
     def _rest(self) -> tuple[int, ...]:
@@ -283,6 +336,25 @@ class ConditionalLaw(Model):
         draws = self._on_own_scale(evidence.draw(w), draws=True)
         return nan_unless(valid[..., None], draws).reshape(self.shape(sample_shape))
 
+    @RowProgram.costly_if(lambda law, *_: law._has_costly_draws())
+    def _sample_at(self, w: Array, *extra: Array) -> Array:
+        """Turn uniforms for the remaining columns, and then for each given one, into draws."""
+        (evidence, valid), rows = self._evidence(w), w.shape[: w.ndim - self.event_dim]
+        every = jnp.concatenate([x.reshape(*rows, -1) for x in (*extra, w)], -1)
+        w = pick_columns(every, np.argsort([*self.given, *self._rest])).astype(
+            evidence.through.lower.dtype
+        )
+        draws = self._on_own_scale(evidence.draw(Tails.of(w)), draws=True)
+        return nan_unless(valid[..., None], draws).reshape(rows + self.event_shape)
+
+    def _quasi_sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        if steps := self._in_steps(key):
+            return steps._sample(key, sample_shape=shape, quasi=True)
+        w = quasi_uniforms(key, shape, (*self.batch_shape, self.model.dim), common_dtype(self))
+        count = len(self._rest)
+        parts = [w[..., :count], *(w[..., j : j + 1] for j in range(count, self.model.dim))]
+        return self._sample_at(*(x if self.event_shape else x[..., 0] for x in parts))
+
     def _has_costly_probabilities(self) -> bool:
         return self._intervals + len(self._rest) > 1 and self._integrates(self.model.dim)
 
@@ -313,6 +385,45 @@ class ConditionalLaw(Model):
         u, chance = evidence.propose(w)
         keep = valid & (open_uniform(second, chance.shape, chance.dtype).lower < chance)
         return self._on_own_scale(u, draws=True), keep
+
+    # These serve a caller on the host. Cells are logits, with the columns on the last axis.
+
+    def _given_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give both ends of each given cell, which are equal for a point."""
+        given, kinds = tuple(self.given), np.array(self._given_kinds)
+        ends = [
+            np.stack(np.broadcast_arrays(*own.values()), -1).astype(float)
+            for own in (self.given, self.given | self._starts)
+        ]
+        with in_float64():
+            _, low, high = self._cells_of(given, ends[0])
+            starts = self._cells_of(given, ends[1])[2] if self._starts else low
+        low = np.where(
+            kinds == Kind.ABOVE, high, np.where(np.isin(given, list(self._starts)), starts, low)
+        )
+        low, high = (
+            np.where(kinds == Kind.BELOW, -np.inf, low),
+            np.where(kinds == Kind.ABOVE, np.inf, high),
+        )
+        if ((low >= high) & (kinds != Kind.EXACT) & np.isinf(low)).any():
+            raise self._impossible()
+        return low, high
+
+    def _cells_of(
+        self, columns: Columns, x: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the sum of the margins' log densities, and both ends of the cells."""
+        z = logits_of(Tails.of(np.clip(x, 0, 1)))
+        return np.where(((x < 0) | (x > 1)).any(-1), -np.inf, 0), *[np.where(np.isnan(x), x, z)] * 2
+
+    def _values_at(self, u: Tails, draws: bool) -> np.ndarray:
+        """Map the remaining columns from the copula's scale."""
+        return np.asarray(u.lower)
+
+    def _mean_at(self, row: int, odds: np.ndarray, levels: np.ndarray) -> float:
+        """Find the mean of one row's law, from the logits of its quantiles at `mean_nodes`."""
+        p = tails_of(odds)
+        return float(mean_nodes(True)[1] @ (tails_of(levels).lower * p.lower * p.upper))
 
     # A copula and a `Joint` each define the rest, and `_log_prob`, `_probability` and `_mean`.
 
@@ -345,6 +456,7 @@ class Conditional(ConditionalLaw):
     """What `condition` returns: a NumPyro distribution of the other columns, in their order."""
 
     _range = constraints.unit_interval
+    _clips = True
     _advice = "A copula's run from 0 to 1. For the data's units, use result.joint."
 
     @property

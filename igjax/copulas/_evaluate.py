@@ -46,8 +46,10 @@ def with_all_digits(f: Callable[..., Any], *args: Any) -> Array:
     return as_result(found, dtype)
 
 
-def as_result(value: np.ndarray, dtype: np.dtype) -> Array:
-    """Hand over what was computed in NumPy."""
+def as_result(value: np.ndarray, dtype: np.dtype, inside: bool = False) -> Array:
+    """Hand over what was computed in NumPy. With `inside`, it must not round to 0 or 1."""
+    if inside:
+        value = np.clip(value, float(np.finfo(dtype).tiny), 1 - float(np.finfo(dtype).epsneg))
     with np.errstate(over="ignore"):
         return jax.device_put(np.asarray(value, dtype))
 

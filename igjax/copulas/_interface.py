@@ -8,7 +8,7 @@ them, to keep the digits of both tails.
 """
 
 import itertools
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from igjax._numerics import Tails, finite_logit, open_uniform
 from igjax.copulas._kendall import pair_kendall
 from igjax.copulas.derived import Derived
 from igjax.core import Columns, Corner, Parametric, clamp
+from igjax.special import normal_tails
 
 
 class CopulaInterface(Parametric):
@@ -52,6 +53,15 @@ class CopulaInterface(Parametric):
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Tails:
         return self._chain(open_uniform(key, (*shape, self.dim), dtype), inverse=True)
+
+    _extra_scores: ClassVar[int] = 0
+
+    def _from_scores(self, scores: Array) -> Tails:
+        """Turn independent normal scores into a draw: one a column, and then `_extra_scores` more.
+
+        Importance sampling does best where a joint extreme lies in one direction of the scores.
+        """
+        return self._chain(normal_tails(scores), inverse=True)
 
     def _marginal(self, columns: Columns) -> Any:
         """Return the copula of two or more columns, which are not simply all in their order."""
@@ -122,8 +132,12 @@ class CopulaInterface(Parametric):
         return False
 
     def _conditional_methods(self, law: Any, value: Any) -> Any:
-        """Give what stands in for the compiled methods of a conditional law, or refuse it."""
+        """Give what stands in for the compiled methods of a conditional law."""
         return law
+
+    def _has_all_marginals(self) -> bool:
+        """Whether any columns have a copula with formulas, which needs no integral."""
+        return "marginal" in self.offers  # type: ignore[attr-defined]
 
     # Censored and discrete rows. A family can offer a quicker route than pattern by pattern.
 

@@ -36,8 +36,7 @@ def transform(copula: CopulaInterface, u: Any, *, inverse: bool) -> Array:
 def draw(copula: CopulaInterface, key: Array, *, sample_shape: tuple[int, ...]) -> Array:
     dtype = common_dtype(copula)
     draws = np.asarray(copula._sample(key, sample_shape + copula.batch_shape, dtype).lower)
-    inside = float(np.finfo(dtype).tiny), 1 - float(np.finfo(dtype).epsneg)
-    return as_result(np.clip(draws, *inside), dtype)
+    return as_result(draws, dtype, inside=True)
 
 
 def _clamped(u: Any) -> tuple[Tails, np.ndarray]:

@@ -36,6 +36,12 @@ class _Wrapper(Wrapping, TwoTailedCopula):
     def _runs_in_steps(self, arguments: Any) -> bool:
         return self.copula._runs_in_steps(arguments)
 
+    def _conditional_methods(self, law: Any, value: Any) -> Any:
+        return self.copula._conditional_methods(law, value)
+
+    def _has_all_marginals(self) -> bool:
+        return self.copula._has_all_marginals()
+
     def _hints_through(self, *maps: Callable[[Any], Any]) -> FitHints:
         """Pass on the hints of the copula inside. The maps are those of `DataHints.through`."""
         hints = self.copula._fit_hints()

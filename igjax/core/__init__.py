@@ -67,6 +67,7 @@ from igjax.core._parameters import (
     check_rounding,
     checked,
     describe,
+    differences,
     in_range,
     includes_bounds,
     is_interval,

@@ -1,6 +1,7 @@
 """Parameters and their ranges, shared by generators and copulas."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from igjax.core._arguments import as_numbers
 from igjax.core._correlation import check_correlation, is_singular_in_float32
 
 _FLOAT32_MAX, _FLOAT32_TINY = float(np.finfo(np.float32).max), float(np.finfo(np.float32).tiny)
+_SMALL_STEP = 1e-5
 
 
 Values = dict[str, Any]
@@ -139,6 +141,35 @@ def all_in_range(parameters: dict[str, Parameter]) -> Array:
         inside = jnp.all(in_range(value, constraint), tuple(range(-constraint.event_dim, 0)))
         valid = jnp.logical_and(*jnp.broadcast_arrays(valid, inside))
     return valid
+
+
+def differences(
+    model: Any, name: str, f: Callable[[Any], np.ndarray], step: float | None = None
+) -> np.ndarray:
+    """Differentiate a function of a model in each element of a parameter, whose axes come first.
+
+    By default the step is small for the element's size, and for its distance from the end of its
+    range. Both copies of a correlation move together.
+    """
+    values = {other: p.value for other, p in model._parameters().items()}
+    value, constraint = np.asarray(values[name], float), model._parameters()[name].constraint
+    is_matrix = constraint is constraints.corr_matrix
+    lower, upper = (-1.0, 1.0) if is_matrix else bounds(constraint)
+    found = {}
+    for index in (i for i in np.ndindex(value.shape) if not is_matrix or i[0] < i[1]):
+        x, way = value[index], np.zeros(value.shape)
+        way[index] = 1
+        way = way + way.T if is_matrix else way
+        room = min(x - lower, upper - x)
+        scale = max(min(room, max(abs(x), 1)), 1e-3 * abs(x)) or 1e-2
+        size = _SMALL_STEP * scale if step is None else min(step, max(room / 3, 1e-2 * scale))
+        # On an end of the range there is room for a step to one side only.
+        up, down = size * (x + size < upper), size * (x - size > lower)
+        ends = [f(model._replace(values | {name: value + h * way})) for h in (up, -down)]
+        found[index] = (ends[0] - ends[1]) / (up + down)
+    first = next(iter(found.values()))
+    each = (found.get(i, found.get(i[::-1], 0 * first)) for i in np.ndindex(value.shape))
+    return np.reshape(list(each), value.shape + first.shape)
 
 
 def is_interval(constraint: constraints.Constraint | None) -> bool:

@@ -139,12 +139,14 @@ def specify_fit(
     init: PyTree = None,
     fixed: Fixed = None,
     own_start: bool = True,
+    gaps: bool = False,
     shared: dict[int, tuple[Observations, tuple[str, ...]]] | None = None,
 ) -> Specification:
     """Check the arguments of `fit`, and specify the fit.
 
     If `own_start` is false, an instance's parameters are not used as start values. Fits of
     the same data can pass one dict as `shared`, and their copulas then share one set of ranks.
+    `gaps` is as for `observe`.
     """
     check_ties(ties, ranks)
     if isinstance(model, type) and isinstance(table, Table):
@@ -164,7 +166,7 @@ def specify_fit(
     if shared is None or not isinstance(example, Copula) or example.batch_shape:
         shared = {}
     if example.dim not in shared:
-        data = observe(example, table, weights, bool(ranks))
+        data = observe(example, table, weights, bool(ranks), gaps)
         data = _with_intervals(data, method) if ties == "interval" else data
         data = with_pieces(data, read_dependence(serial, clusters, frame, data.weights))
         shared[example.dim] = data, _about_data(data, problem, labels, frame.index)

@@ -105,15 +105,22 @@ class FitResult:
             )
         return Joint(model, self._spec.data.empirical_margins())._with_labels(self.columns)
 
-    def simulate(self, n: int | None = None, seed: int = 0) -> Any:
+    def simulate(self, n: int | None = None, seed: int = 0, *, quasi: bool = False) -> Any:
         """Draws from `joint`: a frame like the data if they were one, and otherwise an array.
 
         Args:
             n: The number of rows; by default `nobs`. A model with covariates gives one draw for
                 each row of the data. A model of a sequence gives a path from its start.
             seed: The same seed gives the same draws.
+            quasi: Use scrambled Sobol points. The rows then cover the law more evenly, most of all
+                if `n` is a power of 2, and are not independent.
         """
         is_path, n = isinstance(self.model, Dynamic), self._rows_to_draw(n)
+        if quasi and (is_path or math.prod(self.joint.batch_shape) > 1):
+            raise ValueError(
+                "quasi=True spreads many draws of one law evenly, and this model has a law for "
+                "each row. Leave it out."
+            )
         joint = self._with_margins(self.model.copula) if is_path else self.joint
         with in_host_settings():
             key = jax.random.key(check_seed(seed))
@@ -121,7 +128,9 @@ class FitResult:
                 each = zip(joint._margins, np.asarray(self.model.simulate(key, n)).T, strict=True)
                 return self._as_data(np.column_stack([m.icdf(u) for m, u in each]), joint)
             shape = () if math.prod(joint.batch_shape) > 1 else (n,)
-            return self._as_data(joint.sample(key, shape), joint)
+            return self._as_data(
+                joint.sample(key, shape, quasi=True) if quasi else joint.sample(key, shape), joint
+            )
 
     def _rows_to_draw(self, n: int | None) -> int:
         model = self.model.model if isinstance(self.model, Censored) else self.model
@@ -309,4 +318,10 @@ def specification_of(result: object, owner: str) -> Specification:
             f"{owner} needs the data, which a loaded or unpickled result does not hold. "
             f"Fit again, with fit(result.model, data{', ranks=True' * result.ranks})."
         )
-    return result._spec._replace(data=result._spec.data.on_host())
+    data = result._spec.data.on_host()
+    if result.method == "sequential" and owner != "bootstrap" and np.isnan(data.values).any():
+        raise ValueError(
+            f'{owner} needs the likelihood of each row, which a fit with missing="pairwise" does '
+            "not have. Fit its model to the complete rows, or use bootstrap."
+        )
+    return result._spec._replace(data=data)

@@ -1,14 +1,22 @@
 """Margins for `Joint` that NumPyro does not have. Its own distributions serve as they are."""
 
-from igjax.margins import _offsets as offsets
-from igjax.margins._base import Margin, Reading, with_margins_steps
-from igjax.margins._columns import each_column
 from igjax.margins._continuous import Unit
 from igjax.margins._empirical import Empirical
 from igjax.margins._extremes import GEV, GeneralizedPareto, Lomax
 from igjax.margins._numpyro import STAND_INS, Foreign, as_margin
 from igjax.margins._pareto_tails import ParetoTails
-from igjax.margins._support import row_support
+from igjax.margins.base import (
+    Margin,
+    Reading,
+    cells_of,
+    each_column,
+    mean_at,
+    offsets,
+    read_columns,
+    row_support,
+    with_margins_steps,
+    write_columns,
+)
 from igjax.margins.estimation import Excesses, outliers
 
 __all__ = ["GEV", "Empirical", "GeneralizedPareto", "Lomax", "ParetoTails"]

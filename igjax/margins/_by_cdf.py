@@ -14,7 +14,7 @@ from igjax._jax import loops
 from igjax._numerics import HUGE, Tails, log1mexp
 from igjax.core import Values
 from igjax.foreign import Ends, point_between, support_ends
-from igjax.margins._base import Margin
+from igjax.margins.base import Margin
 
 
 class ByCdf(Margin):

@@ -18,7 +18,7 @@ from igjax._jax import Numeric
 from igjax._numerics import HUGE, Tails, from_logit, log_between, softplus
 from igjax.core import Values
 from igjax.foreign import Ends, support_ends
-from igjax.margins._base import Margin
+from igjax.margins.base import Margin
 
 
 class Composite(Margin):

@@ -24,8 +24,7 @@ from igjax._numerics import (
     softplus,
 )
 from igjax.foreign import Ends
-from igjax.margins._base import Margin
-from igjax.margins._offsets import ratio
+from igjax.margins.base import Margin, ratio
 from igjax.special import (
     LOG_ROOT_TWO_PI,
     beta_logit,

@@ -15,9 +15,9 @@ from jax.nn import logsumexp
 from igjax._numerics import HUGE, Tails, log1mexp, softplus
 from igjax.core import Values
 from igjax.foreign import Ends
-from igjax.margins._base import Reading
 from igjax.margins._composite import Composite, Transformed, density_anywhere, named, odds_anywhere
 from igjax.margins._discrete import Count
+from igjax.margins.base import Reading
 
 
 def _log(p: Array) -> Array:

@@ -11,9 +11,8 @@ from numpyro.distributions import constraints
 from igjax._jax import leading, loops
 from igjax._numerics import HUGE, Tails, from_logit, log, log1p
 from igjax.foreign import Ends
-from igjax.margins._base import Reading, excess
 from igjax.margins._continuous import POSITIVE, REAL, StandIn
-from igjax.margins._offsets import ratio
+from igjax.margins.base import Reading, excess, ratio
 from igjax.special import beta_logit, gamma_odds
 
 _CHANCE = constraints.unit_interval

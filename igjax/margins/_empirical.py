@@ -15,8 +15,7 @@ from igjax._jax import Numeric, PyTree, is_traced, to_rank
 from igjax._numerics import Tails, log1mexp
 from igjax.core import Values, register
 from igjax.foreign import Ends, as_constraint
-from igjax.margins._base import Margin, Reading, excess
-from igjax.margins._offsets import ratio
+from igjax.margins.base import Margin, Reading, excess, ratio
 from igjax.margins.estimation import (
     inner_atoms,
     is_discrete,

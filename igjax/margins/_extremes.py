@@ -29,9 +29,8 @@ from igjax._numerics import (
 )
 from igjax.core import Parameter, Prior, Rescaling, Rule, Values, checked, register
 from igjax.foreign import Ends
-from igjax.margins._base import Margin
 from igjax.margins._continuous import POSITIVE, REAL, FromThreshold, hazard_at
-from igjax.margins._support import AnyRange, Range, support_of
+from igjax.margins.base import AnyRange, Margin, Range, support_of
 
 # The Taylor series of log Γ(1 − ξ) / ξ, which has full precision for |ξ| < 0.1.
 _LOG_GAMMA_SERIES = [np.euler_gamma, *(float(zeta(k)) / k for k in range(2, 18))]

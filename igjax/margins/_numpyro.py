@@ -26,13 +26,13 @@ from igjax.foreign import (
     support_ends,
     users_classes,
 )
-from igjax.margins import _continuous, _discrete, _offsets as offsets
-from igjax.margins._base import Margin, Reading
+from igjax.margins import _continuous, _discrete
 from igjax.margins._by_cdf import ByCdf
 from igjax.margins._composite import Mixed, Transformed, Truncated, odds_anywhere
 from igjax.margins._counted import Categories, GatedAmounts, GatedCounts, TransformedCounts
 from igjax.margins._extremes import GEV, GeneralizedPareto
 from igjax.margins._scipy import from_scipy, is_from_scipy
+from igjax.margins.base import Margin, Reading, offsets
 
 _TRUNCATED = [
     getattr(dist, name)

@@ -1,6 +1,7 @@
 """The likelihood of censored and incomplete rows."""
 
 import copy
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple, NoReturn, Self
 
@@ -121,9 +122,15 @@ class Censored(Wrapping):
         offsets.check_values(model._joint()._margins, self.model, rows)
         return checked_log_likelihood(model._joint(), rows, model._kinds, model._route)
 
-    def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
+    def sample(
+        self, key: Array, sample_shape: int | Iterable[int] = (), *, quasi: bool = False
+    ) -> Array:
         """Draws of the true values, one for each row of the masks. Nothing is censored."""
-        return self.model.expand(self.batch_shape).sample(key, draw_shape(key, sample_shape))
+        shape, own = draw_shape(key, sample_shape), self.model.batch_shape
+        if not quasi:
+            return self.model.expand(self.batch_shape).sample(key, shape)
+        rows = self.batch_shape if math.prod(own) == 1 else ()
+        return self.model.sample(key, shape + rows, quasi=True).reshape(self.shape(shape))
 
     def cdf(self, value: ArrayLike) -> NoReturn:
         """Not offered: the masks bear only on the likelihood."""

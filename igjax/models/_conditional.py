@@ -22,8 +22,18 @@ from igjax._jax import (
 from igjax._numerics import Tails
 from igjax._programs import RowProgram, on_host_terms
 from igjax.copulas import ConditionalLaw, Copula, Evidence, Kind, options, with_all_digits
-from igjax.core import Interval, nan_unless
-from igjax.margins import Margin, each_column, offsets, row_support, with_margins_steps
+from igjax.copulas.vine.evaluation import rows_of
+from igjax.core import Columns, Interval, nan_unless
+from igjax.margins import (
+    Margin,
+    cells_of,
+    each_column,
+    mean_at,
+    offsets,
+    row_support,
+    with_margins_steps,
+    write_columns,
+)
 from igjax.models._likelihood import checked_log_likelihood
 
 
@@ -57,12 +67,16 @@ class JointConditional(ConditionalLaw):
     def has_rsample(self) -> bool:
         return all(margin.has_rsample for margin in self._margins)
 
-    def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
-        """Draws of shape `sample_shape + batch_shape + event_shape`."""
+    def sample(
+        self, key: Array, sample_shape: int | Iterable[int] = (), *, quasi: bool = False
+    ) -> Array:
+        """Draws of shape `sample_shape + batch_shape + event_shape`. `quasi` is as for a copula."""
         offsets.check_results(self._margins, self)
         known = self._given_margins, self.given, self._starts
         offsets.check_values(self._given_margins, self, known[1:])
-        draw = functools.partial(ConditionalLaw.sample, key=key, sample_shape=sample_shape)
+        draw = functools.partial(
+            ConditionalLaw.sample, key=key, sample_shape=sample_shape, quasi=quasi
+        )
         is_wide = any(margin._needs_float64() for margin in self._given_margins)
         draws = with_all_digits(draw, self) if is_wide and on_host_terms(key) else draw(self)
         return with_margins_steps(draws, self._margins, (self._copula, known))
@@ -157,6 +171,24 @@ class JointConditional(ConditionalLaw):
             return margin._draw_at(p) if draws else margin._value_at(p)
 
         return each_column(at, in_common_dtype((self._margins, u))[0], u)
+
+    @property
+    def _rest_is_smooth(self) -> bool:
+        return self._margins[0]._smooth and not self._margins[0]._jumps
+
+    def _cells_of(
+        self, columns: Columns, x: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return cells_of([self.model._margins[j] for j in columns], x)
+
+    def _values_at(self, u: Tails, draws: bool) -> np.ndarray:
+        return write_columns(self._margins, u, draws)
+
+    def _mean_at(self, row: int, odds: np.ndarray, levels: np.ndarray) -> float:
+        shape, (margin,) = self.batch_shape, self._margins
+        if margin.batch_shape:
+            margin = margin._map_leaves(lambda x, event: rows_of(x, shape, np.array(row), event))
+        return float(mean_at(margin, odds, levels))
 
     # The likelihoods are compiled by themselves, so that they can warn of an approximated row.
 

@@ -15,8 +15,7 @@ from igjax._jax import any_column, common_dtype
 from igjax._numerics import Tails
 from igjax._programs import RowProgram
 from igjax.copulas import Copula, Route, as_result, orthant_probability
-from igjax.core import nan_unless
-from igjax.margins import each_column
+from igjax.margins import write_columns
 from igjax.models._likelihood import checked_log_likelihood
 from igjax.models._reader import RowReader
 
@@ -35,7 +34,8 @@ def probability(copula: Copula, margins: RowReader, x: Array, above: bool) -> Ar
 
 def draws(copula: Copula, margins: RowReader, key: Array, shape: tuple[int, ...]) -> Array:
     dtype = common_dtype((copula, margins))
-    return _written(margins, *(p.astype(dtype) for p in copula._sample(key, shape, dtype)))
+    u = Tails(*(p.astype(dtype) for p in copula._sample(key, shape, dtype)))
+    return as_result(write_columns(margins._margins, u, draws=True), dtype)
 
 
 def _result(value: np.ndarray, arguments: Any) -> Array:
@@ -46,11 +46,3 @@ def _result(value: np.ndarray, arguments: Any) -> Array:
 def _read(margins: RowReader, x: Array) -> tuple[Tails, Array]:
     margins, x, valid = margins._prepare(x)
     return margins._read(x).through, valid & ~any_column(jnp.isnan(x))
-
-
-@RowProgram
-def _written(margins: RowReader, lower: Array, upper: Array) -> Array:
-    lower, upper = jnp.broadcast_arrays(lower, upper)
-    margins, _, valid = margins._prepare(lower)
-    found = each_column(lambda margin, p: margin._draw_at(p), margins._margins, Tails(lower, upper))
-    return nan_unless((valid & ~any_column(jnp.isnan(lower)))[..., None], found)

@@ -11,8 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from igjax._jax import PyTree, any_column, to_rank, with_any_sharding
+from igjax._jax import PyTree, any_column, common_dtype, to_rank, with_any_sharding
 from igjax._programs import DrawProgram, RowProgram
+from igjax._sampling import quasi_uniforms
 from igjax.copulas import Copula, Independence, orthant_probability, with_all_digits
 from igjax.core import (
     ColumnLabels,
@@ -30,9 +31,10 @@ from igjax.core import (
     mislead,
     nan_unless,
     register,
+    warn_user,
 )
 from igjax.margins import Margin, as_margin, each_column, offsets, row_support, with_margins_steps
-from igjax.models import _in_steps as in_steps
+from igjax.models import _in_steps as in_steps, _transforms as transforms
 from igjax.models._conditional import JointConditional
 from igjax.models._guesses import joint_data_hints, margin_priors, with_margin_names
 from igjax.models._likelihood import approximated_rows, checked_log_likelihood
@@ -124,15 +126,48 @@ class Joint(RowReader):
         if given is not None:
             offsets.check_values(self._margins, self, numbers)
 
-    def sample(self, key: Array, sample_shape: int | Iterable[int] = ()) -> Array:
-        """Draws of shape `sample_shape + batch_shape + (dim,)`. Counts are floats."""
+    def sample(
+        self, key: Array, sample_shape: int | Iterable[int] = (), *, quasi: bool = False
+    ) -> Array:
+        """Draws of shape `sample_shape + batch_shape + (dim,)`. Counts are floats.
+
+        `quasi` is as for a copula.
+        """
         self._check_call()
         offsets.check_results(self._margins, self)
         shape = draw_shape(key, sample_shape)
+        if quasi:
+            w = quasi_uniforms(key, shape, self.shape(), common_dtype(self))
+            draws = transforms.inverse(self.copula, self._margins, w, draws=True)
+            return with_margins_steps(draws, self._margins, self.copula)
         if self.copula._runs_in_steps((self, key)):
             return in_steps.draws(self.copula, self._independent(), key, shape + self.batch_shape)
         draws = _sample(self._with_labels(None), key, sample_shape=shape)
         return with_margins_steps(self.copula._watched(draws), self._margins, self.copula)
+
+    def rosenblatt(self, x: ArrayLike) -> Array:
+        """Each column's cdf given those before it. Draws become independent uniforms.
+
+        The order is the copula's. A count or an atom stands at the middle of its probability, with
+        a warning, since the results are then not uniform.
+        """
+        points = self._points(x)
+        names = zip(column_names(self.columns, self.dim), self._margins, strict=True)
+        if jumping := [name for name, margin in names if margin._jumps]:
+            warn_user(
+                f"rosenblatt: {' and '.join(jumping[:3])} can take values with a probability of "
+                "their own. Each stands at the middle of that, so the results are not uniform "
+                "even if the model is right. To test the model, use gof."
+            )
+        offsets.check_values(self._margins, self, points)
+        return with_all_digits(transforms.forward, self.copula, self._margins, points)
+
+    def inverse_rosenblatt(self, w: ArrayLike) -> Array:
+        """The inverse of `rosenblatt`. Independent uniforms become draws."""
+        offsets.check_results(self._margins, (self, points := self._points(w)))
+        return with_margins_steps(
+            transforms.inverse(self.copula, self._margins, points), self._margins, self.copula
+        )
 
     def condition(self, given: Mapping[Any, ArrayLike | Interval]) -> JointConditional:
         """The distribution of the other columns, given a value or an `Interval` for some.

@@ -99,7 +99,7 @@ def _chance(joint: Joint, x: Any, kind: str) -> Any:
     if kind == "and":
         return joint.survival(x)
     core = joint.copula._core()[0]
-    if kind == "or" and core._cell_route() == "box" and "marginal" not in core.offers:
+    if kind == "or" and core._cell_route() == "box" and not core._has_all_marginals():
         return _any_above_by_boxes(joint, x)
     return _by_cdf(joint, x, kind=kind)
 

@@ -107,6 +107,8 @@ def pairs(
             pair = None if copula is None else copula.marginal(columns)
         except NotImplementedError:
             pair = scores()[:, columns]
+        if isinstance(pair, Copula) and not pair._has_all_marginals():
+            pair = scores()[:, columns]
         _panel(ax, pair, None if u is None else u[:, columns], scale, None)
         ax.set(xlabel=names[j] * (i == size - 1), ylabel=names[i + 1] * (j == 0))
         ax.tick_params(labelbottom=i == size - 1, labelleft=j == 0)

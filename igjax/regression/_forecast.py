@@ -11,8 +11,8 @@ from scipy.special import expit, logit
 
 from igjax._jax import in_host_settings
 from igjax._programs import map_in_threads
+from igjax._sampling import add_logs, distance, tails_of
 from igjax.copulas.vine import uniforms
-from igjax.copulas.vine.evaluation import add_logs, distance, tails_of
 from igjax.core import Labels, as_numbers, check_broadcast, checked, draw_shape, index_of
 from igjax.regression._model import Model, blocks
 

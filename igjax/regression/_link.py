@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import log_expit
 
 from igjax._jax import common_dtype
+from igjax._sampling import middles, reach
 from igjax.copulas import Copula, Independence, Orientation
-from igjax.copulas.vine.evaluation import middles, reach
 from igjax.copulas.vine.structure import Action
 from igjax.copulas.vine.terms import PairFamily
 from igjax.core import on_host

@@ -21,8 +21,8 @@ from jax import Array
 from igjax._jax import common_dtype, in_common_dtype, tuning
 from igjax._numerics import Tails
 from igjax._programs import RowProgram, map_in_threads
+from igjax._sampling import logits_of, middles, reach, tails_of
 from igjax.copulas.vine import Vine
-from igjax.copulas.vine.evaluation import logits_of, middles, reach, tails_of
 from igjax.core import ColumnLabels
 from igjax.margins import Empirical, Margin
 from igjax.models import Joint

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from igjax._sampling import middles
 from igjax.copulas import Independence
 from igjax.copulas.archimedean.families import Clayton, Frank, Gumbel
 from igjax.copulas.dj import IG, IGL
 from igjax.copulas.elliptical import Gaussian
-from igjax.copulas.vine.evaluation import middles
 from igjax.margins import Margin
 from igjax.regression._link import Link, edge_values
 from igjax.regression._model import Model, Predictor, fitted_logits, predictor_logits

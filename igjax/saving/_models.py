@@ -15,6 +15,7 @@ from numpyro.distributions import transforms
 from igjax._jax import Numeric
 from igjax.copulas.liouville import Liouville
 from igjax.copulas.liouville.sums import NumPyroRadial
+from igjax.copulas.vine import VineMarginal
 from igjax.core import Generator, Model, registered_class, registered_name
 from igjax.foreign import plan as plans
 from igjax.margins import STAND_INS, Empirical, Foreign, ParetoTails
@@ -31,6 +32,8 @@ def encode_model(model: Any) -> dict[str, Any]:
     if kind in (Foreign, NumPyroRadial):
         blueprint = model.law if kind is Foreign else model._blueprint()
         return _encode_plan(blueprint.plan, blueprint.values)
+    if kind is VineMarginal:
+        return encode_model(model.vine) | {"marginal": list(model.columns)}
     if kind in STAND_INS.values():
         name, arguments = f"numpyro.{kind.__name__}", model._arguments()
     elif name := registered_name(kind) or "":
@@ -55,7 +58,12 @@ def version_for(item: object) -> int:
         return 2
     name = str(item.get("type"))
     is_later_margin = name.startswith("margins.") and _LATER_ARGUMENTS & {*item["arguments"]}
-    if is_later_margin or name in ("Kernel", "EmpiricalBeta", "ScoreDriven", "DCC"):
+    is_later_vine = name == "Vine" and ("marginal" in item or "ties" in item["arguments"])
+    if (
+        is_later_margin
+        or is_later_vine
+        or name in ("Kernel", "EmpiricalBeta", "ScoreDriven", "DCC")
+    ):
         return 3
     return version_for(list(item.values()))
 

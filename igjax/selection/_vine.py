@@ -16,14 +16,14 @@ from tqdm import tqdm
 
 from igjax._jax import in_host_settings, tuning
 from igjax._programs import map_in_threads
+from igjax._sampling import middles
 from igjax.copulas import Copula, Independence, Orientation
 from igjax.copulas.vine import Vine
-from igjax.copulas.vine.evaluation import middles
 from igjax.copulas.vine.structure import MOST_COLUMNS, Edge, read_edges, with_left_out
 from igjax.copulas.vine.terms import PairFamily, cell_logits
 from igjax.core import ColumnLabels, Columns, find_columns
 from igjax.inference import FitResult, progress_bar, result_of, specify_fit
-from igjax.inference.data import Observations, read_table
+from igjax.inference.data import Observations, Table, read_table
 from igjax.inference.methods import sequential_estimate
 from igjax.selection._candidates import check_rotate
 from igjax.selection._select import penalty_of
@@ -33,6 +33,8 @@ from igjax.selection._vine_trees import path, possible_edges, spanning_tree, sta
 
 # For mBICV, an edge of tree t has dependence with this prior probability to the power t.
 _PRIOR = 0.9
+# An edge that gaps have left with fewer rows than this is independence.
+_FEWEST_ROWS = 10
 _CRITERIA = "aic", "bic", "mbicv"
 
 
@@ -48,6 +50,7 @@ def learn_vine(
     structure: Literal["R", "C", "D"] | Vine | Sequence[Columns] = "R",
     given: Iterable[Hashable] = (),
     ties: Literal["average", "interval"] = "average",
+    missing: Literal["raise", "pairwise"] = "raise",
     serial: bool = False,
     clusters: npt.ArrayLike | None = None,
     weights: npt.ArrayLike | None = None,
@@ -79,6 +82,8 @@ def learn_vine(
             a list of edges, for which only the families are chosen.
         given: The labels or positions of columns that you will want to condition on together.
         ties: As for `fit`. Use `"interval"` for discrete columns.
+        missing: With `"pairwise"`, each edge uses the rows that have all that it needs. That is
+            sound if cells are missing completely at random. By default NaN is refused.
         serial: As for `fit`. It bears on the standard errors, and not on the choices.
         clusters: Likewise.
         weights: How many times each row counts.
@@ -107,6 +112,7 @@ def learn_vine(
             f"received data of shape {(rows, dim)}."
         )
     table.check_orientation()
+    gaps = _has_gaps(table, missing, weights)
     labels = None if table.frame.columns is None else tuple(table.frame.columns)
     first = find_columns(given, labels, dim, "learn_vine: given")
     shape = _Shape.of(structure, dim, first, labels)
@@ -114,7 +120,7 @@ def learn_vine(
     edges = sum(range(dim - count, dim))
     with in_host_settings(), progress_bar("learn_vine", progress, edges) as bar:
         specify = functools.partial(specify_fit, weights=weights, ranks=ranks, ties=ties, shared={})
-        specify = functools.partial(specify, serial=serial, clusters=clusters)
+        specify = functools.partial(specify, serial=serial, clusters=clusters, gaps=gaps)
         observed = specify(Independence(dim), table).data
         chooser = PairChooser.of(candidates, check_rotate(rotate, None), observed.effective_rows)
         search = _Search(observed, chooser, criterion, strength, float(threshold), table.labels)
@@ -129,7 +135,18 @@ def learn_vine(
             x = spec.problem.space.vector({}, inside=0)
         _, logliks, dofs, steps = zip(Choice(vine), *chosen.values(), strict=True)
         found = sequential_estimate(spec, x, sum(logliks), sum(steps))
-        return result_of(spec, found._replace(dof=None if sum(dofs) == len(x) else sum(dofs)))
+        found = found._replace(dof=None if sum(dofs) == len(x) else sum(dofs))
+        return result_of(spec, found._replace(notices=(search.notice(),) if gaps else ()))
+
+
+def _has_gaps(table: Table, missing: str, weights: npt.ArrayLike | None) -> bool:
+    if missing not in ("raise", "pairwise"):
+        raise ValueError(f'missing = {missing!r} is unknown. Use "raise" or "pairwise".')
+    gaps = np.isnan(table.values) & (table.weights(weights) > 0)[:, None]
+    if missing == "raise":
+        remedy = 'Pass missing="pairwise", or drop or fill those rows yourself; none is dropped.'
+        table.refuse(gaps, "NaN, missing or infinite values", remedy)
+    return bool(gaps.any())
 
 
 class _Shape(NamedTuple):
@@ -197,6 +214,7 @@ class _Search:
         self.weights, self.total, self.names = data.weights[data.weights > 0], data.total, names
         columns = cell_logits(data.cells()[data.weights > 0])
         self.cdfs = {(j, frozenset[int]()): z for j, z in enumerate(columns)}
+        self.rows, self.short = dict[Edge, float](), 0
 
     def run(self, shape: _Shape, count: int, may_stop: bool, bar: tqdm) -> dict[Columns, Choice]:
         pairs: dict[Columns, Choice] = {}
@@ -210,6 +228,7 @@ class _Search:
                 for e in wanted
                 if (tree > 1 and not self.threshold) or strength(e) >= self.threshold
             ]
+            wanted = list(filter(self._has_enough_rows, wanted))
             penalty = functools.partial(_penalty, self.criterion, tree)
             found = self.chooser.choose(list(map(self._values, wanted)), self.weights, penalty)
             cost = functools.partial(_penalty, "mbicv", tree, rows=self.total)
@@ -226,6 +245,27 @@ class _Search:
     def _values(self, edge: Edge) -> np.ndarray:
         return np.concatenate([self.cdfs[j, edge.given] for j in edge[:2]])
 
+    def _seen(self, edge: Edge) -> np.ndarray:
+        return ~np.isnan([self.cdfs[j, edge.given][0] for j in edge[:2]]).any(0)
+
+    def _has_enough_rows(self, edge: Edge) -> bool:
+        seen = self._seen(edge)
+        self.rows[edge] = self.weights[seen].sum()
+        if seen.all():
+            return True
+        varies = all(len(np.unique(self.cdfs[j, edge.given][-1, seen])) > 1 for j in edge[:2])
+        self.short += not (is_enough := varies and seen.sum() >= _FEWEST_ROWS)
+        return is_enough
+
+    def notice(self) -> str:
+        least, most = (f(self.rows.values(), default=0) for f in (min, max))
+        short = f" {self.short} of the edges had too few, and are independence." * bool(self.short)
+        return (
+            f"Cells are missing, so each edge has its own rows: from {least:.10g} to {most:.10g} of "
+            f"{self.total:.10g}.{short} The log-likelihood is the sum of the edges' own, so compare "
+            "it only with that of a fit to the same cells."
+        )
+
     def _pass_on(self, chosen: dict[Edge, Choice]) -> None:
         def h_functions(edge: Edge, choice: Choice) -> list[np.ndarray]:
             z = self._values(edge)
@@ -241,14 +281,18 @@ class _Search:
             self.cdfs.update(zip(zip(edge[:2], edge.nodes[::-1], strict=True), both, strict=True))
 
     def _strength(self, edge: Edge) -> float:
-        ends = (self.cdfs[j, edge.given] for j in edge[:2])
+        seen = self._seen(edge)
+        if seen.sum() < min(_FEWEST_ROWS, len(seen)):
+            return 0.0
+        rows = slice(None) if seen.all() else seen
+        ends = (self.cdfs[j, edge.given][:, rows] for j in edge[:2])
         first, second = (middles(z) for z in ends)
         if edge.tree == 1 and follow_each_other(first, second):
             raise ValueError(
                 f"In the data, {self.names[edge.first]} and {self.names[edge.second]} follow from "
                 "each other, so no copula of them has a density. Remove one, or give more rows."
             )
-        return self.strength(first, second, self.weights)
+        return self.strength(first, second, self.weights[rows])
 
 
 def _penalty(criterion: str, tree: int, dof: Any, rows: Any) -> Any:

@@ -9,8 +9,9 @@ import numpy as np
 from igjax._jax import common_dtype
 from igjax.copulas import Copula, Independence
 from igjax.copulas.elliptical import Gaussian, StudentT
+from igjax.copulas.vine.terms import without_gaps
 from igjax.core import Labels, kind_of
-from igjax.inference.data import Observations, effective_weights
+from igjax.inference.data import Observations
 from igjax.inference.likelihood import Problem, Specification, define_problem
 from igjax.inference.methods import as_batches
 from igjax.selection._candidates import named_candidates, opposed, options
@@ -59,12 +60,14 @@ class PairChooser:
         """Choose for each edge, from the logits of its values.
 
         An edge keeps its rival unless that is beaten. One with no rival and no regular maximum is
-        independence.
+        independence. An edge does not count the rows in which it lacks a value.
         """
         chosen = list(rivals or [Choice(Independence())] * len(values))
-        rows = effective_weights(weights).sum()
         for edges, z in as_batches(values) if self.named else ():
-            data, to_beat = Observations.of_logits(z, weights), np.full(len(edges), math.inf)
+            z, seen = without_gaps(z)
+            data = Observations.of_logits(z, weights if seen.all() else weights * seen)
+            to_beat, totals = np.full(len(edges), math.inf), data.total
+            rows = dict(zip(edges, data.effective_rows, strict=True))
             if rivals:
                 to_beat[:] = [
                     penalty(rivals[k].dof, weights.sum()) - 2 * rivals[k].loglik for k in edges
@@ -81,10 +84,15 @@ class PairChooser:
             for fit in select(candidates, penalty, to_beat).chosen():
                 problem, found = candidates[fit.candidate].spec.problem, fit.found
                 for k, x, value, dof, steps in zip(
-                    edges[fit.which], found.x, found.value, found.dof, fit.steps, strict=True
+                    edges[fit.which],
+                    found.x,
+                    found.value * totals[fit.which],
+                    found.dof,
+                    fit.steps,
+                    strict=True,
                 ):
-                    pair = problem.model(x)._estimated(dof, rows)
-                    chosen[k] = Choice(pair, float(value * weights.sum()), float(dof), int(steps))
+                    pair = problem.model(x)._estimated(dof, rows[k])
+                    chosen[k] = Choice(pair, float(value), float(dof), int(steps))
         return chosen
 
     def _specified(self, name: str, pair: Copula, data: Observations) -> Specification:

@@ -242,6 +242,18 @@ class Elliptical(TwoTailedCopula):
         normal = laws.apply(factor, jax.random.normal(first, (*shape, self.dim), dtype))
         return law.tails(law.mix(second, normal))
 
+    def _from_scores(self, scores: Array) -> Tails:
+        """Move a draw by dR R⁻¹ x / 2 as R changes, which is right for the law as a whole.
+
+        The derivative of the Cholesky factor would also turn the draws, which only adds noise.
+        """
+        law, factor = self._parts(Tails.of(scores))
+        matrix, factor = self._matrix(scores.ndim - 1), lax.stop_gradient(factor)
+        white, change = scores[..., : self.dim], (matrix - lax.stop_gradient(matrix)) / 2
+        pulled = laws.apply(jnp.linalg.inv(factor).swapaxes(-1, -2), white)
+        normal = laws.apply(factor, white) + laws.apply(change, pulled)
+        return law.tails(law.mix_at(scores[..., self.dim :], normal))
+
     def _pairs(self) -> Array:
         """Return the correlations above the diagonal, along the last axis."""
         return self._matrix(len(self.batch_shape))[(..., *np.triu_indices(self.dim, 1))]

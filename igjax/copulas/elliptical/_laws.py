@@ -36,6 +36,7 @@ from igjax._numerics import (
 from igjax.special import (
     as_gamma_draw,
     log_cosh,
+    log_gammaincinv,
     log_half_ratio,
     normal_score,
     normal_tails,
@@ -114,6 +115,10 @@ class Law(eqx.Module):
     def mix(self, key: Array, normal: Array) -> Array:
         """Turn correlated standard normal draws into draws of this law's scores."""
         raise NotImplementedError
+
+    def mix_at(self, score: Array, normal: Array) -> Array:
+        """Do the same, given the normal score of the mixing variable."""
+        return normal
 
     def h_functions(self, rho: Array, u: Tails, z: Array) -> tuple[Array, Array, Array]:
         """Do as a pair's `_h_functions` does, with the columns first, from one set of scores."""
@@ -230,6 +235,10 @@ class Student(Law):
         shape = self.df / 2
         log_gamma = as_gamma_draw(shape, log_standard_gamma(key, shape, (*normal.shape[:-1], 1)))
         return scaled_asinh(normal, -(log_gamma + math.log(2)) / 2)
+
+    def mix_at(self, score: Array, normal: Array) -> Array:
+        log_p = normal_tails(-score).above_underflow().logs()[0]
+        return scaled_asinh(normal, -(log_gammaincinv(self.df / 2, log_p) + math.log(2)) / 2)
 
 
 def constant_terms(df: ArrayT, before: ArrayT, xp: ModuleType = jnp) -> ArrayT:

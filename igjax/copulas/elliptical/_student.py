@@ -42,6 +42,7 @@ class StudentT(Elliptical):
     """
 
     pytree_data_fields = ("df",)
+    _extra_scores = 1
     _df: ClassVar = constraints.positive
     _likelihood, _pair_form = StudentLikelihood, StudentPair()
 

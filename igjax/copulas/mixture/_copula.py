@@ -99,6 +99,8 @@ class Mixture(TwoTailedCopula):
     @property
     def offers(self) -> frozenset[str]:
         shared = frozenset.intersection(*(one.offers for one in self.components))
+        if not all(one._has_all_marginals() for one in self.components):
+            shared -= {"condition", "marginal"}
         return shared - {"kendall_tau"} if self.dim > 2 else shared
 
     @property

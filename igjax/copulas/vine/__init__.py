@@ -2,4 +2,6 @@
 
 from igjax.copulas.vine._conditional import uniforms
 from igjax.copulas.vine._copula import Vine
+from igjax.copulas.vine._marginal import VineMarginal
+from igjax.copulas.vine._placed import Placed
 from igjax.copulas.vine._table import measures

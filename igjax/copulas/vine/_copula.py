@@ -23,11 +23,10 @@ from igjax.copulas import (
     Copula,
     Independence,
 )
+from igjax.copulas.derived import EVERYTHING
 from igjax.copulas.vine import _table as table
+from igjax.copulas.vine._marginal import VineMarginal
 from igjax.copulas.vine._methods import VineMethods
-from igjax.copulas.vine.evaluation import (
-    NoFormulaError,
-)
 from igjax.copulas.vine.structure import MOST_COLUMNS, Edge, read_edges
 from igjax.core import (
     ColumnLabels,
@@ -170,7 +169,7 @@ class Vine(VineMethods):
     def offers(self) -> frozenset[str]:
         if self.dim == 2:
             return self._as_pair().offers
-        return frozenset({"cdf", "kendall_tau_matrix", "log_prob", "spearman_rho"})
+        return EVERYTHING - {"exact_cdf", "kendall_tau", "tail_dependence"}
 
     def to_pandas(self, labels: Sequence[Hashable] | None = None) -> "pandas.DataFrame":
         """A frame with a row for each edge: its columns, pair, parameters, tau and tails.
@@ -222,11 +221,7 @@ class Vine(VineMethods):
         structure = self._structure
         edges = structure.among(columns)
         if any(not edge.covered <= {*columns} for edge in edges):
-            raise NoFormulaError(
-                f"This vine has no formula for the copula of columns {list(columns)} alone. Take "
-                "those columns of its draws, or learn a vine that has one, with learn_vine(data, "
-                f"given={list(columns)})."
-            )
+            return VineMarginal(self, columns)
         pairs = {
             tuple(map(columns.index, edge.key)): (
                 self._pairs[structure.places[edge]] if edge in structure.places else Independence()

@@ -1,5 +1,6 @@
 """How a vine answers the methods of a copula, from the laws of its edges."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
@@ -12,6 +13,7 @@ from jax.typing import DTypeLike
 from igjax._jax import common_dtype
 from igjax._numerics import Tails
 from igjax._programs import on_host_terms
+from igjax._sampling import logits_of, module_of, tails_of
 from igjax.copulas import (
     ConditionalLaw,
     Copula,
@@ -20,15 +22,9 @@ from igjax.copulas import (
     TwoTailedCopula,
     as_result,
 )
-from igjax.copulas.vine._conditional import InBoxes, InSteps, uniforms
-from igjax.copulas.vine.evaluation import (
-    Laws,
-    all_valid,
-    logits_of,
-    measures,
-    module_of,
-    tails_of,
-)
+from igjax.copulas.vine._conditional import InSteps, uniforms
+from igjax.copulas.vine._in_trace import InTrace
+from igjax.copulas.vine.evaluation import Laws, all_valid, measures
 from igjax.copulas.vine.structure import Structure
 from igjax.core import (
     Columns,
@@ -49,16 +45,23 @@ class VineMethods(TwoTailedCopula):
         return on_host_terms((self, arguments))
 
     def _conditional_methods(self, law: ConditionalLaw, value: Any) -> Any:
-        self._laws.check(tuple(law.given), law._rest)
-        if not law._intervals:
-            return InSteps(law, value)
-        # A `Joint` has its own likelihoods run in steps.
-        by_boxes = law.model is self and self._cell_route() == "box"
-        return InBoxes(law) if by_boxes and self._runs_in_steps((law, value)) else law
+        if law._intervals and self._cell_route() != "box":
+            return law
+        if self._runs_in_steps((law, value)):
+            return InSteps(law)
+        return law if law._intervals or law._copula is not self else InTrace(law)
+
+    def _in_vine(self) -> tuple[Any, Columns]:
+        return self, tuple(range(self.dim))
 
     def spearman_rho(self) -> Array:
         """The mean over all pairs of columns. Above two it comes from draws, to about 1e-3."""
         return self._from_draws(measures.mean_rho, super().spearman_rho)
+
+    def _mean_rho(self, columns: Columns) -> Array:
+        of_columns = functools.partial(measures.mean_rho, columns=columns)
+        like = functools.partial(jnp.zeros, self.batch_shape, common_dtype(self))
+        return self._from_draws(of_columns, lambda: of_columns(self._laws, like()))
 
     def kendall_tau_matrix(self) -> Array:
         """Kendall's tau of each pair of columns. Above two it comes from draws, to about 3e-3."""
@@ -127,6 +130,9 @@ class VineMethods(TwoTailedCopula):
 
     def _has_costly_cdf(self) -> bool:
         return not self._has_exact_cdf() or self._as_pair()._has_costly_cdf()
+
+    def _has_all_marginals(self) -> bool:
+        return self.dim == 2
 
     def _cell_route(self) -> Literal["box", "patterns"]:
         return "patterns" if self._has_exact_cdf() else "box"

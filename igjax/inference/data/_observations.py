@@ -227,11 +227,18 @@ def read_data(data: Any) -> Table | jax.Array:
 
 
 def observe(
-    model: Parametric, data: Table | jax.Array, weights: npt.ArrayLike | None, ranks: bool
+    model: Parametric,
+    data: Table | jax.Array,
+    weights: npt.ArrayLike | None,
+    ranks: bool,
+    gaps: bool = False,
 ) -> Observations:
-    """Check the data and weights against the model, and take ranks if that is asked for."""
+    """Check the data and weights against the model, and take ranks if that is asked for.
+
+    With `gaps`, a cell may be NaN though no mask says so.
+    """
     if isinstance(data, Table):
-        return _on_host(model, data, weights, ranks)
+        return _on_host(model, data, weights, ranks, gaps)
     sharding, rows = row_sharding(data), len(data)
     if isinstance(weights, jax.Array) and weights.shape == (rows,):
         weights = place(weights, sharding)
@@ -266,7 +273,7 @@ def _extremes_pass(model: Parametric, data: jax.Array) -> bool:
 
 
 def _on_host(
-    model: Parametric, table: Table, weights: npt.ArrayLike | None, ranks: bool
+    model: Parametric, table: Table, weights: npt.ArrayLike | None, ranks: bool, gaps: bool = False
 ) -> Observations:
     rows = len(table.values)
     table.check_columns(model.dim)
@@ -287,6 +294,7 @@ def _on_host(
         for name in ("right", "left", "missing")
     )
     raw, weights = table.values, table.weights(weights)
+    missing = np.isnan(raw) if gaps else missing
     if isinstance(model, Dynamic):
         table.refuse(
             np.isnan(raw) & (weights > 0)[:, None],
@@ -298,7 +306,7 @@ def _on_host(
         check_time_order(table.frame.index, model._label())
         # A row of weight 0 still moves the model, unless it is a gap.
         table = table._replace(values=np.where(np.isfinite(raw).all(1, keepdims=True), raw, np.nan))
-    if masks:
+    if masks or gaps:
         table = table._replace(values=np.where(missing, np.nan, table.values))
     found = Observations(table.values, weights, {}, censored=right | left if masks else None)
 

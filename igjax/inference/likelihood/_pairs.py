@@ -9,8 +9,8 @@ import functools
 
 import numpy as np
 
+from igjax._sampling import tails_of
 from igjax.copulas import Orientation
-from igjax.copulas.vine.evaluation import tails_of
 from igjax.copulas.vine.terms import PairFamily
 from igjax.core import Expansion
 from igjax.inference.likelihood._expansion import expand_by_differences, only

@@ -288,7 +288,7 @@ class InEdges(Objective):
     def _stretch(self, column: int, block: slice) -> np.ndarray:
         """Give the derivative of a column's logits in its cells, times the rows' shares."""
         z = self.z[column, :, block]
-        return np.where(np.isinf(z), 0, 2 + 2 * np.cosh(z)) * self.shares[block]
+        return np.where(np.isfinite(z), 2 + 2 * np.cosh(z), 0) * self.shares[block]
 
 
 @np.errstate(all="ignore")
@@ -313,7 +313,7 @@ def _by_differences(
         bends[i, len(z) + j] = bends[j, len(z) + i] = twice
     logs = once[:, 0]
     bends = bends.reshape(len(own), *logs.shape) - logs - logs[len(z) :, None] + centre[0, 0]
-    partials = np.where(np.isinf(centre[0]), 0, once - centre[0]) / step
+    partials = np.where(np.isfinite(centre[0]), once - centre[0], 0) / step
     log, written = centre[0, 0].copy(), tuple(np.split(centre[0, 1:].copy(), 2))
     return _Visit(own, read, log, written, partials), bends / step**2
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from igjax._jax import tuning
 from igjax.copulas import Orientation
-from igjax.copulas.vine.terms import PairFamily
+from igjax.copulas.vine.terms import PairFamily, without_gaps
 from igjax.core import Expansion
 from igjax.inference.likelihood import (
     Estimate,
@@ -54,7 +54,9 @@ def climb_pairs(
     """Fit a family to each edge, from a row of x. Give x, which converged, and the steps."""
     x, converged, steps, rows = x.copy(), np.zeros(len(x), bool), 0, np.count_nonzero(shares)
     for chosen, z in as_batches(values):
-        objective = InPairs(family, Orientation.of(family.core), z, shares, is_large=True)
+        z, seen = without_gaps(z)
+        own = shares if seen.all() else shares * seen
+        objective = InPairs(family, Orientation.of(family.core), z, own, is_large=True)
         climb, every = Climb(objective.evaluate, family.space, x[chosen]), np.arange(len(chosen))
         enough = np.array(max(SOUGHT_ROUGHLY / 100 / rows, objective.resolution))
         climb.run(every, lambda _, enough=enough: enough, np.full(len(every), most))  # type: ignore[misc]

@@ -139,7 +139,7 @@ def test_a_rare_likelihood_has_a_gradient_in_each_rows_own_parameter():
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["outside", "traced"])
 def test_an_error_that_stays_large_is_announced(wrap, monkeypatch):
     # A case that fails in all rounds takes minutes.
-    monkeypatch.setattr("igjax.copulas.vine.evaluation._integral._MOST_ROUNDS", 1)
+    monkeypatch.setattr("igjax._sampling._integral._MOST_ROUNDS", 1)
     chain = Vine({(0, 1): Gaussian(0.5), (1, 2): Gaussian(0.5)})
     u = np.array([[0.3, 0.5, 0.9], [1e-5, 1, 1e-5]])
     with pytest.warns(RuntimeWarning, match="more than 2% in 1 of 2 rows, the first being row 1"):

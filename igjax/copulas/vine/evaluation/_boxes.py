@@ -22,9 +22,9 @@ from jax import Array
 
 from igjax._jax import by_kind, loops, tuning
 from igjax._programs import is_laid_out_by_row
+from igjax._sampling import distance, integral, module_of, sobol_logits, tails_of
 from igjax.copulas import Kind
-from igjax.copulas.vine.evaluation import _host as host, _integral as integral, _traced as traced
-from igjax.copulas.vine.evaluation._scale import distance, module_of, tails_of
+from igjax.copulas.vine.evaluation import _host as host, _traced as traced
 from igjax.copulas.vine.structure import Chain, Structure, plans
 from igjax.core import Columns
 
@@ -71,12 +71,7 @@ class Boxes(NamedTuple):
 
     def _on_host(self, shape: tuple[int, ...]) -> np.ndarray:
         widths, found = self._widths(), np.zeros((2, len(self.low)))
-        sides = [self.exact, self.low == -np.inf, self.high == np.inf]
-        kinds = np.select(
-            [sides[0], sides[1] & sides[2], *sides[1:]],
-            [Kind.EXACT, Kind.ABSENT, Kind.BELOW, Kind.ABOVE],
-            Kind.BETWEEN,
-        )
+        kinds = kinds_of(self.low, self.high, self.exact)
         found[0] = np.where(np.isnan([self.low, self.high]).any((0, 2)), np.nan, -np.inf)
         wishes = np.array(self.rest)[widths.argsort(1, kind="stable")]
 
@@ -123,7 +118,7 @@ class Boxes(NamedTuple):
         if not drawn:
             found[0] = log_weight(rows, [])[0]
             return found
-        points = integral.sobol_logits(integral.POINTS, len(drawn)).T
+        points = sobol_logits(integral.POINTS, len(drawn)).T
         size = tuning.VINE_HOST_POINTS // integral.POINTS
         for start in range(0, len(rows), size):
             block = rows[start : start + size]
@@ -173,6 +168,13 @@ class Boxes(NamedTuple):
 
         widths = jax.lax.stop_gradient(self._widths())
         return loops.scan(one_row, None, (self.low, self.high, self.exact, widths, varying))[1]
+
+
+def kinds_of(low: np.ndarray, high: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    """Tell each cell's `Kind` from the logits of its ends."""
+    sides = low == -np.inf, high == np.inf
+    kinds = [Kind.EXACT, Kind.ABSENT, Kind.BELOW, Kind.ABOVE]
+    return np.select([exact, sides[0] & sides[1], *sides], kinds, Kind.BETWEEN)
 
 
 @functools.lru_cache(1024)

@@ -16,8 +16,8 @@ from jax import Array
 
 from igjax._jax import by_kind, common_dtype, in_float64, tuning
 from igjax._programs import Program, RowProgram, block_rows, is_laid_out_by_row, map_in_threads
+from igjax._sampling import add_logs, tails_of
 from igjax.copulas import Copula
-from igjax.copulas.vine.evaluation._scale import add_logs, tails_of
 from igjax.copulas.vine.evaluation._steps import Oriented, apply
 from igjax.copulas.vine.structure import ALWAYS, NEVER, Action, Plan
 from igjax.core import Corner, nan_unless

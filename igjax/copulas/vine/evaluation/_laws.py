@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from igjax._jax import for_one_answer, tuning
+from igjax._sampling import add_logs, module_of
 from igjax.copulas import Kind
 from igjax.copulas.vine.evaluation import _host as host, _traced as traced
 from igjax.copulas.vine.evaluation._boxes import Boxes, warn_if_rough
 from igjax.copulas.vine.evaluation._quadrature import Integrated
-from igjax.copulas.vine.evaluation._scale import add_logs, module_of
 from igjax.copulas.vine.structure import Chain, Edge, Structure, covering, plans
 from igjax.core import Columns, Corner
 
@@ -32,18 +32,29 @@ class Laws(NamedTuple):
     def log_density(self, z: Sequence[Any], counted: frozenset[Edge] | None = None) -> Any:
         return self._follow(plans.density(self.structure, counted), z)[0]
 
+    def has_formula(self, given: Columns, rest: Columns) -> bool:
+        """Whether the law of `rest` given points has chains, or is a quadrature in one column."""
+        if self._chains(given, rest) is not None:
+            return True
+        return len(rest) == 1 and all(
+            e.covered <= {*given, *rest} for e in self._near(given, *rest)
+        )
+
     def check(self, given: Columns, rest: Columns) -> tuple[Chain, ...] | None:
         """Give the chains of an exact law, or None for one that needs quadrature, or refuse."""
-        chains = self.structure.chains(given, tuple(sorted(rest, key=self.order.index)))
-        if chains is not None:
-            return chains
-        if len(rest) == 1 and all(e.covered <= {*given, *rest} for e in self._near(given, *rest)):
-            return None
-        raise NoFormulaError(
-            f"This vine has no formula for the law of columns {list(rest)} given columns "
-            f"{list(given)}. Learn one that has, with learn_vine(data, given={list(given)}), or "
-            "condition on all columns but one."
-        )
+        if not self.has_formula(given, rest):
+            raise NoFormulaError(
+                f"This vine has no formula for the law of columns {list(rest)} given columns "
+                f"{list(given)}, and can sample it only outside jit, grad and vmap. Call it there, "
+                f"or learn a vine that has one, with learn_vine(data, given={list(given)})."
+            )
+        return self._chains(given, rest)
+
+    def at_row(self, shape: tuple[int, ...], rows: np.ndarray) -> "Laws":
+        return self._replace(pairs=tuple(host.pair_at(pair, shape, rows) for pair in self.pairs))
+
+    def _chains(self, given: Columns, rest: Columns) -> tuple[Chain, ...] | None:
+        return self.structure.chains(given, tuple(sorted(rest, key=self.order.index)))
 
     def transform(
         self, z: Sequence[Any], given: Columns, rest: Columns, inverse: bool
@@ -124,7 +135,7 @@ class Laws(NamedTuple):
         )
         for start in range(0, found.size, size):
             rows = np.arange(start, min(start + size, found.size))
-            laws = self._replace(pairs=tuple(host.pair_at(p, shape, rows) for p in self.pairs))
+            laws = self.at_row(shape, rows)
             own = [host.rows_of(x, shape, rows) for x in columns]
             value = np.broadcast_to(host.rows_of(z[j], shape, rows), len(rows))
             with np.errstate(invalid="ignore"):

@@ -5,9 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from igjax.copulas.vine.evaluation._integral import sobol_logits
+from igjax._sampling import module_of, sobol_logits, tails_of
 from igjax.copulas.vine.evaluation._laws import Laws
-from igjax.copulas.vine.evaluation._scale import module_of, tails_of
 
 _DRAWS, _PARTNERS = 2**14, 32
 
@@ -21,8 +20,8 @@ def _draws(laws: Laws, like: Any) -> Any:
     return xp.moveaxis(xp.stack(found, -1), 0, -2)
 
 
-def mean_rho(laws: Laws, like: Any) -> Any:
-    centred = tails_of(_draws(laws, like)).lower - 0.5
+def mean_rho(laws: Laws, like: Any, columns: Any = slice(None)) -> Any:
+    centred = tails_of(_draws(laws, like)[..., columns]).lower - 0.5
     dim, squares = centred.shape[-1], (centred**2).sum(-1)
     return (centred.sum(-1) ** 2 - squares).mean(-1) / squares.mean(-1) / (dim - 1)
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from igjax._numerics import Tails, finite_logit, least_tail
-from igjax.copulas.vine.evaluation._scale import log_sum, module_of, reach, repeat
+from igjax._sampling import log_sum, module_of, reach, repeat
 
 LogDensity = Callable[[Any], Any]
 """Maps the column's logit, with any axes before those of the rows, to a log density in u."""

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from igjax._numerics import Tails, finite_logit
+from igjax._sampling import distance, module_of, reach, tails_of
 from igjax.copulas import Copula
-from igjax.copulas.vine.evaluation._scale import distance, module_of, reach, tails_of
 from igjax.copulas.vine.structure import Action, Step
 from igjax.core import nan_unless
 

@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from igjax._jax import by_kind, common_dtype, is_zero, loops, to_rank, with_partials
 from igjax._programs import event_ranks, is_laid_out_by_row
+from igjax._sampling import add_logs
 from igjax.copulas import Copula
 from igjax.copulas.vine.evaluation._host import Pairs, shape_of
-from igjax.copulas.vine.evaluation._scale import add_logs
 from igjax.copulas.vine.evaluation._steps import Oriented, apply
 from igjax.copulas.vine.structure import ALWAYS, NEVER, Action, Plan
 

@@ -140,11 +140,17 @@ def inverse_rosenblatt(structure: Structure, chains: tuple[Chain, ...]) -> Plan:
 
 
 @functools.lru_cache(128)
-def box(structure: Structure, chains: tuple[Chain, ...], kinds: tuple[int | None, ...]) -> Plan:
+def box(
+    structure: Structure,
+    chains: tuple[Chain, ...],
+    kinds: tuple[int | None, ...],
+    wanted: tuple[int, ...] = (),
+) -> Plan:
     """Draw each leaf within its interval, and sum the logs of the cells' likelihoods.
 
     The inputs come in five groups of `dim`: lower ends, upper ends, uniforms, flags for the exact
     cells, and flags for the others. The flags are read only for a column whose `Kind` is None.
+    The outputs are the draws of the `wanted` columns.
     """
     builder, dim = _Builder(structure, 5 * structure.dim), structure.dim
     builder.before(structure.edges, chains)
@@ -169,4 +175,4 @@ def box(structure: Structure, chains: tuple[Chain, ...], kinds: tuple[int | None
             builder.forward(
                 edge, exact if kind is None else ALWAYS if kind == Kind.EXACT else NEVER
             )
-    return builder.plan()
+    return builder.plan(builder.cdfs[j, frozenset()] for j in wanted)

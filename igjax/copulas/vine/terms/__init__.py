@@ -1,4 +1,10 @@
 """The terms of one edge of a vine and their derivatives, with a few programs for each family."""
 
-from igjax.copulas.vine.terms._family import PairFamily, cell_logits, interval_terms, row_terms
+from igjax.copulas.vine.terms._family import (
+    PairFamily,
+    cell_logits,
+    interval_terms,
+    row_terms,
+    without_gaps,
+)
 from igjax.copulas.vine.terms._intervals import averaged, is_wide, mend_lost_terms, within

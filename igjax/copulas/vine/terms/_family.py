@@ -16,8 +16,9 @@ from jax import Array
 from igjax._jax import common_dtype, distinct_rows, to_rank, tuning
 from igjax._numerics import Tails
 from igjax._programs import Program, block_rows, is_laid_out_by_row
+from igjax._sampling import logits_of
 from igjax.copulas import Copula, Orientation
-from igjax.copulas.vine.evaluation import apply, as_point, logits_of, step_program
+from igjax.copulas.vine.evaluation import apply, as_point, step_program
 from igjax.copulas.vine.structure import Action
 from igjax.copulas.vine.terms._intervals import in_intervals, mend_lost_terms
 from igjax.core import Space, nan_unless
@@ -26,9 +27,23 @@ UNTURNED = Orientation((0, 1), (False, False))
 
 
 def cell_logits(cells: np.ndarray) -> np.ndarray:
-    """Turn rows of points or of intervals into logits of shape (columns, ends, rows)."""
+    """Turn rows of points or of intervals into logits of shape (columns, ends, rows).
+
+    A missing cell is NaN, and so is an interval that holds everything.
+    """
     cells = np.asarray(cells, float).reshape(*cells.shape[:2], -1)
-    return logits_of(Tails.of(np.ascontiguousarray(cells.transpose(1, 2, 0))))
+    is_missing = np.isnan(cells) | (np.ptp(cells, -1, keepdims=True) == 1)
+    found = np.where(is_missing, np.nan, logits_of(Tails.of(cells)))
+    return np.ascontiguousarray(found.transpose(1, 2, 0))
+
+
+def without_gaps(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Put a harmless row in place of each that has a missing value, and flag the others.
+
+    The last two axes are an edge's values and the rows.
+    """
+    seen = ~np.isnan(z).any(-2, keepdims=True)
+    return z if seen.all() else np.where(seen, z, 0), seen[..., 0, :]
 
 
 class PairFamily(NamedTuple):
@@ -73,8 +88,12 @@ class PairFamily(NamedTuple):
         return lambda *arrays: run(*own, *(np.asarray(a, leaves[-1].dtype) for a in arrays))
 
     def terms(self, x: np.ndarray, z: np.ndarray, turn: Orientation) -> np.ndarray:
-        """Compute the terms. For points, the program is that of the vine's density."""
-        if len(z := turn.inward(z)) == 2:
+        """Compute the terms. For points, the program is that of the vine's density.
+
+        A row with a missing value has a log density of 0, and passes on NaN.
+        """
+        z, seen = without_gaps(turn.inward(z))
+        if len(z) == 2:
             terms = self.step(Action.FORWARD, x, z)
         else:
             count, length = tuning.WIDE_PAIR_BLOCK.here
@@ -88,6 +107,7 @@ class PairFamily(NamedTuple):
             (terms,) = _in_blocks(of_block, z, count * length)
             mend_lost_terms(terms[:1], z, lambda _, cells: self.terms(x, cells, UNTURNED)[:1])
         terms[1:] = turn.outward(terms[1:])
+        terms[0, ~seen], terms[1:, ~seen] = 0, np.nan
         return terms
 
     def step(self, action: Action, x: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -21,8 +21,8 @@ from jax import Array
 
 from igjax._jax import loops
 from igjax._numerics import Tails, finite_logit, log_of_positive, steep_rule
+from igjax._sampling import distance, tails_of
 from igjax.copulas import Copula
-from igjax.copulas.vine.evaluation import distance, tails_of
 
 # An interval that is this short in the logit stands at its middle, which is off by about 1e-7.
 _NARROW = 1e-3

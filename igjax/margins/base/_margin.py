@@ -24,6 +24,7 @@ from igjax._jax import (
 from igjax._numerics import (
     HUGE,
     Tails,
+    finite_logit,
     from_logit,
     least_tail,
     logit,
@@ -31,7 +32,7 @@ from igjax._numerics import (
     mean_of_steps,
     open_uniform,
 )
-from igjax._programs import DrawProgram, RowProgram
+from igjax._programs import DrawProgram, Program, RowProgram
 from igjax.copulas import Kind, at_atoms, with_all_digits
 from igjax.copulas.mixture import with_steps
 from igjax.core import (
@@ -47,8 +48,8 @@ from igjax.core import (
     nan_unless,
 )
 from igjax.foreign import Ends
-from igjax.margins import _offsets as offsets
-from igjax.margins._support import support_of
+from igjax.margins.base import _offsets as offsets
+from igjax.margins.base._support import support_of
 
 
 class Reading(NamedTuple):
@@ -369,6 +370,35 @@ def _icdf(margin: Margin, q: Array) -> Array:
     slack = jnp.where(q < 1, jnp.finfo(q.dtype).epsneg, 0) if margin._discrete else 0
     valid &= in_range(q, constraints.unit_interval)
     return nan_unless(valid, margin._value_at(Tails(q, 1 - q + slack)))
+
+
+@RowProgram
+def read(margin: Margin, x: Array) -> Reading:
+    """Read one column. Its probabilities are NaN where a value or a parameter makes no sense."""
+    margin, x, valid = _prepare(margin, x)
+    inside, *numbers = jax.tree.map(lambda y: jnp.broadcast_to(y, x.shape), margin._read(x))
+    return Reading(inside, *jax.tree.map(functools.partial(nan_unless, valid), numbers))
+
+
+@RowProgram
+def write(margin: Margin, lower: Array, upper: Array, *, draws: bool) -> Array:
+    margin, lower, valid = _prepare(margin, lower)
+    p = Tails(lower, jnp.broadcast_to(upper, lower.shape).astype(lower.dtype))
+    return nan_unless(valid, margin._draw_at(p) if draws else margin._value_at(p))
+
+
+@Program
+def mean_at(margin: Margin, odds: Array, levels: Array) -> Array:
+    """Find the mean of a law on a margin's values, from the logits of its quantiles at `odds`."""
+    margin, like, valid = _prepare(margin, jnp.zeros((), odds.dtype))
+
+    def survival(x: Array) -> Array:
+        return from_logit(jnp.interp(logit(margin._read(x).through), levels, odds)).upper
+
+    def level(p: Tails) -> Tails:
+        return from_logit(jnp.interp(finite_logit(p), odds, levels))
+
+    return nan_unless(valid, margin._mean_under(level, survival, like))
 
 
 @RowProgram

@@ -1,4 +1,4 @@
-"""The logit scale, on which a probability passes from tree to tree as one number.
+"""The logit scale, on which a probability is one number, as it is between the trees of a vine.
 
 It keeps both tails, and a reflection is a change of sign. The functions work in NumPy and in JAX.
 """
@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import expit, log_ndtr, ndtri
 
 from igjax._jax import loops
 from igjax._numerics import Tails, finite_logit, least_tail
@@ -38,6 +39,17 @@ def logits_of(p: Tails) -> Any:
     """Give the logits, which are infinite on the faces."""
     xp = module_of(*p)
     return xp.where(p.lower == 0, -np.inf, xp.where(p.upper == 0, np.inf, finite_logit(p)))
+
+
+def scores_of_logits(z: np.ndarray) -> np.ndarray:
+    """Give the normal scores. This is in NumPy only."""
+    return np.copysign(ndtri(expit(-abs(z))), z)
+
+
+def logits_of_scores(scores: Any) -> Any:
+    xp = module_of(scores)
+    log_tail = (log_ndtr if xp is np else jax.scipy.special.log_ndtr)(-abs(scores))
+    return xp.sign(scores) * (xp.log1p(-xp.exp(log_tail)) - log_tail)
 
 
 def middles(z: np.ndarray) -> np.ndarray:

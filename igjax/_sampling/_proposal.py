@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from igjax.copulas.vine.evaluation._scale import log_sum, module_of, repeat, tails_of
+from igjax._sampling._logits import log_sum, module_of, repeat, tails_of
 
 _COMPONENTS, _EM_STEPS = 6, 3
 _NEW_SHARE, _LEAST_SHARE = 0.1, 0.01
@@ -39,23 +39,38 @@ class Proposal(NamedTuple):
         shares = xp.full(_COMPONENTS, 1 / _COMPONENTS, used.dtype)
         return cls(shares, xp.zeros((_COMPONENTS, size), used.dtype), roots, used)
 
-    def draw(self, choice: Any, logits: Any) -> tuple[Any, Any]:
-        """Turn uniforms, given as logits, into scores. Also give the log of each one's weight."""
+    @classmethod
+    def around(cls, means: np.ndarray) -> "Proposal":
+        """Put a component of unit variance at each row."""
+        count, size = means.shape
+        return cls(
+            np.full(count, 1 / count), means, np.tile(np.eye(size), (count, 1, 1)), np.ones(size)
+        )
+
+    def scores(self, choice: Any, logits: Any) -> Any:
+        """Turn uniforms, given as logits, into scores."""
         xp = module_of(logits, self.shares)
         chosen = (tails_of(choice).lower[None] > xp.cumsum(self.shares)[:-1, None]).sum(0)
         every = self.means[..., None] + _product(self.roots, _SCALE * logits[None])
-        scores = xp.take_along_axis(every, chosen[None, None], 0)[0] * self.used[:, None]
+        return xp.take_along_axis(every, chosen[None, None], 0)[0] * self.used[:, None]
+
+    def log_ratio(self, scores: Any) -> Any:
+        """Give the log of the normal density over this one."""
         log_normal = -((scores**2).sum(0) + self.used.sum() * math.log(2 * math.pi)) / 2
-        return scores, log_normal - log_sum(self._log_parts(scores))
+        return log_normal - log_sum(self._log_parts(scores))
+
+    def improved(self, scores: Any, weights: Any, steps: int) -> "Proposal":
+        """Take some steps of EM. The weights sum to the number of points that they are worth."""
+        return repeat(steps, lambda _, old: old._em_step(scores, weights), self, weights)
 
     def fitted(self, scores: Any, log_weights: Any) -> "Proposal":
         """Move towards the law that these weighted points stand for."""
         xp, scores = module_of(scores, log_weights), scores * self.used[:, None]
         found = log_weights.max() > -np.inf
         log_weights = xp.where(found, log_weights, 0)
-        weights = _tempered(log_weights, 64 + 8 * self.used.sum())
+        weights = tempered(log_weights, 64 + 8 * self.used.sum())
         start = self._with_component_at(scores[:, log_weights.argmax()])
-        fitted = repeat(_EM_STEPS, lambda _, old: old._em_step(scores, weights), start, weights)
+        fitted = start.improved(scores, weights, _EM_STEPS)
         # If every point has missed, only a wider search can tell that there is nothing to find.
         return fitted._replace(roots=xp.where(found, 1, 2) * fitted.roots)
 
@@ -98,7 +113,7 @@ class Proposal(NamedTuple):
         return self._replace(shares=shares / shares.sum(), means=means, roots=roots)
 
 
-def _tempered(log_weights: Any, enough: Any) -> Any:
+def tempered(log_weights: Any, enough: Any) -> Any:
     """Flatten the weights until they are worth enough points, and scale them to sum to that."""
     xp = module_of(log_weights)
     powers = xp.asarray(_POWERS, log_weights.dtype)

@@ -17,8 +17,9 @@ import numpy as np
 from jax import Array
 
 from igjax._jax import loops
-from igjax.copulas.vine.evaluation._proposal import Proposal
-from igjax.copulas.vine.evaluation._scale import log_sum, module_of
+from igjax._sampling._logits import log_sum, logits_of_scores, module_of, scores_of_logits
+from igjax._sampling._proposal import Proposal
+from igjax._sampling._sobol import digits, fixed_shifts, shifted_logits, sobol_logits
 
 LogWeight = Callable[[Any], Any]
 """Maps uniforms, as logits in the shape (coordinates, count), to the log of each one's weight."""
@@ -34,7 +35,6 @@ _BLOCKS = 16
 _EMPTY_ROUNDS = 4
 # Later coordinates stay uniform, since a round has too few points to fit their covariance.
 _MOST_ADAPTED = 32
-_BITS = 30
 
 
 class Tally(NamedTuple):
@@ -84,11 +84,6 @@ class Tally(NamedTuple):
         return (self.error > SOUGHT) | ((self.total == -np.inf) & (rounds < _EMPTY_ROUNDS))
 
 
-def sobol_logits(count: int, dim: int) -> np.ndarray:
-    """Give Sobol's points, with a fixed digital shift that takes them off the faces."""
-    return _logits(_digits(count, dim), _shifts(dim)[0], float).T
-
-
 def refined(log_weight: LogWeight, size: int, first: np.ndarray) -> Tally:
     """Add rounds outside a trace, given the log weights of the first round's points."""
     tally, logs = Tally.of(first), first
@@ -98,7 +93,8 @@ def refined(log_weight: LogWeight, size: int, first: np.ndarray) -> Tally:
         if not tally.is_wanting(rounds):
             break
         proposal = proposal.fitted(scores, logs)
-        logits, scores, log_ratio = _drawn(proposal, size, _shifts(size + 1)[rounds], float)
+        shift = fixed_shifts(size + 1, _MOST_ROUNDS)[rounds]
+        logits, scores, log_ratio = _drawn(proposal, size, shift, float)
         logs = log_weight(logits).ravel() + log_ratio
         tally = tally.plus(Tally.of(logs, len(logs), tally.next_share))
     return tally
@@ -141,7 +137,7 @@ def traced(log_weight: LogWeight, used: Array, is_empty: Array) -> Tally:
     ]
     start = Tally.of(jnp.zeros(POINTS, dtype))
     state = jnp.asarray(False), start._replace(next_share=start.shares)
-    inputs = np.arange(_MOST_ROUNDS), _shifts(size + 1)
+    inputs = np.arange(_MOST_ROUNDS), fixed_shifts(size + 1, _MOST_ROUNDS)
     proposal = Proposal.standard(used[:_MOST_ADAPTED])
     return loops.scan(step, (*state, proposal), inputs)[0][1]
 
@@ -166,40 +162,15 @@ def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
 def _drawn(proposal: Proposal, size: int, shift: Any, dtype: Any) -> tuple[Any, Any, Any]:
     """Give a later round's logits, the scores of those that adapt, and their log weights."""
     xp, adapted = module_of(*proposal), len(proposal.used)
-    logits = _logits(xp.asarray(_digits(_BATCHES * POINTS, size + 1)), shift, dtype)
-    scores, log_ratio = proposal.draw(logits[0], logits[1 : adapted + 1])
-    if xp is np:
-        from scipy.special import log_ndtr  # slow to import
-    else:
-        from jax.scipy.special import log_ndtr
-    log_tail = log_ndtr(-abs(scores))
-    own = xp.sign(scores) * (xp.log1p(-xp.exp(log_tail)) - log_tail)
-    return xp.concatenate([own, logits[adapted + 1 :]]), scores, log_ratio
+    logits = shifted_logits(xp.asarray(digits(_BATCHES * POINTS, size + 1)), shift, dtype)
+    scores = proposal.scores(logits[0], logits[1 : adapted + 1])
+    own = xp.concatenate([logits_of_scores(scores), logits[adapted + 1 :]])
+    return own, scores, proposal.log_ratio(scores)
 
 
 @functools.lru_cache(8)
 def _first_scores(size: int) -> np.ndarray:
-    from scipy.special import expit, ndtri  # slow to import
-
-    return ndtri(expit(sobol_logits(_BATCHES * POINTS, min(size, _MOST_ADAPTED)).T))
-
-
-@functools.lru_cache(16)
-def _digits(count: int, dim: int) -> np.ndarray:
-    from scipy.stats import qmc  # slow to import
-
-    return (qmc.Sobol(dim, scramble=False).random(count).T * 2**_BITS).astype(np.int32)
-
-
-def _shifts(dim: int) -> np.ndarray:
-    """Give a shift for each round and coordinate. Those of a coordinate do not depend on `dim`."""
-    return np.random.default_rng(0).integers(0, 2**_BITS, (dim, _MOST_ROUNDS), np.int32).T
-
-
-def _logits(digits: Any, shift: Any, dtype: Any) -> Any:
-    xp, shifted = module_of(digits, shift), digits ^ shift[: len(digits), None]
-    lower, upper = (x.astype(dtype) + 0.5 for x in (shifted, 2**_BITS - 1 - shifted))
-    return xp.log(lower) - xp.log(upper)
+    return scores_of_logits(sobol_logits(_BATCHES * POINTS, min(size, _MOST_ADAPTED)).T)
 
 
 def _constant(tree: Any) -> Any:
