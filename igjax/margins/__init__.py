@@ -5,6 +5,8 @@ from igjax.margins._empirical import Empirical
 from igjax.margins._extremes import GEV, GeneralizedPareto, Lomax
 from igjax.margins._numpyro import STAND_INS, Foreign, as_margin
 from igjax.margins._pareto_tails import ParetoTails
+from igjax.margins._pearson import PearsonIII
+from igjax.margins._skewed import Burr, InverseGaussian, JohnsonSU, LogLogistic, SkewedT
 from igjax.margins.base import (
     Margin,
     Reading,
@@ -19,7 +21,19 @@ from igjax.margins.base import (
 )
 from igjax.margins.estimation import Excesses, outliers
 
-__all__ = ["GEV", "Empirical", "GeneralizedPareto", "Lomax", "ParetoTails"]
+__all__ = [
+    "GEV",
+    "Burr",
+    "Empirical",
+    "GeneralizedPareto",
+    "InverseGaussian",
+    "JohnsonSU",
+    "LogLogistic",
+    "Lomax",
+    "ParetoTails",
+    "PearsonIII",
+    "SkewedT",
+]
 
 
 def __dir__() -> list[str]:

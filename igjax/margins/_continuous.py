@@ -59,7 +59,7 @@ def hazard_at(p: Tails) -> Array:
     return -p.flip().logs()[0]
 
 
-class _ByHazard(Margin):
+class ByHazard(Margin):
     """A margin defined by its cumulative hazard H, with P(X > x) = exp(−H(x))."""
 
     def _hazard(self, x: Array) -> Array:
@@ -192,7 +192,7 @@ class LogNormal(_Positive):
         return self._normal()._guess(np.log(x))
 
 
-class Weibull(_ByHazard, _Positive):
+class Weibull(ByHazard, _Positive):
     arg_constraints: ClassVar = {"scale": POSITIVE, "concentration": POSITIVE}
 
     def _offset(self) -> float:
@@ -269,7 +269,7 @@ class Beta(StandIn):
         return {"concentration1": size * x.mean(), "concentration0": size * (1 - x.mean())}
 
 
-class FromThreshold(_ByHazard):
+class FromThreshold(ByHazard):
     """A margin whose support includes its lower end, where the density is finite."""
 
     def _contains(self, x: Array | np.ndarray) -> Any:

@@ -1,10 +1,8 @@
 """A margin read off the data."""
 
 import math
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Self, TypeVar
+from typing import Any, Literal, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,9 +24,6 @@ from igjax.margins.estimation import (
     starts_with_atom,
     to_single,
 )
-
-S = TypeVar("S")
-T = TypeVar("T")
 
 
 class _Form(NamedTuple):
@@ -233,16 +228,6 @@ class Empirical(Margin):
     def _staircase(self, like: Array) -> tuple[Array, Array, Array]:
         knots = jnp.moveaxis(to_rank(self._table.knots, like.ndim + 1), -1, 0)
         return knots[0] + like, knots[:-1], jnp.diff(knots, axis=0)
-
-    def _mapped(self, f: Callable[["Empirical", S], T], points: S) -> T:
-        """Apply `f(margin, points)` to each member of a batch made by `vmap` or `scan`."""
-        shape = self.batch_shape
-        if not shape:
-            return f(self, points)
-        if shape[0] == 1:
-            return jax.tree.map(lambda leaf: leaf[0], self)._mapped(f, points)
-        mapped = jax.vmap(lambda margin, p: margin._mapped(f, p), (0, -len(shape)), -len(shape))
-        return mapped(self, points)
 
     def _steps(self, x: Array) -> Reading:
         shares, zero, x = self._table.levels, jnp.zeros_like(x), self._snapped(x)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
-from numpyro.distributions import constraints
+from numpyro.distributions import Normal, constraints
 from scipy.special import zeta
 
 from igjax._jax import Numeric, is_traced
@@ -42,35 +42,70 @@ def _reach(scale: Numeric, rate: Numeric) -> Any:
     return xp.where(rate > 0, scale / xp.where(rate > 0, rate, 1), np.inf)
 
 
-def _shape_that_holds(least: Array, greatest: Array, loc: Array, scale: Array) -> Rescaling:
+def _shape_that_holds(
+    least: Array, greatest: Array, loc: Array, scale: Array, factor: Array
+) -> Rescaling:
     """Bound ξ so that the support holds the data. Then v is about 1 + ξ (greatest − loc) / scale.
 
     Data that hardly pass `loc` set no bound on that side, and a far one stands in for it.
     """
-    low = -1 / jnp.maximum((greatest - loc) / scale, 0.05)
-    return Rescaling(low, 1 / jnp.maximum((loc - least) / scale, 1e-6), jnp.log(-low))
+    low = -1 / jnp.maximum((greatest - loc) / scale, 0.05) / factor
+    return Rescaling(low, 1 / jnp.maximum((loc - least) / scale, 1e-6) / factor, jnp.log(-low))
 
 
-def _scale_that_holds(least: Array, greatest: Array, loc: Array, xi: Array) -> Rescaling:
+def _scale_that_holds(
+    least: Array, greatest: Array, loc: Array, shape: Array, factor: Array
+) -> Rescaling:
     """Bound the scale instead, where ξ is fixed."""
+    xi = shape * factor
     return Rescaling(jnp.maximum(jnp.maximum(xi * (loc - least), xi * (loc - greatest)), 0))
 
 
 class _WithShape(Margin):
-    """A margin in which ξ moves an end of the support, at which a sampler would diverge."""
+    """A margin whose support is where 1 + ξ (x − loc) / scale > 0.
+
+    A sampler would diverge at that moving end.
+    """
+
+    _shape: ClassVar = "xi", 1.0
+    """The name of a parameter, and the factor that makes it ξ."""
 
     def _priors(self, guess: Values, extremes: tuple[float, float] | None) -> dict[str, Prior]:
-        found = super()._priors(guess, extremes)
+        found, (name, factor) = super()._priors(guess, extremes), self._shape
         if extremes is not None:
-            shape = Rule(_shape_that_holds, (*extremes, "loc", "scale"))
-            scale = Rule(_scale_that_holds, (*extremes, "loc", "xi"))
-            found["xi"] = found["xi"]._replace(rule=shape)
-            found["scale"] = found["scale"]._replace(rule=scale, unless=("xi",))
+            shape = Rule(_shape_that_holds, (*extremes, "loc", "scale", factor))
+            scale = Rule(_scale_that_holds, (*extremes, "loc", name, factor))
+            law = Normal(0.0, 0.5 / factor, validate_args=False)
+            found[name] = Prior(law=law, rule=shape)
+            found["scale"] = found["scale"]._replace(rule=scale, unless=(name,))
         return found
 
 
+class WithEitherEnd(_WithShape):
+    """Such a margin, with no other end."""
+
+    _fixed_ends = (False, False)
+    _by_quantiles = True
+
+    @property
+    def support(self) -> constraints.Constraint:
+        shape = getattr(self, self._shape[0])
+        one_sign = not is_traced(shape) and abs(np.sign(np.asarray(shape)).mean()) == 1
+        return support_of(self, Range if one_sign else AnyRange)
+
+    def _ends(self) -> Ends:
+        xi = getattr(self, self._shape[0]) * self._shape[1]
+        return self.loc - _reach(self.scale, xi), self.loc + _reach(self.scale, -xi)
+
+    def _could_contain(self, x: np.ndarray) -> np.ndarray:
+        return np.isfinite(x)
+
+    def _harmless(self, x: Array) -> Array:
+        return self.loc + jnp.zeros_like(x)
+
+
 @register("margins.GEV")
-class GEV(_WithShape):
+class GEV(WithEitherEnd):
     """The law of a block's maximum: P(X ≤ x) = exp(−(1 + ξ (x − loc) / scale)^(−1/ξ)).
 
     Args:
@@ -81,25 +116,9 @@ class GEV(_WithShape):
     """
 
     arg_constraints: ClassVar = {"loc": REAL, "scale": POSITIVE, "xi": REAL}
-    _fixed_ends = (False, False)
-    _by_quantiles = True
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, xi: ArrayLike) -> None:
         super().__init__(loc=loc, scale=scale, xi=xi)
-
-    @property
-    def support(self) -> constraints.Constraint:
-        one_sign = not is_traced(self.xi) and abs(np.sign(np.asarray(self.xi)).mean()) == 1
-        return support_of(self, Range if one_sign else AnyRange)
-
-    def _ends(self) -> Ends:
-        return self.loc - _reach(self.scale, self.xi), self.loc + _reach(self.scale, -self.xi)
-
-    def _could_contain(self, x: np.ndarray) -> np.ndarray:
-        return np.isfinite(x)
-
-    def _harmless(self, x: Array) -> Array:
-        return self.loc + jnp.zeros_like(x)
 
     def _reduced(self, x: Array) -> Array:
         """Give −log(−log P(X ≤ x)), in a form that is smooth through ξ = 0."""

@@ -90,10 +90,11 @@ def _unbounded(margins: Sequence[Margin], data: np.ndarray, labels: list[str]) -
         # The end is very near, so a step inwards shows whether the density rises towards it.
         at, inwards = (margins[j].log_prob(data[:, j] - step * gaps[:, j]) for step in (0, 1e3))
         if (np.asarray(at) > np.asarray(inwards)).any():
+            name, value = ("skew", 1.5) if hasattr(margins[j], "skew") else ("xi", -0.4)
             return (
                 f"The likelihood is unbounded: the end of the support of {labels[j]} has moved "
                 "onto a row, and that margin's density is infinite there. List its shape in fixed, "
-                f'such as {{"margins.{j}.xi": -0.4}}, or choose another margin.'
+                f'such as {{"margins.{j}.{name}": {value}}}, or choose another margin.'
             )
     if touching.sum(1).max() < 2:
         return ""

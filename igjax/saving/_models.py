@@ -25,6 +25,9 @@ from igjax.saving._values import decode, decode_labels, encode, encode_labels
 # A constructor may build something for every column or row, so a short file could fill the memory.
 _MOST_COLUMNS, _MOST_ROWS = 10**5, 10**8
 _LATER_ARGUMENTS = {"atoms", "outliers", "endless"}
+_LATER_MARGINS = "Burr", "InverseGaussian", "JohnsonSU", "LogLogistic", "PearsonIII", "SkewedT"
+_LATER_CLASSES = {"Kernel", "EmpiricalBeta", "ScoreDriven", "DCC", "margins.Tabulated"}
+_LATER_CLASSES |= {f"margins.{name}" for name in _LATER_MARGINS}
 
 
 def encode_model(model: Any) -> dict[str, Any]:
@@ -59,11 +62,7 @@ def version_for(item: object) -> int:
     name = str(item.get("type"))
     is_later_margin = name.startswith("margins.") and _LATER_ARGUMENTS & {*item["arguments"]}
     is_later_vine = name == "Vine" and ("marginal" in item or "ties" in item["arguments"])
-    if (
-        is_later_margin
-        or is_later_vine
-        or name in ("Kernel", "EmpiricalBeta", "ScoreDriven", "DCC")
-    ):
+    if is_later_margin or is_later_vine or name in _LATER_CLASSES:
         return 3
     return version_for(list(item.values()))
 

@@ -29,6 +29,7 @@ from igjax.special._gamma_kernel import (
     log_gamma_density,
     on_upper_side,
     scaled_tail,
+    stirling_series,
 )
 from igjax.special._normal import LOG_ROOT_TWO_PI, log_normal_cdf, normal_score, normal_tails
 from igjax.special._student import (

@@ -16,12 +16,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 from numpyro.distributions import constraints
 
-from igjax._jax import any_column, is_traced, to_rank
+from igjax._frames import column_labels
+from igjax._jax import any_column, common_dtype, is_traced, to_rank
 from igjax._numerics import Tails, keep_faces
 from igjax.copulas import Copula, TwoTailedCopula, joe_tau
 from igjax.copulas.derived import EVERYTHING
 from igjax.copulas.elliptical import _fits as fits, _laws as laws
 from igjax.copulas.elliptical._boxes import log_box, log_orthant
+from igjax.copulas.elliptical._matching import Measure, matching_matrix
 from igjax.copulas.elliptical._pairs import pair_cdf
 from igjax.core import (
     COMONOTONE,
@@ -155,30 +157,32 @@ class Elliptical(TwoTailedCopula):
         return {"corr": range(self.dim)} if self._is_matrix else {}
 
     @classmethod
-    def _corr_for_tau(cls, tau: ArrayLike, dim: int) -> Any:
-        """Invert τ = (2 / π) arcsin r, in a matrix of taus or for each of a batch of pairs."""
-        owner = f"{cls.__name__}.from_tau"
-        taus: Any = as_numbers(tau, f"{owner}: tau")
-        xp, shape = jnp if isinstance(taus, Array) else np, np.shape(taus)
+    def _corr_for(cls, measure: Measure, value: ArrayLike, dim: int, repair: bool) -> Any:
+        """Invert a rank correlation, in a matrix of them or for each of a batch of pairs."""
+        name, owner = measure.name, f"{cls.__name__}.from_{measure.name}"
+        values: Any = as_numbers(value, f"{owner}: {name}")
+        xp, shape = jnp if isinstance(values, Array) else np, np.shape(values)
         is_square = len(shape) >= 2 and shape[-1] == shape[-2]
         if check_dim(owner, dim) > 2 and shape[-2:] != (dim, dim):
             raise ValueError(
-                f"{owner}: dim = {dim} is out of range for a tau of shape {shape}. More than two "
-                f"columns need a matrix of shape ({dim}, {dim})."
+                f"{owner}: dim = {dim} is out of range for a {name} of shape {shape}. More than "
+                f"two columns need a matrix of shape ({dim}, {dim})."
             )
-        if dim > 2 or (
-            is_square and not is_traced(taus) and np.allclose(np.diagonal(taus, 0, -2, -1), 1)
-        ):
-            return (
-                fits.checked_sines(owner, taus)
-                if not is_traced(taus)
-                else xp.sin(math.pi / 2 * taus)
-            )
-        taus = checked(owner, "tau", taus, CORRELATION)
-        rho = xp.where(in_range(taus, CORRELATION), xp.sin(math.pi / 2 * taus), np.nan)
+        if is_traced(values):
+            if repair:
+                raise ValueError(f"{owner}: repair=True needs concrete numbers. Repair them first.")
+            if dim > 2:
+                return measure.to_corr(values, jnp)
+        elif dim > 2 or (is_square and np.allclose(np.diagonal(values, 0, -2, -1), 1)):
+            corr = matching_matrix(owner, measure, values, column_labels(value), repair)
+            return xp.asarray(corr, common_dtype(values)) if xp is jnp else corr
+        elif is_square and (repair or column_labels(value)):
+            raise ValueError(f"{owner}: a matrix needs ones on its diagonal. Put them there.")
+        values = checked(owner, name, values, CORRELATION)
+        rho = xp.where(in_range(values, CORRELATION), measure.to_corr(values, xp), np.nan)
         if rho.ndim > 1:  # which the constructor would take for a matrix
             return xp.where(np.eye(2, dtype=bool)[(None,) * rho.ndim], 1, rho[..., None, None])
-        return float(rho) if type(taus) is float else rho
+        return float(rho) if type(values) is float else rho
 
     def _valid(self) -> Array:
         if self._factor is not None:

@@ -1,16 +1,9 @@
 """Starting values, checks and repairs for a correlation matrix that comes from data."""
 
 import itertools
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpyro.distributions import constraints
 from scipy.special import ndtri
-
-from igjax._jax import common_dtype
-from igjax.core import checked
 
 # A pair's likelihood equation is a cubic, with three real roots only if the scores' variance is
 # under 2/3 (Kendall and Stuart, 1979). The scores of ranks have a larger variance.
@@ -47,18 +40,6 @@ def positive_definite(corr: np.ndarray) -> tuple[np.ndarray, str]:
         f"{values[0]:.3g}), so the matrix was repaired. No entry moved by more than "
         f"{abs(repaired - corr).max():.2g}, and the standard errors do not allow for that."
     )
-
-
-def checked_sines(owner: str, taus: Any) -> Any:
-    """Give the correlation matrix that has these taus, or refuse if there is none."""
-    checked(owner, "tau", taus, constraints.interval(-1.0, 1.0 + 1e-6))
-    corr = np.sin(np.pi / 2 * np.asarray(taus, float))
-    if (least := np.linalg.eigvalsh(corr).min()) <= 0:
-        raise ValueError(
-            f"{owner}: the correlations that match these taus are not positive definite (an "
-            f'eigenvalue is {least:.3g}). For taus from data, fit(..., method="itau") repairs that.'
-        )
-    return jnp.asarray(corr, common_dtype(taus)) if isinstance(taus, Array) else corr
 
 
 def check_rank(owner: str, u: np.ndarray, labels: list[str]) -> None:

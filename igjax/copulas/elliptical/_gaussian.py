@@ -21,6 +21,7 @@ from igjax._numerics import Tails
 from igjax.copulas.elliptical import _laws as laws
 from igjax.copulas.elliptical._copula import Elliptical
 from igjax.copulas.elliptical._likelihood import NormalLikelihood, NormalPair
+from igjax.copulas.elliptical._matching import NORMAL_RHO, TAU
 from igjax.copulas.elliptical._pairs import quick_normal_cdf
 from igjax.core import Corner, register
 
@@ -38,12 +39,18 @@ class Gaussian(Elliptical):
     _likelihood, _pair_form = NormalLikelihood, NormalPair()
 
     @classmethod
-    def from_tau(cls, tau: ArrayLike, dim: int = 2) -> Self:
+    def from_tau(cls, tau: ArrayLike, dim: int = 2, *, repair: bool = False) -> Self:
         """The copula with this `kendall_tau()` for a pair, or with this `kendall_tau_matrix()`.
 
-        A matrix is known by the ones on its diagonal. For a traced one, pass `dim`.
+        A matrix is known by the ones on its diagonal. For a traced one, pass `dim`. If no copula
+        has it, `repair` takes the nearest correlation matrix, and a warning says what moved.
         """
-        return cls(cls._corr_for_tau(tau, dim))
+        return cls(cls._corr_for(TAU, tau, dim, repair))
+
+    @classmethod
+    def from_rho(cls, rho: ArrayLike, dim: int = 2, *, repair: bool = False) -> Self:
+        """The same for Spearman's rho, of a pair or of every pair."""
+        return cls(cls._corr_for(NORMAL_RHO, rho, dim, repair))
 
     def _cdf_to_rounding(self, u: Tails) -> Array:
         return quick_normal_cdf(self._matrix(u.lower.ndim - 1)[..., 0, 1], u.column(0), u.column(1))

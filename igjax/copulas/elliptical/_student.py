@@ -21,11 +21,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._jax import to_rank
+from igjax._jax import in_host_settings, is_traced, to_rank
 from igjax._numerics import from_logit
 from igjax.copulas import symmetric_matrix
 from igjax.copulas.elliptical import _laws as laws
 from igjax.copulas.elliptical._copula import Elliptical
+from igjax.copulas.elliptical._matching import TAU, interpolated_rho
 from igjax.copulas.elliptical._student_likelihood import StudentLikelihood, StudentPair
 from igjax.core import Advice, Corner, FitHints, Prior, check_broadcast, checked, in_range, register
 from igjax.special import student_odds
@@ -58,9 +59,18 @@ class StudentT(Elliptical):
         check_broadcast("StudentT", {"rows of corr": self._rows_of_corr, "df": np.shape(self.df)})
 
     @classmethod
-    def from_tau(cls, tau: ArrayLike, df: ArrayLike, dim: int = 2) -> Self:
+    def from_tau(cls, tau: ArrayLike, df: ArrayLike, dim: int = 2, *, repair: bool = False) -> Self:
         """As `Gaussian.from_tau`. Tau does not depend on `df`."""
-        return cls(cls._corr_for_tau(tau, dim), df)
+        return cls(cls._corr_for(TAU, tau, dim, repair), df)
+
+    @classmethod
+    def from_rho(cls, rho: ArrayLike, df: float, dim: int = 2, *, repair: bool = False) -> Self:
+        """As `Gaussian.from_rho`, for one concrete `df`."""
+        if is_traced(df) or np.ndim(df):
+            raise ValueError("StudentT.from_rho takes one concrete df. Otherwise use from_tau.")
+        with in_host_settings():
+            measure = interpolated_rho(lambda corr: np.asarray(cls(corr, float(df)).spearman_rho()))
+        return cls(cls._corr_for(measure, rho, dim, repair), df)
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,9 @@ from igjax.core import (
 from igjax.foreign import Ends
 from igjax.margins.base import _offsets as offsets
 from igjax.margins.base._support import support_of
+
+S = TypeVar("S")
+T = TypeVar("T")
 
 
 class Reading(NamedTuple):
@@ -262,6 +265,16 @@ class Margin(Constructed):
 
     def _ranked(self, rank: int) -> Self:
         return to_rank(self, rank) if self._stacks else self
+
+    def _mapped(self, f: Callable[[Any, S], T], points: S) -> T:
+        """Apply `f(margin, points)` to each member of a batch made by `vmap` or `scan`."""
+        shape = self.batch_shape
+        if not shape:
+            return f(self, points)
+        if shape[0] == 1:
+            return jax.tree.map(lambda leaf: leaf[0], self)._mapped(f, points)
+        mapped = jax.vmap(lambda margin, p: margin._mapped(f, p), (0, -len(shape)), -len(shape))
+        return mapped(self, points)
 
     def _harmless(self, x: Array) -> Array:
         """A value that stands in for one outside the support, so that gradients stay finite."""
