@@ -52,7 +52,7 @@ def logits_of_scores(scores: Any) -> Any:
     return xp.sign(scores) * (xp.log1p(-xp.exp(log_tail)) - log_tail)
 
 
-def middles(z: np.ndarray) -> np.ndarray:
+def middles(z: Any) -> Any:
     """Give the logit of each interval's middle. The first axis has its two ends, or one point."""
     return z[0] if len(z) == 1 else logits_of(Tails(*(p.mean(0) for p in tails_of(z))))
 

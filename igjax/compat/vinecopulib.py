@@ -97,6 +97,13 @@ def to_json(copula: Copula, *, grids: bool = False) -> str:
             else kind_of(copula)
         )
         raise ValueError(f"to_json takes a Vine or a pair, such as result.model; received {shown}.")
+    if isinstance(copula, Vine) and copula.ties:
+        warnings.warn(
+            f"The ties of columns {list(copula.ties)} are not written. vinecopulib has the same "
+            'likelihood if their var_types are set to "d", but its draws overstate the dependence.',
+            stacklevel=2,
+        )
+        copula = copula._with_ties({})
     copula = _with_grids(copula) if grids else copula
     is_vine = isinstance(copula, Vine)
     return json.dumps(_write_vine(copula) if is_vine else _write_pair(copula, False, "the pair"))

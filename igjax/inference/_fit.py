@@ -44,8 +44,9 @@ from igjax.inference.methods import estimate
 from igjax.models import Censored, Joint, midpoint_notice
 
 MAX_STEPS = 5000
-# Ties that hide this share of a column's variance, as seven equal scores do, are worth a notice.
-_COARSE = 0.02
+# A vine keeps ties that hide this share of a column's variance, as ten equal scores do. Finer ones
+# move a rank correlation of its draws by less than about half of that.
+_COARSE = 0.01
 
 
 def fit(
@@ -177,7 +178,7 @@ def specify_fit(
     if (hints := example._fit_hints().data) and (method != "itau" or len(rows) > dim):
         _check_data(hints, rows, data, labels, free)
     spec = Specification(
-        problem.with_starts(rows),
+        _with_vines_ties(problem, data).with_starts(rows),
         data,
         method,
         None,
@@ -266,8 +267,6 @@ def result_of(spec: Specification, found: Estimate) -> FitResult:
     rows = model._fit_hints().approximated(values) if spec.data.tied is None else np.zeros(0, int)
     if len(rows) and len(rows := rows[gathered(spec.data.weights)[rows] > 0]):
         notices += (midpoint_notice(rows),)
-    if spec.data.tied is not None and isinstance(model, Copula):
-        notices += _coarse_conditions(model, spec)
     penalty, doubts = judge(spec, found.x, found.loglik, model) if found.converged else (0.0, ())
     notices += doubts
     labelled = labeller(model, spec.problem.space, spec.problem.labels)
@@ -301,20 +300,15 @@ def _held_notice(count: int, dof: float) -> str:
     )
 
 
-def _coarse_conditions(copula: Copula, spec: Specification) -> tuple[str, ...]:
-    """Say what a vine's fit with ties as intervals gets wrong, if it conditions on wide ties."""
-    vine, order, _ = copula._core()
-    if not isinstance(vine, Vine):
-        return ()
-    # This is the share of each column's variance that lies within its ties.
-    coarseness = (spec.data.shares() * np.diff(spec.data.cells())[..., 0].T ** 2).sum(1)
-    given = sorted({order[j] for edge in vine._structure.places for j in edge.given})
-    names = column_names(spec.problem.labels, vine.dim)
-    coarse = ", ".join(names[j] for j in given if coarseness[j] > _COARSE)
-    notice = (
-        f"Some pairs are given a column with wide ties: {coarse}. They are fitted given a whole "
-        "tie, as in vinecopulib, but draws and conditional laws take them as given each value "
-        "within it, which can overstate the dependence of the other columns. For those, use a "
-        "structure in which such a column is never given, or a Gaussian."
-    )
-    return (notice,) * bool(coarse)
+def _with_vines_ties(problem: Problem, data: Observations) -> Problem:
+    """Give a vine the wide ties of the data, so that it has the law whose likelihood is used."""
+    if not isinstance(problem.example, Vine) or problem.has_covariates:
+        return problem
+    ties = {}
+    if data.tied is not None:
+        for j, cells in enumerate(data.cells().swapaxes(0, 1)):
+            widths = np.diff(cells)[:, 0] % 1 * (data.weights > 0)  # A missing cell has width 1.
+            if (data.shares() * widths**2).sum() > _COARSE:
+                # Rounding must not let two ties overlap.
+                ties[j] = np.unique(cells[widths > 0].round(13), axis=0)
+    return problem.like(problem.example._with_ties(ties))

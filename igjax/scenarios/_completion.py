@@ -163,7 +163,7 @@ class _Group(NamedTuple):
     def _weighed(
         self, which: np.ndarray, white: np.ndarray, intervals: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Map normal variates to cells, and give the log of the copula's density over the guide's."""
+        """Map normal variates to cells, and give the log of the density over the guide's."""
         white, root, logs = white.copy(), self.root[which], np.zeros(white.shape[:2])
         for k in range(intervals):
             centre = self.mean[which, k, None] + (white[..., :k] @ root[:, k, :k, None])[..., 0]

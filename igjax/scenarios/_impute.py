@@ -84,7 +84,7 @@ def _joint_of(model: Any) -> tuple[Joint, Censored | None]:
 
 
 def _kinds(joint: Joint, censored: Censored | None, table: Table) -> np.ndarray:
-    """Say what is known of each cell. A mask that only marks gaps leaves other rows free to come."""
+    """Say what is known of each cell. A mask that only marks gaps does not bind new rows."""
     kinds = np.where(np.isnan(table.values), Kind.ABSENT, Kind.EXACT)
     shapes = [joint.batch_shape]
     if censored is not None:

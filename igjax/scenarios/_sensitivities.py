@@ -78,7 +78,7 @@ class Derivatives:
             law: Any = self.source.law
             values = np.ravel([law.given[j], law._starts.get(j, law.given[j])])
             f: Callable[[Margin], np.ndarray] = functools.partial(self._given_otherwise, j)
-            jumps = any(self.jumps)
+            jumps = any(self.jumps) or self.source.map.jumps
         else:
             k = self.source.rest.index(j)
             values, jumps = self.draws.rows[:, k], self.jumps[k]

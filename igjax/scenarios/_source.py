@@ -66,7 +66,7 @@ class _InSteps:
         self.placed = Placed.of(copula)
         self.simulator = self.placed.simulator(low, high, given, rest)
         self.signs, self.size = self.placed.signs(rest)[:, None], self.simulator.size
-        self.is_weighted = self.simulator.weighted > 0
+        self.is_weighted, self.jumps = self.simulator.weighted > 0, bool(self.simulator.density)
 
     def __call__(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         logits, logs = self.simulator(scores)
@@ -79,7 +79,10 @@ class _InSteps:
         pairs = list(self.placed.vine._named())
         free = [[n for n in pair._parameters() if prefix + n in names] for prefix, pair in pairs]
         found = self.simulator.pull_back(
-            scores, by_logits * self.signs[None, ..., None], by_log * self.is_weighted, free
+            scores,
+            by_logits * self.signs[None, ..., None],
+            by_log * (self.is_weighted or self.jumps),
+            free,
         )
         return {
             prefix + n: x
@@ -90,6 +93,8 @@ class _InSteps:
 
 class _Compiled:
     """The map of any other copula."""
+
+    jumps = False
 
     def __init__(
         self, copula: Copula, low: np.ndarray, high: np.ndarray, given: Any, rest: Any

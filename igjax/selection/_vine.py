@@ -261,9 +261,9 @@ class _Search:
         least, most = (f(self.rows.values(), default=0) for f in (min, max))
         short = f" {self.short} of the edges had too few, and are independence." * bool(self.short)
         return (
-            f"Cells are missing, so each edge has its own rows: from {least:.10g} to {most:.10g} of "
-            f"{self.total:.10g}.{short} The log-likelihood is the sum of the edges' own, so compare "
-            "it only with that of a fit to the same cells."
+            f"Cells are missing, so each edge has its own rows: from {least:.10g} to {most:.10g} "
+            f"of {self.total:.10g}.{short} The log-likelihood is the sum of the edges' own, so "
+            "compare it only with that of a fit to the same cells."
         )
 
     def _pass_on(self, chosen: dict[Edge, Choice]) -> None:

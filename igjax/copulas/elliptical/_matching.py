@@ -81,9 +81,9 @@ def matching_matrix(
         for k in moved[:_MOST_LISTED]
     )
     warn_user(
-        f"{owner}: no copula has these {name}s (an eigenvalue of their correlations is {least:.3g}), "
-        f"so the matrix was repaired. {len(moved)} of its {len(old)} pairs moved by 0.0005 or "
-        f"more{', most of all ' * bool(moved)}{listed}."
+        f"{owner}: no copula has these {name}s (an eigenvalue of their correlations is "
+        f"{least:.3g}), so the matrix was repaired. {len(moved)} of its {len(old)} pairs moved by "
+        f"0.0005 or more{', most of all ' * bool(moved)}{listed}."
     )
     return corr
 

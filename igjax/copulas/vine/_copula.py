@@ -27,7 +27,7 @@ from igjax.copulas.derived import EVERYTHING
 from igjax.copulas.vine import _table as table
 from igjax.copulas.vine._marginal import VineMarginal
 from igjax.copulas.vine._methods import VineMethods
-from igjax.copulas.vine.structure import MOST_COLUMNS, Edge, read_edges
+from igjax.copulas.vine.structure import MOST_COLUMNS, Edge, Ties, read_edges
 from igjax.core import (
     ColumnLabels,
     Columns,
@@ -39,6 +39,7 @@ from igjax.core import (
     check_broadcast,
     check_columns,
     check_dim,
+    column_names,
     kind_of,
     register,
 )
@@ -65,16 +66,20 @@ class Vine(VineMethods):
         dim: The number of columns, if the last ones are in no edge.
         order: The order of the columns in `rosenblatt`. By default it is 0, 1, 2 and so on, or
             else the nearest that the edges allow.
+        ties: For some columns, a list of intervals `(low, high)` in [0, 1]. Edges see each as one
+            value, and the density is flat within it. A fit with `ties="interval"` sets them. Those
+            of a column that no edge is given are dropped, since the tied data have the same law.
     """
 
     pytree_data_fields = ("_pairs",)
-    pytree_aux_fields = ("_keys", "dim", "order")
+    pytree_aux_fields = ("_keys", "dim", "order", "_ties")
 
     def __init__(
         self,
         pairs: Mapping[Columns, Copula] | Sequence[tuple[Columns, Copula]],
         dim: int | None = None,
         order: Iterable[int] | None = None,
+        ties: Mapping[int, ArrayLike] | Sequence[tuple[int, ArrayLike]] = (),
     ) -> None:
         items = list(pairs.items()) if isinstance(pairs, Mapping) else pairs
         if not isinstance(items, list | tuple) or not all(
@@ -97,6 +102,16 @@ class Vine(VineMethods):
                 f"Vine: these edges give no formula for each column of the order {list(wanted)} "
                 f"given those before it. The nearest that they allow is {list(self.order)}."
             )
+        self._ties = self._with_ties(dict(ties))._ties
+
+    def _with_ties(self, ties: Mapping[int, Any]) -> Self:
+        other, columns = (
+            copy.copy(self),
+            sorted(ties and check_columns(ties, self.dim, "Vine: ties")),
+        )
+        given = {j for edge in self._structure.places for j in edge.given} if ties else set()
+        other._ties = tuple((j, _checked_ties(j, ties[j])) for j in columns if j in given)
+        return other
 
     @classmethod
     def c_vine(cls, trees: Trees, order: Iterable[int] | None = None) -> Self:
@@ -151,6 +166,11 @@ class Vine(VineMethods):
     def pairs(self) -> dict[Columns, Copula]:
         """The copula of each edge, under the keys that it was given."""
         return dict(zip(self._keys, self._pairs, strict=True))
+
+    @property
+    def ties(self) -> dict[int, Ties]:
+        """The intervals that edges see as one value, for each column that has any."""
+        return dict(self._ties)
 
     @property
     def params(self) -> Values:
@@ -215,7 +235,10 @@ class Vine(VineMethods):
         return self._described(None)
 
     def _described(self, labels: ColumnLabels) -> str:
-        return table.printed(self.pairs, self.dim, labels)
+        tied = ", ".join(column_names(labels, self.dim)[j] for j in self.ties)
+        return table.printed(
+            self.pairs, self.dim, labels
+        ) + f"\nEdges are given whole ties of {tied}" * bool(tied)
 
     def _marginal(self, columns: Columns) -> Copula:
         structure = self._structure
@@ -228,7 +251,8 @@ class Vine(VineMethods):
             )
             for edge in edges
         }
-        vine = Vine(pairs, len(columns))
+        ties = {columns.index(j): own for j, own in self._ties if j in columns}
+        vine = Vine(pairs, len(columns), ties=ties)
         return vine._as_pair() if len(columns) == 2 else vine
 
     # For `fit` and `save`.
@@ -251,7 +275,8 @@ class Vine(VineMethods):
         return other
 
     def _arguments(self) -> dict[str, Any]:
-        return {"pairs": list(self.pairs.items()), "dim": self.dim, "order": self.order}
+        ties = {"ties": [(j, np.array(own)) for j, own in self._ties]} if self._ties else {}
+        return {"pairs": list(self.pairs.items()), "dim": self.dim, "order": self.order} | ties
 
     def _fit_hints(self) -> FitHints:
         def first_of(hint: str) -> str:
@@ -285,6 +310,17 @@ def _checked_pair(key: Columns, pair: Any) -> Copula:
     if "log_prob" not in pair.offers:
         raise ValueError(f"Vine: the pair of the edge {key} has no density. Use another family.")
     return pair
+
+
+def _checked_ties(column: int, intervals: Any) -> Ties:
+    ends = np.array(intervals, float)
+    is_list = ends.ndim == 2 and ends.shape[1] == 2 and len(ends) > 0
+    if not (is_list and (np.diff([0, *ends.flat, 1]) >= 0).all() and np.diff(ends).all()):
+        raise ValueError(
+            f"Vine: the ties of column {column} must be intervals in [0, 1] that rise and do not "
+            f"overlap, such as [(0, 0.3), (0.3, 1)]; received {intervals!r}."
+        )
+    return tuple(map(tuple, ends.tolist()))
 
 
 @functools.lru_cache(64)

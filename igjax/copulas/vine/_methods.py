@@ -25,7 +25,7 @@ from igjax.copulas import (
 from igjax.copulas.vine._conditional import InSteps, uniforms
 from igjax.copulas.vine._in_trace import InTrace
 from igjax.copulas.vine.evaluation import Laws, all_valid, measures
-from igjax.copulas.vine.structure import Structure
+from igjax.copulas.vine.structure import Structure, Ties
 from igjax.core import (
     Columns,
     Corner,
@@ -38,6 +38,7 @@ class VineMethods(TwoTailedCopula):
     order: Columns
     _keys: tuple[Columns, ...]
     _pairs: tuple[Copula, ...]
+    _ties: tuple[tuple[int, Ties], ...] = ()
 
     # Outside a trace, the public methods run step by step, in NumPy.
 
@@ -80,7 +81,7 @@ class VineMethods(TwoTailedCopula):
     @property
     def _structure(self) -> Structure:
         dependent = tuple(type(pair._core()[0]) is not Independence for pair in self._pairs)
-        return Structure.of(self.dim, self._keys, dependent)
+        return Structure.of(self.dim, self._keys, dependent, self._ties)
 
     @property
     def _laws(self) -> Laws:

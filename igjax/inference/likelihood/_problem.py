@@ -95,6 +95,10 @@ class Problem(NamedTuple):
             model = self.build(self.space.params(x))
         return model._map_leaves(plain)._with_labels(self.labels)
 
+    def like(self, example: Parametric) -> "Problem":
+        """Put another model with the same parameters in place of the `example`."""
+        return self._replace(build=WithParameters(example), example=example)
+
     def take(self, which: Any) -> "Problem":
         """Keep some problems of a batch, or with an integer give one by itself."""
         starts, fallbacks = (

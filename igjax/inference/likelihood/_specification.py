@@ -201,7 +201,7 @@ def in_one_batch(specs: Sequence[Specification]) -> Specification:
     ]
     weights = np.concatenate([np.atleast_2d(spec.data.weights) for spec in specs])
     core = copulas[0]._core()[0]
-    problem = first.problem._replace(build=WithParameters(core), example=core)
+    problem = first.problem.like(core)
     return first._replace(
         problem=problem, data=Observations.of_logits(np.concatenate(logits), weights)
     )

@@ -320,7 +320,7 @@ def _by_differences(
 
 def _edges(vine: Vine, space: Space) -> list[VineEdge]:
     """Split the parameters among the edges."""
-    laws, prefixes = vine._laws, [prefix for prefix, _ in vine._named()]
+    laws, prefixes = vine._with_ties({})._laws, [prefix for prefix, _ in vine._named()]
     starts = np.cumsum([0, *(slot.size * slot.free for slot in space.slots)])
     slots = {
         slot.name: (slot, value, start)

@@ -110,7 +110,7 @@ class Boxes(NamedTuple):
             # An orthant of the two columns of an edge in the first tree is that of its pair.
             for edge in {*self.structure.places}.intersection(chains[1].edges):
                 pair = host.pair_at(self.pairs[self.structure.places[edge]], shape, rows)
-                if "exact_cdf" in pair.offers:
+                if "exact_cdf" in pair.offers and self.structure.ties.keys().isdisjoint(edge[:2]):
                     above = tuple(kinds[j] == Kind.ABOVE for j in edge[:2])
                     ends = np.where(above, *(end[rows][:, edge[:2]] for end in self[-3:-1]))
                     found[0] = host.log_orthant(pair, ends, above)

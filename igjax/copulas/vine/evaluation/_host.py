@@ -63,7 +63,8 @@ def follow(
 
         values: dict[int, np.ndarray] = {}
         total = np.zeros(size)
-        for i, (step, (*_, counts)) in enumerate(zip(steps, plan.steps, strict=True)):
+        for i, step in enumerate(steps):
+            counts = plan.steps[i].counts
             given = [
                 read(j) if sign > 0 else -read(j)
                 for j, sign in zip(step.reads, step.read_signs, strict=True)
@@ -81,14 +82,14 @@ def follow(
 
     def bound(step: Oriented, rows: np.ndarray) -> Callable[..., Any]:
         if step.core is None:
-            return functools.partial(apply, step.action, None)
-        blank = np.zeros(size, dtype)
-        leaves, tree = jax.tree.flatten((pair_at(step.core, shape, rows), blank, blank))
+            return functools.partial(apply, step.action, step.ties)
+        blanks = [np.zeros(size, dtype)] * len(step.reads)
+        leaves, tree = jax.tree.flatten((pair_at(step.core, shape, rows), *blanks))
         leaves = [np.asarray(leaf, dtype) for leaf in leaves]
         # A full search for the program takes as long as running it on a thousand rows.
         if (kind := (step.action, tree, *(leaf.shape for leaf in leaves))) not in programs:
             programs[kind] = step_program.compiled(tree, leaves, action=step.action)
-        return functools.partial(programs[kind], *leaves[:-2])
+        return functools.partial(programs[kind], *leaves[: -len(blanks)])
 
     with in_float64():
         dtype = common_dtype(())
@@ -114,5 +115,5 @@ def _orthant(pair: Copula, z: Array, *, above: Corner) -> Array:
 
 
 @Program
-def step_program(core: Copula, first: Array, second: Array, *, action: Action) -> tuple[Array, ...]:
-    return apply(action, core, first, second)
+def step_program(core: Copula, *values: Array, action: Action) -> tuple[Array, ...]:
+    return apply(action, core, *values)

@@ -36,9 +36,9 @@ class Laws(NamedTuple):
         """Whether the law of `rest` given points has chains, or is a quadrature in one column."""
         if self._chains(given, rest) is not None:
             return True
-        return len(rest) == 1 and all(
-            e.covered <= {*given, *rest} for e in self._near(given, *rest)
-        )
+        # The density of a column with ties jumps, which quadrature cannot follow.
+        is_smooth = len(rest) == 1 and rest[0] not in self.structure.ties
+        return is_smooth and all(e.covered <= {*given, *rest} for e in self._near(given, *rest))
 
     def check(self, given: Columns, rest: Columns) -> tuple[Chain, ...] | None:
         """Give the chains of an exact law, or None for one that needs quadrature, or refuse."""

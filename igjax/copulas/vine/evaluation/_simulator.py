@@ -41,12 +41,15 @@ class Simulator:
         widths[list(wanted)] = 2
         chains = laws.structure.chains((), tuple(sorted(laws.order, key=widths.__getitem__)))
         assert chains is not None
-        self.plan, self.of_weight = (
-            plans.box(laws.structure, chains, kinds, own) for own in (wanted, ())
+        # With ties the draws jump, so their derivatives come from the density of the whole row.
+        self.density = plans.density(laws.structure) if laws.structure.ties else None
+        self.plan, self.of_weight, self.whole = (
+            plans.box(laws.structure, chains, kinds, own)
+            for own in (wanted, (), tuple(range(dim)) if self.density else wanted)
         )
         order = [chain.column for chain in chains]
         last = max((i for i, j in enumerate(order) if kinds[j] != Kind.ABSENT), default=0)
-        first, every = (plan.last_reads() for plan in (self.of_weight, self.plan))
+        first, every = (plan.last_reads() for plan in (self.of_weight, self.whole))
         weighty = [2 * dim + j for j in order[:last] if 2 * dim + j in first]
         self.weighted = len(weighty)
         """The weight depends on this many of the first coordinates."""
@@ -66,7 +69,7 @@ class Simulator:
             own[0] for own in by_kind(cores, jax.tree.structure) if type(own[0]) is not Independence
         )
         steps = (
-            Step(action, k, (0, 1), (2, 3)[: 1 + (action == Action.FORWARD)])
+            Step(action, k, (0, 1), (2, 3)[: action.writes])
             for k in range(len(pairs))
             for action in _ACTIONS
         )
@@ -106,18 +109,23 @@ class Simulator:
         by_log: np.ndarray,
         totals: list[dict[str, Any]],
     ) -> None:
-        inputs, written = self._inputs(scores), [j for step in self.plan.steps for j in step.writes]
-        found = self._follow(self.plan._replace(outputs=tuple(written)), inputs)[1]
+        plan, inputs = self.plan, self._inputs(scores)
+        if self.density:
+            plan, inputs = self.density, self._follow(self.whole, inputs)[1]
+        written = [j for step in plan.steps for j in step.writes]
+        found = self._follow(plan._replace(outputs=tuple(written)), inputs)[1]
         values = dict(enumerate(inputs)) | dict(zip(written, found, strict=True))
-        factors = dict(zip(self.plan.outputs, by_logits.swapaxes(0, 1), strict=True))
-        for step in reversed(self.plan.steps):
+        factors = dict(zip(plan.outputs, by_logits.swapaxes(0, 1), strict=False))
+        for step in reversed(plan.steps):
+            if step.action == Action.TIE:
+                continue
             later = [factors.pop(j, 0 * by_log) for j in step.writes]
             read = [np.broadcast_to(values[j], scores.shape[1:]) for j in step.reads]
             pair = None if step.place is None else self.pairs[step.place]
             terms = functools.partial(_terms, step, [by_log * (step.counts == ALWAYS), *later])
             centre = terms(read, pair)
             for k, j in enumerate(step.reads):
-                if j >= self.plan.inputs:
+                if j >= plan.inputs:
                     moved = terms([x + _STEP * (i == k) for i, x in enumerate(read)], pair)
                     factors[j] = factors.get(j, 0) + (moved - centre) / _STEP
             for name in (own := {} if step.place is None else totals[step.place]):

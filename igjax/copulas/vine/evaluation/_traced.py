@@ -19,7 +19,7 @@ from igjax._sampling import add_logs
 from igjax.copulas import Copula
 from igjax.copulas.vine.evaluation._host import Pairs, shape_of
 from igjax.copulas.vine.evaluation._steps import Oriented, apply
-from igjax.copulas.vine.structure import ALWAYS, NEVER, Action, Plan
+from igjax.copulas.vine.structure import ALWAYS, NEVER, Action, Plan, Ties
 
 
 class _Layout(NamedTuple):
@@ -106,7 +106,7 @@ def follow_one(
     cores = {id(step.core): step.core for step in steps}
     known = {key: None if core is None else _Layout.of(core) for key, core in cores.items()}
     layouts = [known[id(step.core)] for step in steps]
-    kinds = _numbered(list(zip((step.action for step in steps), layouts, strict=True)))
+    kinds = _numbered([(step.action, known[id(step.core)], step.ties) for step in steps])
     batches = _numbered([layout.batch for layout in layouts if layout] or [()])
     size, width = max(own.size if own else 0 for own in layouts), max(len(s.reads) for s in steps)
 
@@ -135,11 +135,11 @@ def follow_one(
         layout = known[id(step.core)]
         own = [places[id(step.core)] * (layout.batch == b) if layout else 0 for b in batches]
         return [
-            kinds[step.action, layout],
+            kinds[step.action, layout, step.ties],
             own,
             depths.get(id(step.core), 0),
-            [registers[j] for j in (*step.reads, step.reads[0])[:width]],
-            (*step.read_signs, 1)[:width],
+            [registers[j] for j in (step.reads * width)[:width]],
+            (step.read_signs * width)[:width],
             [registers.get(j, spare) for j in (*step.writes, -1)[:2]],
             (*step.write_signs, 1)[:2],
             [NEVER, ALWAYS, *gates].index(counts),
@@ -193,7 +193,7 @@ def _allocate(plan: Plan, loaded: list[int]) -> tuple[dict[int, int], int]:
 
 
 def _switch(
-    kinds: list[tuple[Action, _Layout | None]],
+    kinds: list[tuple[Action, _Layout | None, Ties]],
     batches: dict[tuple[int, ...], int],
     wholes: list[Any],
     size: int,
@@ -206,20 +206,20 @@ def _switch(
     """
 
     def branch(
-        kind: tuple[Action, _Layout | None],
+        kind: tuple[Action, _Layout | None, Ties],
         slopes: bool,
         rows: list[Array],
         values: list[Array],
         whole: list[Copula],
     ) -> Any:
-        (action, layout), reads = kind, 2 if kind[1] else 3
+        (action, layout, ties), reads = kind, kind[0].reads
         numbers = list(jnp.unstack(rows[batches[layout.batch]][: layout.size])) if layout else []
 
         def f(*args: Array) -> list[Array]:
             if layout in wholes:
                 core: Any = whole[wholes.index(layout)]
             else:
-                core = layout and layout.unpack(args[reads:])
+                core = layout.unpack(args[reads:]) if layout else ties
             found = apply(action, core, *args[:reads])
             return [*found, jnp.zeros_like(found[0])][:3]
 
@@ -228,7 +228,7 @@ def _switch(
             return f(*args)
         found, partials = with_partials(f, args, list(range(len(args))))
         # A face has no finite derivative, and must not spoil those of other rows.
-        on_face = jnp.isinf(values[0]) | jnp.isinf(values[1])
+        on_face = functools.reduce(jnp.logical_or, map(jnp.isinf, values[:reads]))
         zeros = [jnp.zeros_like(found[0])]
 
         def spread(stack: Array) -> list[Array]:

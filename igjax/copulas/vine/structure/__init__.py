@@ -9,4 +9,4 @@ from igjax.copulas.vine.structure._edges import (
     with_left_out,
 )
 from igjax.copulas.vine.structure._plans import ALWAYS, NEVER, Action, Plan, Step
-from igjax.copulas.vine.structure._structure import Chain, Structure, covering
+from igjax.copulas.vine.structure._structure import Chain, Structure, Ties, covering

@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 from igjax.copulas import Kind
 from igjax.copulas.vine.structure._edges import Edge
-from igjax.copulas.vine.structure._structure import Chain, Structure
+from igjax.copulas.vine.structure._structure import Chain, Structure, Ties
 
 NEVER, ALWAYS = -2, -1
+Numbers = tuple[int, ...]
 
 
 class Action(enum.IntEnum):
@@ -28,6 +29,28 @@ class Action(enum.IntEnum):
     PICK = 4
     """Take the first value where the third is positive, and else the second."""
 
+    # The rest serve a vine with ties, in which both ends of an interval pass from tree to tree.
+    FIRST_ENDS = 5
+    """From both ends of a pair's two values, find those of the first's cdf, and the log density."""
+    SECOND_ENDS = 6
+    FIRST_AMID = 7
+    """Find the first value, from a probability and both ends of the second value."""
+    SECOND_AMID = 8
+    TIE = 9
+    """Find both ends of the tie that holds a value. Outside all ties, both are the value."""
+    SHARE = 10
+    """From two ends and a point, find how far it lies between them."""
+    WITHIN = 11
+    """Undo that."""
+
+    @property
+    def reads(self) -> int:
+        return (2, 2, 2, 3, 3, 4, 4, 3, 3, 1, 3, 3)[self]
+
+    @property
+    def writes(self) -> int:
+        return 1 + (self in (Action.FORWARD, Action.FIRST_ENDS, Action.SECOND_ENDS, Action.TIE))
+
 
 class Step(NamedTuple):
     action: Action
@@ -37,6 +60,7 @@ class Step(NamedTuple):
     writes: tuple[int, ...]
     counts: int = NEVER
     """Where its log is added: `NEVER`, `ALWAYS`, or where the input of this number is positive."""
+    ties: Ties = ()
 
 
 class Plan(NamedTuple):
@@ -55,44 +79,100 @@ class _Builder:
 
     def __init__(self, structure: Structure, inputs: int) -> None:
         self.places, self.inputs, self.numbers = structure.places, inputs, itertools.count(inputs)
-        self.cdfs = {(j, frozenset[int]()): j for j in range(structure.dim)}
+        self.ties = structure.ties
+        self.cdfs: dict[tuple[int, frozenset[int]], int] = {}
+        self.ends: dict[tuple[int, frozenset[int]], Numbers] = {}
+        """Both ends of each cdf. They are one value if its column has no ties."""
+        self.shares: dict[int, int] = {}
         self.steps: list[Step] = []
+        for j in range(structure.dim):
+            self.start(j, j)
 
     def add(
-        self, action: Action, edge: Edge | None, reads: tuple[int, ...], counts: int = NEVER
-    ) -> tuple[int, ...]:
-        writes = tuple(itertools.islice(self.numbers, 2 if action == Action.FORWARD else 1))
-        self.steps.append(Step(action, edge and self.places[edge], reads, writes, counts))
+        self,
+        action: Action,
+        edge: Edge | None,
+        reads: Numbers,
+        counts: int = NEVER,
+        ties: Ties = (),
+    ) -> Numbers:
+        writes = tuple(itertools.islice(self.numbers, action.writes))
+        self.steps.append(Step(action, edge and self.places[edge], reads, writes, counts, ties))
         return writes
 
-    def forward(self, edge: Edge, counts: int = NEVER) -> None:
-        values: tuple[int, ...] = tuple(self.cdfs[j, edge.given] for j in edge[:2])
-        if edge in self.places:
-            values = self.add(Action.FORWARD, edge, values, counts)
-        for j, node, value in zip(edge[:2], edge.nodes[::-1], values, strict=True):
-            self.cdfs.setdefault((j, node), value)
+    def start(self, column: int, value: int) -> None:
+        key = column, frozenset[int]()
+        self.cdfs[key], (self.ends[key], self.shares[column]) = value, self._split(column, value)
 
-    def along(self, chain: Chain, value: int, inverse: bool) -> list[int]:
-        """Take a value of the leaf up its chain, or a probability down it. List each stage."""
-        stages = [value]
-        for edge in chain.edges[:: -1 if inverse else 1]:
-            side = edge[:2].index(chain.column)
-            reads = (value, self.cdfs[edge.other(chain.column), edge.given])[:: 1 - 2 * side]
-            if edge in self.places and inverse:
-                (value,) = self.add(Action(Action.FIRST_QUANTILE + side), edge, reads)
-            elif edge in self.places:
-                value = self.add(Action.FORWARD, edge, reads)[side]
-            stages.append(value)
-        return stages
+    def forward(self, edge: Edge, counts: int = NEVER) -> None:
+        both = self._across(edge, [self.ends[j, edge.given] for j in edge[:2]], counts)
+        for j, node, ends in zip(edge[:2], edge.nodes[::-1], both, strict=True):
+            if (j, node) not in self.cdfs:
+                self.ends[j, node], self.cdfs[j, node] = ends, self._point(j, ends, self.shares[j])
+
+    def cdf(self, chain: Chain, value: int) -> int:
+        """Take a value of the leaf up its chain."""
+        ends, share = self._split(chain.column, value)
+        return self._point(chain.column, self._up(chain, ends), share)
+
+    def quantiles(self, chain: Chain, probability: int) -> list[int]:
+        """Take a probability down the chain. List the leaf's value, and then each stage above."""
+        stages = [probability]
+        for edge in chain.edges[::-1]:
+            side, other = edge[:2].index(chain.column), edge.other(chain.column)
+            if edge not in self.places:
+                found = stages[-1:]
+            elif other in self.ties:
+                reads = stages[-1], *self.ends[other, edge.given]
+                found = [*self.add(Action(Action.FIRST_AMID + side), edge, reads)]
+            else:
+                reads = (stages[-1], self.cdfs[other, edge.given])[:: 1 - 2 * side]
+                found = [*self.add(Action(Action.FIRST_QUANTILE + side), edge, reads)]
+            stages += found
+        if chain.column not in self.ties:
+            return stages[::-1]
+        # That has found the right tie, within which the law is flat.
+        ends = self._split(chain.column, stages[-1])[0]
+        (share,) = self.add(Action.SHARE, None, (*self._up(chain, ends), probability))
+        return [self._point(chain.column, ends, share)]
 
     def draw(self, chain: Chain, probability: int) -> int:
-        """Find the leaf's quantile. Its cdfs at each edge come with that."""
-        stages = self.along(chain, probability, inverse=True)[::-1]
-        for given, stage in zip(
-            [*(e.given for e in chain.edges), chain.given], stages, strict=True
-        ):
-            self.cdfs[chain.column, given] = stage
-        return stages[0]
+        """Find the leaf's quantile. Its cdfs at each edge come with that, unless it has ties."""
+        value, *stages = self.quantiles(chain, probability)
+        self.start(chain.column, value)
+        for edge, stage in zip(chain.edges, stages, strict=False):
+            key = chain.column, edge.covered - {chain.column}
+            self.cdfs[key], self.ends[key] = stage, (stage, stage)
+        return value
+
+    def _across(self, edge: Edge, ends: list[Numbers], counts: int = NEVER) -> list[Numbers]:
+        """Give the ends of each column's cdf, given the other too."""
+        if edge not in self.places:
+            return ends
+        if self.ties.keys().isdisjoint(edge[:2]):
+            found = self.add(Action.FORWARD, edge, (ends[0][0], ends[1][0]), counts)
+            return [(value, value) for value in found]
+        both = [
+            self.add(action, edge, ends[0] + ends[1], own)
+            for action, own in ((Action.FIRST_ENDS, counts), (Action.SECOND_ENDS, NEVER))
+        ]
+        return [x if j in self.ties else x[:1] * 2 for j, x in zip(edge[:2], both, strict=True)]
+
+    def _up(self, chain: Chain, ends: Numbers) -> Numbers:
+        for edge in chain.edges:
+            side, other = edge[:2].index(chain.column), edge.other(chain.column)
+            ends = self._across(edge, [ends, self.ends[other, edge.given]][:: 1 - 2 * side])[side]
+        return ends
+
+    def _split(self, column: int, value: int) -> tuple[Numbers, int]:
+        """Give the ends of a value's tie, and how far it lies between them."""
+        if column not in self.ties:
+            return (value, value), value
+        ends = self.add(Action.TIE, None, (value,), ties=self.ties[column])
+        return ends, self.add(Action.SHARE, None, (*ends, value))[0]
+
+    def _point(self, column: int, ends: Numbers, share: int) -> int:
+        return self.add(Action.WITHIN, None, (*ends, share))[0] if column in self.ties else ends[0]
 
     def before(self, edges: Iterable[Edge], chains: tuple[Chain, ...]) -> None:
         """Go through the edges that do not cover any of these leaves."""
@@ -159,16 +239,16 @@ def box(
         kind = kinds[chain.column]
         if kind not in (Kind.EXACT, Kind.ABSENT):
             ends = [
-                end if kind == on_face else builder.along(chain, end, inverse=False)[-1]
+                end if kind == on_face else builder.cdf(chain, end)
                 for end, on_face in ((low, Kind.BELOW), (high, Kind.ABOVE))
             ]
             (p,) = builder.add(
                 Action.BETWEEN, None, (*ends, p), inexact if kind is None else ALWAYS
             )
         if kind is None:
-            drawn = builder.along(chain, p, inverse=True)[-1]
+            drawn = builder.quantiles(chain, p)[0]
             (value,) = builder.add(Action.PICK, None, (low, drawn, exact))
-            builder.cdfs[chain.column, frozenset()] = value
+            builder.start(chain.column, value)
         elif kind != Kind.EXACT:
             builder.draw(chain, p)
         for edge in chain.edges:

@@ -16,6 +16,9 @@ from typing import NamedTuple
 from igjax.copulas.vine.structure._edges import Edge, with_left_out
 from igjax.core import Columns
 
+Ties = tuple[tuple[float, float], ...]
+"""The intervals of a column's ties, from the lowest."""
+
 
 class Chain(NamedTuple):
     """A leaf, with its edges from the first tree upwards."""
@@ -36,17 +39,24 @@ class Structure:
     edges: tuple[Edge, ...]
     places: dict[Edge, int]
     """The place of each dependent edge among the vine's pairs."""
+    ties: dict[int, Ties]
+    """Edges see each of these intervals of a column as one value."""
 
     @staticmethod
     @functools.lru_cache(64)
-    def of(dim: int, keys: tuple[Columns, ...], dependent: tuple[bool, ...]) -> "Structure":
+    def of(
+        dim: int,
+        keys: tuple[Columns, ...],
+        dependent: tuple[bool, ...],
+        ties: tuple[tuple[int, Ties], ...] = (),
+    ) -> "Structure":
         places = {Edge.of(key): i for i, key in enumerate(keys) if dependent[i]}
         kept, needed = [], {edge.covered for edge in places}
         for edge in reversed(with_left_out(keys)):
             if edge.covered in needed:
                 kept.append(edge)
                 needed.update(edge.nodes)
-        return Structure(dim, tuple(kept[::-1]), places)
+        return Structure(dim, tuple(kept[::-1]), places, dict(ties))
 
     def chains(self, given: Collection[int], rest: Columns) -> tuple[Chain, ...] | None:
         """Put `rest` in an order in which each has an exact law given `given` and those before.

@@ -1,5 +1,6 @@
 """The terms of one edge of a vine and their derivatives, with a few programs for each family."""
 
+from igjax.copulas.vine.evaluation import averaged, is_wide, mend_lost_terms, within
 from igjax.copulas.vine.terms._family import (
     PairFamily,
     cell_logits,
@@ -7,4 +8,3 @@ from igjax.copulas.vine.terms._family import (
     row_terms,
     without_gaps,
 )
-from igjax.copulas.vine.terms._intervals import averaged, is_wide, mend_lost_terms, within

@@ -18,9 +18,14 @@ from igjax._numerics import Tails
 from igjax._programs import Program, block_rows, is_laid_out_by_row
 from igjax._sampling import logits_of
 from igjax.copulas import Copula, Orientation
-from igjax.copulas.vine.evaluation import apply, as_point, step_program
+from igjax.copulas.vine.evaluation import (
+    apply,
+    as_point,
+    in_intervals,
+    mend_lost_terms,
+    step_program,
+)
 from igjax.copulas.vine.structure import Action
-from igjax.copulas.vine.terms._intervals import in_intervals, mend_lost_terms
 from igjax.core import Space, nan_unless
 
 UNTURNED = Orientation((0, 1), (False, False))
