@@ -98,12 +98,13 @@ def _of_rows(f: Callable[..., Any], rows: jax.ShapeDtypeStruct) -> Callable[...,
         return found.reshape(-1).astype(x.dtype)
 
     errors = []
-    for way in (jax.vmap(f), f):
+    for way, shape in ((jax.vmap(f), rows.shape[1:]), (f, rows.shape)):
         try:
             jax.eval_shape(own := functools.partial(as_numbers, way), rows)
         except (IndexError, TypeError, ValueError) as error:
             errors.append(error)
         else:
+            _check_indices(f, shape)
             return own
     if str(errors[0]).startswith("The loss must"):
         raise errors[0]
@@ -112,6 +113,20 @@ def _of_rows(f: Callable[..., Any], rows: jax.ShapeDtypeStruct) -> Callable[...,
         "in the order of the columns. Use jax.numpy, and jnp.where in place of if. It failed "
         f"with: {str(errors[0]).splitlines()[0]}"
     ) from errors[0]
+
+
+@np.errstate(all="ignore")
+def _check_indices(f: Callable[..., Any], shape: tuple[int, ...]) -> None:
+    """JAX reads the last column in place of one beyond it, where NumPy raises an error."""
+    try:
+        jax.eval_shape(lambda: f(np.ones(shape)))
+    except IndexError as error:
+        raise ValueError(
+            f"The loss reads a column that a row of {shape[-1]} lacks: {error}. Count from 0, and "
+            "leave out any columns that are given."
+        ) from None
+    except (AttributeError, TypeError, ValueError):  # It needs JAX's own arrays.
+        pass
 
 
 @np.errstate(all="ignore")

@@ -27,11 +27,16 @@ def _second_order(likelihood: Likelihood, x: Array, *, with_scores: bool) -> tup
 
 @np.errstate(all="ignore")
 def expand_by_differences(
-    at: Callable[[np.ndarray, np.ndarray], Totals], space: Space, x: np.ndarray, centre: Totals
+    at: Callable[[np.ndarray, np.ndarray], Totals],
+    space: Space,
+    x: np.ndarray,
+    centre: Totals,
+    stretch: np.ndarray | float = 1.0,
 ) -> Expansion:
     """Expand a likelihood at each row of x, by central differences of the exact gradient.
 
-    `at` maps the numbers of some rows of x, and points near them, to the totals there.
+    `at` maps the numbers of some rows of x, and points near them, to the totals there. A gradient
+    with few digits needs a `stretch` of the steps, which broadcasts against x.
     """
 
     def slope(i: int, chosen: np.ndarray, step: np.ndarray) -> Totals:
@@ -42,11 +47,14 @@ def expand_by_differences(
     def best_slope(i: int, slot: Slot) -> Totals:
         # The step is adapted to the curvature, since a coefficient may be in any units and the edge
         # of the support may be near.
-        chosen, step = np.arange(len(x)), np.full(len(x), _STEP)
+        usual = _STEP * np.broadcast_to(stretch, x.shape)[:, i]
+        chosen, step = np.arange(len(x)), usual
         found = slope(i, chosen, step)
         for _ in range(_TRIES - 1):
             curvature = abs(found.gradient[chosen, i])
-            better = np.minimum(_STEP / np.sqrt(curvature), _STEP if slot.scaled else 1e4 * step)
+            better = np.minimum(
+                _STEP / np.sqrt(curvature), usual[chosen] if slot.scaled else 1e4 * step
+            )
             better = np.where(np.isfinite(curvature), better, step / 100)
             poor = ((better <= step / 10) | (better >= 100 * step)) & np.isfinite(
                 centre.value[chosen]

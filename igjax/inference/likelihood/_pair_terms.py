@@ -60,6 +60,10 @@ class PointTerms:
         self.piece_rows = tuning.NUMPY_PIECE_ROWS if self.form else in_blocks
         """The terms of this many rows stay in the processor's cache."""
 
+    def stretch(self, x: np.ndarray) -> float:
+        """Give the factor on the step of a difference of the scores in x."""
+        return 1.0
+
     def prepared(self, z: np.ndarray) -> np.ndarray:
         """Do the work that x does not bear on."""
         return self.form.cells(z) if self.form else self.run.cut(z)
@@ -101,6 +105,15 @@ class IntervalTerms:
         self._run = Segments(interval_terms, family, tuning.WIDE_PAIR_BLOCK.here)
         self._closed = np.array([slot.closed for _, slot in family.space.coordinates], bool)
         self.piece_rows = self._points.piece_rows
+
+    def stretch(self, x: np.ndarray) -> np.ndarray:
+        """Beside a closed end, the usual step would move the scores by less than their rounding."""
+        return np.clip(self._nearness(x) / 10, 1, 150)
+
+    def _nearness(self, x: np.ndarray) -> np.ndarray:
+        """Give about 1 over the distance to a closed end of the range, or 0 if that end is open."""
+        is_closed = np.where(x > 0, *self._closed.reshape(-1, 2).T[::-1]) & np.isfinite(x)
+        return is_closed * np.exp(np.minimum(abs(x), 40))
 
     def prepared(self, z: np.ndarray) -> np.ndarray:
         """Add as a fifth value the first row of the same problem that has the same cell."""
@@ -163,8 +176,7 @@ class IntervalTerms:
         The steps are equal in e^−|x|, in which a likelihood is smooth up to a closed end.
         """
         (size, count), sides = (x.shape[1], len(owners)), np.where(x > 0, 1, -1)
-        is_closed = np.where(x > 0, *self._closed.reshape(-1, 2).T[::-1]) & np.isfinite(x)
-        steps = _STEP * np.maximum(is_closed * np.exp(np.minimum(abs(x), 40)) / 100, 1)
+        steps = _STEP * np.maximum(self._nearness(x) / 100, 1)
         moves = [way * sides * np.log1p(k * steps) for k in (1, 2) for way in np.eye(size)]
         points = np.concatenate([x, *(x - move for move in moves)])
         every = (owners + np.arange(0, len(points), len(x))[:, None]).ravel()

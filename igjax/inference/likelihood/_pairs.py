@@ -67,7 +67,8 @@ class InPairs(Objective):
         def at(chosen: np.ndarray, points: np.ndarray) -> Totals:
             return Totals(*self.evaluate(which[chosen], points)[:2])
 
-        return expand_by_differences(at, self.space, x, self._centre(which, x))
+        stretch = self._terms_at.stretch(x)
+        return expand_by_differences(at, self.space, x, self._centre(which, x), stretch)
 
     def scores(self, which: np.ndarray, x: np.ndarray) -> Expansion:
         terms, drifts = self._by_row(which, x)
