@@ -56,6 +56,7 @@ studies: $(VENV)/.dev
 	$(BIN)/python benchmarks/kernel_fits.py
 	PYTHONPATH=tests/support $(BIN)/python benchmarks/elliptical_tails.py
 	PYTHONPATH=tests/support $(BIN)/python benchmarks/vine_tails.py
+	PYTHONPATH=tests/support $(BIN)/python benchmarks/scenario_errors.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

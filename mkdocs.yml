@@ -52,6 +52,7 @@ nav:
       - return-periods.md
       - maps.md
       - value-at-risk.md
+      - capital.md
       - rainfall.md
       - garch.md
       - thresholds.md
@@ -75,6 +76,7 @@ nav:
       - many.md
       - frames.md
       - models.md
+      - risk.md
       - regression.md
       - numpyro.md
   - Tools:

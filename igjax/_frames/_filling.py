@@ -17,7 +17,7 @@ def filled(data: Any, gaps: np.ndarray, values: np.ndarray) -> Any:
         array = np.array(data)
         array = array if array.dtype.kind == "f" else values
         return np.where(gaps, values, array).astype(array.dtype)
-    found = (
+    found: Any = (
         dict(data) if isinstance(data, Mapping) else data.copy() if hasattr(data, "iloc") else data
     )
     for j in np.flatnonzero(gaps.any(0)).tolist():

@@ -35,7 +35,7 @@ def unweighted(sampler: Sampler, count: int) -> tuple[np.ndarray, float]:
     every = np.concatenate(repeats)
     chosen = np.searchsorted(every.cumsum(), rng.choice(total, count, replace=False), "right")
     counts = np.bincount(chosen)
-    return np.concatenate(kept, 1)[:, chosen], count / (counts @ counts) if count else 1.0
+    return np.concatenate(kept, 1)[:, chosen], count / float(counts @ counts) if count else 1.0
 
 
 def _log_bound(logs: np.ndarray, log_total: float) -> float:

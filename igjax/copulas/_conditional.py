@@ -413,8 +413,8 @@ class ConditionalLaw(Model):
         self, columns: Columns, x: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give the sum of the margins' log densities, and both ends of the cells."""
-        z = logits_of(Tails.of(np.clip(x, 0, 1)))
-        return np.where(((x < 0) | (x > 1)).any(-1), -np.inf, 0), *[np.where(np.isnan(x), x, z)] * 2
+        z = np.where(np.isnan(x), x, logits_of(Tails.of(np.clip(x, 0, 1))))
+        return np.where(((x < 0) | (x > 1)).any(-1), -np.inf, 0), z, z
 
     def _values_at(self, u: Tails, draws: bool) -> np.ndarray:
         """Map the remaining columns from the copula's scale."""

@@ -137,7 +137,7 @@ class CopulaInterface(Parametric):
 
     def _has_all_marginals(self) -> bool:
         """Whether any columns have a copula with formulas, which needs no integral."""
-        return "marginal" in self.offers  # type: ignore[attr-defined]
+        return "marginal" in self.offers
 
     # Censored and discrete rows. A family can offer a quicker route than pattern by pattern.
 

@@ -160,8 +160,8 @@ def differences(
         x, way = value[index], np.zeros(value.shape)
         way[index] = 1
         way = way + way.T if is_matrix else way
-        room = min(x - lower, upper - x)
-        scale = max(min(room, max(abs(x), 1)), 1e-3 * abs(x)) or 1e-2
+        room = float(min(x - lower, upper - x))
+        scale = max(min(room, max(abs(float(x)), 1)), 1e-3 * abs(float(x))) or 1e-2
         size = _SMALL_STEP * scale if step is None else min(step, max(room / 3, 1e-2 * scale))
         # On an end of the range there is room for a step to one side only.
         up, down = size * (x + size < upper), size * (x - size > lower)

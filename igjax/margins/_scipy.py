@@ -107,20 +107,16 @@ def _as_table(law: Any, name: str, owner: str) -> Tabulated:
         if not low < middle < high:
             raise ValueError(f"{owner} is invalid: SciPy's {name} does not allow its parameters.")
         if law not in _tables or not np.array_equal(_tables[law][0], quartiles):
-            line = Line(
-                *map(float, ends), middle, (high - low) / 2, tuple(np.isfinite(ends).tolist())
-            )
+            bounded = tuple(np.isfinite(ends).tolist())
+            line = Line(float(ends[0]), float(ends[1]), middle, (high - low) / 2, bounded)
             if (found := tabulate(law.logpdf, line)) is None:
                 raise ValueError(
                     f"{owner} is SciPy's {name}, whose density is too rough to tabulate, or does "
                     "not integrate to 1. Use another law, or margins.Empirical of many draws."
                 )
-            _tables[law] = (
-                quartiles,
-                Tabulated(
-                    name if hasattr(law, "freeze") or hasattr(law, "dist") else str(law), *found
-                ),
-            )
+            is_frozen = hasattr(law, "freeze") or hasattr(law, "dist")
+            title = name if is_frozen else " ".join(str(law).split())
+            _tables[law] = quartiles, Tabulated(title, *found)
     return _tables[law][1]
 
 

@@ -14,7 +14,7 @@ from igjax._numerics import Tails, exprel, log, log1p_ratio, logit, softplus
 from igjax.core import Values, register
 from igjax.foreign import Ends, as_constraint
 from igjax.margins.base import Margin, Reading, ratio
-from igjax.margins.estimation import Line, cubic
+from igjax.margins.estimation import MOST_KNOTS, Line, cubic
 
 _NEWTON_STEPS = 5
 
@@ -47,6 +47,8 @@ class Tabulated(Margin):
             is_sound and np.isfinite(self._table).all() and (np.diff(self._table[:2]) >= 0).all()
         ):
             raise ValueError(f"The table of {name} is damaged. Build it from SciPy's law again.")
+        # Copies of the first knot pad the table, so that the laws of a family share programs.
+        self._table = np.pad(table, ((0, 0), (max(MOST_KNOTS - np.shape(table)[1], 0), 0)), "edge")
         self._bounded = tuple(np.isfinite(self._frame[:2]).tolist())
 
     def __repr__(self) -> str:
@@ -60,7 +62,9 @@ class Tabulated(Margin):
         return 2 if field == "_table" else 1
 
     def _arguments(self) -> Values:
-        return {"name": self._name, "table": self._table, "frame": self._frame}
+        table = np.asarray(self._table)
+        first = np.argmax(np.diff(table[0]) > 0) if table.ndim == 2 else 0
+        return {"name": self._name, "table": table[..., first:], "frame": self._frame}
 
     def _replace(self, values: Values) -> Self:
         return self
@@ -91,7 +95,8 @@ class Tabulated(Margin):
         return self._mapped(Tabulated._inverse, p)
 
     def _line(self) -> Line:
-        return Line(*self._frame[:4], self._bounded, jnp)
+        low, high, centre, spread = self._frame[:4]
+        return Line(low, high, centre, spread, self._bounded, jnp)
 
     def _panel(self, row: int, at: Array) -> tuple[Array, Array, tuple[Array, ...]]:
         """Give the start and the width of the panel that holds a y or an s, and its cubic."""
@@ -119,7 +124,7 @@ class Tabulated(Margin):
         is_beyond = (y < self._table[0, 0]) | (y > self._table[0, -1])
         gap, inner = jnp.where(is_beyond, y - end, 0), jnp.where(is_beyond, 0, y)
         start, width, ends = self._panel(0, inner)
-        s, rise = cubic(*ends, (inner - start) / width)
+        s, rise = cubic(ends, (inner - start) / width)
         growth = jnp.minimum(rate * gap, 60)
         beyond = odds + slope * gap * exprel(growth)
         slope = jnp.where(is_beyond, slope * jnp.exp(growth), jnp.cosh(s) * rise / width)
@@ -133,7 +138,7 @@ class Tabulated(Margin):
 
         t = jax.lax.stop_gradient((inner - ends[0]) / jnp.maximum(ends[1] - ends[0], least))
         for _ in range(_NEWTON_STEPS):
-            value, rise = cubic(*ends, t)
+            value, rise = cubic(ends, t)
             t -= (value - inner) / jnp.maximum(rise, least)
             t = jnp.where(t < 0, 0, jnp.where(t > 1, 1, t))
         end, odds, slope, rate = self._outer(s > 0)

@@ -9,6 +9,7 @@ from igjax.plot._checks import kendall, profile
 from igjax.plot._forecasts import calibration, pit, quantile_curves
 from igjax.plot._in_time import through_time
 from igjax.plot._pickands import pickands
+from igjax.plot._risk import risk
 from igjax.plot._shapes import contour, pairs
 from igjax.plot._tails import chi, tail_concentration
 from igjax.plot._tree import tree
@@ -27,6 +28,7 @@ __all__ = [
     "quantile_curves",
     "quantiles",
     "return_levels",
+    "risk",
     "tail_concentration",
     "through_time",
     "tree",

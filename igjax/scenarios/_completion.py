@@ -175,7 +175,7 @@ class _Group(NamedTuple):
         found = self.mean[which, None] + white @ root.swapaxes(1, 2)
         logs += ((white**2 - found**2) / 2).sum(-1)
         known = self.known[which]
-        sides = []
+        sides: list[Any] = []
         for sign in (1, -1):
             sides.append(np.repeat(ndtr(sign * known)[:, None], white.shape[1], 1))
             np.put_along_axis(sides[-1], self.columns[which, None], ndtr(sign * found), 2)

@@ -143,7 +143,8 @@ def _scores(
         gaps = (low == -np.inf) & (high == np.inf) & gaps.any(1, keepdims=True)
     found, rough = np.zeros((draws or 1, *gaps.shape)), []
     points = max(POINTS, 2 ** (4 * (draws or 1) - 1).bit_length())
-    for part in completions(copula, *scores_of_logits(np.array([low, high])), gaps, points, rng):
+    low, high = scores_of_logits(np.array([low, high]))
+    for part in completions(copula, low, high, gaps, points, rng):
         if np.isnan(part.worth).any():
             raise ValueError(
                 f"The cells of row {part.rows[np.isnan(part.worth)][0]} have probability 0 under "

@@ -235,10 +235,12 @@ class _Run:
             es, es_error, errors[0], contributions = np.inf, np.nan, np.nan, contributions * np.nan
             derivatives = {name: own * np.nan for name, own in derivatives.items()}
         else:
-            notices = self._notices(es, var, contributions, derivatives) + notices
+            notices = self._notices(es, float(var), contributions, derivatives) + notices
             contributions = contributions * (np.nan if self.loss_jumps else 1)
         chances = np.geomspace(0.5, min(1 - self.level, 0.5) / 30, 120)
-        curve = upper_quantiles(*(x.ravel() for x in self.first.tail[:2]), chances)
+        curve = upper_quantiles(
+            self.first.tail.losses.ravel(), self.first.tail.weights.ravel(), chances
+        )
         title = labeller(source.joint, Space([], (), None), source.columns)
         slots = [
             Slot.of(n, p.value, True, p.constraint)

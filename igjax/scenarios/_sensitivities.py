@@ -59,7 +59,7 @@ class Derivatives:
         ) * self.tail.weights
 
     def of(self, names: list[str]) -> Values:
-        source, found = self.source, {}
+        source, found = self.source, dict[str, Any]()
         if own := [name for name in source.joint.copula._parameters() if name in names]:
             by_logits = np.stack([self._in_logit(k) for k in range(len(source.rest))], 1)
             found |= source.map.pull_back(self.draws.scores, by_logits, self.by_log, own)

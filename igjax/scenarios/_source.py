@@ -33,7 +33,7 @@ class Source:
     def __init__(self, law: Joint | Copula | ConditionalLaw) -> None:
         self.law, model = law, law.model if isinstance(law, ConditionalLaw) else law
         self.joint = model if isinstance(model, Joint) else Joint._of(model, [Unit()] * model.dim)
-        self.given, self.rest = (), tuple(range(model.dim))
+        self.given, self.rest = tuple[int, ...](), tuple(range(model.dim))
         low = high = np.zeros(0)
         labels = model._column_labels
         if isinstance(law, ConditionalLaw):

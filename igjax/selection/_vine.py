@@ -245,7 +245,7 @@ class _Search:
     def _values(self, edge: Edge) -> np.ndarray:
         return np.concatenate([self.cdfs[j, edge.given] for j in edge[:2]])
 
-    def _seen(self, edge: Edge) -> np.ndarray:
+    def _seen(self, edge: Edge) -> Any:
         return ~np.isnan([self.cdfs[j, edge.given][0] for j in edge[:2]]).any(0)
 
     def _has_enough_rows(self, edge: Edge) -> bool:

@@ -156,7 +156,9 @@ def test_means_by_quadrature_follow_a_heavy_tail(dtype):
 
 def test_bad_input():
     for law, message in [
-        (stats.rice(1), "column 0 is SciPy's rice.*genextreme, genpareto"),
+        (stats.zipf(2), "column 0 is SciPy's zipf.*poisson"),
+        (stats.vonmises(1), "does not integrate to 1"),
+        (stats.rice([1, 2]), "arrays as parameters"),
         (stats.norm, r"Pass scipy.stats.norm\(...\)"),
         (stats.norm(0, -1), "column 0 is invalid"),
         (dist.HurdleProbs(dist.Normal(), 0.5), "positive amounts"),

@@ -12,7 +12,7 @@ import pytest
 from families import BB1
 from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
-from stored import LATER_ROWS, U, later_models, models
+from stored import LATER_ROWS, U, later_models, latest_models, models
 
 import igjax
 from igjax import load, save
@@ -117,6 +117,17 @@ def test_version_2_files_open_and_their_models_survive_a_round_trip(name, tmp_pa
             expected,
             1e-9,
         )
+
+
+@pytest.mark.slow
+def test_models_of_version_3_open_and_survive_a_round_trip(tmp_path):
+    for name, model in latest_models().items():
+        save(model, path := tmp_path / "model.json")
+        assert json.loads(path.read_text())["version"] == 3
+        row = np.linspace(0.2, 0.7, model.dim)
+        for other in (load(FIXTURES.with_name("v3") / f"{name}.json"), load(path)):
+            assert repr(other) == repr(model)
+            assert_allclose(other.log_prob(row), model.log_prob(row), 1e-7)
 
 
 def test_a_posterior_of_version_3_opens():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import numpyro.distributions as dist
+from scipy import stats
 
 import igjax
 from igjax import frailties, generators, margins
@@ -90,4 +91,22 @@ def later_models():
         "labels": igjax.Joint(igjax.Independence(), extremes),
         "repeats": igjax.Joint(igjax.Independence(), [rain, score]),
         "nested_laws": igjax.Joint(igjax.Independence(), [same, general]),
+    }
+
+
+def latest_models():
+    """Those that version 2 could not hold."""
+    skewed = [
+        margins.PearsonIII(0.5, 1.0, 0.4),
+        margins.LogLogistic(1.0, 2.0),
+        margins.Burr(1.0, 2.0, 1.5),
+        margins.InverseGaussian(1.0, 2.0),
+        margins.JohnsonSU(0.0, 1.0, -0.5, 1.5),
+        margins.SkewedT(0.0, 1.0, 2.0, 3.0),
+    ]
+    pairs = dict.fromkeys([(0, 1), (1, 2), (0, 2, 1)], igjax.Gaussian(0.5))
+    return {
+        "skewed_margins": igjax.Joint(igjax.Independence(6), skewed),
+        "tabulated_margin": igjax.Joint(igjax.Independence(), [stats.anglit(), dist.Normal()]),
+        "vine_with_ties": igjax.Vine(pairs, ties={1: [(0, 0.65)]}),
     }

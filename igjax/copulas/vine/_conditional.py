@@ -92,7 +92,7 @@ class InSteps:
         far = np.full_like(z, np.inf)
         sides = [self._with_rest(-far, z), self._with_rest(z, far)][:: -1 if above else 1]
         if self.law.event_shape and self.has_formula:
-            corner = np.isposinf(sides[0][1]).all(tuple(range(sides[0][1].ndim - 1)))
+            corner: Any = np.isposinf(sides[0][1]).all(tuple(range(sides[0][1].ndim - 1)))
             corner[list(self.rest)] = (self.placed.signs(self.law._rest) > 0) == above
             point = self._with_rest(z, z)[0]
             if len(self.given) + len(self.rest) == len(corner):

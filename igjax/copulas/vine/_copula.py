@@ -79,7 +79,7 @@ class Vine(VineMethods):
         pairs: Mapping[Columns, Copula] | Sequence[tuple[Columns, Copula]],
         dim: int | None = None,
         order: Iterable[int] | None = None,
-        ties: Mapping[int, ArrayLike] | Sequence[tuple[int, ArrayLike]] = (),
+        ties: Mapping[int, Any] | Sequence[tuple[int, Any]] = (),
     ) -> None:
         items = list(pairs.items()) if isinstance(pairs, Mapping) else pairs
         if not isinstance(items, list | tuple) or not all(

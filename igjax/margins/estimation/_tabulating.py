@@ -12,7 +12,7 @@ import numpy as np
 
 from igjax._numerics import gauss_legendre
 
-_KNOTS, _MOST_PASSES = 4096, 60
+MOST_KNOTS, _MOST_PASSES = 4096, 60
 # The error of a panel's cubic, as a share of its rise, is about that of the density. This much is
 # sought, and 1,000 times as much where the logit is beyond the second number.
 _SOUGHT, _FAR = 3e-8, 40
@@ -64,15 +64,13 @@ class Line(NamedTuple):
         return xp.log(self.spread / 2) + xp.logaddexp(y, -y)
 
 
-def cubic(first: Any, last: Any, first_slope: Any, last_slope: Any, t: Any) -> tuple[Any, Any]:
-    """Give the value and the slope of Hermite's cubic on (0, 1)."""
-    second, third = (
-        3 * (last - first) - 2 * first_slope - last_slope,
-        first_slope + last_slope - 2 * (last - first),
-    )
-    return first + t * (first_slope + t * (second + t * third)), first_slope + t * (
-        2 * second + 3 * t * third
-    )
+def cubic(ends: tuple[Any, ...], t: Any) -> tuple[Any, Any]:
+    """Give the value and the slope of Hermite's cubic on (0, 1), from those at its ends."""
+    first, last, first_slope, last_slope = ends
+    second = 3 * (last - first) - 2 * first_slope - last_slope
+    third = first_slope + last_slope - 2 * (last - first)
+    value = first + t * (first_slope + t * (second + t * third))
+    return value, first_slope + t * (2 * second + 3 * t * third)
 
 
 @np.errstate(all="ignore")
@@ -105,7 +103,7 @@ def tabulate(
     for _ in range(_MOST_PASSES):
         s, slopes, log_total = _curve(panels, outer)
         (left, width), rise = panels[:2], s[2::2] - s[:-2:2]
-        value, slope = cubic(s[:-2:2], s[2::2], *(slopes[::2] * width), 0.5)
+        value, slope = cubic((s[:-2:2], s[2::2], *(slopes[::2] * width)), 0.5)
         errors = abs(value - s[1::2]) + abs(slope - slopes[1] * width) / 4
         excess = errors / (_SOUGHT * rise * np.where(abs(np.sinh(s[1::2])) > _FAR, 1e3, 1) + 1e-13)
         # A panel that the rounding of x blurs gains nothing from being halved.
@@ -114,9 +112,9 @@ def tabulate(
             (excess > 1) & (errors > 30 * blur * rise / width) & (width > 1e-11)
         )
         wanting = wanting[np.argsort(-errors[wanting] / np.cosh(s[1::2])[wanting] ** 4)][
-            : (_KNOTS - 1 - len(left) + 1) // 2
+            : (MOST_KNOTS - 1 - len(left) + 1) // 2
         ]
-        if not len(wanting) or len(left) + len(wanting) >= _KNOTS:
+        if not len(wanting) or len(left) + len(wanting) >= MOST_KNOTS:
             break
         halves = measured(
             np.append(left[wanting], (left + width / 2)[wanting]), np.tile(width[wanting] / 2, 2)
@@ -132,9 +130,7 @@ def tabulate(
     slopes = np.pad(np.minimum(slopes[::2], 3 * rise / width), ((0, 0), (0, 1)), "edge")
     table = np.vstack([np.append(left, knots[-1]), s[::2], slopes])
     rates = np.maximum(np.log(falls[0] / falls[1]) / abs(inwards[2] - inwards[0]), 0)
-    # Copies of the first knot pad the table to one length, so that laws of a family share programs.
-    padded = np.pad(table, ((0, 0), (_KNOTS - table.shape[1], 0)), "edge")
-    return padded, np.array([*line[:4], *np.where(rates > 1e-3, rates, 0)])
+    return table, np.array([*line[:4], *np.where(rates > 1e-3, rates, 0)])
 
 
 def _first_knots(height: Callable[[np.ndarray], np.ndarray], line: Line) -> np.ndarray:

@@ -221,7 +221,7 @@ def test_options():
 def test_scores_give_the_latent_correlations():
     scores = np.digitize(normal_rows(4000), ndtri([0.3, 0.6, 0.9]))
     result = learn_vine(scores, [Gaussian], ties="interval")
-    assert "given a column with wide ties: column 1." in result.message
+    assert list(result.model.ties) == [1]
     found = result.params
     assert_allclose([found["0,1.corr"], found["1,2.corr"]], [0.6, -0.5], atol=0.025)
 

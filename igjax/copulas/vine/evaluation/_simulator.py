@@ -97,9 +97,8 @@ class Simulator:
         size = max(_MOST_KEPT // max(values, 1) // scores.shape[1], 1)
         totals: list[dict[str, Any]] = [dict.fromkeys(names, 0.0) for names in free]
         for start in range(0, scores.shape[-1], size):
-            self._sweep(
-                *(x[..., start : start + size] for x in (scores, by_logits, by_log)), totals
-            )
+            part = ..., slice(start, start + size)
+            self._sweep(scores[part], by_logits[part], by_log[part], totals)
         return totals
 
     def _sweep(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from igjax._numerics import Tails, finite_logit, log_of_positive, solve
+from igjax._numerics import Tails, finite_logit, least_tail, log_of_positive, solve
 from igjax._sampling import distance, logits_of, middles, module_of, reach, tails_of
 from igjax.copulas import Copula
 from igjax.copulas.vine.evaluation._intervals import in_intervals, is_wide
@@ -74,8 +74,8 @@ def as_point(first: Array, second: Array) -> Tails:
 def apply(action: Action, core: Any, *values: Any) -> tuple[Any, ...]:
     """Give a step's log, and then the values that it writes. `TIE` has its ties as `core`."""
     if action >= Action.TIE:
-        found = _tie(core, *values) if action == Action.TIE else _amid_ends(action, *values)
-        return module_of(*values).zeros_like(values[0]), *found
+        ends = _tie(core, *values) if action == Action.TIE else _amid_ends(action, *values)
+        return module_of(*values).zeros_like(values[0]), *ends
     if action == Action.PICK:
         xp = module_of(*values)
         return xp.zeros_like(values[0]), xp.where(values[2] > 0, *values[:2])
@@ -105,7 +105,7 @@ def _quantile(core: Copula, side: int, first: Array, second: Array) -> Array:
     return finite_logit(core._inverse_rosenblatt(point, (1 - side,), (side,)).column(0))
 
 
-def _ends(core: Copula, side: int, *z: Array) -> tuple[Array, Array, Array]:
+def _ends(core: Copula, side: int, *z: Array) -> tuple[Array, ...]:
     """Give the log density, and the ends of one column's cdf. Its own ends come first in z."""
     log, *found = in_intervals(core, jnp.stack(z[2 * side :] + z[: 2 * side]))
     ends, is_tie = found[2 * side :][:2], is_wide(jnp.stack(z[:2]))[0]
@@ -139,10 +139,11 @@ def _tie(ties: Ties, z: Any) -> tuple[Any, Any]:
 
 def _amid_ends(action: Action, low: Any, high: Any, z: Any) -> tuple[Any]:
     """Take a step `SHARE` or `WITHIN`. A face stays a face."""
-    xp, (first, last, point) = module_of(low, high, z), map(tails_of, (low, high, z))
+    xp = module_of(low, high, z)
     if action == Action.WITHIN:
-        inner = xp.where(distance(first, last) > 0, _between(low, high, z)[1], low)
+        inner = xp.where((found := _between(low, high, z))[0] > -np.inf, found[1], low)
         return (xp.where(xp.isinf(z), xp.where(z < 0, low, high), inner),)
+    first, last, point = map(tails_of, (low, high, z))
     return (
         xp.where(
             xp.isinf(z), z, finite_logit(Tails(distance(first, point), distance(point, last)))
@@ -156,7 +157,8 @@ def _within(z: Array, edge: float) -> Array:
 
 def _between(low: Any, high: Any, share: Any) -> tuple[Any, Any]:
     xp, (first, last, w) = module_of(low, high, share), map(tails_of, (low, high, share))
-    empty = (width := distance(first, last)) <= 0
+    # A cdf of 0 has been raised to the least tail, and that must not count as a probability.
+    empty = (width := distance(first, last)) <= 2 * least_tail(first.lower.dtype)
     point = Tails(first.lower + w.lower * width, last.upper + w.upper * width)
     log = xp.where(empty, -np.inf, xp.log(xp.where(empty, 1, width)))
     return log, xp.where(empty, 0, finite_logit(point))
