@@ -6,6 +6,7 @@ The copula and each margin have programs of their own, which serve every model t
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -36,9 +37,9 @@ def inverse(copula: Copula, margins: Sequence[Margin], w: Any, draws: bool = Fal
 def _chained(copula: Copula, u: Tails, inverse: bool) -> Tails:
     if not copula._runs_in_steps(u):
         return _chain(copula, *u, inverse=inverse)
-    found = copula._chain(Tails(*(np.asarray(p, float) for p in u)), inverse)
+    found = copula._chain(jax.tree.map(lambda p: np.asarray(p, float), u), inverse)
     is_lost = np.isnan(found.lower).any(-1, keepdims=True)
-    return Tails(*(np.where(is_lost, np.nan, p).astype(u.lower.dtype) for p in found))
+    return jax.tree.map(lambda p: np.where(is_lost, np.nan, p).astype(u.lower.dtype), found)
 
 
 def _result(found: Any, arguments: Any) -> Array:

@@ -9,7 +9,7 @@ Cells are normal scores here. An array of points has the shape (rows, count, cel
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np

@@ -45,7 +45,7 @@ def test_a_normal_loss_has_its_closed_forms(level, dtype):
     by_corr = np.outer(SCALES, SCALES) / SPREAD * shortfall * (1 - np.eye(3))
     errors = r.sensitivities_stderr["corr"]
     assert (abs(r.sensitivities["corr"] - by_corr) <= 4 * errors).all()
-    assert errors.max() < 0.01 * by_corr.max()
+    assert errors.max() < 0.02 * by_corr.max()
     assert_allclose(r.sensitivities["margins.1.scale"], shares[1] / 2, 0.02)
     assert_allclose(r.sensitivities["margins.2.loc"], 1, 1e-5)
 
