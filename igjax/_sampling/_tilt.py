@@ -11,7 +11,7 @@ All of this is in NumPy. Scores have the shape (coordinates, count).
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,11 @@ _ELITE = 0.1
 _DEFENSIVE = 8
 # Several components must raise the mean log density of the points by this much.
 _LEAST_GAIN = 0.1
+# A search for what a tilt has missed widens a few scores of each point by this factor.
+_WIDER, _SEARCH_POINTS, _MOST_SEARCHES = 4.0, 2**14, 3
+# A point is missed if drawing it would add this many times the mean excess. Such points need a tilt
+# of their own if they hold the second share of that mean.
+_MISSED, _NEGLIGIBLE = 300.0, 2e-4
 
 
 class NoMassError(ValueError):
@@ -138,27 +143,62 @@ class Sampler:
 
     def sample(self, logits: np.ndarray, tail: Tilt | None = None) -> Sample:
         """Draw from the body, or mostly from a tail. `logits` is as `Scrambles` gives it."""
-        scores, log_ratio = self.proposals(logits, tail)
+        scores, log_ratio = self.proposals(logits, [tail] if tail else [])
         values, logs = self.simulate(scores)
         shape = logits.shape[1:]
         logs = (logs + log_ratio).reshape(shape)
         return Sample(scores.reshape(-1, *shape), values.reshape(shape), logs)
 
-    def proposals(self, logits: np.ndarray, tail: Tilt | None) -> tuple[np.ndarray, np.ndarray]:
-        """Give the scores of `sample` with one axis for all points, and their own log weights."""
+    def proposals(self, logits: np.ndarray, tails: Sequence[Tilt]) -> tuple[np.ndarray, np.ndarray]:
+        """Give the scores of `sample` with one axis for all points, and their own log weights.
+
+        The first of the `tails` gets most of the points.
+        """
         count, size = logits.shape[-1], len(logits) - 1
-        cut = count - count // _DEFENSIVE if tail else 0
-        parts = [(tail, logits[..., :cut]), (self.body, logits[..., cut:])][tail is None :]
+        tilts, few = [*tails, self.body], count // _DEFENSIVE
+        parts = np.split(logits, count - few * np.arange(len(tails), 0, -1), -1)
         drawn = [
-            tilt.draw(own.reshape(size + 1, -1)).reshape(size, *own.shape[1:])  # type: ignore[union-attr]
-            for tilt, own in parts
+            tilt.draw(own.reshape(size + 1, -1)).reshape(size, *own.shape[1:])
+            for tilt, own in zip(tilts, parts, strict=True)
         ]
         scores = np.concatenate(drawn, -1).reshape(size, -1)
-        densities = [
-            math.log(own.shape[-1] / count) - tilt.log_ratio(scores)  # type: ignore[union-attr]
-            for tilt, own in parts
-        ]
-        return scores, -np.logaddexp.reduce(densities)
+        return scores, _mixed_ratio(tilts, few / count, scores)
+
+    def with_missed(self, tilt: Tilt, chance: float) -> list[Tilt]:
+        """Add tilts for remote causes of great values, which the search for a tail passes by.
+
+        That search follows the probability, and a rare cause can still make most of the mean.
+        """
+        tilts, (scores, values, logs) = [tilt], self._round(tilt)
+        weights = np.exp(logs - self.log_total) / len(logs)
+        threshold = upper_quantiles(values, weights, np.array([chance]))[0]
+        mean, size = weights @ np.maximum(values - threshold, 0), len(scores)
+        centre = self.body.draw(self._sequence.logits(256)[:, 0]).mean(1, keepdims=True)
+        share = min(2 / size, 0.5)
+        noise = self.rng.normal(size=(size, _SEARCH_POINTS))
+        noise *= np.where(self.rng.random(noise.shape) < share, _WIDER, 1)
+        wide = math.log(share / _WIDER) - (noise / _WIDER) ** 2 / 2
+        log_density = np.logaddexp(math.log1p(-share) - noise**2 / 2, wide)
+        values, logs = self.simulate(scores := centre + noise)
+        with np.errstate(divide="ignore"):
+            logs = logs - self.log_total + np.log(np.maximum(values - threshold, 0))
+            log_mean = np.log(mean)
+        parts = logs - (scores**2 / 2 + log_density).sum(0) - math.log(_SEARCH_POINTS)
+        for _ in range(_MOST_SEARCHES):
+            ratios = _mixed_ratio([*tilts, self.body], 1 / _DEFENSIVE, scores)
+            missed = logs + ratios > log_mean + math.log(_MISSED)
+            if not missed.any() or log_sum(parts[missed]) < log_mean + math.log(_NEGLIGIBLE):
+                break
+            log_mean = np.logaddexp(log_mean, log_sum(parts[missed]))
+            # The few points of the search are only a guide to a round that has many.
+            first = Tilt.fitted(scores[:, missed], parts[missed], self.rng)
+            own, values, own_logs = self._round(first)
+            ratios = _mixed_ratio([*tilts, self.body], 1 / _DEFENSIVE, own) - first.log_ratio(own)
+            if (kept := (ratios > 0) & (values > threshold) & (own_logs > -np.inf)).sum() > 100:
+                target = own_logs[kept] + np.log(values[kept] - threshold)
+                first = Tilt.fitted(own[:, kept], target, self.rng)
+            tilts.append(first)
+        return tilts
 
     def tail(self, chance: float, sign: int = 1, start: Tilt | None = None) -> Tilt:
         """Find a tilt for the greatest values, or the least, which have this probability.
@@ -215,6 +255,13 @@ class Sampler:
             if worth > 0.7 or stalled == 2:
                 break
             tilt = Tilt.fitted(scores, logs, self.rng)
+
+
+def _mixed_ratio(tilts: Sequence[Tilt], share: float, scores: np.ndarray) -> np.ndarray:
+    """Give the `log_ratio` of a mixture, in which each tilt after the first has this share."""
+    shares = [1 - share * (len(tilts) - 1), *[share] * (len(tilts) - 1)]
+    each = zip(tilts, shares, strict=True)
+    return -np.logaddexp.reduce([math.log(own) - tilt.log_ratio(scores) for tilt, own in each])
 
 
 def upper_quantiles(values: np.ndarray, weights: np.ndarray, chances: np.ndarray) -> np.ndarray:

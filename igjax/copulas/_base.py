@@ -89,6 +89,8 @@ class Copula(CopulaInterface):
     """Whether the columns can be permuted without changing the copula, at any parameters."""
 
     _by_formulas: ClassVar[bool] = True
+    _made_for: tuple[Any, ...] = ()
+    """The labels of the matrix that it was built from, against which a `Joint` checks its own."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -82,6 +82,11 @@ class Joint(RowReader):
                 f"Joint: the labels {list(self.columns)} could be taken for positions, which "
                 "count from 0. Use text labels, or a list of margins."
             )
+        if {*copula._made_for} == {*(self.columns or [None])} and copula._made_for != self.columns:
+            raise ValueError(
+                f"Joint: the copula's matrix has the order {list(copula._made_for)}, "
+                f"and the margins have {list(self.columns or ())}. Give both one order."
+            )
         self.copula, names = copula, column_names(self.columns, copula.dim)
         self._margins = tuple(map(as_margin, laws, names))
         shapes = {name: m.batch_shape for name, m in zip(names, self._margins, strict=True)}

@@ -36,6 +36,8 @@ def risk(result: RiskResult, *, axes: Any = None) -> Any:
         )
     tail.set(xlabel="loss", ylabel="chance of a greater loss")
     tail.legend(frameon=False)
+    for ax in axes:
+        ax.locator_params("x", nbins=5)
 
     rows = sorted(result._contribution_rows(), key=lambda row: -row[1])
     if len(rows) > _MOST_BARS:

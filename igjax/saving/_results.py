@@ -70,7 +70,7 @@ def encode_result(result: FitResult) -> dict[str, object]:
 def _encode_form(form: Form) -> dict[str, object]:
     """An older release would refuse pyarrow in "frame", but skips a key that it does not know."""
     # Codes are read only for a fit to ranks, whose margins a file does not hold.
-    fields = form._replace(kinds=form.kinds.replace("c", "f"))._asdict()
+    fields = {"library": form.library, "kinds": form.kinds.replace("c", "f")}
     return {"table" if form.library == "pyarrow" else "frame": fields}
 
 
@@ -131,7 +131,7 @@ def decode_result(item: dict[str, Any]) -> FitResult:
     if ties not in ("average", "interval"):
         raise ValueError(f"its ties is {ties!r}")
     if form.library not in LIBRARIES or not re.fullmatch("[bif]*", form.kinds):
-        raise ValueError(f"its frame is {form._asdict()!r}")
+        raise ValueError(f"its frame is {form!r}")
     if "dof" in item:
         summary["_dof"] = float(item["dof"])
     result = FitResult(ties=ties, _form=form, **summary, _space=space, _x=x, _x_cov=x_cov)

@@ -56,6 +56,14 @@ def impute(
     table.check_columns(joint.dim)
     order = label_order(joint.columns, table.frame.columns) or list(range(joint.dim))
     table = table if order == sorted(order) else table.for_model(joint.columns)
+    if isinstance(model, FitResult):
+        model._form.check_same_levels(table.form, table.labels)
+    if isinstance(model, Copula):
+        table.refuse(
+            (table.values < 0) | (table.values > 1),
+            "values outside [0, 1]",
+            "A copula has no margins. For data in their own units, pass the result of the fit.",
+        )
     kinds = _kinds(joint, censored, table)
     gaps = kinds == Kind.ABSENT
     with in_host_settings(), np.errstate(all="ignore"):
@@ -120,8 +128,7 @@ def _cells(joint: Joint, table: Table, kinds: np.ndarray) -> tuple[np.ndarray, n
     table.refuse(
         is_outside & (kinds == Kind.ABSENT).any(1, keepdims=True),
         "values outside the support of its margin, or on its edge,",
-        "Fit the model to rows like these, or make those cells missing. For data in their own "
-        "units, a copula needs margins: pass the result of a fit.",
+        "Fit the model to rows like these, or make those cells missing.",
     )
     return low, high
 

@@ -14,9 +14,9 @@ from igjax.core import kind_of
 from igjax.scenarios._source import Source
 
 _BLOCK_CELLS, _MOST_ROWS = 2**19, 8192
-# A segment is halved so often. What is then left of the change along it is a jump, if it is above
-# the second number times the spread of the loss.
-_HALVINGS, _LEAST_JUMP = 24, 1e-4
+# A segment is halved up to so often. What is then left of the change along it is a jump, if it is
+# above the second number times the spread of the loss.
+_HALVINGS, _LEAST_JUMP = 50, 1e-4
 # The growth of a loss is measured between these distances from the origin of the normal scores,
 # where probabilities are 1e-45 and 1e-89. A power this close to 1 / probability has no mean.
 _RADII, _NO_MEAN, _TURNS = np.array([14.0, 20.0]), 0.99, 3
@@ -45,7 +45,7 @@ class Loss:
                 f"{np.array2string(x[bad][0], precision=4, threshold=12)}. Guard it there, with "
                 "jnp.where or jnp.clip, or use margins that cannot take such values."
             )
-        return np.where(counts, found, 0)
+        return found
 
     def slopes(self, x: np.ndarray) -> np.ndarray:
         """Give the gradient at each row, or NaN if JAX cannot find it."""
@@ -75,8 +75,10 @@ class Loss:
             middle = at((first + last)[:, :dim] / 2)
             is_early = (unexplained(first, middle) > unexplained(middle, last))[:, None]
             first, last = np.where(is_early, first, middle), np.where(is_early, middle, last)
-        size = np.maximum(spread, abs(first[:, -1]))
-        return bool((unexplained(first, last) > _LEAST_JUMP * size).any())
+            size = np.maximum(spread, abs(first[:, -1]))
+            if not (unexplained(first, last) > _LEAST_JUMP * size).any():
+                return False
+        return True
 
     def _in_blocks(self, f: Callable[..., Any], x: np.ndarray) -> np.ndarray:
         return np.concatenate([f(block) for (block,) in Blocks([x], [0], len(x), self.size)])[

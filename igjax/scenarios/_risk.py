@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from igjax._jax import in_host_settings, with_rank_promotion
-from igjax._sampling import NoMassError, Sampler, Scrambles, Tilt, log_sum, upper_quantiles
+from igjax._sampling import NoMassError, Sampler, Scrambles, log_sum, upper_quantiles
 from igjax.copulas import ConditionalLaw, Copula
 from igjax.core import Slot, Space, kind_of, on_host
 from igjax.inference import FitResult, check_seed, labeller, progress_bar
@@ -28,6 +28,9 @@ _MOST_POINTS, _MOST_CELLS = 2048, 2**22
 _DRAWS_A_DECADE = 256
 # The errors cannot be trusted if one draw has this share of the mean excess over the value at risk.
 _HEAVIEST = 0.05
+# The loss must be finite in rows that are at least this share as likely as the tail. No row counts
+# if minus its log density is above the second number.
+_NEGLIGIBLE, _DEEPEST = 1e-12, 200
 
 
 def risk(
@@ -96,7 +99,9 @@ def _law_of(model: Any) -> Any:
 
 def _points_for(level: Any, draws: Any) -> int:
     """Check both, and give the draws of each scramble."""
-    if np.ndim(level) or np.asarray(level).dtype.kind not in "fi" or not 0 < level < 1:
+    if np.ndim(level):
+        raise ValueError(f"risk takes one level; received {level!r}. Call it once for each.")
+    if np.asarray(level).dtype.kind not in "fi" or not 0 < level < 1:
         raise ValueError(f"level = {level!r} is out of range. Use one value in (0, 1), like 0.995.")
     least = math.ceil(_DRAWS_A_DECADE * max(-math.log10(min(level, 1 - level)), 1))
     if isinstance(draws, bool) or not isinstance(draws, int | np.integer):
@@ -141,7 +146,11 @@ class _Run:
         self.source, self.loss, self.level = source, loss, level
         self.sampler = Sampler(self._simulate, source.map.size, source.map.is_weighted, rng)
         reach = 1.2 * WINDOW * (1 - level)
-        self.tilt: Tilt | None = self.sampler.tail(reach) if reach < 0.4 else None
+        self.is_steered = reach < 0.4
+        first = self.sampler.tail(reach) if self.is_steered else self.sampler.body
+        self.tilts = self.sampler.with_missed(first, 1 - level)
+        if not self.is_steered and len(self.tilts) == 1:
+            self.tilts = []
         self.sequence = Scrambles(source.map.size + 1, _SCRAMBLES, rng)
         self.withheld = withheld(source)
         self.names = [
@@ -162,15 +171,17 @@ class _Run:
             raise NoMassError
         rows = self.source.rows(logits)
         # Far out, a sound loss can overflow in a row whose weight is too small to matter.
-        counts = (logs > -np.inf) & ((scores**2).max(0) < 400)
-        return logits, rows, np.where(counts, logs, -np.inf), self.loss.checked(rows, counts)
+        depths = np.where(logs > -np.inf, (scores**2).max(0) / 2, np.inf)
+        losses = self.loss.checked(rows, depths < -math.log(_NEGLIGIBLE * (1 - self.level)))
+        counts = np.isfinite(losses) & (depths < _DEEPEST)
+        return logits, rows, np.where(counts, logs, -np.inf), np.where(counts, losses, 0)
 
     def add(self, count: int) -> None:
-        scores, log_ratio = self.sampler.proposals(self.sequence.logits(count), self.tilt)
+        scores, log_ratio = self.sampler.proposals(self.sequence.logits(count), self.tilts)
         logits, rows, own_logs, losses = self._rows(scores)
         logs, shape = own_logs + log_ratio, (_SCRAMBLES, count)
         # Where the total weight is known, using it keeps the body's noise out of the tail.
-        is_known = not self.source.map.is_weighted and self.tilt is not None
+        is_known = not self.source.map.is_weighted and self.is_steered
         weights = np.exp(logs - (math.log(logs.size) if is_known else log_sum(logs))).reshape(shape)
         tail = Tail.of(losses.reshape(shape), weights, self.level)
         draws = Draws(
@@ -225,6 +236,12 @@ class _Run:
         if fit is not None and self.differentiates:
             slopes = {name: own[0] for name, own in derivatives.items()}
             errors, notices = estimation_errors(fit, slopes, self.loss, self.first, self.level)
+        elif fit is not None:
+            notices = [
+                "The error of the fit, which is mostly the larger, needs sensitivities=True."
+            ]
+        if fit is not None and not fit.converged:
+            self.warnings.append(f"These figures rest on a fit that failed. It says: {fit.message}")
         if self.infinite is not None:
             self.warnings.append(
                 "The expected shortfall is infinite: the loss has no finite mean, since the tail "

@@ -79,11 +79,22 @@ def test_each_edge_uses_the_rows_that_it_can():
         learn_vine(x)
 
 
+def test_categories_must_be_those_of_the_fit():
+    x = rows(60, 0)[0]
+    frame = pd.DataFrame({"a": x[:, 0], "b": pd.cut(x[:, 1], 3, labels=["low", "mid", "high"])})
+    result, gappy = igjax.fit(Gaussian, frame, ranks=True), frame.assign(a=NAN)
+    assert impute(result, gappy).groupby("b", observed=True).a.mean().is_monotonic_increasing
+    with pytest.raises(
+        ValueError, match=r"column 'b' has the ordered categories \['mid', 'high'\]"
+    ):
+        impute(result, gappy.assign(b=gappy.b.cat.remove_categories("low")))
+
+
 def test_bad_input():
     for call, message in [
         (lambda: impute(NORMAL, [[0.0, NAN, 1]], draws=0), "draws = 0"),
         (lambda: impute(Gaussian, [[0.5, NAN]]), "a copula with its parameters"),
-        (lambda: impute(Gaussian(CORR), [[2.0, NAN, 0.5]]), "outside the support"),
+        (lambda: impute(Gaussian(CORR), [[2.0, NAN, 0.5]]), "A copula has no margins"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

@@ -112,6 +112,15 @@ def test_a_loss_that_jumps_has_no_silent_zero():
     assert "no Euler contributions" in r.message
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_remote_cause_of_loss_is_found(seed):
+    joint = Joint(Gaussian(np.eye(3)), NORMALS)
+    r = risk(joint, lambda x: x[0] + 1e5 * jnp.maximum(x[1] / 2 - 4.5, 0), 0.99, seed=seed, **FEW)
+    layer = 1e5 * (stats.norm.pdf(4.5) - 4.5 * stats.norm.sf(4.5)) / 0.01
+    assert_allclose(r.es, standard(0.99)[1] + layer, 0.02)
+    assert r.contributions["b"] > layer
+
+
 def test_an_infinite_mean_is_named():
     joint = Joint(Gaussian(CORR), NORMALS | {"b": igjax.margins.Lomax(1.0, 0.9)})
     with pytest.warns(RuntimeWarning, match="no finite mean, since the tail of column 'b'"):
@@ -128,6 +137,8 @@ def test_the_error_of_estimation_is_that_of_the_delta_method():
     exact = x.sum(1).std() * np.sqrt((1 + standard(0.995) ** 2 / 2) / 200)
     assert_allclose([r.var_estimation_stderr, r.es_estimation_stderr], exact, 0.03)
     assert "fit's error" in str(r)
+    with pytest.warns(RuntimeWarning, match="rest on a fit that failed"):
+        risk(igjax.fit(Gaussian(0.1), x, ranks=True, max_steps=0), total, **FEW)
     ranked = risk(igjax.fit(Gaussian, x, ranks=True), total, **FEW)
     assert ranked.es_estimation_stderr > exact[1] / 2
     assert "about 1 rows beyond this level" in ranked.message

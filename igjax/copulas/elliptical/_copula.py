@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 from numpyro.distributions import constraints
 
-from igjax._frames import column_labels
+from igjax._frames import column_labels, index_of
 from igjax._jax import any_column, common_dtype, is_traced, to_rank
 from igjax._numerics import Tails, keep_faces
 from igjax.copulas import Copula, TwoTailedCopula, joe_tau
@@ -156,6 +156,10 @@ class Elliptical(TwoTailedCopula):
     def _element_columns(self) -> dict[str, Sequence[int | None]]:
         return {"corr": range(self.dim)} if self._is_matrix else {}
 
+    def _from_table(self, matrix: object) -> Self:
+        self._made_for = tuple(column_labels(matrix) or ())
+        return self
+
     @classmethod
     def _corr_for(cls, measure: Measure, value: ArrayLike, dim: int, repair: bool) -> Any:
         """Invert a rank correlation, in a matrix of them or for each of a batch of pairs."""
@@ -168,15 +172,21 @@ class Elliptical(TwoTailedCopula):
                 f"{owner}: dim = {dim} is out of range for a {name} of shape {shape}. More than "
                 f"two columns need a matrix of shape ({dim}, {dim})."
             )
+        rows, labels = index_of(value), list(column_labels(value) or ())
+        if rows is not None and {*rows} == {*labels} and list(rows) != labels:
+            raise ValueError(
+                f"{owner}: the frame's rows and columns have their labels in different orders. "
+                "Use matrix.loc[labels, labels]."
+            )
         if is_traced(values):
             if repair:
                 raise ValueError(f"{owner}: repair=True needs concrete numbers. Repair them first.")
             if dim > 2:
                 return measure.to_corr(values, jnp)
         elif dim > 2 or (is_square and np.allclose(np.diagonal(values, 0, -2, -1), 1)):
-            corr = matching_matrix(owner, measure, values, column_labels(value), repair)
+            corr = matching_matrix(owner, measure, values, labels, repair)
             return xp.asarray(corr, common_dtype(values)) if xp is jnp else corr
-        elif is_square and (repair or column_labels(value)):
+        elif is_square and (repair or labels):
             raise ValueError(f"{owner}: a matrix needs ones on its diagonal. Put them there.")
         values = checked(owner, name, values, CORRELATION)
         rho = xp.where(in_range(values, CORRELATION), measure.to_corr(values, xp), np.nan)

@@ -45,12 +45,12 @@ class Gaussian(Elliptical):
         A matrix is known by the ones on its diagonal. For a traced one, pass `dim`. If no copula
         has it, `repair` takes the nearest correlation matrix, and a warning says what moved.
         """
-        return cls(cls._corr_for(TAU, tau, dim, repair))
+        return cls(cls._corr_for(TAU, tau, dim, repair))._from_table(tau)
 
     @classmethod
     def from_rho(cls, rho: ArrayLike, dim: int = 2, *, repair: bool = False) -> Self:
         """The same for Spearman's rho, of a pair or of every pair."""
-        return cls(cls._corr_for(NORMAL_RHO, rho, dim, repair))
+        return cls(cls._corr_for(NORMAL_RHO, rho, dim, repair))._from_table(rho)
 
     def _cdf_to_rounding(self, u: Tails) -> Array:
         return quick_normal_cdf(self._matrix(u.lower.ndim - 1)[..., 0, 1], u.column(0), u.column(1))

@@ -61,7 +61,7 @@ class StudentT(Elliptical):
     @classmethod
     def from_tau(cls, tau: ArrayLike, df: ArrayLike, dim: int = 2, *, repair: bool = False) -> Self:
         """As `Gaussian.from_tau`. Tau does not depend on `df`."""
-        return cls(cls._corr_for(TAU, tau, dim, repair), df)
+        return cls(cls._corr_for(TAU, tau, dim, repair), df)._from_table(tau)
 
     @classmethod
     def from_rho(cls, rho: ArrayLike, df: float, dim: int = 2, *, repair: bool = False) -> Self:
@@ -70,7 +70,7 @@ class StudentT(Elliptical):
             raise ValueError("StudentT.from_rho takes one concrete df. Otherwise use from_tau.")
         with in_host_settings():
             measure = interpolated_rho(lambda corr: np.asarray(cls(corr, float(df)).spearman_rho()))
-        return cls(cls._corr_for(measure, rho, dim, repair), df)
+        return cls(cls._corr_for(measure, rho, dim, repair), df)._from_table(rho)
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:

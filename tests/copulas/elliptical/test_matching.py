@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.optimize import minimize
 
-from igjax import Gaussian, StudentT
+from igjax import Gaussian, Joint, StudentT
 
 BAD = np.array([[1, 0.9, 0.7], [0.9, 1, -0.4], [0.7, -0.4, 1]])
 
@@ -23,6 +24,14 @@ def test_students_rho_depends_on_df():
     copula = StudentT.from_rho(0.5, 3.0)
     assert_allclose(copula.spearman_rho(), 0.5, 1e-5)
     assert copula.corr > Gaussian.from_rho(0.5).corr + 0.01
+
+
+def test_labels_in_another_order_are_refused():
+    frame = pd.DataFrame(np.eye(3), [*"abc"], [*"abc"])
+    with pytest.raises(ValueError, match="in different orders"):
+        Gaussian.from_rho(frame[[*"bac"]])
+    with pytest.raises(ValueError, match="Give both one order"):
+        Joint(Gaussian.from_rho(frame), dict.fromkeys("cba", stats.norm()))
 
 
 def test_a_repair_is_the_nearest_matrix_and_is_reported():
