@@ -10,6 +10,7 @@ from igjax.copulas.archimedean.families import AMH, BB1, BB6, BB7, BB8, Clayton,
 from igjax.copulas.dj import DJ, IG, IGL, InterpolatedDJ
 from igjax.copulas.elliptical import Gaussian, StudentT
 from igjax.copulas.extreme_value import ExtremeValue, Galambos, HuslerReiss, Tawn
+from igjax.copulas.factor import Factor
 from igjax.copulas.hierarchical import Compound, Nested
 from igjax.copulas.liouville import Liouville, RadialLaw, Simplex
 from igjax.copulas.liouville.families import (
@@ -68,6 +69,7 @@ __all__ = [
     "EmpiricalBeta",
     "Events",
     "ExtremeValue",
+    "Factor",
     "FitResult",
     "FitStatus",
     "Frank",

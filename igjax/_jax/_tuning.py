@@ -123,6 +123,10 @@ VINE_BLOCK_ROWS = 10_000
 """The most rows that go through a vine's edges together, outside a trace."""
 VINE_HOST_POINTS = 2**16
 """The same outside a trace, where the values pass through NumPy."""
+FACTOR_HOST_POINTS = 2**17
+"""The rows times the nodes of a factor copula that go through a link together, outside a trace."""
+FACTOR_BLOCK_POINTS, FACTOR_BLOCK_CELLS = ByPlatform(2**12, 2**20), ByPlatform(2**21, 2**24)
+"""The same inside a trace; and the most of that times the columns, which a gradient must hold."""
 NUMPY_PIECE_ROWS = 2**13
 """The rows of a batch of pairs whose closed forms NumPy evaluates at once."""
 BATCH_ROWS, BATCH_COLUMNS = 7500, 10

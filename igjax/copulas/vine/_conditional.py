@@ -64,6 +64,9 @@ def _as_method(f: Callable[..., np.ndarray]) -> Callable[..., Array]:
 class InSteps:
     """It has the methods that `ConditionalLaw` compiles."""
 
+    has_exact_boxes = False
+    """Whether `_log_box` is so accurate that one column's law needs no table."""
+
     def __init__(self, law: ConditionalLaw) -> None:
         self.law, self.placed = law, Placed.of(law._copula)
         self.laws, self.rest = self.placed.vine._laws, self.placed.places(law._rest)
@@ -101,7 +104,7 @@ class InSteps:
             return np.minimum(np.exp(self._log_ratio(*sides[0])), 1)
         if self.has_formula:
             return tails_of(self._cdf(z[..., 0]))[above]
-        if self.law.batch_shape:
+        if self.law.batch_shape or self.has_exact_boxes:
             # One column's two sides make up the whole, and their odds keep the digits of both.
             return tails_of(np.subtract(*(self._log_box(*side) for side in sides))).lower
         return self._tabled_probability(scores_of_logits(z[..., 0]), above)
@@ -113,7 +116,7 @@ class InSteps:
     @_as_method
     def _mean(self, half: np.ndarray) -> np.ndarray:
         odds, shape = mean_nodes(self.law._rest_is_smooth)[0], self.law.batch_shape
-        if self.has_formula:
+        if self.has_formula or self.has_exact_boxes:
             levels = self._inverse(odds.reshape(-1, *[1] * len(shape), 1))
             each = enumerate(levels.reshape(len(odds), -1).T)
             return np.reshape([self.law._mean_at(row, odds, own) for row, own in each], shape)

@@ -12,5 +12,6 @@ from igjax.copulas.vine.evaluation._intervals import (
 )
 from igjax.copulas.vine.evaluation._laws import Laws, NoFormulaError
 from igjax.copulas.vine.evaluation._simulator import Simulator
+from igjax.copulas.vine.evaluation._single import take_step
 from igjax.copulas.vine.evaluation._steps import apply, as_point
 from igjax.copulas.vine.evaluation._traced import all_valid

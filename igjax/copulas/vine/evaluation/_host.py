@@ -53,11 +53,15 @@ def follow(
     size = block or min(block_rows(count, tuning.BLOCK_ROWS[-1]), tuning.VINE_BLOCK_ROWS)
     results, programs = np.zeros((1 + len(plan.outputs), count)), dict[Hashable, Any]()
 
+    whole = functools.cache(lambda j: np.ravel(inputs[j]))
+
     def work(start: int) -> None:
         rows = np.minimum(np.arange(start, start + size), count - 1)
 
         def read(j: int) -> np.ndarray:
-            if j not in values:
+            if j not in values and np.shape(inputs[j]) == shape and start + size <= count:
+                values[j] = whole(j)[start : start + size].astype(dtype, copy=False)
+            elif j not in values:
                 values[j] = np.broadcast_to(rows_of(inputs[j], shape, rows), size).astype(dtype)
             return values[j]
 

@@ -39,6 +39,8 @@ class Oriented(NamedTuple):
         if step.action >= Action.FIRST_ENDS:
             return cls._of_ends(step, core, order, signs)
         reads = tuple(step.reads[j] for j in order)
+        if step.action == Action.DENSITY:
+            return cls(step.action, core, reads, signs, (), ())
         if step.action == Action.FORWARD:
             return cls(step.action, core, reads, signs, tuple(step.writes[j] for j in order), signs)
         side = order.index(step.action - Action.FIRST_QUANTILE)
@@ -84,6 +86,12 @@ def apply(action: Action, core: Any, *values: Any) -> tuple[Any, ...]:
     edge = reach(values[0].dtype)
     if action == Action.FORWARD:
         log, *logits = core._h_functions(as_point(*values), tuple(map(_within, values, [edge] * 2)))
+    elif action == Action.DENSITY:
+        return (
+            nan_unless(
+                jnp.broadcast_to(core._valid(), values[0].shape), core._log_prob(as_point(*values))
+            ),
+        )
     elif action >= Action.FIRST_AMID:
         side = action - Action.FIRST_AMID
         log, logits, values = 0.0, [_quantile_amid(core, side, *values)], values[:1]

@@ -28,28 +28,30 @@ class Action(enum.IntEnum):
     """From two probabilities and a share, find the point between them, and their log distance."""
     PICK = 4
     """Take the first value where the third is positive, and else the second."""
+    DENSITY = 5
+    """Find a pair's log density alone."""
 
     # The rest serve a vine with ties, in which both ends of an interval pass from tree to tree.
-    FIRST_ENDS = 5
+    FIRST_ENDS = 6
     """From both ends of a pair's two values, find those of the first's cdf, and the log density."""
-    SECOND_ENDS = 6
-    FIRST_AMID = 7
+    SECOND_ENDS = 7
+    FIRST_AMID = 8
     """Find the first value, from a probability and both ends of the second value."""
-    SECOND_AMID = 8
-    TIE = 9
+    SECOND_AMID = 9
+    TIE = 10
     """Find both ends of the tie that holds a value. Outside all ties, both are the value."""
-    SHARE = 10
+    SHARE = 11
     """From two ends and a point, find how far it lies between them."""
-    WITHIN = 11
+    WITHIN = 12
     """Undo that."""
 
     @property
     def reads(self) -> int:
-        return (2, 2, 2, 3, 3, 4, 4, 3, 3, 1, 3, 3)[self]
+        return (2, 2, 2, 3, 3, 2, 4, 4, 3, 3, 1, 3, 3)[self]
 
     @property
     def writes(self) -> int:
-        return 1 + (self in (Action.FORWARD, Action.FIRST_ENDS, Action.SECOND_ENDS, Action.TIE))
+        return (2, 1, 1, 1, 1, 0, 2, 2, 1, 1, 2, 1, 1)[self]
 
 
 class Step(NamedTuple):
