@@ -42,7 +42,7 @@ from igjax.many import ManyFits, fit_many
 from igjax.models import Censored, Joint, return_period
 from igjax.saving import load, save
 from igjax.scenarios import RiskResult, impute, risk
-from igjax.selection import Comparison, compare, learn_tree, learn_vine
+from igjax.selection import Comparison, compare, learn_factor, learn_tree, learn_vine
 
 __version__ = "0.1.0"
 
@@ -122,6 +122,7 @@ __all__ = [
     "gof",
     "impute",
     "independence_test",
+    "learn_factor",
     "learn_tree",
     "learn_vine",
     "load",

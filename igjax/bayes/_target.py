@@ -9,9 +9,10 @@ from numpyro.distributions import Distribution
 from igjax._jax import tuning
 from igjax._programs import is_laid_out_by_row, side_by_side
 from igjax.bayes._density import Density, find_modes
+from igjax.bayes._looped import Looped
 from igjax.bayes._nuts import Compiled, Replayed
 from igjax.bayes.priors import Chart, Choice, choose_priors, coefficient_priors, coefficient_spreads
-from igjax.inference.likelihood import FIRST, Looped, Objective, Specification, Stretch
+from igjax.inference.likelihood import FIRST, Objective, Specification, Stretch
 from igjax.inference.methods import Maximiser
 
 

@@ -56,6 +56,15 @@ class CopulaInterface(Parametric):
 
     _extra_scores: ClassVar[int] = 0
 
+    @property
+    def _latent_columns(self) -> int:
+        """How many uniforms `_from_uniforms` takes before those of the columns."""
+        return 0
+
+    def _from_uniforms(self, w: Tails) -> Tails:
+        """Turn independent uniforms into a draw, by the quickest smooth map."""
+        return self._chain(w, inverse=True)
+
     def _from_scores(self, scores: Array) -> Tails:
         """Turn independent normal scores into a draw: one a column, and then `_extra_scores` more.
 

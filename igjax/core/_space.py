@@ -16,7 +16,7 @@ import dataclasses
 import functools
 import graphlib
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -223,6 +223,19 @@ class Space:
         """Keep the units of some problems of a batch, or of one."""
         units = {name: unit[which] if np.ndim(unit) else unit for name, unit in self.units.items()}
         return dataclasses.replace(self, units=units) if units else self
+
+    def part(self, prefix: str, names: Iterable[str]) -> tuple["Space", np.ndarray]:
+        """Give the space of one pair inside a model, and the places of its coordinates in x."""
+        found = {name: self._slots_by_name[prefix + name] for name in names}
+        slots = tuple(dataclasses.replace(slot, name=name) for name, (slot, *_) in found.items())
+        own = Space([value for _, value, _ in found.values()], slots, None)
+        first = min((start for *_, start in found.values()), default=0)
+        return own, first + np.arange(len(own.coordinates))
+
+    @functools.cached_property
+    def _slots_by_name(self) -> dict[str, tuple[Slot, np.ndarray, int]]:
+        starts = np.cumsum([0, *(slot.size * slot.free for slot in self.slots)])[:-1]
+        return self._by_name(list(zip(self.slots, self.values, starts, strict=True)))
 
     def split(self, vector: ArrayT, fixed: list[Any], diagonal: float = 0) -> list[Any]:
         """Make one array a slot, from its part of `vector` if it is free and else from `fixed`."""

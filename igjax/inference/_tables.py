@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 30
 _NAME = re.compile(
-    r"margins\.(?P<margin>\d+)\.[\w.]*\w(\[[\d, ]+\])?|(?P<name>[\w.]+)\[(?P<index>[\d, ]+)\]"
+    r"(?:margins|links)\.(?P<margin>\d+)\.[\w.]*\w(\[[\d, ]+\])?|(?P<name>[\w.]+)\[(?P<index>[\d, ]+)\]"
     r"|(?<![\w.,])(?P<edge>\d+,\d+(\|[\d,]*\d)?)(?=\.[a-z])"
 )
 

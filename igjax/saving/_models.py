@@ -26,7 +26,7 @@ from igjax.saving._values import decode, decode_labels, encode, encode_labels
 _MOST_COLUMNS, _MOST_ROWS = 10**5, 10**8
 _LATER_ARGUMENTS = {"atoms", "outliers", "endless"}
 _LATER_MARGINS = "Burr", "InverseGaussian", "JohnsonSU", "LogLogistic", "PearsonIII", "SkewedT"
-_LATER_CLASSES = {"Kernel", "EmpiricalBeta", "ScoreDriven", "DCC", "margins.Tabulated"}
+_LATER_CLASSES = {"Kernel", "EmpiricalBeta", "ScoreDriven", "DCC", "Factor", "margins.Tabulated"}
 _LATER_CLASSES |= {f"margins.{name}" for name in _LATER_MARGINS}
 
 

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from igjax._jax import for_one_answer, loops, tuning
+from igjax._jax import for_one_answer, in_float64, loops, tuning
+from igjax._programs import Program, map_in_threads
 from igjax._sampling import log_sum, module_of
 from igjax.copulas.factor import _quadrature as quadrature
 from igjax.copulas.factor._links import Links, column_terms
@@ -23,7 +24,7 @@ from igjax.copulas.factor._quadrature import NODES, Goal, Integrand, Search, bou
 from igjax.copulas.vine.evaluation import rows_of
 
 # A probability is often a difference of others, and so gets more digits than a density.
-_OF_POINTS, _OF_INTERVALS, _IN_FLOAT32 = Goal(22.0, 2e-6), Goal(32.0, 1e-7), Goal(16.0, 3e-4)
+_OF_POINTS, _OF_INTERVALS, _IN_FLOAT32 = Goal(20.0, 2e-6), Goal(32.0, 1e-7), Goal(16.0, 3e-4)
 # Most of a group's integrals are at nodes of the common factor that turn out not to matter.
 _INNER_ROUNDS = 16
 # A row is reported if its error may be this many times the tolerance for points.
@@ -47,22 +48,14 @@ class Rows(eqx.Module):
 
     def log_likelihood(self) -> Any:
         """Give each row's, and report those that miss the tolerance."""
-        xp, count = module_of(self.ends), self.ends.shape[-1]
-        if xp is np:
-            size = tuning.FACTOR_HOST_POINTS // NODES ** len(self.layers)
-            blocks = np.split(np.arange(count), range(size, count, size))
-            logs, errors = np.concatenate([self.take(rows)._integrals() for rows in blocks], -1)
-        else:
-            logs, errors = self._in_blocks()
-        errors = errors[0] / (
-            _REPORTED * (_OF_POINTS if logs.dtype == np.float64 else _IN_FLOAT32).tolerance
-        )
+        xp = module_of(self.ends)
+        logs, errors = self._on_host() if xp is np else self._in_blocks()
+        errors = errors[0] / (_OF_POINTS if logs.dtype == np.float64 else _IN_FLOAT32).tolerance
         if xp is np:
             _report(errors)
         elif not for_one_answer.value:  # A fit passes through parameters that suit no row.
-            jax.lax.cond(
-                (errors > 1).any(), lambda: jax.debug.callback(_report, errors), lambda: None
-            )
+            is_rough = (errors > _REPORTED).any()
+            jax.lax.cond(is_rough, lambda: jax.debug.callback(_report, errors), lambda: None)
         return logs[0]
 
     def take(self, rows: Any) -> "Rows":
@@ -139,19 +132,38 @@ class Rows(eqx.Module):
                 x.reshape(self._like.shape) for x in (search.log_value, search.whole_error)
             )
 
+    def _on_host(self) -> np.ndarray:
+        (links, *inner), count = self.layers, self.ends.shape[-1]
+        is_plain = self.exact is None and not inner and self.means[0] is None
+        if (
+            is_plain
+            and count * len(self.ends) >= tuning.FACTOR_PROGRAM_FROM * len(links.stacks) ** 4
+        ):
+            with in_float64():
+                found = map_in_threads(lambda k: np.array(_compiled(self.take(k))), self._blocks())
+            return np.concatenate(found, -1)[..., :count]
+        size = tuning.FACTOR_HOST_POINTS // NODES ** len(self.layers)
+        blocks = np.split(np.arange(count), range(size, count, size))
+        return np.concatenate([self.take(rows)._integrals() for rows in blocks], -1)
+
     def _in_blocks(self) -> tuple[Array, Array]:
-        """A block is done when its slowest row is, and its terms stay in the processor's cache."""
-        count, points = self.ends.shape[-1], NODES ** len(self.layers)
-        size = max(
-            min(tuning.FACTOR_BLOCK_POINTS.here, tuning.FACTOR_BLOCK_CELLS.here // len(self.ends))
-            // points,
-            1,
-        )
-        if count <= size:
+        if len(blocks := self._blocks()) == 1:
             return self._integrals()
-        places = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-        found = loops.scan(lambda _, rows: (None, self.take(rows)._integrals()), None, places)[1]
-        return jax.tree.map(lambda x: x.reshape(1, -1)[:, :count], found)
+        found = loops.scan(lambda _, rows: (None, self.take(rows)._integrals()), None, blocks)[1]
+        return jax.tree.map(lambda x: x.reshape(1, -1)[:, : self.ends.shape[-1]], found)
+
+    def _blocks(self) -> np.ndarray:
+        """A block is done when its slowest row is, and its terms stay in the processor's cache."""
+        points = min(
+            tuning.FACTOR_BLOCK_POINTS.here, tuning.FACTOR_BLOCK_CELLS.here // len(self.ends)
+        )
+        count, size = self.ends.shape[-1], max(points // NODES ** len(self.layers), 1)
+        return np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+
+
+@Program
+def _compiled(rows: Rows) -> tuple[Array, Array]:
+    return rows._integrals()
 
 
 def _integrand_of(rows: Rows) -> Integrand:
@@ -159,7 +171,7 @@ def _integrand_of(rows: Rows) -> Integrand:
 
 
 def _report(errors: Any) -> None:
-    if len(rows := np.flatnonzero(np.asarray(errors) > 1)):
+    if len(rows := np.flatnonzero(np.asarray(errors) > _REPORTED)):
         place = f" in {len(rows)} of {errors.size} rows, the first being row {rows[0]}"
         warnings.warn(
             f"The integral over a factor misses its tolerance{place * (errors.size > 1)}, by "
@@ -188,7 +200,7 @@ class Nodes(NamedTuple):
     def of(cls, whole: Rows) -> Iterator["Nodes"]:
         """Go through the rows, in blocks that need as many nodes.
 
-        Every second node is kept. That is right to the tolerance, where all are right to its square.
+        Every second node is kept. That is right to the tolerance, and all are to its square.
         """
         count, size = whole.ends.shape[-1], tuning.FACTOR_HOST_POINTS // NODES ** len(whole.layers)
         for block in np.split(np.arange(count), range(size, count, size)):
@@ -200,6 +212,31 @@ class Nodes(NamedTuple):
                 for own in np.array_split(alike, math.ceil(len(alike) * rounds / size)):
                     part = jax.tree.map(lambda x, own=own: x[..., own], search)
                     yield cls(block[own], logs[own], *_weighted(whole.take(block[own]), part))
+
+    def draws(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """For each layer, give `count` stratified draws of its factors in each row, row by row."""
+        levels = (np.arange(count)[:, None] + rng.random((count, len(self.rows)))) / count
+        places, common = _at_levels(self.common, self.weights, levels)
+        found = [common[None]]
+        if self.inner is not None:
+            v, weights = (
+                np.take_along_axis(x, places[None, None], 2).swapaxes(0, 1)
+                for x in (self.inner, self.inner_weights)
+            )
+            found.append(_at_levels(v, weights, rng.random((1, *v.shape[1:])))[1][0])
+        return [x.swapaxes(1, 2).reshape(len(x), -1) for x in found]
+
+
+def _at_levels(
+    v: np.ndarray, weights: np.ndarray, levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the nodes that hold these levels of the cdf, and the quantiles, spread between them."""
+    through = weights.cumsum(0)
+    places = np.minimum((through[:, None] < levels).sum(0), len(v) - 1)
+    node, width, top, weight = (
+        np.take_along_axis(x, places, 0) for x in (v, np.gradient(v, axis=0), through, weights)
+    )
+    return places, node + width * (0.5 - (top - levels) / np.maximum(weight, 1e-300))
 
 
 def _weighted(rows: Rows, search: Search) -> tuple[Any, ...]:

@@ -10,10 +10,10 @@ from igjax.inference.likelihood._covariance import (
     stage_covariance,
     with_atoms,
 )
+from igjax.inference.likelihood._factor import InLinks
 from igjax.inference.likelihood._in_order import Stretch
 from igjax.inference.likelihood._likelihood import Likelihood, with_gradient
-from igjax.inference.likelihood._looped import Looped
-from igjax.inference.likelihood._objective import FIRST, Evaluation, Objective
+from igjax.inference.likelihood._objective import FIRST, Evaluation, Objective, cut
 from igjax.inference.likelihood._pairs import InPairs
 from igjax.inference.likelihood._problem import (
     Fixed,

@@ -45,7 +45,7 @@ class Evaluation(NamedTuple):
 class Objective:
     """The mean log-likelihood and its derivatives.
 
-    The first four methods take the numbers of some problems in `which`, and a row of x for each.
+    The first five methods take the numbers of some problems in `which`, and a row of x for each.
     This class has one problem, and takes all its rows at once, as sharded data need. With
     `with_scores`, an expansion has what a sandwich estimate needs.
     """
@@ -62,6 +62,10 @@ class Objective:
 
     def evaluate(self, which: np.ndarray, x: np.ndarray) -> Evaluation:
         return Evaluation(*map(np.array, zip(*map(self.with_gradient, x), strict=True)))
+
+    def values(self, which: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Give the values alone, which may be far quicker."""
+        return self.evaluate(which, x).value
 
     def rough_values(self, which: np.ndarray, x: np.ndarray) -> np.ndarray | None:
         """Give values that are enough to tell starts apart, if there is a quick way to."""

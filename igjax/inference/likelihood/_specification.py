@@ -11,10 +11,12 @@ import optax
 from igjax._jax import common_dtype, platform, tuning
 from igjax._programs import is_laid_out_by_row, on_host_terms
 from igjax.copulas import Copula, Orientation, Turned
+from igjax.copulas.factor import Factor
 from igjax.copulas.vine import Vine
 from igjax.copulas.vine.terms import PairFamily
 from igjax.inference.data import Form, Observations, count_shards, place
 from igjax.inference.likelihood._closed_form import InClosedForm
+from igjax.inference.likelihood._factor import InLinks
 from igjax.inference.likelihood._in_order import InClosedSequence, InOrder
 from igjax.inference.likelihood._intervals import WithIntervals
 from igjax.inference.likelihood._likelihood import Likelihood
@@ -125,6 +127,10 @@ class Specification(NamedTuple):
         return self._is_pair and self.takes_batches and on_host_terms(example)
 
     @property
+    def _is_factor(self) -> bool:
+        return isinstance(self.problem.example, Factor) and not self.problem.has_covariates
+
+    @property
     def _is_pair(self) -> bool:
         return self.problem.example.dim == 2 and self._is_plain
 
@@ -168,6 +174,8 @@ class Specification(NamedTuple):
             and on_host_terms(likelihood)
         ):
             kind = InEdges
+        elif self._is_factor and on_host_terms(likelihood):
+            kind = InLinks
         elif data.tied is not None:
             kind = WithIntervals
         elif not (on_host_terms(likelihood) and is_laid_out_by_row(example)):
@@ -178,8 +186,14 @@ class Specification(NamedTuple):
             kind = InClosedForm
         else:
             kind = InBlocks
-        if kind in (InEdges, WithIntervals):  # These two pass by the model's own `log_prob` too.
-            user = "the fit of a vine" if kind is InEdges else 'ties="interval"'
+        if kind in (
+            InEdges,
+            InLinks,
+            WithIntervals,
+        ):  # These pass by the model's own `log_prob` too.
+            user = (
+                'ties="interval"' if kind is WithIntervals else f"the fit of a {example._label()}"
+            )
             example._check_inherits(user, ["log_prob"])
         elif self._is_plain and kind is not InClosedForm:
             turned = WithParameters(Turned.of(example))

@@ -6,7 +6,6 @@ edge's own curvature is a difference of its partial derivatives. See Stöber and
 Computational Statistics 28, 2679–2707.
 """
 
-import dataclasses
 import functools
 import itertools
 import operator
@@ -321,24 +320,11 @@ def _by_differences(
 def _edges(vine: Vine, space: Space) -> list[VineEdge]:
     """Split the parameters among the edges."""
     laws, prefixes = vine._with_ties({})._laws, [prefix for prefix, _ in vine._named()]
-    starts = np.cumsum([0, *(slot.size * slot.free for slot in space.slots)])
-    slots = {
-        slot.name: (slot, value, start)
-        for slot, value, start in zip(space.slots, space.values, starts[:-1], strict=True)
-    }
     trees, edges = {place: edge.tree for edge, place in laws.structure.places.items()}, []
     for step in plans.density(laws.structure).steps:
         assert step.place is not None
         pair, prefix = laws.pairs[step.place], prefixes[step.place]
-        found = {name: slots[prefix + name] for name in pair._parameters()}
-        own = Space(
-            [value for _, value, _ in found.values()],
-            tuple(dataclasses.replace(slot, name=name) for name, (slot, _, _) in found.items()),
-            None,
-        )
-        places = min((start for *_, start in found.values()), default=0) + np.arange(
-            len(own.coordinates)
-        )
+        own, places = space.part(prefix, pair._parameters())
         family, turn = PairFamily.of(pair._core()[0], own), Orientation.of(pair)
         edges.append(
             VineEdge(prefix[:-1], trees[step.place], step.reads, step.writes, family, turn, places)

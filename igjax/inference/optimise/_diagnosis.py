@@ -79,7 +79,7 @@ class Examination:
         return ~np.isnan(self.better[:, 0])
 
     def _gains(self, chosen: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return self.objective.evaluate(self.which[chosen], points).value - self.local.value[chosen]
+        return self.objective.values(self.which[chosen], points) - self.local.value[chosen]
 
     def _move_to_ends(self, chosen: np.ndarray) -> None:
         """Move each coordinate to a closed end of its range, if that is at least as likely."""

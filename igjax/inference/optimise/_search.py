@@ -62,7 +62,7 @@ class Search(Batch):
             is_lost = ~np.isfinite(self.objective.evaluate(*flat(chosen)).value)
             if not is_lost.any():
                 return Ascent(self, which, chosen)
-        exact = likeliest(self.objective.evaluate(*flat(starts)).value)
+        exact = likeliest(self.objective.values(*flat(starts)))
         if rough is not None:
             exact = np.where(is_lost.reshape(len(which), -1, 1), exact, chosen)
         return Ascent(self, which, exact)

@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from igjax._jax import tuning
-from igjax.inference.likelihood._likelihood import Likelihood, with_gradient
-from igjax.inference.likelihood._objective import cut
+from igjax.inference.likelihood import Likelihood, cut, with_gradient
 
 
 class Looped(eqx.Module):
