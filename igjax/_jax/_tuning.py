@@ -125,7 +125,7 @@ VINE_HOST_POINTS = 2**16
 """The same outside a trace, where the values pass through NumPy."""
 FACTOR_HOST_POINTS = 2**17
 """The rows times the nodes of a factor copula that go through a link together, outside a trace."""
-FACTOR_BLOCK_POINTS, FACTOR_BLOCK_CELLS = ByPlatform(2**11, 2**20), ByPlatform(2**21, 2**24)
+FACTOR_BLOCK_POINTS, FACTOR_BLOCK_CELLS = ByPlatform(2**12, 2**20), ByPlatform(2**21, 2**24)
 """The same inside a trace; and the most of that times the columns, which a gradient must hold."""
 NUMPY_PIECE_ROWS = 2**13
 """The rows of a batch of pairs whose closed forms NumPy evaluates at once."""
@@ -181,9 +181,13 @@ UNROLLED_COLUMNS = 8
 """The most columns whose flags are combined without a reduction. Clayton on 1e5 pairs shows no
 difference."""
 
-FACTOR_PROGRAM_FROM = 10_000
-"""The cells from which a factor copula's density has a program of its own, times the fourth power
-of its number of families. For 15 Gumbel links on 1,158 rows that is eight times as fast."""
+FACTOR_PROGRAM_FROM = 10_000, 100
+"""The cells, or the columns, from which a factor copula's integral has a program of its own. Both
+grow as the cube of its number of families. 15 Gumbel links on 1,158 rows are 7 times as fast."""
+
+ERRORS_ON_DEMAND_FROM = 700
+"""The parameters of a Gaussian or Student fit from which its errors wait until they are asked for.
+That is 38 columns."""
 
 GAMMA_POLYNOMIAL_FROM = 128
 """The points of one shape from which a polynomial replaces the incomplete gamma integral. IG on

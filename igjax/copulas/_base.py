@@ -150,12 +150,18 @@ class Copula(CopulaInterface):
         shape, dtype = draw_shape(key, sample_shape), common_dtype(self)
         if not quasi:
             return self._watched(self._way(key).draw(self, key, sample_shape=shape))
-        draws = self.inverse_rosenblatt(quasi_uniforms(key, shape, self.shape(), dtype))
-        return (
-            _evaluate.as_result(np.asarray(draws), dtype, True)
-            if on_host_terms(draws)
-            else strictly_inside(draws)
-        )
+        draws = self._quasi_draws(key, shape, self.batch_shape, dtype).lower
+        if on_host_terms(draws):
+            return _evaluate.as_result(np.asarray(draws), dtype, True)
+        return strictly_inside(draws)
+
+    def _quasi_draws(
+        self, key: Array, shape: tuple[int, ...], batch: tuple[int, ...], dtype: np.dtype
+    ) -> Tails:
+        w = quasi_uniforms(key, shape, (*batch, self._latent_columns + self.dim), dtype)
+        if self._runs_in_steps(key):
+            return self._from_uniforms(Tails.of(np.asarray(w, float)))
+        return _evaluate.from_uniforms(self, w)
 
     def rosenblatt(self, u: ArrayLike) -> Array:
         """Each column's cdf given the columns before it. Draws become independent uniforms.

@@ -91,6 +91,13 @@ def draw(copula: CopulaInterface, key: Array, *, sample_shape: tuple[int, ...]) 
     return nan_unless(jnp.broadcast_to(valid[..., None], draws.shape), strictly_inside(draws))
 
 
+@RowProgram
+def from_uniforms(copula: CopulaInterface, w: Array) -> Tails:
+    copula, point, valid = copula._prepare(w[..., : copula.dim])
+    draws = copula._from_uniforms(Tails.of(w.astype(point.lower.dtype)))
+    return Tails(*(nan_unless(valid[..., None], p) for p in draws))
+
+
 @with_any_sharding
 @RowProgram
 def transform(copula: CopulaInterface, u: Array, *, inverse: bool) -> Array:

@@ -39,6 +39,10 @@ class _Wrapper(Wrapping, TwoTailedCopula):
     def _conditional_methods(self, law: Any, value: Any) -> Any:
         return self.copula._conditional_methods(law, value)
 
+    @property
+    def _latent_columns(self) -> int:
+        return self.copula._latent_columns
+
     def _has_all_marginals(self) -> bool:
         return self.copula._has_all_marginals()
 
@@ -102,6 +106,9 @@ class Reflected(_Wrapper):
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
         return self.copula._sample(key, shape, dtype).flip_columns(self._mirrored())
+
+    def _from_uniforms(self, w: Tails) -> Tails:
+        return self.copula._from_uniforms(w).flip_columns(self._mirrored())
 
     def _kendall_tau(self) -> Array:
         return self._sign() * self.copula._kendall_tau()
@@ -206,6 +213,9 @@ class Permuted(_Wrapper):
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
         return self.copula._sample(key, shape, dtype).columns(self.order)
+
+    def _from_uniforms(self, w: Tails) -> Tails:
+        return self.copula._from_uniforms(w).columns(self.order)
 
     def _kendall_tau(self) -> Array:
         return self.copula._kendall_tau()

@@ -1,6 +1,8 @@
 """Fitting a model to data."""
 
 import contextlib
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Literal
@@ -10,7 +12,7 @@ import numpy as np
 import numpy.typing as npt
 import optax
 
-from igjax._jax import PyTree, common_dtype, gathered, in_host_settings
+from igjax._jax import PyTree, common_dtype, gathered, in_host_settings, tuning
 from igjax.copulas import Copula
 from igjax.copulas.vine import Vine
 from igjax.core import DataHints, Labels, Parametric, column_names
@@ -90,8 +92,8 @@ def fit(
             for `Gaussian` and `StudentT`, and otherwise their mean, with one free parameter.
             `"sequential"` fits a `Vine` tree by tree. `"composite"` fits a `DCC` by pairs of
             columns. Above 10 columns it takes the place of `"ml"`, and the result says so.
-        stderr: Whether to compute standard errors. Without them they are NaN, and a `Gaussian` or
-            `StudentT` of many columns is fitted much sooner.
+        stderr: Whether to compute standard errors. Without them they are NaN. For a `Gaussian` or
+            `StudentT` of 38 columns or more, they are computed when they are first asked for.
         optimizer: Any optax optimiser; by default igjax's own. It sees the mean negative log
             density, with bounded parameters on a log or logit scale.
         max_steps: The most steps that the optimiser may take.
@@ -124,7 +126,17 @@ def fit(
         if optimizer is not None:
             spec.problem.refuse_self_estimation("An optimizer")
         spec = spec._replace(optimizer=optimizer, max_steps=max_steps, stderr=bool(stderr))
-        return result_of(spec, estimate(spec, bar))
+        is_wide = len(spec.problem.space.coordinates) >= tuning.ERRORS_ON_DEMAND_FROM
+        if not (stderr and is_wide and spec.problem.example._fit_hints().closed_forms.likelihood):
+            return result_of(spec, estimate(spec, bar))
+        result = result_of(spec, estimate(spec._replace(stderr=False), bar))
+        return dataclasses.replace(result, _covariance=functools.partial(_with_errors, spec))
+
+
+def _with_errors(spec: Specification) -> np.ndarray:
+    """Fit again, which costs little beside the Hessian of a wide correlation matrix."""
+    with in_host_settings():
+        return estimate(spec).x_cov
 
 
 def specify_fit(
@@ -140,14 +152,15 @@ def specify_fit(
     init: PyTree = None,
     fixed: Fixed = None,
     own_start: bool = True,
+    guess: bool = True,
     gaps: bool = False,
     shared: dict[int, tuple[Observations, tuple[str, ...]]] | None = None,
 ) -> Specification:
     """Check the arguments of `fit`, and specify the fit.
 
-    If `own_start` is false, an instance's parameters are not used as start values. Fits of
-    the same data can pass one dict as `shared`, and their copulas then share one set of ranks.
-    `gaps` is as for `observe`.
+    If `own_start` is false, an instance's parameters are not used as start values, and without
+    `guess` none are taken from the data. Fits of the same data can pass one dict as `shared`, and
+    their copulas then share one set of ranks. `gaps` is as for `observe`.
     """
     check_ties(ties, ranks)
     if isinstance(model, type) and isinstance(table, Table):
@@ -178,7 +191,7 @@ def specify_fit(
     if (hints := example._fit_hints().data) and (method != "itau" or len(rows) > dim):
         _check_data(hints, rows, data, labels, free)
     spec = Specification(
-        _with_vines_ties(problem, data).with_starts(rows),
+        _with_vines_ties(problem, data).with_starts(rows if guess else None),
         data,
         method,
         None,
@@ -284,7 +297,7 @@ def result_of(spec: Specification, found: Estimate) -> FitResult:
         method=spec.method,
         _space=spec.problem.space,
         _x=found.x,
-        _x_cov=found.x_cov,
+        _covariance=found.x_cov,
         _spec=spec,
         _notices=notices,
         _penalty=penalty,

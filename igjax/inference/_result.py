@@ -52,7 +52,8 @@ class FitResult:
     _form: Form = dataclasses.field(default_factory=Form)
     _space: Space
     _x: np.ndarray
-    _x_cov: np.ndarray
+    _covariance: np.ndarray | Callable[[], np.ndarray]
+    """That of x, or a function that computes it, if that is costly."""
     _spec: Specification | None = None
     _notices: tuple[str, ...] = ()
     """The sentences of `message` that bear on a comparison or a test too."""
@@ -70,14 +71,21 @@ class FitResult:
 
     def __getstate__(self) -> dict[str, object]:
         # As in a saved file, leave out the data and the user's function, which may not pickle.
-        state = vars(self) | {"_spec": None}
-        return state if self._has_errors() else state | {"_x_cov": None}
+        return vars(self) | {
+            "_spec": None,
+            "_covariance": self._x_cov if self._has_errors() else None,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        blank = (
-            {} if state["_x_cov"] is not None else {"_x_cov": unknown_covariance(len(state["_x"]))}
-        )
-        vars(self).update(state | blank)
+        vars(self).update(state)
+        if state["_covariance"] is None:
+            vars(self)["_covariance"] = unknown_covariance(len(self._x))
+
+    @property
+    def _x_cov(self) -> np.ndarray:
+        if callable(found := self._covariance):
+            found = vars(self)["_covariance"] = found()
+        return found
 
     @property
     def joint(self) -> Joint:
@@ -239,6 +247,12 @@ class FitResult:
         return not np.isnan(np.diag(self._x_cov)).all()
 
     def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
+        if callable(self._covariance):
+            notice = " So many standard errors are slow, and are computed when you ask for stderr."
+            blank = unknown_covariance(len(self._x))
+            return dataclasses.replace(
+                self, _covariance=blank, message=self.message + notice
+            )._table()
         rows = [["", "estimate", "std. error", "2.5%", "97.5%"]]
         if self._is_smoothed:
             rows += [[slot.name, f"shape {slot.shape}", "", "", ""] for slot in self._space.slots]

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 30
 _NAME = re.compile(
-    r"(?:margins|links)\.(?P<margin>\d+)\.[\w.]*\w(\[[\d, ]+\])?|(?P<name>[\w.]+)\[(?P<index>[\d, ]+)\]"
+    r"(?:margins|links)\.(?P<margin>\d+)\.[\w.]*\w(\[[\d, ]+\])?"
+    r"|(?P<name>[\w.]+)\[(?P<index>[\d, ]+)\]"
     r"|(?<![\w.,])(?P<edge>\d+,\d+(\|[\d,]*\d)?)(?=\.[a-z])"
 )
 

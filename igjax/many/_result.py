@@ -245,7 +245,7 @@ class ManyFits:
                     columns=problem.labels,
                     _space=problem.space,
                     _x=x,
-                    _x_cov=unknown_covariance(len(x)),
+                    _covariance=unknown_covariance(len(x)),
                 )
             if part.estimates:
                 return result_of(spec, part.estimates[row])

@@ -11,9 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from igjax._jax import PyTree, any_column, common_dtype, to_rank, with_any_sharding
+from igjax._jax import PyTree, any_column, to_rank, with_any_sharding
 from igjax._programs import DrawProgram, RowProgram
-from igjax._sampling import quasi_uniforms
 from igjax.copulas import Copula, Independence, orthant_probability, with_all_digits
 from igjax.core import (
     ColumnLabels,
@@ -142,8 +141,7 @@ class Joint(RowReader):
         offsets.check_results(self._margins, self)
         shape = draw_shape(key, sample_shape)
         if quasi:
-            w = quasi_uniforms(key, shape, self.shape(), common_dtype(self))
-            draws = transforms.inverse(self.copula, self._margins, w, draws=True)
+            draws = transforms.quasi_draws(self.copula, self._margins, key, shape, self.batch_shape)
             return with_margins_steps(draws, self._margins, self.copula)
         if self.copula._runs_in_steps((self, key)):
             return in_steps.draws(self.copula, self._independent(), key, shape + self.batch_shape)

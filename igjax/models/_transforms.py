@@ -27,11 +27,23 @@ def forward(copula: Copula, margins: Sequence[Margin], x: Any) -> Array:
     return _result(_chained(copula, u, inverse=False).lower, (copula, margins, x))
 
 
-def inverse(copula: Copula, margins: Sequence[Margin], w: Any, draws: bool = False) -> Array:
+def inverse(copula: Copula, margins: Sequence[Margin], w: Any) -> Array:
     xp = np if on_host_terms(w) else jnp
     w = xp.asarray(w, common_dtype((copula, margins, w)))
     u = _chained(copula, Tails.of(xp.where((w < 0) | (w > 1), np.nan, w)), inverse=True)
-    return _result(write_columns(margins, u, draws), (copula, margins, w))
+    return _result(write_columns(margins, u, False), (copula, margins, w))
+
+
+def quasi_draws(
+    copula: Copula,
+    margins: Sequence[Margin],
+    key: Array,
+    shape: tuple[int, ...],
+    batch: tuple[int, ...],
+) -> Array:
+    u = copula._quasi_draws(key, shape, batch, dtype := common_dtype((copula, margins)))
+    u = jax.tree.map(lambda p: (np.asarray(p) if on_host_terms(p) else p).astype(dtype), u)
+    return _result(write_columns(margins, u, True), (copula, margins))
 
 
 def _chained(copula: Copula, u: Tails, inverse: bool) -> Tails:

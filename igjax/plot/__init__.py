@@ -6,6 +6,7 @@ except in a picture that has the data's own units.
 """
 
 from igjax.plot._checks import kendall, profile
+from igjax.plot._factor import factor
 from igjax.plot._forecasts import calibration, pit, quantile_curves
 from igjax.plot._in_time import through_time
 from igjax.plot._pickands import pickands
@@ -20,6 +21,7 @@ __all__ = [
     "calibration",
     "chi",
     "contour",
+    "factor",
     "kendall",
     "pairs",
     "pickands",

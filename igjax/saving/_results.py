@@ -134,7 +134,7 @@ def decode_result(item: dict[str, Any]) -> FitResult:
         raise ValueError(f"its frame is {form!r}")
     if "dof" in item:
         summary["_dof"] = float(item["dof"])
-    result = FitResult(ties=ties, _form=form, **summary, _space=space, _x=x, _x_cov=x_cov)
+    result = FitResult(ties=ties, _form=form, **summary, _space=space, _x=x, _covariance=x_cov)
     result._table()  # This reads every field, so a bad one fails now and not later.
     return result
 

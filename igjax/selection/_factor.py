@@ -28,7 +28,7 @@ from igjax.copulas.factor import (
 from igjax.copulas.vine.terms import PairFamily, cell_logits
 from igjax.inference import FitResult, progress_bar, result_of, specify_fit
 from igjax.inference.data import Observations, read_table, weighted_pseudo_obs
-from igjax.inference.likelihood import FIRST, InLinks, Specification
+from igjax.inference.likelihood import FIRST, InLinks
 from igjax.inference.methods import Maximiser, covariances, described
 from igjax.selection._candidates import check_rotate
 from igjax.selection._select import Penalty, penalty_of
@@ -99,7 +99,7 @@ def learn_factor(
         factor, best = rounds.first(), None
         for _ in range(1 if rounds.has_many_columns else _MOST_ROUNDS):
             held = [name for name, refusal in factor._fit_hints().held().items() if refusal]
-            spec = _from_own_start(specify(factor, table, fixed=held)._replace(stderr=bool(stderr)))
+            spec = specify(factor, table, fixed=held, guess=False)._replace(stderr=bool(stderr))
             maximiser = Maximiser(spec, bar)
             found, size = maximiser.maxima(FIRST), len(spec.problem.space.coordinates)
             cost = (
@@ -127,11 +127,6 @@ def _by_position(groups: Any, columns: Sequence[Hashable]) -> Any:
             "label to its group, or pass a list with a group for each column."
         )
     return [groups.get(name) for name in columns]
-
-
-def _from_own_start(spec: Specification) -> Specification:
-    """The links come with better values than any guess from the data."""
-    return spec._replace(problem=spec.problem._replace(starts=[[spec.problem.space.vector({})]]))
 
 
 class _Rounds:

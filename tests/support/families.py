@@ -62,6 +62,11 @@ def vine(theta, first, second):
     return igjax.Vine(pairs)
 
 
+def factor(theta, first, second):
+    turned = igjax.Reflected(igjax.Gumbel(theta), axes=[0])
+    return igjax.Factor([igjax.Gaussian(first), turned, igjax.Gaussian(second)])
+
+
 def archimedean(kind, dim, typical, extremes, invalid, independent):
     name, build = f"{kind.__name__} {dim}", functools.partial(kind, dim=dim)
     return Case(name, build, (typical,), [(x,) for x in extremes], (invalid,), (independent,))
@@ -243,6 +248,14 @@ FAMILIES = [
         vine,
         (1.6, 0.5, -0.3),
         [(1.0, 0.0, 0.0), (200.0, -0.999, 0.99)],
+        (0.5, 0.5, 0.5),
+        (1.0, 0.0, 0.0),
+    ),
+    Case(
+        "Factor",
+        factor,
+        (1.6, 0.7, -0.5),
+        [(1.0, 0.0, 0.0), (15.0, -0.99, 0.95)],
         (0.5, 0.5, 0.5),
         (1.0, 0.0, 0.0),
     ),

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from igjax._jax import common_dtype, to_rank
+from igjax._jax import common_dtype
 from igjax._numerics import Tails
 from igjax._sampling import logits_of
 from igjax.copulas import Copula, Independence, as_result
@@ -26,6 +26,7 @@ from igjax.copulas.factor import _table as table
 from igjax.copulas.factor._fitting import fit_hints
 from igjax.copulas.factor._links import Links
 from igjax.copulas.factor._methods import FactorMethods
+from igjax.copulas.factor._quadrature import with_rank
 from igjax.core import (
     ColumnLabels,
     Columns,
@@ -129,7 +130,7 @@ class Factor(FactorMethods):
         with np.errstate(invalid="ignore"):
             means = xp.moveaxis(xp.exp(logs[1:] - logs[:1]), 0, -1)
         means = xp.where(
-            to_rank(((x < 0) | (x > 1)).any(-1, keepdims=True), means.ndim), np.nan, means
+            with_rank(((x < 0) | (x > 1)).any(-1, keepdims=True), means.ndim), np.nan, means
         )
         means = means[..., 0] if self.groups is None else means
         return as_result(means, common_dtype((self, points))) if xp is np else means

@@ -6,8 +6,7 @@ the integral over a group's factor is the same as that over the common one, at e
 
 import math
 import warnings
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,7 +16,7 @@ from jax import Array
 
 from igjax._jax import for_one_answer, in_float64, loops, tuning
 from igjax._programs import Program, map_in_threads
-from igjax._sampling import log_sum, module_of
+from igjax._sampling import module_of
 from igjax.copulas.factor import _quadrature as quadrature
 from igjax.copulas.factor._links import Links, column_terms
 from igjax.copulas.factor._quadrature import NODES, Goal, Integrand, Search, bounded
@@ -133,37 +132,37 @@ class Rows(eqx.Module):
             )
 
     def _on_host(self) -> np.ndarray:
-        (links, *inner), count = self.layers, self.ends.shape[-1]
-        is_plain = self.exact is None and not inner and self.means[0] is None
-        if (
-            is_plain
-            and count * len(self.ends) >= tuning.FACTOR_PROGRAM_FROM * len(links.stacks) ** 4
-        ):
+        (links, *inner), (dim, _, count) = self.layers, self.ends.shape
+        cells, columns = (x * len(links.stacks) ** 3 for x in tuning.FACTOR_PROGRAM_FROM)
+        if not inner and (count * dim >= cells or dim >= columns):
+            blocks = self._blocks(2 * self._block_rows if count > 16 else 4)
             with in_float64():
-                found = map_in_threads(lambda k: np.array(_compiled(self.take(k))), self._blocks())
+                found = map_in_threads(lambda rows: np.array(_compiled(self.take(rows))), blocks)
             return np.concatenate(found, -1)[..., :count]
         size = tuning.FACTOR_HOST_POINTS // NODES ** len(self.layers)
         blocks = np.split(np.arange(count), range(size, count, size))
         return np.concatenate([self.take(rows)._integrals() for rows in blocks], -1)
 
     def _in_blocks(self) -> tuple[Array, Array]:
-        if len(blocks := self._blocks()) == 1:
+        if len(blocks := self._blocks(self._block_rows)) == 1:
             return self._integrals()
         found = loops.scan(lambda _, rows: (None, self.take(rows)._integrals()), None, blocks)[1]
         return jax.tree.map(lambda x: x.reshape(1, -1)[:, : self.ends.shape[-1]], found)
 
-    def _blocks(self) -> np.ndarray:
+    @property
+    def _block_rows(self) -> int:
         """A block is done when its slowest row is, and its terms stay in the processor's cache."""
-        points = min(
-            tuning.FACTOR_BLOCK_POINTS.here, tuning.FACTOR_BLOCK_CELLS.here // len(self.ends)
-        )
-        count, size = self.ends.shape[-1], max(points // NODES ** len(self.layers), 1)
+        most = tuning.FACTOR_BLOCK_CELLS.here // len(self.ends)
+        return max(min(tuning.FACTOR_BLOCK_POINTS.here, most) // NODES ** len(self.layers), 1)
+
+    def _blocks(self, size: int) -> np.ndarray:
+        count = self.ends.shape[-1]
         return np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
 
 
 @Program
 def _compiled(rows: Rows) -> tuple[Array, Array]:
-    return rows._integrals()
+    return rows._in_blocks()
 
 
 def _integrand_of(rows: Rows) -> Integrand:
@@ -181,86 +180,3 @@ def _report(errors: Any) -> None:
             RuntimeWarning,
             stacklevel=2,
         )
-
-
-class Nodes(NamedTuple):
-    """The laws of the factors in some rows, given their cells, as logits with weights."""
-
-    rows: np.ndarray
-    logs: np.ndarray
-    """The log-likelihood of each row."""
-    common: np.ndarray
-    weights: np.ndarray
-    """Their axes are the nodes and the rows."""
-    inner: np.ndarray | None
-    inner_weights: np.ndarray
-    """Given each of those, for each group. The axes of the groups and their nodes come first."""
-
-    @classmethod
-    def of(cls, whole: Rows) -> Iterator["Nodes"]:
-        """Go through the rows, in blocks that need as many nodes.
-
-        Every second node is kept. That is right to the tolerance, and all are to its square.
-        """
-        count, size = whole.ends.shape[-1], tuning.FACTOR_HOST_POINTS // NODES ** len(whole.layers)
-        for block in np.split(np.arange(count), range(size, count, size)):
-            with np.errstate(all="ignore"):
-                search = whole.take(block).search()
-                logs = search.log_value[0]
-            for rounds in np.unique(search.rounds[0]):
-                alike = np.flatnonzero(search.rounds[0] == rounds)
-                for own in np.array_split(alike, math.ceil(len(alike) * rounds / size)):
-                    part = jax.tree.map(lambda x, own=own: x[..., own], search)
-                    yield cls(block[own], logs[own], *_weighted(whole.take(block[own]), part))
-
-    def draws(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """For each layer, give `count` stratified draws of its factors in each row, row by row."""
-        levels = (np.arange(count)[:, None] + rng.random((count, len(self.rows)))) / count
-        places, common = _at_levels(self.common, self.weights, levels)
-        found = [common[None]]
-        if self.inner is not None:
-            v, weights = (
-                np.take_along_axis(x, places[None, None], 2).swapaxes(0, 1)
-                for x in (self.inner, self.inner_weights)
-            )
-            found.append(_at_levels(v, weights, rng.random((1, *v.shape[1:])))[1][0])
-        return [x.swapaxes(1, 2).reshape(len(x), -1) for x in found]
-
-
-def _at_levels(
-    v: np.ndarray, weights: np.ndarray, levels: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give the nodes that hold these levels of the cdf, and the quantiles, spread between them."""
-    through = weights.cumsum(0)
-    places = np.minimum((through[:, None] < levels).sum(0), len(v) - 1)
-    node, width, top, weight = (
-        np.take_along_axis(x, places, 0) for x in (v, np.gradient(v, axis=0), through, weights)
-    )
-    return places, node + width * (0.5 - (top - levels) / np.maximum(weight, 1e-300))
-
-
-def _weighted(rows: Rows, search: Search) -> tuple[Any, ...]:
-    with np.errstate(all="ignore"):
-        v, logs, inner = _at_nodes(rows, search)
-        if inner is None:
-            return v[:, 0], _shares(logs[:, 0]), None, np.ones((1, 1, 1, 1))
-        flat = inner.take(np.arange(v.size))
-        found = flat.search()
-        logs = logs[:, 0] + bounded(found.log_value).sum(0).reshape(len(v), -1)
-        # A node of the common factor that has no weight must not set the number of inner nodes.
-        matters = (_shares(logs) > 1e-9).ravel()
-        w, inner_logs, _ = _at_nodes(flat, found._replace(rounds=found.rounds[:, matters]))
-        w, shares = (
-            x.swapaxes(0, 1).reshape(-1, len(w), *logs.shape) for x in (w, _shares(inner_logs))
-        )
-    return v[:, 0], _shares(logs), w, shares
-
-
-def _at_nodes(rows: Rows, search: Search) -> tuple[np.ndarray, np.ndarray, Any]:
-    v, log_weights = search.window.nodes(np.arange(0, NODES, 2 / search.rounds.max(initial=1)))
-    logs, inner = rows.given(v)
-    return v, bounded(logs + log_weights), inner
-
-
-def _shares(logs: np.ndarray) -> np.ndarray:
-    return np.exp(logs - log_sum(logs))

@@ -18,7 +18,7 @@ from igjax._jax import by_kind, is_traced, loops, take, to_rank
 from igjax._programs import map_in_threads
 from igjax._sampling import distance, module_of, tails_of
 from igjax.copulas import Copula
-from igjax.copulas.factor._quadrature import LOWEST
+from igjax.copulas.factor._quadrature import LOWEST, with_rank
 from igjax.copulas.vine.evaluation import take_step
 from igjax.copulas.vine.structure import Action
 
@@ -142,7 +142,7 @@ def column_terms(link: Copula, v: Any, ends: Any, exact: Any, passes_on: bool) -
     if exact is None and not passes_on:
         return _finite(take_step(Action.DENSITY, link, v, ends[0])[0]), None
     # No link sees the face at the end of an interval, where a derivative can be infinite.
-    is_face = xp.isinf(ends) & (exact is not None and ~to_rank(exact, ends.ndim))
+    is_face = xp.isinf(ends) & (exact is not None and ~with_rank(exact, ends.ndim))
     if xp is np and is_face.all():
         logs, cdfs = np.zeros_like(ends + v), ends + 0 * v
     else:
@@ -150,7 +150,7 @@ def column_terms(link: Copula, v: Any, ends: Any, exact: Any, passes_on: bool) -
         cdfs = xp.where(is_face, ends, cdfs)
     if exact is None:
         return _finite(logs[0]), cdfs
-    exact = to_rank(exact, v.ndim)
+    exact = with_rank(exact, v.ndim)
     if passes_on:
         return _finite(xp.where(exact, logs[0], 0)), cdfs
     mass = distance(tails_of(cdfs[0]), tails_of(cdfs[1]))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from igjax._jax import loops, to_rank
+from igjax._jax import loops
 from igjax._numerics import Tails, open_uniform, solve
 from igjax._programs import on_host_terms
 from igjax._sampling import logits_of, module_of, reach, tails_of
@@ -21,6 +21,7 @@ from igjax.copulas import ConditionalLaw, TwoTailedCopula
 from igjax.copulas.factor._integral import Rows
 from igjax.copulas.factor._latent import GivenCells, WithFactors, by_secants
 from igjax.copulas.factor._links import Links
+from igjax.copulas.factor._quadrature import with_rank
 from igjax.copulas.vine import VineMarginal, uniforms
 from igjax.copulas.vine.evaluation import take_step
 from igjax.copulas.vine.structure import Action
@@ -99,7 +100,7 @@ class FactorMethods(TwoTailedCopula):
 
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         xp, z = module_of(*u), _logits(u)
-        is_given, sides = (to_rank(np.array(x), z.ndim) for x in (_flags(given, self.dim), above))
+        is_given, sides = (with_rank(np.array(x), z.ndim) for x in (_flags(given, self.dim), above))
         low, high = xp.where(is_given | sides, z, -np.inf), xp.where(is_given | ~sides, z, np.inf)
         found = self._log_cells(low, high, is_given)
         if given:
@@ -110,7 +111,7 @@ class FactorMethods(TwoTailedCopula):
         """Give the logit of one column's cdf at z, given the cells of the others."""
         xp, z = module_of(low, z), z[..., None]
         rank = max(low.ndim, z.ndim, len(self.batch_shape) + 1)
-        low, high, z, here = to_rank((low, high, z, xp.arange(self.dim) == column), rank)
+        low, high, z, here = with_rank((low, high, z, xp.arange(self.dim) == column), rank)
         is_above = np.reshape([False, True], (2, *[1] * rank))
         starts = xp.where(here[None], xp.where(is_above, z[None], -np.inf), low[None])
         ends = xp.where(here[None], xp.where(is_above, np.inf, z[None]), high[None])
@@ -158,10 +159,10 @@ class FactorMethods(TwoTailedCopula):
                 found = xp.where(
                     xp.isinf(own), own, self._odds(*cells, column, xp.where(xp.isinf(own), 0, own))
                 )
-            here = to_rank(xp.arange(self.dim) == column, z.ndim)
+            here = with_rank(xp.arange(self.dim) == column, z.ndim)
             return tuple(xp.where(here, own[..., None], end) for end in cells), found
 
-        is_given = to_rank(_flags(given, self.dim), z.ndim)
+        is_given = with_rank(_flags(given, self.dim), z.ndim)
         cells = xp.where(is_given, z, -np.inf), xp.where(is_given, z, np.inf)
         if xp is jnp:
             return tails_of(jnp.moveaxis(loops.scan(step, cells, np.array(rest))[1], 0, -1))

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from igjax._jax import loops, moving, restrict, to_rank
+from igjax._jax import loops, moving, restrict
 from igjax._sampling import module_of, reach
 
 NODES = 32
@@ -138,7 +138,7 @@ class Search(NamedTuple):
             error,
         )
         is_due = self.stage == xp.minimum(turn, _Stage.FILL.value)
-        return jax.tree.map(lambda a, b: xp.where(to_rank(is_due, a.ndim), a, b), found, self)
+        return jax.tree.map(lambda a, b: xp.where(with_rank(is_due, a.ndim), a, b), found, self)
 
     def _nearer(self, z: Any, logs: Any, values: Any, depth: float) -> tuple[Window, Any]:
         """Give a window around the nodes that matter, and say whether it is much the finer."""
@@ -155,6 +155,11 @@ class Search(NamedTuple):
         start, end = (xp.arcsinh((x - centre) / scale) for x in (low, high))
         step = xp.maximum(end - start, 1e-3) / (NODES - 1)
         return Window(centre, scale, start, step), scale * step < 0.6 * spacing
+
+
+def with_rank(tree: Any, rank: int) -> Any:
+    """Do as `to_rank` does, but leave NumPy's arrays as they are, with all their digits."""
+    return jax.tree.map(lambda x: x[(None,) * (rank - x.ndim)], tree)
 
 
 def bounded(logs: Any) -> Any:

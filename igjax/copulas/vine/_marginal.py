@@ -100,6 +100,13 @@ class VineMarginal(Wrapping, TwoTailedCopula):
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Tails:
         return self.vine._sample(key, shape, dtype).columns(self.columns)
 
+    @property
+    def _latent_columns(self) -> int:
+        return self.vine.dim - self.dim
+
+    def _from_uniforms(self, w: Tails) -> Tails:
+        return self.vine._from_uniforms(w).columns(self.columns)
+
     def _marginal(self, columns: Columns) -> Copula:
         return self.vine._select(tuple(self.columns[j] for j in columns))
 
@@ -107,7 +114,7 @@ class VineMarginal(Wrapping, TwoTailedCopula):
         return {}
 
     def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> NoReturn:
-        self._refuse("Rosenblatt transform, on which quasi=True and traced conditional laws rest")
+        self._refuse("Rosenblatt transform, on which traced conditional laws rest")
 
     def _inverse_rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> NoReturn:
         self._rosenblatt(u, given, rest)

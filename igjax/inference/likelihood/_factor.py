@@ -62,7 +62,7 @@ class _Slopes(NamedTuple):
 class InLinks(Objective):
     """The objective of a `Factor`, whose cells are points or have both ends on a last axis."""
 
-    has_outer, resolution = True, 1e-11
+    has_outer, has_information, resolution = True, True, 1e-11
 
     def __init__(self, likelihood: Likelihood, with_scores: bool) -> None:
         super().__init__(likelihood, with_scores)
@@ -88,7 +88,7 @@ class InLinks(Objective):
             rows = factor._rows(
                 self.z[:, 0].T, self.z[:, -1].T, None if self.exact is None else self.exact.T
             )[0]
-            self._placed = x.copy(), list(Nodes.of(rows))
+            self._placed = x.copy(), Nodes.of(rows, self._placed[1] if self._placed else [])
         return self._placed[1]
 
     def values(self, which: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -104,6 +104,9 @@ class InLinks(Objective):
         return Evaluation(value, gradient, axes * abs(sizes)[:, None] @ axes.swapaxes(1, 2))
 
     def expand(self, x: np.ndarray) -> Expansion:
+        if self._placed and any(nodes.terms is not None for nodes in self._placed[1]):
+            # Rules that were built for other links are good enough only for the way here.
+            self._placed = self._latest = None
         return self._expanded_at(x, True) if self.with_scores else Expansion(*self._local(x))
 
     @np.errstate(all="ignore")
@@ -236,7 +239,7 @@ def _weights(nodes: Nodes, group: int) -> np.ndarray:
 
 
 class _Block:
-    """The moments of the scores in some rows: within each group's factor, and then the common one."""
+    """The moments of the scores in some rows, over each group's factor and the common one."""
 
     def __init__(
         self, nodes: Nodes, columns: list[_Column], each: list[_Slopes], size: int
@@ -273,7 +276,7 @@ class _Block:
         return found
 
     def _within(self, group: int) -> tuple[np.ndarray, np.ndarray]:
-        """Give the places of a group's parameters, and their scores less the means over its factor."""
+        """Give the places of a group's parameters, and their scores centred over its factor."""
         members = [j for j, column in enumerate(self.columns) if column.group == group]
         places = [self.columns[j].places for j in members]
         centred = (self.each[j].first - self.means[j][:, None] for j in members)

@@ -50,7 +50,8 @@ class Objective:
     `with_scores`, an expansion has what a sandwich estimate needs.
     """
 
-    has_outer = False
+    has_outer = has_information = False
+    """Whether an `Evaluation` has an outer product, and whether that is the information itself."""
     resolution = 2e-16
     """The shortfall a row below which rounding hides any gain."""
 

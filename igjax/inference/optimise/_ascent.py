@@ -60,6 +60,8 @@ class Ascent:
             self.optimiser = Climb(evaluate, objective.space, x, information, free=free)
         elif isinstance(objective, InClosedForm):
             self.optimiser = Scoring(objective, x)
+        elif objective.has_information:
+            self.optimiser = Climb(evaluate, objective.space, x, secants=0)
         elif objective.has_outer or all(slot.bounded for _, slot in objective.space.coordinates):
             self.optimiser = Climb(evaluate, objective.space, x)
         else:

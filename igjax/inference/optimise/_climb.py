@@ -41,6 +41,7 @@ class Climb:
         information: A curvature to begin with, for each start or for all.
         least: A smaller curvature in `information` is taken to be this, which shortens the steps.
         free: Flags the coordinates that may move.
+        secants: The most steps that correct an outer product.
     """
 
     @np.errstate(all="ignore")
@@ -52,6 +53,7 @@ class Climb:
         information: np.ndarray | None = None,
         least: float = 1e-4,
         free: np.ndarray | bool = True,
+        secants: int = _MOST_SECANTS,
     ) -> None:
         (count, size), every = x.shape, np.arange(len(x))
         units: np.ndarray | float = 1.0
@@ -71,7 +73,7 @@ class Climb:
         self.value, self._gradient, outer = self._look(every, at, slopes)
         self._has_outer = outer is not None
         self._curvature = _first_curvature(information, slopes, least) if outer is None else outer
-        self._secants = np.zeros((min(size, _MOST_SECANTS) * self._has_outer, 2, count, size))
+        self._secants = np.zeros((min(size, secants) * self._has_outer, 2, count, size))
         self._radius, self._is_smooth = np.ones((count, 1)), np.ones(count, bool)
         self._step, self._gain = self._best_steps(every, self._radius)
 
@@ -121,7 +123,7 @@ class Climb:
         taught, secant = going[told], np.stack([step, gradient - found.gradient])[:, told]
         if self._has_outer:
             self._secants[:-1, :, taught] = self._secants[1:, :, taught]
-            self._secants[-1][:, taught] = secant
+            self._secants[-1:, :, taught] = secant
         else:
             self._curvature[taught] = _with_secant(self._curvature[taught], *secant)
         better = share > 0

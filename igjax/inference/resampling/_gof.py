@@ -26,6 +26,7 @@ from jax import Array
 from igjax._jax import in_host_settings, tuning
 from igjax._programs import Blocks, Program
 from igjax.copulas import Copula
+from igjax.copulas.factor import Factor
 from igjax.copulas.vine import Vine
 from igjax.core import Parametric, Space
 from igjax.inference import FitResult, paragraphs, specification_of
@@ -152,9 +153,9 @@ def _points(
 
 def _fitted_cdf(model: Any, u: np.ndarray, seed: int) -> Any:
     copula = model.copula if isinstance(model, Joint) else model
-    if not isinstance(copula._core()[0], Vine):
+    if not isinstance(copula._core()[0], Vine | Factor):
         return copula.cdf(u)
-    # A vine's cdf takes milliseconds a row, so the same many draws stand in for every fit.
+    # Their cdf takes milliseconds a row, so the same many draws stand in for every fit.
     count = max(_DRAWS_A_ROW * len(u), _LEAST_DRAWS)
     return empirical_cdf(np.asarray(copula.sample(jax.random.key(seed), count)), u)
 
