@@ -66,6 +66,7 @@ nav:
       - liouville.md
       - trees.md
       - vines.md
+      - factors.md
       - elliptical.md
       - nonparametric.md
       - generators.md

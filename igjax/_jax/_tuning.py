@@ -123,7 +123,7 @@ VINE_BLOCK_ROWS = 10_000
 """The most rows that go through a vine's edges together, outside a trace."""
 VINE_HOST_POINTS = 2**16
 """The same outside a trace, where the values pass through NumPy."""
-FACTOR_HOST_POINTS = 2**17
+FACTOR_HOST_POINTS = 2**18
 """The rows times the nodes of a factor copula that go through a link together, outside a trace."""
 FACTOR_BLOCK_POINTS, FACTOR_BLOCK_CELLS = ByPlatform(2**12, 2**20), ByPlatform(2**21, 2**24)
 """The same inside a trace; and the most of that times the columns, which a gradient must hold."""
@@ -183,7 +183,7 @@ difference."""
 
 FACTOR_PROGRAM_FROM = 10_000, 100
 """The cells, or the columns, from which a factor copula's integral has a program of its own. Both
-grow as the cube of its number of families. 15 Gumbel links on 1,158 rows are 7 times as fast."""
+grow as the square of its number of families. 15 Gumbel links on 1,158 rows are 7 times as fast."""
 
 ERRORS_ON_DEMAND_FROM = 700
 """The parameters of a Gaussian or Student fit from which its errors wait until they are asked for.

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 import numpy.typing as npt
-from scipy.special import expit, logit
+from scipy.special import chdtrc, expit, logit, ndtri
 
 from igjax._jax import in_host_settings
 from igjax._sampling import middles
@@ -28,14 +28,16 @@ from igjax.copulas.factor import (
 from igjax.copulas.vine.terms import PairFamily, cell_logits
 from igjax.inference import FitResult, progress_bar, result_of, specify_fit
 from igjax.inference.data import Observations, read_table, weighted_pseudo_obs
-from igjax.inference.likelihood import FIRST, InLinks
-from igjax.inference.methods import Maximiser, covariances, described
+from igjax.inference.likelihood import FIRST, InLinks, Specification
+from igjax.inference.methods import Maximiser, covariances, described, estimate
 from igjax.selection._candidates import check_rotate
 from igjax.selection._select import Penalty, penalty_of
 from igjax.selection._vine_pairs import Choice, PairChooser
 
 # With this many columns to a factor, its stand-in is close enough to choose by.
 _MANY_COLUMNS, _MOST_ROUNDS = 30, 4
+# No link is chosen unless a test at this level finds correlations.
+_LEVEL = 0.01
 # Each row gets so many draws of its factors that there are about this many in all, up to a limit.
 _DRAWS, _MOST_DRAWS_A_ROW = 4000, 16
 
@@ -58,11 +60,12 @@ def learn_factor(
     """Choose a family and an orientation for each link of a `Factor`, and fit them all together.
 
     Each factor rises with most of its columns: its loadings have a positive sum. The standard
-    errors allow for the ranks. They and the AIC take the families as given.
+    errors allow for the ranks. They and the AIC take the families as given. If a test finds no
+    correlation at the 1% level, every link is independence.
 
     Args:
         data: As for `fit`, with 3 to 2,000 columns.
-        candidates: As for `learn_vine`, and with the same default.
+        candidates: As for `learn_vine`, and with the same default but for Tawn.
         groups: For each column the label of its group, or None; or a dict of those by the columns'
             labels. Each group gets a second factor, and needs three columns.
         ranks: As for `fit`, but on by default.
@@ -94,7 +97,11 @@ def learn_factor(
         specify = functools.partial(specify_fit, weights=weights, ranks=ranks, ties=ties, shared={})
         specify = functools.partial(specify, serial=serial, clusters=clusters)
         observed = specify(Independence(dim), table).data.on_host()
+        if (chance := _chance_of_noise(observed)) > _LEVEL:
+            return _without_factor(specify(Factor([Independence()] * dim), table), chance)
         chooser = PairChooser.of(candidates, check_rotate(rotate, None), observed.effective_rows)
+        if candidates is None:  # Given a latent column, it can put a narrow ridge on any row.
+            del chooser.named["Tawn"]
         rounds = _Rounds(observed, chooser, penalty, labels)
         factor, best = rounds.first(), None
         for _ in range(1 if rounds.has_many_columns else _MOST_ROUNDS):
@@ -109,13 +116,31 @@ def learn_factor(
             if best is not None and cost >= best[0]:
                 break
             best = cost, maximiser, found
-            if rounds.has_many_columns or (factor := rounds.next(maximiser, found.x[0])) is None:
+            if rounds.has_many_columns or (better := rounds.next(maximiser, found.x[0])) is None:
                 break
+            factor = better
         assert best is not None
         _, maximiser, found = best
         spec, objective = maximiser.spec, maximiser.objective
         x_cov = covariances(spec, objective, FIRST, found)[0]
         return result_of(spec, described(spec, objective, found, x_cov, maximiser.steps[0]))
+
+
+def _chance_of_noise(data: Observations) -> float:
+    """Test the correlations of the normal scores together, by the sum of their squares."""
+    counted = data.weights > 0
+    corr = np.cov(ndtri(data.values[counted]).T, aweights=data.weights[counted])
+    corr /= np.sqrt(np.outer(corr.diagonal(), corr.diagonal()))
+    squares = corr[np.triu_indices(len(corr), 1)] ** 2
+    return float(chdtrc(len(squares), (data.effective_rows - 1) * squares.sum()))
+
+
+def _without_factor(spec: Specification, chance: float) -> FitResult:
+    notice = (
+        f"The correlations show no factor (p = {chance:.2g}), so every link is independence. Links "
+        "that were chosen on such data would follow their noise. To try some anyway, use fit."
+    )
+    return result_of(spec, estimate(spec)._replace(notices=(notice,)))
 
 
 def _by_position(groups: Any, columns: Sequence[Hashable]) -> Any:

@@ -108,5 +108,10 @@ def latest_models():
     return {
         "skewed_margins": igjax.Joint(igjax.Independence(6), skewed),
         "tabulated_margin": igjax.Joint(igjax.Independence(), [stats.anglit(), dist.Normal()]),
+        "Factor": igjax.Factor(
+            [igjax.Gaussian(0.5), igjax.Reflected(igjax.Gaussian(0.6), [0]), igjax.Gaussian(0.7)],
+            ["a", None, "a"],
+            [igjax.Gaussian(0.3), igjax.Independence(), igjax.Gaussian(0.4)],
+        ),
         "vine_with_ties": igjax.Vine(pairs, ties={1: [(0, 0.65)]}),
     }

@@ -75,7 +75,7 @@ def _check_free(factor: Any, labels: list[str], free: list[str]) -> None:
 def _guess(factor: Any, u: np.ndarray) -> Values:
     """Give each link the tau of its loading, with each factor turned the way of its links."""
     found, layers = (
-        {},
+        dict[str, Any](),
         zip(factor._layers, factor._codes, proxies(u, *factor._codes[1:]), strict=True),
     )
     for prefix, (links, codes, (_, loadings)) in zip(

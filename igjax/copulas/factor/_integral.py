@@ -23,7 +23,7 @@ from igjax.copulas.factor._quadrature import NODES, Goal, Integrand, Search, bou
 from igjax.copulas.vine.evaluation import rows_of
 
 # A probability is often a difference of others, and so gets more digits than a density.
-_OF_POINTS, _OF_INTERVALS, _IN_FLOAT32 = Goal(20.0, 2e-6), Goal(32.0, 1e-7), Goal(16.0, 3e-4)
+_OF_POINTS, _OF_INTERVALS, _IN_FLOAT32 = Goal(20.0, 1e-6), Goal(32.0, 1e-7), Goal(16.0, 3e-4)
 # Most of a group's integrals are at nodes of the common factor that turn out not to matter.
 _INNER_ROUNDS = 16
 # A row is reported if its error may be this many times the tolerance for points.
@@ -79,7 +79,24 @@ class Rows(eqx.Module):
 
     def search(self) -> Search:
         """Find the nodes of each factor of the first layer, for NumPy's arrays of one row axis."""
-        return quadrature.search_on_host(lambda k: self.take(k)._integrand, self._like, self._goal)
+        dim, _, count = self.ends.shape
+        kinds = max(len(links.stacks) for links in self.layers)
+        cells, columns = (x * kinds**2 for x in tuning.FACTOR_PROGRAM_FROM)
+        if self.is_inner or (
+            count * dim * NODES ** (len(self.layers) - 1) < cells and dim < columns
+        ):
+            return quadrature.search_on_host(
+                lambda k: self.take(k)._integrand, self._like, self._goal
+            )
+
+        def of_block(rows: np.ndarray) -> Search:
+            return jax.tree.map(np.asarray, _searched(self.take(rows)))
+
+        with in_float64():
+            found = map_in_threads(
+                of_block, self._blocks(2 * max(self._block_rows, 8) if count > 16 else 16)
+            )
+        return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *found)
 
     def given(self, v: Any) -> tuple[Any, "Rows | None"]:
         """Give the terms of the first layer at the logits of its factors, and the rows within.
@@ -132,14 +149,7 @@ class Rows(eqx.Module):
             )
 
     def _on_host(self) -> np.ndarray:
-        (links, *inner), (dim, _, count) = self.layers, self.ends.shape
-        cells, columns = (x * len(links.stacks) ** 3 for x in tuning.FACTOR_PROGRAM_FROM)
-        if not inner and (count * dim >= cells or dim >= columns):
-            blocks = self._blocks(2 * self._block_rows if count > 16 else 4)
-            with in_float64():
-                found = map_in_threads(lambda rows: np.array(_compiled(self.take(rows))), blocks)
-            return np.concatenate(found, -1)[..., :count]
-        size = tuning.FACTOR_HOST_POINTS // NODES ** len(self.layers)
+        count, size = self.ends.shape[-1], tuning.FACTOR_HOST_POINTS // NODES ** len(self.layers)
         blocks = np.split(np.arange(count), range(size, count, size))
         return np.concatenate([self.take(rows)._integrals() for rows in blocks], -1)
 
@@ -161,8 +171,17 @@ class Rows(eqx.Module):
 
 
 @Program
-def _compiled(rows: Rows) -> tuple[Array, Array]:
-    return rows._in_blocks()
+def _searched(rows: Rows) -> Search:
+    def of_block(_: None, places: Array) -> tuple[None, Search]:
+        own = rows.take(places)
+        like = own._like
+        return None, quadrature.search_in_trace(own._integrand, like.shape, like.dtype, own._goal)
+
+    count = rows.ends.shape[-1]
+    found = loops.scan(of_block, None, rows._blocks(min(rows._block_rows, count)))[1]
+    return jax.tree.map(
+        lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :count], found
+    )
 
 
 def _integrand_of(rows: Rows) -> Integrand:

@@ -62,7 +62,8 @@ class GivenCells(InSteps):
 def by_secants(odds_at: Any, goal: np.ndarray) -> np.ndarray:
     """Invert an increasing map of logits to logits. That is close to linear, in both tails."""
     edge, wanted = reach(goal.dtype), np.where(np.isinf(goal), 0, goal)
-    low, high, slope, z = -edge, edge, 1.0, np.clip(wanted, -edge, edge)
+    z, slope = np.clip(wanted, -edge, edge), np.ones(goal.shape)
+    low, high = -edge * slope, edge * slope
     excess = odds_at(z) - wanted
     for _ in range(_MOST_STEPS):
         low, high = np.where(excess < 0, z, low), np.where(excess > 0, z, high)

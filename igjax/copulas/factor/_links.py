@@ -43,7 +43,13 @@ class Links:
         def stack(columns: list[int]) -> Copula:
             own = [links[j] for j in columns]
             xp, events = jnp if is_traced(own) else np, own[0]._map_leaves(lambda _, event: event)
-            return jax.tree.map(lambda event, *each: xp.stack(each, -1 - event), events, *own)
+
+            def joined(event: int, *each: Any) -> Any:
+                if all(leaf is each[0] for leaf in each):  # A trace then stays short.
+                    return xp.expand_dims(each[0], -1 - event).repeat(len(each), -1 - event)
+                return xp.stack(each, -1 - event)
+
+            return jax.tree.map(joined, events, *own)
 
         members = by_kind(range(len(links)), kind)
         return cls(tuple(map(stack, members)), tuple(map(tuple, members)))
@@ -99,7 +105,7 @@ class Links:
     def _on_host(
         self, f: Callable[..., Any], groups: Sequence[int], by_column: Any, like: np.ndarray
     ) -> tuple[np.ndarray, Any]:
-        links, found = self.each, {}
+        links, found = self.each, dict[int, Any]()
 
         def of_part(first: int) -> np.ndarray:
             totals = np.zeros(like.shape)
@@ -112,7 +118,7 @@ class Links:
             return totals
 
         order = np.concatenate(self.members).tolist()
-        totals = sum(map_in_threads(of_part, range(_PARTS)))
+        totals = functools.reduce(np.add, map_in_threads(of_part, range(_PARTS)))
         return totals, jax.tree.map(lambda *own: np.stack(own), *map(found.get, range(len(links))))
 
 

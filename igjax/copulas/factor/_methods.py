@@ -152,12 +152,14 @@ class FactorMethods(TwoTailedCopula):
         z = xp.broadcast_to(z, np.broadcast_shapes(z.shape, (*self.batch_shape, self.dim)))
 
         def step(cells: Any, column: Any) -> tuple[Any, Any]:
-            own = z[..., column]
+            own, (low, high) = z[..., column], cells
             if inverse:
-                found = own = self._quantile(*cells, column, own)
+                found = own = self._quantile(low, high, column, own)
             else:
                 found = xp.where(
-                    xp.isinf(own), own, self._odds(*cells, column, xp.where(xp.isinf(own), 0, own))
+                    xp.isinf(own),
+                    own,
+                    self._odds(low, high, column, xp.where(xp.isinf(own), 0, own)),
                 )
             here = with_rank(xp.arange(self.dim) == column, z.ndim)
             return tuple(xp.where(here, own[..., None], end) for end in cells), found

@@ -54,8 +54,11 @@ class Nodes(NamedTuple):
         return [joined._take(slice(i, i + size)) for i in range(0, count, size)] + others
 
     def _take(self, kept: Any) -> "Nodes":
-        arrays = jax.tree.map(lambda x: x[..., kept], (*self[:4], self.terms))
-        return Nodes(*arrays[:4], terms=arrays[4])
+        """Keep some rows. They have no groups."""
+        found = jax.tree.map(
+            lambda x: x[..., kept], self._replace(inner_weights=np.zeros(self.rows.shape))
+        )
+        return found._replace(inner_weights=self.inner_weights)
 
     def _with_gauss_rules(self, whole: Rows, terms: np.ndarray) -> list["Nodes"]:
         """Give the rows for which a Gauss rule serves, and then the others."""

@@ -27,6 +27,8 @@ NODES = 32
 LOWEST = -1e30
 """This stands for the log of 0, so that sums and differences stay finite."""
 _LEVELS, _MOST_ZOOMS = 7, 8
+# The logistic density has poles at ±iπ, and a scale beyond those would waste nodes.
+_WIDEST = 2.5
 # The transform is taken at so many cycles a node. At exactly a half, its phase could hide it.
 _FREQUENCY = 0.45
 # In round r, the nodes are moved on by this share of their spacing (van der Corput's sequence).
@@ -151,10 +153,10 @@ class Search(NamedTuple):
         low, high = xp.where(matters, left, np.inf).min(0), xp.where(matters, right, -np.inf).max(0)
         centre = xp.where(logs == top, z, -np.inf).max(0)
         spacing = xp.hypot(self.window.scale, centre - self.window.centre) * self.window.step
-        scale = 2 * spacing * values.sum(0)
+        scale = xp.minimum(2 * spacing * values.sum(0), _WIDEST)
         start, end = (xp.arcsinh((x - centre) / scale) for x in (low, high))
         step = xp.maximum(end - start, 1e-3) / (NODES - 1)
-        return Window(centre, scale, start, step), scale * step < 0.6 * spacing
+        return Window(centre, scale, start, step), scale * step < 0.7 * spacing
 
 
 def with_rank(tree: Any, rank: int) -> Any:
@@ -187,19 +189,22 @@ def search_on_host(of_rows: Callable[[np.ndarray], Integrand], like: Any, goal: 
     return state
 
 
+def search_in_trace(f: Integrand, shape: tuple[int, ...], dtype: Any, goal: Goal) -> Search:
+    def step(state: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
+        search, zooms, turn = state
+        turn = jnp.where((search.stage == _Stage.ZOOM.value).any(), 0, turn + 1)
+        return search.advanced(f, turn, zooms + 1 < _MOST_ZOOMS, goal), zooms + 1, turn
+
+    start = Search.begin(jnp.zeros(shape, dtype)), jnp.int32(0), jnp.int32(0)
+    return loops.while_loop(lambda x: (x[0].stage != _Stage.DONE.value).any(), step, start)[0]
+
+
 def traced(integrand_of: Callable[..., Integrand], numbers: Any, like: Array, goal: Goal) -> Any:
     """Give the log of the integral and its error, with derivatives in the pytree of `numbers`."""
     shape, dtype = like.shape, like.dtype
 
     def searched(numbers: Any) -> Search:
-        def step(state: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
-            search, zooms, turn = state
-            turn = jnp.where((search.stage == _Stage.ZOOM.value).any(), 0, turn + 1)
-            found = search.advanced(integrand_of(numbers), turn, zooms + 1 < _MOST_ZOOMS, goal)
-            return found, zooms + 1, turn
-
-        start = Search.begin(jnp.zeros(shape, dtype)), jnp.int32(0), jnp.int32(0)
-        return loops.while_loop(lambda x: (x[0].stage != _Stage.DONE.value).any(), step, start)[0]
+        return search_in_trace(integrand_of(numbers), shape, dtype, goal)
 
     @jax.custom_jvp
     def integral(*leaves: Array) -> tuple[Array, Array]:
@@ -216,9 +221,8 @@ def traced(integrand_of: Callable[..., Integrand], numbers: Any, like: Array, go
         def again(*leaves: Array) -> Array:
             return _replayed(integrand_of(jax.tree.unflatten(tree, leaves)), search, goal.rounds)
 
-        found, change = jax.jvp(
-            restrict(again, primals, free), *([x[i] for i in free] for x in (primals, tangents))
-        )
+        point, way = [primals[i] for i in free], [tangents[i] for i in free]
+        found, change = jax.jvp(restrict(again, primals, free), point, way)
         return (found, search.whole_error), (change, jnp.zeros_like(found))
 
     integral.defjvp(rule, symbolic_zeros=True)

@@ -301,7 +301,8 @@ def _on_host(
             "NaN or missing values",
             "Give those rows a weight of 0, which keeps them as gaps in time.",
         )
-    table = table.counted(weights, missing)
+    margins = enumerate(inner._margins if isinstance(inner, Joint) and model.dim > 2 else ())
+    table = table.counted(weights, missing, {j for j, margin in margins if margin._discrete})
     if isinstance(model, Dynamic):
         check_time_order(table.frame.index, model._label())
         # A row of weight 0 still moves the model, unless it is a gap.

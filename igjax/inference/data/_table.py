@@ -1,6 +1,6 @@
 """Reading and checking the data of a fit."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Container, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,7 +81,10 @@ class Table(NamedTuple):
             )
             raise ValueError(f"Expected data of shape (n, {dim}); received {shape}. {remedy}")
 
-    def check_values(self, missing: np.ndarray | np.bool_ = np.False_) -> None:
+    def check_values(
+        self, missing: np.ndarray | np.bool_ = np.False_, counts: Container[int] = ()
+    ) -> None:
+        """A column of `counts` may be constant, as that of a debtor who never defaults is."""
         self.refuse(
             ~np.isfinite(self.values) & ~missing,
             "NaN, missing or infinite values",
@@ -91,19 +94,24 @@ class Table(NamedTuple):
             column = self.values[~np.broadcast_to(missing, self.values.shape)[:, j], j]
             if not len(column):
                 raise ValueError(f"In the data, {label} is missing in every row. Remove it.")
-            if column.min() == column.max():
+            if column.min() == column.max() and j not in counts:
                 raise ValueError(
                     f"In the data, {label} is constant ({column[0]:g} in all {len(column)} rows), "
                     "so it says nothing about dependence. Remove it, or give more rows."
                 )
 
-    def counted(self, weights: np.ndarray, missing: np.ndarray | np.bool_ = np.False_) -> "Table":
+    def counted(
+        self,
+        weights: np.ndarray,
+        missing: np.ndarray | np.bool_ = np.False_,
+        counts: Container[int] = (),
+    ) -> "Table":
         """Check the rows that have weight, and fill those of weight 0 with values from them."""
         if (weights > 0).all():
-            self.check_values(missing)
+            self.check_values(missing, counts)
             return self
         unused = np.broadcast_to(missing | (weights == 0)[:, None], self.values.shape)
-        self.check_values(unused)
+        self.check_values(unused, counts)
         first = np.take_along_axis(self.values, unused.argmin(0)[None], 0)
         return self._replace(values=np.where((weights == 0)[:, None], first, self.values))
 

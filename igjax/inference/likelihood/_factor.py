@@ -28,8 +28,9 @@ from igjax.inference.likelihood._objective import Evaluation, Objective
 _STEP = 2e-4
 # Within this distance of a closed end of its range, a parameter takes equal steps away from it.
 _NEAR = 0.05
-# If no more columns than this have changed, the last nodes serve for a value.
-_FEW = 2
+# If few columns have changed, the last nodes serve for a value: always among many columns, and
+# otherwise if they show this loss in the log-likelihood.
+_FEW, _MANY, _CLEAR_LOSS = 2, 20, 2.0
 
 
 class _Column(NamedTuple):
@@ -76,7 +77,9 @@ class InLinks(Objective):
         )
         parts = [(x, *self.space.part(name, x._parameters())) for name, x in self.factor._named()]
         self.columns = [_Column(parts[j::dim], self.factor._codes[-1][j]) for j in range(dim)]
-        self._closed = np.array([slot.closed for _, slot in self.space.coordinates]).reshape(-1, 2)
+        self._closed = np.array([slot.closed for _, slot in self.space.coordinates], bool).reshape(
+            -1, 2
+        )
         self._placed: tuple[np.ndarray, list[Nodes]] | None = None
         self._latest: tuple[bytes, Expansion] | None = None
 
@@ -143,17 +146,23 @@ class InLinks(Objective):
     def _value(self, x: np.ndarray) -> float:
         old, blocks = self._placed or (x * np.nan, [])
         changed = [j for j, own in enumerate(self.columns) if (old != x)[own.places].any()]
-        if not blocks or len(changed) > min(_FEW, len(self.columns) // 10):
-            return sum(self._mean(nodes, nodes.logs) for nodes in self.nodes(x))
-        total = 0.0
-        for nodes in blocks:
-            logs = np.log(nodes.inner_weights) + np.zeros(nodes.weights.shape)
-            for j, column in ((j, self.columns[j]) for j in changed):
-                terms = self._terms(nodes, j)
-                logs[column.group] += terms(x[column.places], 0) - terms(old[column.places], 0)
-            inner = log_sum(logs.swapaxes(0, 1)).sum(0)
-            total += self._mean(nodes, nodes.logs + log_sum(np.log(nodes.weights) + inner))
-        return total
+        if blocks and len(changed) <= _FEW:
+            gain = sum(self._mean(nodes, self._gains(nodes, changed, old, x)) for nodes in blocks)
+            if len(self.columns) >= _MANY or gain * len(self.shares) < -_CLEAR_LOSS:
+                return gain + sum(self._mean(nodes, nodes.logs) for nodes in blocks)
+        # The nodes of a point that is only tried must not displace those of the estimate.
+        kept, value = self._placed, sum(self._mean(nodes, nodes.logs) for nodes in self.nodes(x))
+        self._placed = kept or self._placed
+        return value
+
+    def _gains(
+        self, nodes: Nodes, changed: list[int], old: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        logs = np.log(nodes.inner_weights) + np.zeros(nodes.weights.shape)
+        for j in changed:
+            terms, column = self._terms(nodes, j), self.columns[j]
+            logs[column.group] += terms(x[column.places], 0) - terms(old[column.places], 0)
+        return log_sum(np.log(nodes.weights) + log_sum(logs.swapaxes(0, 1)).sum(0))
 
     def _terms(self, nodes: Nodes, j: int) -> Callable[[np.ndarray, Any], np.ndarray]:
         """Make a column's term at the nodes a function of its x, and of a shift of its ends."""
