@@ -61,7 +61,9 @@ class Executable:
                 stop_if_abandoned()
                 lowered = traced.lower()
             stop_if_abandoned()
-            compiled = lowered.compile(_options(lowered))
+            compiled = lowered.compile(
+                _options(lowered, hasattr(getattr(f, "func", f), "runs_long"))
+            )
         text = compiled.as_text() or ""
         return cls(compiled, text.count(" fusion("), "lapack_" in text)
 
@@ -96,12 +98,12 @@ def _is_brief(lowered: jax.stages.Lowered) -> bool:
     return size <= tuning.FEW_ROWS or lowered.as_text().count("stablehlo.while") <= 2
 
 
-def _options(lowered: jax.stages.Lowered) -> dict[str, Any] | None:
+def _options(lowered: jax.stages.Lowered, runs_long: bool) -> dict[str, Any] | None:
     if platform() != "cpu":
         return None
     # XLA leaves the widest vectors unused. They make a pair's likelihood a quarter quicker.
     wide = _if_known("xla_cpu_prefer_vector_width", 512)
-    return wide | (_quick_options() if _is_brief(lowered) else {})
+    return wide | (_quick_options() if not runs_long and _is_brief(lowered) else {})
 
 
 def _quick_options() -> dict[str, Any]:

@@ -70,6 +70,12 @@ class Program:
 
         return decorate
 
+    @classmethod
+    def long_running(cls, f: Callable[..., PyTree]) -> "Program":
+        """Make a program that does much work on small arrays, and so is compiled for speed."""
+        vars(f)["runs_long"] = True
+        return cls(f)
+
     def __get__(self, instance: object, owner: type) -> Callable[..., Any]:
         return self if instance is None else types.MethodType(self, instance)
 

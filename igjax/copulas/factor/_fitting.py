@@ -74,13 +74,10 @@ def _check_free(factor: Any, labels: list[str], free: list[str]) -> None:
 
 def _guess(factor: Any, u: np.ndarray) -> Values:
     """Give each link the tau of its loading, with each factor turned the way of its links."""
-    found, layers = (
-        dict[str, Any](),
-        zip(factor._layers, factor._codes, proxies(u, *factor._codes[1:]), strict=True),
-    )
-    for prefix, (links, codes, (_, loadings)) in zip(
-        ("links", "group_links"), layers, strict=False
-    ):
+    found: Values = {}
+    names, rough = ("links", "group_links"), proxies(u, *factor._codes[1:])
+    layers = zip(names, factor._layers, factor._codes, rough, strict=False)
+    for prefix, links, codes, (_, loadings) in layers:
         taus = np.nan_to_num([measures(link, with_tails=False)[0] for link in links.each])
         # A link at independence still leans the way of its orientation.
         leanings = taus + 1e-3 * np.array([_sign(link) for link in links.each])

@@ -94,7 +94,7 @@ class Rows(eqx.Module):
 
         with in_float64():
             found = map_in_threads(
-                of_block, self._blocks(2 * max(self._block_rows, 8) if count > 16 else 16)
+                of_block, self._blocks(max(self._block_rows, 16) if count > 16 else 16)
             )
         return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *found)
 
@@ -170,7 +170,7 @@ class Rows(eqx.Module):
         return np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
 
 
-@Program
+@Program.long_running
 def _searched(rows: Rows) -> Search:
     def of_block(_: None, places: Array) -> tuple[None, Search]:
         own = rows.take(places)

@@ -31,10 +31,15 @@ class Nodes(NamedTuple):
     weights: np.ndarray
     inner: np.ndarray | None = None
     """Those of the groups' factors, given each of them. The groups and their nodes come first."""
-    inner_weights: np.ndarray = np.ones((1, 1, 1, 1))
+    inner_shares: np.ndarray | None = None
     terms: np.ndarray | None = None
     """For a Gauss rule: the links' log terms at the nodes, and the logs of its weights and of the
     likelihood, all as they were when it was built."""
+
+    @property
+    def inner_weights(self) -> np.ndarray:
+        """The weights of `inner`. Without groups there is as good as one group, with one node."""
+        return np.ones((1, 1, 1, 1)) if self.inner_shares is None else self.inner_shares
 
     @classmethod
     @np.errstate(all="ignore")
@@ -54,11 +59,7 @@ class Nodes(NamedTuple):
         return [joined._take(slice(i, i + size)) for i in range(0, count, size)] + others
 
     def _take(self, kept: Any) -> "Nodes":
-        """Keep some rows. They have no groups."""
-        found = jax.tree.map(
-            lambda x: x[..., kept], self._replace(inner_weights=np.zeros(self.rows.shape))
-        )
-        return found._replace(inner_weights=self.inner_weights)
+        return jax.tree.map(lambda x: x[..., kept], self)
 
     def _with_gauss_rules(self, whole: Rows, terms: np.ndarray) -> list["Nodes"]:
         """Give the rows for which a Gauss rule serves, and then the others."""
@@ -136,7 +137,7 @@ def _with_groups(nodes: Nodes, logs: np.ndarray, inner: Rows) -> Nodes:
     # A node of the common factor that has no weight must not set the number of inner nodes.
     v, _, own, _ = _at_nodes(flat, search._replace(rounds=search.rounds[:, weights.ravel() > 1e-6]))
     v, shares = (x.swapaxes(0, 1).reshape(-1, len(x), *logs.shape) for x in (v, _shares(own)))
-    return nodes._replace(weights=weights, inner=v, inner_weights=shares)
+    return nodes._replace(weights=weights, inner=v, inner_shares=shares)
 
 
 def _at_nodes(rows: Rows, search: Search) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
