@@ -21,6 +21,7 @@ import numpy as np
 from jax import Array, lax
 
 from igjax._jax import loops, moving, restrict
+from igjax._numerics import log
 from igjax._sampling import module_of, reach
 
 NODES = 32
@@ -58,18 +59,17 @@ class Window(NamedTuple):
     start: Any
     step: Any
 
-    def logits(self, places: Any) -> Any:
-        xp = module_of(*self)
-        return self.centre[None] + self.scale[None] * xp.sinh(self._t(places))
-
     def nodes(self, places: Any) -> tuple[Any, Any]:
         """Give the logits at some numbers of steps from the start, and the logs of the weights."""
-        xp, edge, z = module_of(*self), reach(self.step.dtype), self.logits(places)
-        spacing = xp.hypot(self.scale[None], z - self.centre[None]) * self.step[None]
-        return xp.clip(z, -edge, edge), xp.log(spacing / (1 + xp.exp(-abs(z))) ** 2) - abs(z)
-
-    def _t(self, places: Any) -> Any:
-        return self.start[None] + self.step[None] * _in_front(places, self.step)
+        xp, (centre, scale, start, step) = module_of(*self), (x[None] for x in self)
+        # One exponential serves for sinh and cosh, which XLA's CPU compiler does not vectorise.
+        grown, edge = xp.exp(start + step * _in_front(places, self.step)), reach(step.dtype)
+        z, spacing = (
+            centre + scale * (grown - 1 / grown) / 2,
+            scale * step * (grown + 1 / grown) / 2,
+        )
+        log_weights = (np.log if xp is np else log)(spacing / (1 + xp.exp(-abs(z))) ** 2) - abs(z)
+        return xp.clip(z, -edge, edge), log_weights
 
 
 class Search(NamedTuple):
