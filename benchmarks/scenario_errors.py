@@ -1,6 +1,7 @@
 """Whether the errors of `risk` cover, and how near stressed vines and imputed cells come.
 
-With the path of R copula's `uranium` as a CSV file, it compares `impute` with gcimpute.
+With the path of R copula's `uranium` as a CSV file, it compares `impute` with gcimpute, which
+you install yourself.
 """
 
 import argparse

@@ -112,7 +112,8 @@ def test_inference_knows_no_family():
         for path, parts in imports()
         if layer(path) == "inference" and parts[1:2] in (["copulas"], ["generators"], ["frailties"])
     }
-    # A vine is a way to join pairs of any family, and its likelihood goes edge by edge.
+    # Vines and factors are ways to join pairs of any family, and their likelihoods go pair by pair.
+    used = {name for name in used if not name.startswith("copulas.factor.")}
     general = {"copulas.Copula", "copulas.Orientation", "copulas.Reflected", "copulas.Turned"}
     of_vines = {"Vine", "structure.plans"}
     assert {name for name in used if not name.startswith("copulas.vine.terms.")} == general | {

@@ -126,6 +126,7 @@ def fit(
         if optimizer is not None:
             spec.problem.refuse_self_estimation("An optimizer")
         spec = spec._replace(optimizer=optimizer, max_steps=max_steps, stderr=bool(stderr))
+        spec = spec.within_reach()
         is_wide = len(spec.problem.space.coordinates) >= tuning.ERRORS_ON_DEMAND_FROM
         if not (stderr and is_wide and spec.problem.example._fit_hints().closed_forms.likelihood):
             return result_of(spec, estimate(spec, bar))

@@ -88,6 +88,12 @@ def learn_factor(
             f"received data of shape {table.values.shape}."
         )
     table.check_orientation()
+    table.refuse(
+        np.isnan(table.values) & (table.weights(weights) > 0)[:, None],
+        "NaN or missing values",
+        "Learn the links on the complete rows. Then fit them to all rows, with "
+        "fit(Censored(result.model, missing=np.isnan(data)), data, ranks=True).",
+    )
     labels = read_groups(
         "learn_factor", _by_position(groups, table.frame.columns or range(dim)), dim
     )
@@ -107,7 +113,7 @@ def learn_factor(
         for _ in range(1 if rounds.has_many_columns else _MOST_ROUNDS):
             held = [name for name, refusal in factor._fit_hints().held().items() if refusal]
             spec = specify(factor, table, fixed=held, guess=False)._replace(stderr=bool(stderr))
-            maximiser = Maximiser(spec, bar)
+            maximiser = Maximiser(spec.within_reach(from_any_start=True), bar)
             found, size = maximiser.maxima(FIRST), len(spec.problem.space.coordinates)
             cost = (
                 not found.converged[0],
@@ -165,20 +171,27 @@ class _Rounds:
         self.codes = group_codes(groups) if groups else ()
         self.grouped = [j for j, group in enumerate(groups or ()) if group is not None]
         self.has_many_columns = len(self.z) >= _MANY_COLUMNS
+        self.draws = int(np.clip(_DRAWS // len(self.weights), 2, _MOST_DRAWS_A_ROW))
 
     def first(self) -> Factor:
-        u = expit(middles(self.z.swapaxes(0, 1)).T)
-        counted = self.weights > 0
-        found = (z for z, _ in proxies(u[counted], self.codes))
-        factors = [logit(weighted_pseudo_obs(z, self.weights[counted])).T for z in found]
-        return self._chosen(factors, self.z[..., counted], self.weights[counted], None)
+        """Choose on the stand-ins. Those of a few tied columns get noise, or would be a column."""
+        rows, rng = np.flatnonzero(self.weights > 0), np.random.default_rng(0)
+        is_noisy = self.z.shape[1] > 1 and not self.has_many_columns
+        count, factors = self.draws if is_noisy else 1, []
+        found = proxies(expit(middles(self.z.swapaxes(0, 1)).T)[rows], self.codes)
+        rows, weights = rows.repeat(count), self.weights[rows].repeat(count) / count
+        for (z, loadings), codes in zip(found, ([0] * len(self.z), list(self.codes)), strict=False):
+            odds = np.bincount(codes, loadings**2 / (1 - loadings**2))
+            noise = rng.normal(size=(len(rows), len(odds))) * is_noisy
+            v = z.repeat(count, 0) + (noise / np.sqrt(odds + 1e-9))[:, codes]
+            factors.append(logit(weighted_pseudo_obs(v, np.ones(len(v)))).T)
+        return self._chosen(factors, self.z[..., rows], weights, None)
 
     def next(self, maximiser: Maximiser, x: np.ndarray) -> Factor | None:
         """Choose again, or give None if no link would change its family."""
         objective, old = maximiser.objective, maximiser.spec.problem.model(x)
         assert isinstance(objective, InLinks)
-        count = int(np.clip(_DRAWS // len(self.weights), 2, _MOST_DRAWS_A_ROW))
-        rng, blocks = np.random.default_rng(0), objective.nodes(x)
+        count, rng, blocks = self.draws, np.random.default_rng(0), objective.nodes(x)
         rows = np.concatenate([nodes.rows.repeat(count) for nodes in blocks])
         kept = self.weights[rows] > 0
         draws = zip(*(nodes.draws(count, rng) for nodes in blocks), strict=True)

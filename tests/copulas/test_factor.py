@@ -201,7 +201,18 @@ def test_scores_with_ties_have_their_exact_likelihood():
     x = np.digitize(ONE.marginal([0, 1, 2]).sample(KEY, 600), [0.3, 0.8])
     result = fit(Factor(links([0.5, 0.5, -0.5])), x, ranks=True, ties="interval")
     assert_allclose(list(result.params.values()), LOADINGS[:3], atol=0.1)
-    assert_allclose(result.loglik, result.joint.log_prob(x).sum(), 1e-7)
+    apart = Joint(Independence(3), result.joint.margins)
+    assert_allclose(result.loglik, (result.joint.log_prob(x) - apart.log_prob(x)).sum(), 1e-7)
+
+
+@pytest.mark.slow
+def test_a_link_that_runs_to_perfect_dependence_stops_and_says_so():
+    # No loadings of at most 1 give these correlations.
+    corr = np.array([[1, 0.7, 0.7], [0.7, 1, 0.2], [0.7, 0.2, 1]])
+    x = np.digitize(Gaussian(corr).sample(KEY, 60), [0.3, 0.8])
+    result = learn_factor(x, [Gaussian], ties="interval")
+    assert (result.converged, "stands for the factor itself" in result.message) == (True, True)
+    assert_allclose(result.model.links[0].kendall_tau(), 0.92)
 
 
 @pytest.mark.slow
@@ -230,6 +241,9 @@ def test_a_row_that_misses_the_tolerance_is_reported():
         RuntimeWarning, match="misses its tolerance in 1 of 2 rows, the first being row 1"
     ):
         Factor([igjax.Clayton(-0.6), Gaussian(0.99)]).log_prob([[0.9, 0.99], [0.3, 0.45]])
+    rough = Factor([igjax.Clayton(-0.6), *links([0.5, 0.5])])
+    result = fit(rough, np.asarray(rough.sample(KEY, 8)), fixed=["links"])
+    assert "misses its tolerance" in result.message
 
 
 @pytest.mark.slow

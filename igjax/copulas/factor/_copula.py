@@ -110,12 +110,16 @@ class Factor(FactorMethods):
     def scores(self, u: ArrayLike) -> Array:
         """The mean of the factor given each row, between 0 and 1. A NaN is a missing cell.
 
-        With groups, a last axis has the common factor and then each group's, in the order in which
-        they first appear.
+        The columns go by position. With groups, a last axis has the common factor and then
+        each group's, in the order in which they first appear.
         """
         points, count = self._points(u), self._latent_columns
         xp: Any = np if self._runs_in_steps(points) else jnp
         x = xp.asarray(points, float if xp is np else common_dtype((self, points)))
+        if xp is np and ((x < 0) | (x > 1)).any():
+            raise ValueError(
+                "scores takes values from 0 to 1. For raw data, pass pseudo_obs(data)."
+            )
         is_missing, z = xp.isnan(x), logits_of(Tails.of(xp.clip(xp.nan_to_num(x, nan=0.5), 0, 1)))
         cells = xp.where(is_missing, -np.inf, z), xp.where(is_missing, np.inf, z), ~is_missing
         cells = cells if xp is jnp or is_missing.any() else (z, z, None)

@@ -9,12 +9,18 @@ import numpy as np
 from igjax.copulas import Copula, OneParameter
 from igjax.copulas.factor._proxies import proxies
 from igjax.copulas.vine import measures
-from igjax.core import DataHints, FitHints, Values, bounds
+from igjax.core import COMONOTONE, Advice, DataHints, FitHints, Values, bounds
 
 T = TypeVar("T")
 _LEAST_COLUMNS = 3
 # A start keeps this far inside the family's range of tau.
 _INSIDE = 0.02
+# With groups or ties, a stronger link makes a step or a spike that a fit's nodes cannot follow.
+_MOST_TAU = 0.92
+_PERFECT = (
+    "That link is all but perfect, so its column stands for the factor itself. With groups or "
+    f"ties, a link stops at a tau of {_MOST_TAU}, unless it starts beyond that."
+)
 
 
 def fit_hints(factor: Any) -> FitHints:
@@ -36,13 +42,21 @@ def fit_hints(factor: Any) -> FitHints:
             lambda *_: [],
             lambda *_: False,
         ),
-        advice=by_link(lambda own: own.advice),
+        advice=by_link(lambda own: {name: _of_a_link(x) for name, x in own.advice.items()}),
         priors=lambda _: by_link(lambda own: own.priors(None)),
         fault=lambda: first_of("fault"),
         ridge=lambda: first_of("ridge"),
-        remedy="Try learn_factor(data), or links of one parameter.",
+        remedy="Links of one parameter are the most stable.",
         costly_rows=lambda: True,
     )
+
+
+def _of_a_link(advice: Advice) -> Advice:
+    """A link that is comonotone does not make the columns so."""
+    lower, upper = (
+        _PERFECT if text == COMONOTONE or "follows from" in text else text for text in advice[:2]
+    )
+    return advice._replace(lower=lower, upper=upper)
 
 
 def check_identified(dim: int, groups: Any, labels: list[str], is_held: Any = ()) -> None:
@@ -85,6 +99,22 @@ def _guess(factor: Any, u: np.ndarray) -> Values:
         for j, (link, loading) in enumerate(zip(links.each, ways * loadings, strict=True)):
             own = _with_loading(link._core()[0], _sign(link) * loading)
             found |= {f"{prefix}.{j}.{name}": value for name, value in own.items()}
+    return found
+
+
+def strongest(factor: Any) -> dict[str, tuple[float, float]]:
+    """Give the range of each parameter that sets a link's strength, up to the greatest tau."""
+    found = {}
+    for prefix, link in factor._named():
+        core, most = link._core()[0], math.sin(math.pi / 2 * _MOST_TAU)
+        for name, (value, constraint) in core._parameters().items():
+            if name == "corr" and not np.ndim(value):
+                found[prefix + name] = -most, most
+            elif (
+                name == "theta" and isinstance(core, OneParameter) and bounds(core._taus())[1] == 1
+            ):
+                most, least = float(core.from_tau(_MOST_TAU).theta), bounds(constraint)[0]
+                found[prefix + name] = -most if least == -math.inf else least, most
     return found
 
 

@@ -26,7 +26,7 @@ from igjax.copulas.vine.evaluation import rows_of
 _OF_POINTS, _OF_INTERVALS, _IN_FLOAT32 = Goal(20.0, 1e-6), Goal(32.0, 1e-7), Goal(16.0, 3e-4)
 # Most of a group's integrals are at nodes of the common factor that turn out not to matter.
 _INNER_ROUNDS = 16
-# A row is reported if its error may be this many times the tolerance for points.
+# A row is reported if its transform is this many times the tolerance for points.
 _REPORTED = 5
 
 
@@ -49,11 +49,11 @@ class Rows(eqx.Module):
         """Give each row's, and report those that miss the tolerance."""
         xp = module_of(self.ends)
         logs, errors = self._on_host() if xp is np else self._in_blocks()
-        errors = errors[0] / (_OF_POINTS if logs.dtype == np.float64 else _IN_FLOAT32).tolerance
+        errors = errors[0]
         if xp is np:
             _report(errors)
         elif not for_one_answer.value:  # A fit passes through parameters that suit no row.
-            is_rough = (errors > _REPORTED).any()
+            is_rough = misses_tolerance(errors).any()
             jax.lax.cond(is_rough, lambda: jax.debug.callback(_report, errors), lambda: None)
         return logs[0]
 
@@ -188,14 +188,23 @@ def _integrand_of(rows: Rows) -> Integrand:
     return rows._integrand
 
 
+def misses_tolerance(errors: Any) -> Any:
+    return (
+        errors > _REPORTED * (_OF_POINTS if errors.dtype == np.float64 else _IN_FLOAT32).tolerance
+    )
+
+
+def rough_notice(is_rough: np.ndarray) -> str:
+    rows = np.flatnonzero(is_rough)
+    place = f" in {len(rows)} of {is_rough.size} rows, the first being row {rows[0]}"
+    return (
+        f"The integral over a factor misses its tolerance{place * (is_rough.size > 1)}. A link may "
+        "have a density that jumps, or be all but comonotone. Use smooth links, such as Gumbel or "
+        "StudentT, and drop a column that repeats another."
+    )
+
+
 def _report(errors: Any) -> None:
-    if len(rows := np.flatnonzero(np.asarray(errors) > _REPORTED)):
-        place = f" in {len(rows)} of {errors.size} rows, the first being row {rows[0]}"
-        warnings.warn(
-            f"The integral over a factor misses its tolerance{place * (errors.size > 1)}, by "
-            f"{errors.max():.2g} times. A link may have a density that jumps, or be all but "
-            "comonotone. Use smooth links, such as Gumbel or StudentT, and drop a column that "
-            "repeats another.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+    if (is_rough := misses_tolerance(np.asarray(errors))).any():
+        message = f"{rough_notice(is_rough)} The relative error may be {np.nanmax(errors):.0e}."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)

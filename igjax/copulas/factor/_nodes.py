@@ -25,7 +25,8 @@ class Nodes(NamedTuple):
 
     rows: np.ndarray
     logs: np.ndarray
-    """The log-likelihoods."""
+    errors: np.ndarray
+    """The log-likelihoods, and bounds on their errors."""
     common: np.ndarray
     """The logits of the common factor, with the nodes on the first axis."""
     weights: np.ndarray
@@ -68,7 +69,7 @@ class Nodes(NamedTuple):
         error = (weights * own).sum(0) - np.where(self.weights > 0, self.weights * terms, 0).sum(0)
         first = np.stack([own, np.log(weights) + self.logs])
         rules, serves = (
-            Nodes(self.rows, self.logs, v, weights, terms=first),
+            Nodes(self.rows, self.logs, self.errors, v, weights, terms=first),
             abs(error) < _GAUSS_ERROR,
         )
         return [rules._take(serves), self._take(~serves)]
@@ -124,7 +125,9 @@ def _searched(whole: Rows, rows: np.ndarray) -> Iterator[tuple[Nodes, np.ndarray
             ):
                 part = jax.tree.map(lambda x, own=own: x[..., own], search)
                 v, terms, logs, inner = _at_nodes(whole.take(block[own]), part)
-                nodes = Nodes(block[own], part.log_value[0], v[:, 0], _shares(logs[:, 0]))
+                nodes = Nodes(
+                    block[own], part.log_value[0], part.whole_error[0], v[:, 0], _shares(logs[:, 0])
+                )
                 yield (
                     nodes if inner is None else _with_groups(nodes, logs[:, 0], inner),
                     terms[:, 0],

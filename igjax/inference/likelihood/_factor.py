@@ -20,12 +20,14 @@ from igjax._numerics import Tails
 from igjax._programs import map_in_threads
 from igjax._sampling import log_sum, logits_of
 from igjax.copulas import Copula
-from igjax.copulas.factor import Nodes, column_terms
+from igjax.copulas.factor import Nodes, column_terms, misses_tolerance, rough_notice
 from igjax.core import Expansion, Space
 from igjax.inference.likelihood._likelihood import Likelihood, Totals
 from igjax.inference.likelihood._objective import Evaluation, Objective
 
 _STEP = 2e-4
+# Beside a link that is all but perfect, the quadrature hides a shortfall below this.
+_RESOLUTION = 1e-5
 # Within this distance of a closed end of its range, a parameter takes equal steps away from it.
 _NEAR = 0.05
 # If few columns have changed, the last nodes serve for a value: always among many columns, and
@@ -63,7 +65,7 @@ class _Slopes(NamedTuple):
 class InLinks(Objective):
     """The objective of a `Factor`, whose cells are points or have both ends on a last axis."""
 
-    has_outer, has_information, resolution = True, True, 1e-11
+    has_outer = has_information = True
 
     def __init__(self, likelihood: Likelihood, with_scores: bool) -> None:
         super().__init__(likelihood, with_scores)
@@ -77,6 +79,11 @@ class InLinks(Objective):
         )
         parts = [(x, *self.space.part(name, x._parameters())) for name, x in self.factor._named()]
         self.columns = [_Column(parts[j::dim], self.factor._codes[-1][j]) for j in range(dim)]
+        # As for any copula, a cell's term is its mean density, so that independence has 0.
+        widths = np.ptp(cells.reshape(len(cells), dim, -1), -1)
+        self._widths = np.where(widths > 0, widths, 1)
+        self._log_volumes = np.log(self._widths).sum(1)
+        self.resolution = _RESOLUTION / len(cells)
         self._closed = np.array([slot.closed for _, slot in self.space.coordinates], bool).reshape(
             -1, 2
         )
@@ -120,7 +127,16 @@ class InLinks(Objective):
             for j, column in enumerate(self.columns):
                 own = self._slopes(nodes, x, True, j).first[len(column.places) :]
                 slopes[j][:, nodes.rows] = (own * _weights(nodes, column.group)).sum((1, 2))
-        return logs, (slopes * self._stretch).transpose(2, 0, 1).reshape(self.likelihood.u.shape)
+        slopes = (slopes * self._stretch).transpose(2, 0, 1)
+        if self.exact is not None:
+            slopes += (~self.exact.T * self.shares[:, None] / self._widths)[..., None] * [1, -1]
+        return logs - self._log_volumes, slopes.reshape(self.likelihood.u.shape)
+
+    def notices(self, x: np.ndarray) -> tuple[str, ...]:
+        is_rough = np.zeros(len(self.shares), bool)
+        for nodes in self.nodes(x):
+            is_rough[nodes.rows] = misses_tolerance(nodes.errors) & (self.shares[nodes.rows] > 0)
+        return (rough_notice(is_rough),) if is_rough.any() else ()
 
     def least_edge_distance(self, x: np.ndarray) -> float:
         return 0.0
@@ -138,6 +154,9 @@ class InLinks(Objective):
         """The derivative of each logit in its cell, times the row's share."""
         return np.where(np.isfinite(self.z), 2 + 2 * np.cosh(self.z), 0) * self.shares
 
+    def _total(self, blocks: list[Nodes]) -> float:
+        return sum(self._mean(x, x.logs - self._log_volumes[x.rows]) for x in blocks)
+
     def _mean(self, nodes: Nodes, logs: np.ndarray) -> float:
         shares = self.shares[nodes.rows]
         return float(shares @ np.where(shares > 0, logs, 0))
@@ -149,9 +168,9 @@ class InLinks(Objective):
         if blocks and len(changed) <= _FEW:
             gain = sum(self._mean(nodes, self._gains(nodes, changed, old, x)) for nodes in blocks)
             if len(self.columns) >= _MANY or gain * len(self.shares) < -_CLEAR_LOSS:
-                return gain + sum(self._mean(nodes, nodes.logs) for nodes in blocks)
+                return gain + self._total(blocks)
         # The nodes of a point that is only tried must not displace those of the estimate.
-        kept, value = self._placed, sum(self._mean(nodes, nodes.logs) for nodes in self.nodes(x))
+        kept, value = self._placed, self._total(self.nodes(x))
         self._placed = kept or self._placed
         return value
 
@@ -220,10 +239,9 @@ class InLinks(Objective):
     @np.errstate(all="ignore")
     def _expanded_at(self, x: np.ndarray, in_cells: bool) -> Expansion:
         """The information leaves out the gradient times the curvature of the map from x to q."""
-        value, hessian = 0.0, np.zeros((self.size, self.size))
+        value, hessian = self._total(self.nodes(x)), np.zeros((self.size, self.size))
         scores, kept = np.zeros((len(self.shares), self.size)), []
         for nodes in self.nodes(x):
-            value += self._mean(nodes, nodes.logs)
             each = map_in_threads(
                 functools.partial(self._slopes, nodes, x, in_cells), range(len(self.columns))
             )

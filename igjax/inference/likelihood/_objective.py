@@ -117,6 +117,10 @@ class Objective:
         """Give each row's log-likelihood, and the gradient of their weighted mean in the data."""
         return self._totals(x, with_scores=True)[2:]
 
+    def notices(self, x: np.ndarray) -> tuple[str, ...]:
+        """Say what is doubtful about the likelihood's own accuracy at x."""
+        return ()
+
     def traceable(self) -> Likelihood:
         """Give the same objective as a function that JAX can trace."""
         return self.likelihood

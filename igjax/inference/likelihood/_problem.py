@@ -99,6 +99,23 @@ class Problem(NamedTuple):
         """Put another model with the same parameters in place of the `example`."""
         return self._replace(build=WithParameters(example), example=example)
 
+    def within(self, ranges: Mapping[str, tuple[float, float]], from_any_start: bool) -> "Problem":
+        """Narrow the ranges of some free parameters that start inside. New ends are closed."""
+
+        def narrowed(slot: Slot, value: np.ndarray) -> Slot:
+            low, high = ranges.get(slot.name, (np.nan, np.nan))
+            is_inside = low <= np.min(value) and np.max(value) < high
+            if not (slot.free and slot.name in ranges and (is_inside or from_any_start)):
+                return slot
+            return dataclasses.replace(
+                slot, ends=(low, high), closed=(slot.closed[0] or low != slot.ends[0], True)
+            )
+
+        slots = tuple(map(narrowed, self.space.slots, self.space.values))
+        space = dataclasses.replace(self.space, slots=slots)
+        starts = [[space.vector(self.space.params(x)) for x in basin] for basin in self.starts]
+        return self._replace(space=space, starts=starts)
+
     def take(self, which: Any) -> "Problem":
         """Keep some problems of a batch, or with an integer give one by itself."""
         starts, fallbacks = (

@@ -11,7 +11,7 @@ import optax
 from igjax._jax import common_dtype, platform, tuning
 from igjax._programs import is_laid_out_by_row, on_host_terms
 from igjax.copulas import Copula, Orientation, Turned
-from igjax.copulas.factor import Factor
+from igjax.copulas.factor import Factor, strongest
 from igjax.copulas.vine import Vine
 from igjax.copulas.vine.terms import PairFamily
 from igjax.inference.data import Form, Observations, count_shards, place
@@ -70,6 +70,13 @@ class Specification(NamedTuple):
     def take(self, which: Any) -> "Specification":
         """Keep some problems of a batch, or with an integer give one by itself."""
         return self._replace(problem=self.problem.take(which), data=self.data.take(which))
+
+    def within_reach(self, from_any_start: bool = False) -> "Specification":
+        """End the ranges of a factor's links where the likelihood can no longer be followed."""
+        example: Any = self.problem.example
+        if not self._is_factor or (example.groups is None and self.data.tied is None):
+            return self
+        return self._replace(problem=self.problem.within(strongest(example), from_any_start))
 
     @property
     def needs_sandwich(self) -> bool:

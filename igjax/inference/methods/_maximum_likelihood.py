@@ -206,6 +206,7 @@ def described(
     loglik = float(value * spec.data.total)
     at_boundary = bool(found.statuses.any() or found.edge[0])
     notices = about_scores(spec, objective, x) if diagnosis.converged else ()
+    notices += objective.notices(x)
     return Estimate(
         x, x_cov, loglik, diagnosis.converged, text, int(steps), dof, at_boundary, notices
     )

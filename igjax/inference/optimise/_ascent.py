@@ -61,7 +61,8 @@ class Ascent:
         elif isinstance(objective, InClosedForm):
             self.optimiser = Scoring(objective, x)
         elif objective.has_information:
-            self.optimiser = Climb(evaluate, objective.space, x, secants=0)
+            # Where the likelihood is all but flat, the last step tells its curvature better.
+            self.optimiser = Climb(evaluate, objective.space, x, secants=1)
         elif objective.has_outer or all(slot.bounded for _, slot in objective.space.coordinates):
             self.optimiser = Climb(evaluate, objective.space, x)
         else:
