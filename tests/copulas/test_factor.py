@@ -102,6 +102,13 @@ def test_the_compiled_route_and_its_size(dtype):
     assert size(2000) < 1.2 * size(20)
 
 
+def test_links_first_read_inside_a_trace_serve_afterwards():
+    plain = Factor([Gumbel(2.0), Gumbel(1.5), Gumbel(3.0)])
+    of_arrays, u = jax.tree.map(jax.numpy.asarray, plain), np.array([0.2, 0.4, 0.3])
+    jax.eval_shape(lambda: of_arrays.links[0].theta)
+    assert_allclose(of_arrays.log_prob(u), plain.log_prob(u), rtol=1e-6)
+
+
 def test_any_number_of_discrete_censored_and_missing_cells():
     loadings, p = np.linspace(0.3, 0.7, 30), np.linspace(0.01, 0.1, 30)
     copula, defaults = Factor(links(loadings)), np.arange(30) % 3 == 0

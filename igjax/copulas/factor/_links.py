@@ -124,7 +124,8 @@ class Links:
 
 def _member(stack: Copula, k: int) -> Copula:
     def own(leaf: Any, event: int) -> Any:
-        found = leaf[(..., k, *[slice(None)] * event)]
+        # Inside a trace a slice of a JAX array is traced too, and `each` would keep it.
+        found = (leaf if is_traced(leaf) else np.asarray(leaf))[(..., k, *[slice(None)] * event)]
         return found.item() if isinstance(found, np.ndarray) and found.shape == () else found
 
     return stack._map_leaves(own)
@@ -141,10 +142,8 @@ def column_terms(link: Copula, v: Any, ends: Any, exact: Any, passes_on: bool) -
     cells that are points, and is None if all are. With `passes_on`, an interval has no term yet,
     and the second result is the cells' conditional cdfs, for the link of the next factor.
     """
-    xp, ends = (
-        module_of(v, ends),
-        ends.reshape(len(ends), *[1] * (v.ndim + 1 - ends.ndim), *ends.shape[1:]),
-    )
+    xp = module_of(v, ends)
+    ends = ends.reshape(len(ends), *[1] * (v.ndim + 1 - ends.ndim), *ends.shape[1:])
     if exact is None and not passes_on:
         return _finite(take_step(Action.DENSITY, link, v, ends[0])[0]), None
     # No link sees the face at the end of an interval, where a derivative can be infinite.

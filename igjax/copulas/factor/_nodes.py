@@ -68,19 +68,15 @@ class Nodes(NamedTuple):
         own = whole.take(self.rows).given(v[:, None])[0][:, 0]
         error = (weights * own).sum(0) - np.where(self.weights > 0, self.weights * terms, 0).sum(0)
         first = np.stack([own, np.log(weights) + self.logs])
-        rules, serves = (
-            Nodes(self.rows, self.logs, self.errors, v, weights, terms=first),
-            abs(error) < _GAUSS_ERROR,
-        )
+        rules = Nodes(self.rows, self.logs, self.errors, v, weights, terms=first)
+        serves = abs(error) < _GAUSS_ERROR
         return [rules._take(serves), self._take(~serves)]
 
     def _weighted_anew(self, whole: Rows) -> "Nodes":
         assert self.terms is not None
         terms, log_weights = self.terms
-        change, weights = (
-            whole.take(self.rows).given(self.common[:, None])[0][:, 0] - terms,
-            _shares(log_weights),
-        )
+        change = whole.take(self.rows).given(self.common[:, None])[0][:, 0] - terms
+        weights = _shares(log_weights)
         gaps, new = change - (weights * change).sum(0), log_weights + change
         is_near = (
             np.maximum((weights * gaps**2).sum(0), (_shares(new) * gaps**2).sum(0)) < _MOST_SHIFT**2

@@ -17,10 +17,8 @@ def proxies(u: np.ndarray, groups: Sequence[int] = ()) -> list[tuple[np.ndarray,
 
     A factor points the way in which its loadings have a positive sum. `u` may have NaN.
     """
-    z, codes = (
-        np.nan_to_num(ndtri(np.clip(u, 1e-12, 1 - 1e-12))),
-        np.array(groups or range(u.shape[1])),
-    )
+    z = np.nan_to_num(ndtri(np.clip(u, 1e-12, 1 - 1e-12)))
+    codes = np.array(groups or range(u.shape[1]))
     # Two columns of one group are alike for two reasons, and so say little of the common factor.
     apart = codes[:, None] != codes if len({*groups}) > 2 else ~np.eye(len(codes), dtype=bool)
     scores, loadings = _first_factor(z, apart)

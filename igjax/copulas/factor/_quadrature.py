@@ -64,10 +64,8 @@ class Window(NamedTuple):
         xp, (centre, scale, start, step) = module_of(*self), (x[None] for x in self)
         # One exponential serves for sinh and cosh, which XLA's CPU compiler does not vectorise.
         grown, edge = xp.exp(start + step * _in_front(places, self.step)), reach(step.dtype)
-        z, spacing = (
-            centre + scale * (grown - 1 / grown) / 2,
-            scale * step * (grown + 1 / grown) / 2,
-        )
+        z = centre + scale * (grown - 1 / grown) / 2
+        spacing = scale * step * (grown + 1 / grown) / 2
         log_weights = (np.log if xp is np else log)(spacing / (1 + xp.exp(-abs(z))) ** 2) - abs(z)
         return xp.clip(z, -edge, edge), log_weights
 
@@ -213,10 +211,8 @@ def traced(integrand_of: Callable[..., Integrand], numbers: Any, like: Array, go
 
     def rule(primals: Any, tangents: Any) -> Any:
         # A loop of unknown length has no reverse mode, so the final nodes are gone through again.
-        search, free = (
-            searched(jax.tree.unflatten(tree, lax.stop_gradient(primals))),
-            moving(tangents),
-        )
+        search = searched(jax.tree.unflatten(tree, lax.stop_gradient(primals)))
+        free = moving(tangents)
 
         def again(*leaves: Array) -> Array:
             return _replayed(integrand_of(jax.tree.unflatten(tree, leaves)), search, goal.rounds)
