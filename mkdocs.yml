@@ -48,7 +48,7 @@ plugins:
 nav:
   - Home: index.md
   - getting-started.md
-  - How to:
+  - Whole jobs:
       - return-periods.md
       - maps.md
       - value-at-risk.md
@@ -57,8 +57,24 @@ nav:
       - garch.md
       - thresholds.md
       - markov.md
-  - Families:
+  - How to:
       - choosing.md
+      - fitting.md
+      - untidy.md
+      - time-series.md
+      - models.md
+      - many.md
+      - numpyro.md
+      - risk.md
+      - regression.md
+      - frames.md
+      - plots.md
+      - saving.md
+      - scale.md
+      - generators.md
+      - own-family.md
+      - from-r.md
+  - Families:
       - copulas.md
       - ig.md
       - archimedean.md
@@ -69,35 +85,19 @@ nav:
       - factors.md
       - elliptical.md
       - nonparametric.md
-      - generators.md
-      - own-family.md
-  - Inference:
-      - fitting.md
-      - time-series.md
-      - many.md
-      - frames.md
-      - models.md
-      - risk.md
-      - regression.md
-      - numpyro.md
-  - Tools:
-      - plots.md
-      - saving.md
-      - compiling.md
-      - scale.md
-      - special.md
-  - Reference:
+  - Explanation:
       - accuracy.md
+      - compiling.md
       - validation.md
       - performance.md
-      - from-r.md
-  - API:
+  - Reference:
       - api/copulas.md
       - api/inference.md
       - api/models.md
       - api/regression.md
       - api/generators.md
       - api/tools.md
+      - special.md
   - Development:
       - architecture.md
       - contributing.md
