@@ -11,8 +11,9 @@ import jax
 import numpy as np
 import numpy.typing as npt
 import optax
+from tqdm import tqdm
 
-from igjax._jax import PyTree, common_dtype, gathered, in_host_settings, tuning
+from igjax._jax import PyTree, common_dtype, gathered, in_host_settings
 from igjax.copulas import Copula
 from igjax.copulas.vine import Vine
 from igjax.core import DataHints, Labels, Parametric, column_names
@@ -126,12 +127,14 @@ def fit(
         if optimizer is not None:
             spec.problem.refuse_self_estimation("An optimizer")
         spec = spec._replace(optimizer=optimizer, max_steps=max_steps, stderr=bool(stderr))
-        spec = spec.within_reach()
-        is_wide = len(spec.problem.space.coordinates) >= tuning.ERRORS_ON_DEMAND_FROM
-        if not (stderr and is_wide and spec.problem.example._fit_hints().closed_forms.likelihood):
-            return result_of(spec, estimate(spec, bar))
-        result = result_of(spec, estimate(spec._replace(stderr=False), bar))
-        return dataclasses.replace(result, _covariance=functools.partial(_with_errors, spec))
+        return run_fit(spec.within_reach(), bar)
+
+
+def run_fit(spec: Specification, bar: tqdm | None = None) -> FitResult:
+    if not spec.has_errors_on_demand:
+        return result_of(spec, estimate(spec, bar))
+    result = result_of(spec, estimate(spec._replace(stderr=False), bar))
+    return dataclasses.replace(result, _covariance=functools.partial(_with_errors, spec))
 
 
 def _with_errors(spec: Specification) -> np.ndarray:

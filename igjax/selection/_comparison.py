@@ -23,11 +23,12 @@ from igjax.inference import (
     paragraphs,
     progress_bar,
     result_of,
+    run_fit,
     specify_fit,
 )
 from igjax.inference.data import Table
 from igjax.inference.likelihood import FIRST, Estimate, Specification
-from igjax.inference.methods import covariances, described, estimate
+from igjax.inference.methods import covariances, described
 from igjax.selection._candidates import Option
 from igjax.selection._select import Candidate, Fitted, penalty_of, select
 
@@ -157,8 +158,8 @@ def fit_and_rank(
     with in_host_settings(), progress_bar("compare", progress, len(options)) as bar:
         for name, model, tried, turned_from in options:
             with attempting(name):
-                if (spec := specify(model, table)).method != "ml":
-                    record(name, result_of(spec, estimate(spec)))
+                if (spec := specify(model, table)).method != "ml" or spec.has_errors_on_demand:
+                    record(name, run_fit(spec))
                     continue
                 candidates.append(Candidate(spec, tried, turned_from))
                 names.append(name)

@@ -254,9 +254,10 @@ def test_a_row_that_misses_the_tolerance_is_reported():
 
 
 @pytest.mark.slow
-def test_a_wide_elliptical_fit_computes_its_errors_on_demand():
+@pytest.mark.parametrize("compared", [False, True])
+def test_a_wide_elliptical_fit_computes_its_errors_on_demand(compared):
     u = np.asarray(Factor(links([0.6] * 38)).sample(KEY, 300))
-    result = fit(Gaussian, u)
+    result = igjax.compare(u, [Gaussian], ranks=False).best if compared else fit(Gaussian, u)
     assert "computed when you ask" in str(result)
     rho = result.params["corr"][0, 1]
     assert_allclose(result.stderr["corr"][0, 1], (1 - rho**2) / np.sqrt(300), 0.2)

@@ -125,7 +125,8 @@ class Links:
 def _member(stack: Copula, k: int) -> Copula:
     def own(leaf: Any, event: int) -> Any:
         # Inside a trace a slice of a JAX array is traced too, and `each` would keep it.
-        found = (leaf if is_traced(leaf) else np.asarray(leaf))[(..., k, *[slice(None)] * event)]
+        leaf = leaf if is_traced(leaf) else np.asarray(leaf)
+        found = leaf[(..., k, *[slice(None)] * event)]
         return found.item() if isinstance(found, np.ndarray) and found.shape == () else found
 
     return stack._map_leaves(own)

@@ -85,6 +85,13 @@ class Specification(NamedTuple):
         return bool(self.data.ranked) or is_dependent or self.method == "composite"
 
     @property
+    def has_errors_on_demand(self) -> bool:
+        """Whether the fit needs no Hessian, and one for its errors would take far longer."""
+        is_wide = len(self.problem.space.coordinates) >= tuning.ERRORS_ON_DEMAND_FROM
+        in_closed_form = self.problem.example._fit_hints().closed_forms.likelihood
+        return bool(self.stderr and is_wide and in_closed_form)
+
+    @property
     def has_enough_rows(self) -> Any:
         """Flag the data sets that are long enough for the family."""
         if not self.problem.estimates_itself:

@@ -21,7 +21,7 @@ from igjax.inference.optimise._optimiser import MOST_STEPS, Watch
 
 # The shortfall a row at which a search ends.
 _CLOSE_ENOUGH = 1e-15
-_HALVINGS = 20
+_HALVINGS, _LEAST_MOVE = 20, 1e-8
 # Outside this range the other parameter is on a boundary, which the check of the result can tell.
 _LEAST_SHAPE, _GREATEST_SHAPE = 1e-2, 1e8
 # Above this, the likelihood is close to linear in the reciprocal of that parameter.
@@ -34,6 +34,8 @@ class Scoring:
     def __init__(self, objective: InClosedForm, x: np.ndarray) -> None:
         self.objective, self.x, self.steps = objective, x.copy(), np.zeros(len(x), int)
         self.value, self._left = np.zeros(len(x)), np.full(len(x), np.inf)
+        self.is_at_limit = np.zeros(len(x), bool)
+        """Flags the climbers whose last parameter has run to infinity."""
 
     @np.errstate(all="ignore")
     def run(self, climbers: np.ndarray, enough: Watch, most: np.ndarray) -> None:
@@ -63,12 +65,20 @@ class Scoring:
                 steps += taken
             value, slope, curvature = form.in_shape(params)
             if not (np.isfinite(value) and value >= last_value - 1e-12):
-                break
+                if not (shape and np.isfinite(value) and abs(move) > _LEAST_MOVE and steps < most):
+                    break
+                # The likelihood falls steeply towards a small shape, and Newton's step overshoots.
+                move /= 2
+                params, steps = params | {shape: best[shape] * np.exp(move)}, steps + 1
+                continue
             best, slope, bend = params, slope * bool(shape), abs(curvature)
             # R follows the shape, which flattens the likelihood. A short secant sees how much.
             secant = (last_slope - slope) / move if 0 < abs(move) < 0.1 else bend
             bend = secant if 0.2 * bend < secant < 1.2 * bend else bend
             left = in_corr + (in_shape := slope**2 / bend)
+            if shape and params[shape] >= _GREATEST_SHAPE and move > 0:
+                self._left[k], self.is_at_limit[k] = in_corr, True
+                break
             if left < 2 * _CLOSE_ENOUGH and (curvature > 0 or not shape):
                 self._left[k] = left
                 break
@@ -80,7 +90,7 @@ class Scoring:
             if params[shape] > _LARGE_SHAPE and move > 0.5:
                 move = -np.log(max(1 - move, 0.02))
             params, steps = params | {shape: params[shape] * np.exp(move)}, steps + 1
-            enough = max(1e-4 * in_shape, _CLOSE_ENOUGH)
+            enough = max(1e-4 * in_shape * (params[shape] < _GREATEST_SHAPE), _CLOSE_ENOUGH)
         self.x[k] = space.vector(best) if steps else self.x[k]
         self.steps[k] += steps
 

@@ -12,7 +12,7 @@ from igjax.inference.optimise._ascent import Ascent, Batch
 from igjax.inference.optimise._diagnosis import Examination, shortfall
 from igjax.inference.optimise._edge import along_edge, is_cornered, touches_edge
 from igjax.inference.optimise._kinks import across_kinks
-from igjax.inference.optimise._maxima import Maxima
+from igjax.inference.optimise._maxima import UPPER, Maxima
 from igjax.inference.optimise._optimiser import ACCEPTED_ON_A_KINK, SOUGHT
 from igjax.inference.optimise._scoring import Scoring
 
@@ -91,6 +91,7 @@ class Search(Batch):
             # The Hessian of a wide correlation matrix would cost far more than its fit.
             found.converged[:] = optimiser.shortfall(climbers) * self.rows[which] < SOUGHT
             if found.converged.all():
+                found.statuses[optimiser.is_at_limit[climbers], -1] = UPPER
                 return found
         # A climb along a ridge has no end, and examining it would be costly and in vain.
         for k, ridge in self.hinted("ridge", which, x).items():

@@ -1,5 +1,7 @@
 """The fits that need no compiling, against automatic differentiation, mpmath and SciPy."""
 
+import tracemalloc
+
 import mpmath
 import numpy as np
 import pytest
@@ -134,3 +136,24 @@ def test_a_gaussian_limit_is_reported(stderr):
     x[:, 1] += x[:, 0]
     result = igjax.fit(igjax.StudentT, x, ranks=True, stderr=stderr)
     assert "fit Gaussian instead" in result.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("df", "rows", "dim"), [(5, 1000, 100), (3, 2000, 40), (1e9, 60, 40), (1e9, 150, 100)]
+)
+def test_a_wide_student_fit_needs_no_hessian(df, rows, dim):
+    """Newton's step in df overshoots in the first two cases, and df runs away in the others."""
+    x = stats.multivariate_t(shape=0.4 + 0.6 * np.eye(dim), df=df, seed=0).rvs(rows)
+    tracemalloc.start()
+    result = igjax.fit(igjax.StudentT, x, ranks=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.converged
+    # One Hessian, and 50 arrays of the size of the data.
+    assert peak < 8 * (dim * (dim - 1) // 2) ** 2 + 400 * x.size
+    if df > 1e6:
+        assert "boundary df → inf" in result.message
+        assert_allclose(result.loglik, igjax.fit(igjax.Gaussian, x, ranks=True).loglik, atol=1e-4)
+    else:
+        assert_allclose(result.params["df"], df, 0.1)
