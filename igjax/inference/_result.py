@@ -71,15 +71,14 @@ class FitResult:
 
     def __getstate__(self) -> dict[str, object]:
         # As in a saved file, leave out the data and the user's function, which may not pickle.
-        return vars(self) | {
-            "_spec": None,
-            "_covariance": self._x_cov if self._has_errors() else None,
-        }
+        state = vars(self) | {"_spec": None, "_x_cov": self._x_cov if self._has_errors() else None}
+        del state["_covariance"]  # The pickles of every release have it as `_x_cov`.
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if state["_covariance"] is None:
-            vars(self)["_covariance"] = unknown_covariance(len(self._x))
+        x_cov = vars(self).pop("_x_cov")
+        vars(self)["_covariance"] = unknown_covariance(len(self._x)) if x_cov is None else x_cov
 
     @property
     def _x_cov(self) -> np.ndarray:

@@ -300,6 +300,15 @@ def test_a_poor_start_still_finds_the_maximum(start):
     assert_allclose(fit(IG(*start), sample()).loglik, fit(IG, sample()).loglik)
 
 
+def test_a_pickle_keeps_the_released_name_of_the_covariance():
+    result = fit(IG, sample())
+    state, opened = result.__getstate__(), object.__new__(type(result))
+    assert "_x_cov" in state
+    assert "_covariance" not in state
+    opened.__setstate__(state)
+    assert opened.stderr == result.stderr
+
+
 def test_the_table_and_pickling():
     result = pickle.loads(pickle.dumps(fit(IG, sample())))
     lines = str(result).splitlines()
