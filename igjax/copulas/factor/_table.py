@@ -4,13 +4,11 @@ from collections.abc import Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from igjax.copulas import Copula
-from igjax.copulas.vine import measures
-from igjax.core import brief
+from igjax.copulas.vine import pair_lines, pair_record
 
 if TYPE_CHECKING:
     import pandas
 
-_MOST_ROWS = 40
 Labels = Sequence[Hashable] | None
 
 
@@ -23,26 +21,13 @@ def _rows(factor: Any, labels: Labels) -> Iterator[tuple[Hashable, Hashable, Cop
 
 
 def printed(factor: Any, labels: Labels) -> str:
-    every, rows = list(_rows(factor, labels)), [["factor", "column", "link", "parameters"]]
-    for group, column, link in every[: _MOST_ROWS if len(every) <= _MOST_ROWS else _MOST_ROWS // 2]:
-        listed = ", ".join(f"{name}={brief(p.value, 4)}" for name, p in link._parameters().items())
-        rows.append([str(group), str(column), link._label(), listed])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    if more := len(every) + 1 - len(rows):
-        lines.append(f"... {more:,} more: see the copula's to_pandas()")
+    lines = pair_lines(("factor", "column", "link"), list(_rows(factor, labels)), "copula")
     return "\n".join([f"Factor copula of {factor.dim} columns", *lines])
 
 
 def records(factor: Any, labels: Labels) -> list[dict[str, Any]]:
     return [
-        {
-            "factor": group,
-            "column": column,
-            "link": link._label(),
-            "parameters": {name: p.value for name, p in link._parameters().items()},
-            **dict(zip(("tau", "lower_tail", "upper_tail"), measures(link), strict=True)),
-        }
+        {"factor": group, "column": column, "link": link._label(), **pair_record(link)}
         for group, column, link in _rows(factor, labels)
     ]
 

@@ -236,9 +236,8 @@ class Vine(VineMethods):
 
     def _described(self, labels: ColumnLabels) -> str:
         tied = ", ".join(column_names(labels, self.dim)[j] for j in self.ties)
-        return table.printed(
-            self.pairs, self.dim, labels
-        ) + f"\nEdges are given whole ties of {tied}" * bool(tied)
+        printed = table.printed(self.pairs, self.dim, labels)
+        return f"{printed}\nEdges are given whole ties of {tied}" if tied else printed
 
     def _marginal(self, columns: Columns) -> Copula:
         structure = self._structure

@@ -19,19 +19,35 @@ Labels = Sequence[Hashable] | None
 
 def printed(pairs: Mapping[Columns, Copula], dim: int, labels: Labels) -> str:
     shown = [key for key in sorted(pairs, key=len) if pairs[key]._label() != "Independence"]
-    rows = [["tree", "edge", "pair", "parameters"]]
-    for key in shown[: _MOST_ROWS if len(shown) <= _MOST_ROWS else _MOST_ROWS // 2]:
-        values = pairs[key]._parameters().items()
-        listed = ", ".join(f"{name}={brief(value, 4)}" for name, (value, _) in values)
-        rows.append([str(len(key) - 1), Edge.of(key).name(labels), pairs[key]._label(), listed])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] if shown else []
-    if more := len(shown) + 1 - len(rows):
-        lines.append(f"... {more:,} more: see the vine's to_pandas()")
+    rows = [(len(key) - 1, Edge.of(key).name(labels), pairs[key]) for key in shown]
+    lines = pair_lines(("tree", "edge", "pair"), rows, "vine") if shown else []
     count = dim * (dim - 1) // 2
     return "\n".join(
         [f"Vine of {dim} columns, with dependence on {len(shown)} of {count} edges", *lines]
     )
+
+
+def pair_lines(
+    titles: Sequence[str], pairs: Sequence[tuple[Hashable, Hashable, Copula]], owner: str
+) -> list[str]:
+    """Lay out pairs with their parameters, each after two cells that say where it stands."""
+    rows = [[*titles, "parameters"]]
+    for *place, pair in pairs[: _MOST_ROWS if len(pairs) <= _MOST_ROWS else _MOST_ROWS // 2]:
+        listed = ", ".join(f"{name}={brief(p.value, 4)}" for name, p in pair._parameters().items())
+        rows.append([*map(str, place), pair._label(), listed])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    if more := len(pairs) + 1 - len(rows):
+        lines.append(f"... {more:,} more: see the {owner}'s to_pandas()")
+    return lines
+
+
+def pair_record(pair: Copula) -> dict[str, Any]:
+    """Give a pair's parameters and measures, for a row of a frame."""
+    return {
+        "parameters": {name: p.value for name, p in pair._parameters().items()},
+        **dict(zip(("tau", "lower_tail", "upper_tail"), measures(pair), strict=True)),
+    }
 
 
 def as_frame(pairs: Mapping[Columns, Copula], labels: Labels) -> "pandas.DataFrame":
@@ -50,8 +66,7 @@ def as_frame(pairs: Mapping[Columns, Copula], labels: Labels) -> "pandas.DataFra
             "second": second,
             "given": tuple(given),
             "pair": pair._label(),
-            "parameters": {name: p.value for name, p in pair._parameters().items()},
-            **dict(zip(("tau", "lower_tail", "upper_tail"), measures(pair), strict=True)),
+            **pair_record(pair),
         }
 
     rows = list(map(row, sorted(pairs, key=len)))

@@ -200,11 +200,8 @@ class Specification(NamedTuple):
             kind = InClosedForm
         else:
             kind = InBlocks
-        if kind in (
-            InEdges,
-            InLinks,
-            WithIntervals,
-        ):  # These pass by the model's own `log_prob` too.
+        # These pass by the model's own `log_prob` too.
+        if kind in (InEdges, InLinks, WithIntervals):
             user = (
                 'ties="interval"' if kind is WithIntervals else f"the fit of a {example._label()}"
             )
