@@ -5,12 +5,14 @@ from igjax._jax._arrays import (
     ArrayT,
     Numeric,
     PyTree,
+    broadcast_shapes,
     common_dtype,
     common_shape,
     in_common_dtype,
     is_traced,
     leading,
     promote,
+    shape_of,
     to_rank,
 )
 from igjax._jax._autodiff import (

@@ -1,5 +1,6 @@
 """Shapes and dtypes of pytrees of arrays."""
 
+import functools
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -9,6 +10,7 @@ import numpy.typing as npt
 from jax import lax
 
 T = TypeVar("T")
+_FLOAT64 = np.dtype(np.float64)
 
 PyTree: TypeAlias = Any
 """Any nest of containers with arrays at its leaves. Python's types cannot describe one."""
@@ -22,13 +24,23 @@ ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)
 
 def common_shape(tree: PyTree) -> tuple[int, ...]:
     """The shape that all leaves broadcast to."""
-    return np.broadcast_shapes(*(np.shape(leaf) for leaf in jax.tree.leaves(tree)))
+    return broadcast_shapes(*map(shape_of, jax.tree.leaves(tree)))
+
+
+def shape_of(x: Any) -> tuple[int, ...]:
+    """Do as `np.shape` does, which first makes an array of a float."""
+    return () if type(x) is float else np.shape(x)
+
+
+broadcast_shapes = functools.lru_cache(256)(np.broadcast_shapes)
 
 
 def common_dtype(tree: PyTree) -> np.dtype:
     """The float type to compute in: JAX's promotion of the leaves, and at least float32."""
-    if not (leaves := jax.tree.leaves(tree)):
-        return np.dtype(jax.dtypes.canonicalize_dtype(float))
+    leaves, default = jax.tree.leaves(tree), jax.dtypes.canonicalize_dtype(float)
+    # The usual case needs no promotion, which takes as long as a small program.
+    if all(type(x) is float or getattr(x, "dtype", "") in (default, _FLOAT64) for x in leaves):
+        return np.dtype(default)
     dtype = jnp.result_type(float, *leaves)
     return np.dtype(np.float32) if dtype.itemsize < 4 else dtype
 

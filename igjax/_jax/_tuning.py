@@ -39,6 +39,13 @@ FEW_ROWS = 128
 """The most rows that run on the least of those blocks. A fit never does, so that it has one program
 for every data set of a usual size."""
 
+CHEAP_ROWS_FROM = 4000
+"""From here a short formula runs on a block of 5,000 or 10,000 rows, however much is padding."""
+
+TRIMMED_ON_DEVICE_AFTER = 200
+"""The calls of one shape after which a program drops the padding, in place of a trip to the host.
+It changes no digit, and by then those trips have cost as much as compiling it does."""
+
 COSTLY_BLOCK_ROWS = ByPlatform((1, 32), (16, 200))
 """Smaller blocks, for rows that take milliseconds each: an elliptical integral, or a wide model."""
 

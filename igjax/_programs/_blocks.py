@@ -16,6 +16,7 @@ from jax import Array, lax
 from igjax._jax import (
     Numeric,
     PyTree,
+    broadcast_shapes,
     common_dtype,
     in_memory,
     is_traced,
@@ -91,7 +92,7 @@ def in_blocks(f: Callable[..., Array], model: Any, *rows: Numeric, **static: Has
 
     `f` must return one value for each row and each member of the model's batch.
     """
-    shape = np.broadcast_shapes(model.batch_shape, *(np.shape(x)[:-1] for x in rows))
+    shape = broadcast_shapes(model.batch_shape, *(np.shape(x)[:-1] for x in rows))
     large = _cells(shape, model) > 2 * tuning.BLOCK_CELLS.here
     odd = len(shape) == 1 and shape[0] % 2 and shape[0] >= tuning.ODD_ROWS_PADDED_FROM.here
     # A loop along an axis that is split among devices would gather it.

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from igjax._jax import PyTree, tuning
+from igjax._jax import PyTree, common_dtype, tuning
 from igjax._programs._batches import event_ranks, row_axes
 from igjax._programs._program import Program
 from igjax._programs._rows import Blocks, in_one_dtype, is_laid_out_by_row, may_pad
@@ -71,7 +71,7 @@ class DrawProgram(Program):
 
     def _run(self, *args: PyTree, **static: Hashable) -> Any:
         (model, key), leaves, tree = args, *jax.tree.flatten(args)
-        leaves, batch = [*in_one_dtype(leaves[:-1]), key], model.batch_shape
+        leaves, batch = [*in_one_dtype(leaves[:-1], common_dtype(model)), key], model.batch_shape
         sample_shape: Any = static["sample_shape"]
         count, shape = math.prod(sample_shape), sample_shape + batch
         may_pad_model = is_laid_out_by_row(model) and not self.is_costly(*args, **static)

@@ -58,17 +58,25 @@ class Program:
         static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
         self.function, self.traced = f, jax.jit(f, static_argnames=static)
         self.is_costly: Callable[..., object] = lambda *_, **__: False
+        self.is_cheap: Callable[..., object] = lambda *_, **__: False
 
     @classmethod
     def costly_if(cls, test: Callable[..., object]) -> Callable[[Callable[..., Any]], "Program"]:
-        """Make a decorator that pads little where `test`, given the arguments, finds slow rows."""
+        """Make a decorator that pads little where `test`, given the arguments, finds slow rows.
 
-        def decorate(f: Callable[..., PyTree]) -> Program:
-            program = cls(f)
-            program.is_costly = test
-            return program
+        The test may look at the structure and the shapes of the arguments, but not at their values.
+        """
+        return functools.partial(cls._with_test, "is_costly", test)
 
-        return decorate
+    @classmethod
+    def cheap_if(cls, test: Callable[..., object]) -> Callable[[Callable[..., Any]], "Program"]:
+        """Make one that pads freely where a call costs more than thousands of rows."""
+        return functools.partial(cls._with_test, "is_cheap", test)
+
+    @classmethod
+    def _with_test(cls, name: str, test: Callable[..., object], f: Callable[..., Any]) -> "Program":
+        setattr(program := cls(f), name, test)
+        return program
 
     @classmethod
     def long_running(cls, f: Callable[..., PyTree]) -> "Program":
@@ -92,8 +100,15 @@ class Program:
 
     def compiled(self, tree: Any, leaves: Sequence[Any], **static: Hashable) -> Executable:
         """Get the code for arguments of this structure, as a function of leaves like these."""
+        return self._code(self._signature(tree, leaves, static), tree, leaves, static)
+
+    def _signature(self, tree: Any, leaves: Sequence[Any], static: dict[str, Any]) -> Hashable:
         kinds = tuple(map(jax.typeof, leaves))
-        signature = self.function, tuple(sorted(static.items())), tree, kinds, settings()
+        return self.function, tuple(sorted(static.items())), tree, kinds, settings()
+
+    def _code(
+        self, signature: Hashable, tree: Any, leaves: Sequence[Any], static: dict[str, Any]
+    ) -> Executable:
         with _lock:
             found = _ours.get(signature) or _users.get(signature)
             # Two threads that need one program compile it once.

@@ -1,5 +1,7 @@
 """Running a program on blocks of a few fixed sizes, so that it serves any number of rows."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -9,19 +11,26 @@ import numpy as np
 
 from igjax._jax import PyTree, common_dtype, platform, tuning
 from igjax._programs._batches import batch_shape, event_ranks, row_axes
+from igjax._programs._executable import Executable
+from igjax._programs._keys import settings
 from igjax._programs._program import Program
 
 # XLA takes over a NumPy array without a copy if its address is a multiple of this.
 _ALIGNMENT = 64
+_MOST_LAYOUTS = 64
 
 
-def block_rows(rows: int, most: int, may_be_few: bool = True, costly: bool = False) -> int:
+def block_rows(
+    rows: int, most: int, may_be_few: bool = True, costly: bool = False, cheap: bool = False
+) -> int:
     """Choose the largest block that padding does not waste, and halve it to `most` or fewer."""
     few, usual, *large = tuning.BLOCK_ROWS
     size = few if may_be_few and rows <= tuning.FEW_ROWS else usual
     if costly:
         one, small = tuning.COSTLY_BLOCK_ROWS.here
         size, large = one if may_be_few else small, [small, usual, *large]
+    if cheap and rows >= tuning.CHEAP_ROWS_FROM:
+        size = large[0] // 2 if rows <= large[0] // 2 else large[0]
     for candidate in large:
         if math.ceil(rows / candidate) * candidate <= tuning.MOST_PADDING * rows:
             size = candidate
@@ -65,6 +74,26 @@ class Blocks:
         return x.take(np.arange(start, start + self.size), axis, mode="clip")
 
 
+@dataclasses.dataclass
+class _Layout:
+    """How arguments of one structure and shape are cut into blocks."""
+
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    size: int
+    """The rows in a block, or 0 if the arguments go in whole."""
+    flat: tuple[int, ...] = ()
+    """The shape of the batch as the program sees it. Its longest axis is cut."""
+    points: int | None = None
+    """The leaf that takes that shape, if it is not the batch's own."""
+    axes: Sequence[int | None] = ()
+    calls: int = 0
+    signature: Hashable = None
+    """That of the program for one block."""
+    trim: Executable | None = None
+    """A program that takes the padding off the results of a single block."""
+
+
 class RowProgram(Program):
     """A `Program` whose results for a row depend on that row alone.
 
@@ -72,31 +101,65 @@ class RowProgram(Program):
     in that model's event axes, and their other axes broadcast against its batch.
     """
 
+    def __init__(self, f: Callable[..., PyTree]) -> None:
+        super().__init__(f)
+        # On few rows, finding the layout would take several times as long as the program.
+        self._layouts: dict[Hashable, _Layout] = {}
+
     def _run(self, *args: PyTree, **static: Hashable) -> Any:
-        model, (leaves, tree) = args[0], jax.tree.flatten(args)
-        leaves, events = in_one_dtype(leaves), event_ranks(args, getattr(model, "event_dim", 0))
-        shape = flat = batch_shape(leaves, events)
-        if not (may_pad(shape) and is_laid_out_by_row(model)):
-            return self.compiled(tree, leaves, **static)(*leaves)
+        leaves, tree = jax.tree.flatten(args)
+        key = tree, tuple(map(jax.typeof, leaves)), tuple(static.items()), settings()
+        if (layout := self._layouts.get(key)) is None:
+            if len(self._layouts) >= _MOST_LAYOUTS:
+                self._layouts.clear()
+            layout = self._layouts[key] = self._layout(args, static)
+        leaves, shape, flat = in_one_dtype(leaves, layout.dtype), layout.shape, layout.flat
 
-        # If only the points have rows, their shape does not matter, so they go along one axis.
-        if len(shape) != 1 and (i := _only_points(args, leaves, events)) is not None:
-            flat, points = (math.prod(shape),), np.asarray(leaves[i])
-            leaves[i] = points.reshape(*flat, *points.shape[len(shape) :])
+        def run(block: list[Any]) -> PyTree:
+            layout.signature = layout.signature or self._signature(tree, block, static)
+            return self._code(layout.signature, tree, block, static)(*block)
 
-        axis = flat.index(max(flat))
-        width = min(getattr(model, "dim", 1), tuning.WIDEST_COUNTED_ROW.here)
-        cells = math.prod(flat) // flat[axis] * width
-        costly = self.is_costly(*args, **static) or getattr(model, "dim", 1) >= tuning.WIDE_FROM
-        size = block_rows(flat[axis], 2 * tuning.BLOCK_CELLS.here // cells, costly=bool(costly))
-        blocks = Blocks(leaves, row_axes(leaves, events, flat, axis), flat[axis], size)
-        run = self.compiled(tree, next(iter(blocks)), **static)
-        if size == flat[axis] and flat == shape:
-            return run(*leaves)
+        if not layout.size or (flat == shape and layout.size == max(flat)):
+            return run(leaves)
+        if layout.points is not None:
+            points = np.asarray(leaves[layout.points])
+            leaves[layout.points] = points.reshape(*flat, *points.shape[len(shape) :])
+        blocks = Blocks(leaves, layout.axes, max(flat), layout.size)
+        layout.calls += 1
+        if blocks.rows <= blocks.size and layout.calls > tuning.TRIMMED_ON_DEVICE_AFTER:
+            parts, result = jax.tree.flatten(tuple(map(run, blocks)))
+            if layout.trim is None:
+                cut = functools.partial(_trimmed, flat=flat, shape=shape)
+                layout.trim = Executable.compile(cut, result, parts, to_store=False)
+            return layout.trim(*parts)
         return jax.tree.map(
             lambda x: jax.device_put(x.reshape(shape + x.shape[len(flat) :])),
-            _joined(run, blocks, axis),
+            _joined(map(run, blocks), blocks, flat.index(max(flat))),
         )
+
+    def _layout(self, args: tuple[PyTree, ...], static: dict[str, Hashable]) -> _Layout:
+        model, leaves = args[0], jax.tree.leaves(args)
+        dtype, events = common_dtype(leaves), event_ranks(args, getattr(model, "event_dim", 0))
+        shape = flat = batch_shape(leaves, events)
+        if not (may_pad(shape) and is_laid_out_by_row(model)):
+            return _Layout(dtype, shape, 0)
+
+        # If only the points have rows, their shape does not matter, so they go along one axis.
+        points = _only_points(args, leaves, events) if len(shape) != 1 else None
+        if points is not None:
+            flat = (math.prod(shape),)
+            leaves[points] = np.broadcast_to(0, flat + np.shape(leaves[points])[len(shape) :])
+
+        rows, dim = max(flat), getattr(model, "dim", 1)
+        cells = math.prod(flat) // rows * min(dim, tuning.WIDEST_COUNTED_ROW.here)
+        size = block_rows(
+            rows,
+            2 * tuning.BLOCK_CELLS.here // cells,
+            costly=bool(self.is_costly(*args, **static)) or dim >= tuning.WIDE_FROM,
+            cheap=bool(self.is_cheap(*args, **static)),
+        )
+        axes = row_axes(leaves, events, flat, flat.index(rows))
+        return _Layout(dtype, shape, size, flat, points, axes)
 
 
 def may_pad(shape: tuple[int, ...]) -> bool:
@@ -115,18 +178,18 @@ def is_laid_out_by_row(model: Any) -> bool:
     return not found or found == model.batch_shape
 
 
-def in_one_dtype(leaves: Sequence[Any]) -> list[Any]:
-    """Give real numbers their common dtype, so that Python's and NumPy's share a program."""
-    dtype = common_dtype(leaves)
+def in_one_dtype(leaves: Sequence[Any], dtype: np.dtype) -> list[Any]:
+    """Give real numbers one dtype, so that Python's and NumPy's share a program."""
 
     def convert(x: Any) -> Any:
         if isinstance(x, jax.Array) and x.dtype == dtype and not jax.typeof(x).weak_type:
             return x
-        array = np.asarray(x)
-        return array.astype(dtype, copy=False) if array.dtype.kind == "f" else x
+        if (array := np.asarray(x)).dtype == dtype:
+            return array
+        with np.errstate(over="ignore"):
+            return array.astype(dtype) if array.dtype.kind == "f" else x
 
-    with np.errstate(over="ignore"):
-        return list(map(convert, leaves))
+    return list(map(convert, leaves))
 
 
 def _only_points(args: Sequence[PyTree], leaves: list[Any], events: list[int]) -> int | None:
@@ -139,9 +202,16 @@ def _only_points(args: Sequence[PyTree], leaves: list[Any], events: list[int]) -
     return batched[0] if len(batched) == 1 and batched[0] in alone else None
 
 
-def _joined(run: Callable[..., PyTree], blocks: Blocks, axis: int) -> PyTree:
-    """Run every block, and join the results along `axis`, without the padding."""
-    results = (run(*block) for block in blocks)
+def _trimmed(results: PyTree, flat: tuple[int, ...], shape: tuple[int, ...]) -> PyTree:
+    def trim(x: jax.Array) -> jax.Array:
+        return x[(slice(None),) * axis + (slice(flat[axis]),)].reshape(shape + x.shape[len(flat) :])
+
+    axis = flat.index(max(flat))
+    return jax.tree.map(trim, results)
+
+
+def _joined(results: Iterator[PyTree], blocks: Blocks, axis: int) -> PyTree:
+    """Join the results of the blocks along `axis`, without the padding."""
     parts, tree = jax.tree.flatten(next(results))
     wholes = [
         _aligned((*x.shape[:axis], blocks.rows, *x.shape[axis + 1 :]), x.dtype) for x in parts

@@ -21,7 +21,7 @@ from igjax.core import Corner, nan_unless, strictly_inside
 
 
 @with_any_sharding
-@RowProgram
+@RowProgram.cheap_if(lambda copula, _: copula._has_cheap_density())
 def log_density(copula: CopulaInterface, u: Array) -> Array:
     outside = any_column((u < 0) | (u > 1))
     # A harmless point stands in, so that a masked row cannot spoil a gradient.

@@ -154,6 +154,10 @@ class CopulaInterface(Parametric):
         """Whether the probability of an orthant takes milliseconds for each row."""
         return False
 
+    def _has_cheap_density(self) -> bool:
+        """Whether the density is a short formula, which is quick to compile for any block."""
+        return False
+
     def _cell_route(self) -> Literal["partial", "box", "patterns"]:
         """Say which of the next two hooks to use, or "patterns" for neither."""
         return "patterns"

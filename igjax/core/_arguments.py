@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from igjax._frames import columns_of, is_column, numbers_in_units
-from igjax._jax import is_traced
+from igjax._jax import broadcast_shapes, is_traced
 
 Columns = tuple[int, ...]
 """Column numbers, in an order that matters."""
@@ -39,7 +39,7 @@ def as_numbers(value: Any, name: str) -> Any:
 
     Host values stay on the host, so that a later float64 computation sees all their digits.
     """
-    if isinstance(value, jax.Array):
+    if isinstance(value, jax.Array) or (type(value) is np.ndarray and value.dtype.kind == "f"):
         return value
     if isinstance(value, list | tuple) and is_traced(value):
         return jnp.asarray(value)
@@ -88,7 +88,7 @@ def check_dim(owner: str, dim: object, largest: float = math.inf) -> int:
 
 def check_broadcast(owner: str, shapes: dict[str, tuple[int, ...]]) -> None:
     try:
-        np.broadcast_shapes(*shapes.values())
+        broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(

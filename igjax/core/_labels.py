@@ -5,6 +5,8 @@ import inspect
 from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from igjax._frames import column_labels, first_difference, index_of
 
 if TYPE_CHECKING:
@@ -24,6 +26,8 @@ class Labels(NamedTuple):
     @classmethod
     def of(cls, data: object) -> "Labels":
         """Of a dict of Series, only the index is taken. They must all have the same."""
+        if type(data) is np.ndarray:
+            return cls()
         if isinstance(data, Mapping):
             indexes = {f"column {key!r}": index_of(column) for key, column in data.items()}
             return cls(None, common_index(indexes))

@@ -78,6 +78,9 @@ class ClassicalFamily(OneParameter, Archimedean):
     def theta(self) -> Any:
         return self.generator.theta
 
+    def _has_cheap_density(self) -> bool:
+        return self.dim == 2
+
     def _taus(self) -> constraints.Constraint:
         return BelowUpper(0.0, 1.0)
 

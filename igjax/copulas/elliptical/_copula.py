@@ -17,7 +17,15 @@ from jax.typing import ArrayLike, DTypeLike
 from numpyro.distributions import constraints
 
 from igjax._frames import column_labels, index_of
-from igjax._jax import any_column, common_dtype, is_traced, to_rank
+from igjax._jax import (
+    any_column,
+    broadcast_shapes,
+    common_dtype,
+    common_shape,
+    is_traced,
+    shape_of,
+    to_rank,
+)
 from igjax._numerics import Tails, keep_faces
 from igjax.copulas import Copula, TwoTailedCopula, joe_tau
 from igjax.copulas.derived import EVERYTHING
@@ -98,12 +106,11 @@ class Elliptical(TwoTailedCopula):
     @property
     def _rows_of_corr(self) -> tuple[int, ...]:
         stored = vars(self)["corr"] if self._factor is None else self._factor
-        return np.shape(stored)[: -2 if self._is_matrix else None]
+        return shape_of(stored)[: -2 if self._is_matrix else None]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        shapes = (np.shape(leaf) for leaf in jax.tree.leaves(self._law()))
-        return np.broadcast_shapes(self._rows_of_corr, *shapes)
+        return broadcast_shapes(self._rows_of_corr, common_shape(self._law()))
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:

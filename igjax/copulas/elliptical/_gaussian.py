@@ -55,6 +55,9 @@ class Gaussian(Elliptical):
     def _cdf_to_rounding(self, u: Tails) -> Array:
         return quick_normal_cdf(self._matrix(u.lower.ndim - 1)[..., 0, 1], u.column(0), u.column(1))
 
+    def _has_cheap_density(self) -> bool:
+        return self.dim == 2
+
     def _law(self) -> laws.Law:
         return laws.NORMAL
 
