@@ -16,5 +16,5 @@ from igjax._sampling._logits import (
 )
 from igjax._sampling._quantiles import QuantileTable
 from igjax._sampling._rejection import unweighted
-from igjax._sampling._sobol import Scrambles, quasi_uniforms, sobol_logits
+from igjax._sampling._sobol import Scrambles, quasi_uniforms, sobol_logits, sobol_strata
 from igjax._sampling._tilt import NoMassError, Sampler, Tilt, efficiency, upper_quantiles

@@ -26,6 +26,13 @@ def sobol_logits(count: int, dim: int) -> np.ndarray:
     return shifted_logits(digits(count, dim), fixed_shifts(dim, 1)[0], float).T
 
 
+def sobol_strata(count: int, dim: int) -> np.ndarray:
+    """Give fixed points as the numbers of their strata, of which a power of 2 gives each one."""
+    shifts = np.random.default_rng(0).integers(count, size=(dim, 1))
+    strata = (digits(count, dim).astype(np.int64) * count >> _BITS) ^ shifts
+    return strata.astype(np.min_scalar_type(count - 1))
+
+
 @functools.lru_cache(16)
 def digits(count: int, dim: int) -> np.ndarray:
     return _next_digits(_engine(dim, None), count)

@@ -22,13 +22,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtri
 
-from igjax._jax import loops, restrict, with_derivative
+from igjax._jax import loops, restrict, unfolded, with_derivative
+from igjax._sampling import sobol_strata
 from igjax.special import LOG_ROOT_TWO_PI, log_normal_cdf, scaled_sinh
 
 # An end more standard deviations away than this counts as infinite, so its square cannot overflow.
@@ -153,7 +153,8 @@ def log_box_probability(problem: Problem, points: int, tilted: bool = True) -> A
     below = jnp.tril(factor, -1)
     tilts = _dot(means, below)
 
-    uniforms = jnp.asarray(_sobol(dim + (df is not None), points), dtype)
+    strata = unfolded(jnp.asarray(sobol_strata(points, dim + (df is not None))))
+    uniforms = (strata.astype(dtype) + 0.5) / points
     scale, log_weights = jnp.ones(points, dtype), jnp.zeros(points, dtype)
     if chi is not None:
         scale, log_weights = _radii(*chi, log_scale, uniforms[0])
@@ -178,16 +179,6 @@ def _solve(matrix: Array, b: Array) -> Array:
     # The rows differ greatly in size, and QR needs no pivoting for that.
     q, r = jnp.linalg.qr(matrix)
     return solve_triangular(r, _dot(q.T, b))
-
-
-@functools.cache
-def _sobol(dim: int, points: int) -> np.ndarray:
-    """Return Sobol points with a fixed digital shift, each at the middle of its stratum."""
-    from scipy.stats import qmc  # slow to import
-
-    strata = (qmc.Sobol(dim, scramble=False).random(points).T * points).astype(int)
-    shifts = np.random.default_rng(0).integers(points, size=(dim, 1))
-    return ((strata ^ shifts) + 0.5) / points
 
 
 def _tightest_first(cov: Array, box: Box, scale: Array) -> Array:

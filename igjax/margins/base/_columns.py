@@ -1,14 +1,15 @@
 """A margin for each column of a row."""
 
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from igjax._jax import Stacked, take
+from igjax._jax import Stacked, by_kind, take
 from igjax._numerics import Tails
 from igjax._programs import on_host_terms
 from igjax._sampling import logits_of
@@ -23,13 +24,29 @@ def each_column(f: Callable[[Margin, S], T], margins: Sequence[Margin], values: 
     values = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), values)
     rank = jax.tree.leaves(values)[0].ndim - 1
     alike = [j for j, margin in enumerate(margins) if margin._stacks]
-    others = [j for j, margin in enumerate(margins) if not margin._stacks]
-    parts = [f(margins[j], take(values, [j])) for j in others]
+    others = (j for j, margin in enumerate(margins) if not margin._stacks)
+    groups = by_kind(others, lambda j: _kind(margins[j]))
+    parts = [_mapped(f, [margins[j] for j in group], take(values, group)) for group in groups]
     if alike:
         stacked = Stacked.of([margins[j] for j in alike], rank)
         parts.append(stacked.map(f, range(len(alike)), take(values, alike)))
     joined = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), take(joined, np.argsort(others + alike)))
+    order = np.argsort([*itertools.chain(*groups), *alike])
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), take(joined, order))
+
+
+def _kind(margin: Margin) -> Hashable:
+    leaves, tree = jax.tree.flatten(margin)
+    return tree, tuple(map(jax.typeof, leaves))
+
+
+def _mapped(f: Callable[[Margin, S], T], margins: Sequence[Margin], values: S) -> T:
+    """Apply `f` to margins of one kind whose leaves do not broadcast, as tables do not."""
+    if len(margins) == 1:
+        return f(margins[0], values)
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *margins)
+    found = jax.vmap(f)(stacked, jax.tree.map(lambda x: x[:, None], values))
+    return jax.tree.map(lambda x: x[:, 0], found)
 
 
 def read_columns(margins: Sequence[Margin], x: Any) -> Reading:
