@@ -200,6 +200,9 @@ GAMMA_POLYNOMIAL_FROM = 128
 """The points of one shape from which a polynomial replaces the incomplete gamma integral. IG on
 2,000 rows is 1.1 times as fast."""
 
+GAMMA_FRACTION_FROM = ByPlatform(2**15, NEVER)
+"""The points with shapes of their own from which a continued fraction replaces that integral."""
+
 UNROLLED_NODES = ByPlatform(4, 20)
 """The nodes of the incomplete gamma integral that are written out in a round. It has 20."""
 
@@ -213,6 +216,9 @@ STUDENT_TABLE_FROM = ByPlatform(1000, 2**17)
 DJ_TABLE_FROM = ByPlatform(4096, 2**17)
 """The rows from which the inverse of H is interpolated. IG on 1e4 rows is 1.5 times as fast, and
 its first call takes twice as long."""
+
+DJ_SHARED_TABLE_FROM = ByPlatform(2**16, 2**17)
+"""The rows from which the blocks of a density share one table, which is a finer one."""
 
 DJ_HEAD_START_FROM = 2**15
 """The rows from which the root of H gets a head start in float32. IG on 1e5 rows with their own

@@ -2,8 +2,9 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -84,11 +85,7 @@ def evaluate_piece(table: Array, index: Array, offset: Array) -> Array:
     return polynomial([look_up(row, index) for row in table], offset)
 
 
-_PIECE_BITS = 5
-"""A binade, the range from one power of 2 to the next, is cut into 2⁵ pieces."""
-
-
-class BinadeTable(NamedTuple):
+class BinadeTable(eqx.Module):
     """Functions of a positive x, as polynomials on equal pieces of each binade.
 
     The leading bits of x then name its piece, so no logarithm is needed to cover many scales.
@@ -98,8 +95,10 @@ class BinadeTable(NamedTuple):
     low: Array
     high: Array
     """These bound the run of pieces around x = 1 that are accurate to rounding."""
-    first: int
+    first: int = eqx.field(static=True)
     """The exponent of 2 at which the table starts."""
+    bits: int = eqx.field(static=True)
+    """A binade, the range from one power of 2 to the next, has 2 to this power pieces."""
 
     @classmethod
     def of(
@@ -108,15 +107,16 @@ class BinadeTable(NamedTuple):
         ulps: Sequence[int],
         exponents: tuple[int, int],
         dtype: DTypeLike,
+        fine: bool = False,
     ) -> "BinadeTable":
         """Interpolate `f` on whole binades, which takes few values, and cut those into pieces.
 
         A piece is resolved if its last Chebyshev coefficients, and those of its binade, are within
-        each function's `ulps`.
+        each function's `ulps`. A `fine` table takes half as many values again.
         """
-        count = 32 if dtype == jnp.float64 else 16
+        count, bits = (16 if dtype == jnp.float64 else 8) * (2 + fine), 5 + fine
         nodes = np.outer((3 + chebyshev_nodes(count)) / 2, 2.0 ** np.arange(*exponents))
-        local = _local_series(count, 2**_PIECE_BITS)
+        local = _local_series(count, 2**bits)
         # This goes from coefficients, and not from values, whose rounding errors it would magnify.
         to_pieces = np.concatenate([np.tensordot(_to_powers(), local, 1), local[-1:]])
 
@@ -130,12 +130,12 @@ class BinadeTable(NamedTuple):
             is_resolved &= error <= rounding[:, None]
             tables.append(pieces[:-1].reshape(_TERMS, -1))
 
-        steps = 1 + np.arange(2**_PIECE_BITS) / 2**_PIECE_BITS
+        steps = 1 + np.arange(2**bits) / 2**bits
         edges = np.append(np.outer(2.0 ** np.arange(*exponents), steps), 2.0 ** exponents[1])
         edges, failed = edges.astype(dtype), ~is_resolved.ravel()
         low = jnp.where(failed & (edges[1:] <= 1), edges[1:], edges[0]).max()
         high = jnp.where(failed & (edges[1:] > 1), edges[:-1], edges[-1]).min()
-        return cls(tuple(tables), low, high, exponents[0])
+        return cls(tuple(tables), low, high, exponents[0], bits)
 
     def covers(self, x: Array) -> Array:
         """Flag where `at` is accurate to rounding."""
@@ -144,13 +144,13 @@ class BinadeTable(NamedTuple):
     def at(self, x: Array) -> list[Array]:
         """Evaluate the functions. An x beyond the table is taken for its nearer end."""
         info, least = jnp.finfo(x.dtype), 2.0**self.first
-        most = least * 2.0 ** (self.tables[0].shape[1] >> _PIECE_BITS)
+        most = least * 2.0 ** (self.tables[0].shape[1] >> self.bits)
         x = jnp.where(x >= least, jnp.where(x < most, x, most * (1 - float(info.eps))), least)
-        shift, bias = info.nmant - _PIECE_BITS, info.maxexp - 1
+        shift, bias = info.nmant - self.bits, info.maxexp - 1
         leading = lax.bitcast_convert_type(x, f"int{info.bits}") >> shift
-        index = leading.astype(jnp.int32) - ((bias + self.first) << _PIECE_BITS)
+        index = leading.astype(jnp.int32) - ((bias + self.first) << self.bits)
         centre = lax.bitcast_convert_type((2 * leading + 1) << (shift - 1), x.dtype)
         # This power of 2 is the reciprocal of half the piece's width.
-        exponent = 2 * bias + _PIECE_BITS + 1 - (leading >> _PIECE_BITS)
+        exponent = 2 * bias + self.bits + 1 - (leading >> self.bits)
         scale = lax.bitcast_convert_type(exponent << info.nmant, x.dtype)
         return [evaluate_piece(table, index, (x - centre) * scale) for table in self.tables]

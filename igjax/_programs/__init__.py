@@ -1,6 +1,6 @@
 """igjax's own compiled programs: kept in memory, stored on disk, and run on blocks of rows."""
 
-from igjax._programs._batches import event_ranks, row_axes
+from igjax._programs._batches import SHARED, event_ranks, row_axes
 from igjax._programs._blocks import in_blocks, over_blocks
 from igjax._programs._captured import CapturedFunction
 from igjax._programs._draws import DrawProgram, stacked, unpadded

@@ -55,7 +55,7 @@ def as_result(value: np.ndarray, dtype: np.dtype, inside: bool = False) -> Array
 
 
 def log_prob(copula: CopulaInterface, u: Array) -> Array:
-    return in_blocks(log_density, copula, u)
+    return in_blocks(log_density, copula._for_density_at(u), u)
 
 
 def probability(copula: CopulaInterface, u: Array, *, above: bool) -> Array:

@@ -33,6 +33,10 @@ class CopulaInterface(Parametric):
     def _log_prob(self, u: Tails) -> Array:
         return self._derived().log_prob(u)
 
+    def _for_density_at(self, u: Array) -> Any:
+        """Give a stand-in that holds the work which all blocks of these points can share."""
+        return self
+
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         """Find the probability that each column is below u, or `above` it, given some columns."""
         return self._derived().orthant(u, above, given)

@@ -33,6 +33,8 @@ from igjax._numerics import (
 
 _SWITCH = 1.5
 _STIRLING_FROM = 10
+# A continued fraction of more terms than this is slower than the integral.
+_MOST_TERMS = 128
 # B₂ₖ / (2k (2k − 1)), with B the Bernoulli numbers.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
@@ -106,9 +108,15 @@ def gamma_factors_of(a: Array, like: Array) -> Callable[[Array, Array], tuple[Ar
 
 def _tail_of(order: int, a: Array, like: Array) -> Callable[[Array], Array]:
     points = math.prod(np.broadcast_shapes(a.shape, like.shape))
-    if points < tuning.GAMMA_POLYNOMIAL_FROM * a.size:
-        return functools.partial(by_quadrature, order, a)
-    return functools.partial(by_polynomial, order, a, _table(order, a), _layout(a))
+    if points >= tuning.GAMMA_POLYNOMIAL_FROM * a.size:
+        return functools.partial(by_polynomial, order, a, _table(order, a), _layout(a))
+    integral = functools.partial(by_quadrature, order, a)
+    if order or points < tuning.GAMMA_FRACTION_FROM.here:
+        return integral
+    depth = fraction_depth(a)
+    return lambda x: loops.cond(
+        depth <= _MOST_TERMS, lambda: by_fraction(a, x, depth), lambda: integral(x)
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -193,6 +201,40 @@ def by_quadrature(order: int, a: Array, x: Array) -> Array:
     return jnp.where(upper, integrals[order], lowered[order])
 
 
+def fraction_depth(a: Array) -> Array:
+    """Count the terms that `by_fraction` needs for all these shapes, at any x.
+
+    It is slowest where the sides meet: above for a small shape, and below for a large one.
+    """
+    terms = jnp.maximum(102 / (a + _SWITCH), 20 + 5.2 * jnp.sqrt(a))
+    return jnp.where(a > 0, terms, 0).max() * (1 if a.dtype == jnp.float64 else 0.62)
+
+
+@jax.jit
+def by_fraction(a: Array, x: Array, depth: Array) -> Array:
+    """Compute K as 1 / (b₀ + a₁ / (b₁ + …)), which for moderate shapes is quicker than the rule.
+
+    The continued fractions are 8.9.2, contracted, and an equivalent of 8.9.1, in the NIST Digital
+    Library of Mathematical Functions. On both sides bₙ = first + n step, and aₙ = n (top − n fall).
+    """
+    upper, count = on_upper_side(a, x), 16 if x.dtype == jnp.float64 else 8
+    rounds = jnp.ceil(depth / count)
+    # In this unit the bₙ are of the order of 1, so a round's products stay in range.
+    unit = 1 / (abs(x - a) + depth)
+    first, step = (1 + jnp.where(upper, x - a, a - x)) * unit, jnp.where(upper, 2, 1) * unit
+    top, fall = jnp.where(upper, a, x) * unit * unit, jnp.where(upper, unit, 0) * unit
+
+    def climb(i: Array, above: Array) -> Array:
+        # A numerator and a denominator go up from the last term, with one division a round.
+        below = jnp.ones_like(above)
+        for k in range(count):
+            n = (rounds - i.astype(x.dtype)) * count - k
+            above, below = (first + (n - 1) * step) * above + n * (top - n * fall) * below, above
+        return above / below
+
+    return unit / loops.fori_loop(0, rounds.astype(int), climb, first + rounds * count * step)
+
+
 def _layout(a: Array) -> tuple[Array, Array, Array]:
     """Return the x at which the sides meet, the unit of distance from it, and 1 − ρ at x = 0."""
     switch, width = a + _SWITCH, 3.5 * jnp.sqrt(a + 2)
@@ -216,7 +258,7 @@ def _table(order: int, shapes: Array) -> Array:
 
     # Substituting s ∝ t² gives little weight to the nodes nearest 0, whose weights are the least
     # accurate.
-    t, w = gauss_legendre(64)
+    t, w = gauss_legendre(40)
     s, weight = reach[None] * leading(t * t, x), leading(2 * t * w, x)
     integrand = s**order * jnp.exp(b[None] * s - x[None] * expm1(s))
     values = abs(reach) * jnp.sum(weight * integrand, 0) / (1 - fall) ** (order + 1)

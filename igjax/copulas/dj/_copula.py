@@ -13,6 +13,7 @@ The first is from Durante and Jaworski (2012), Statistics 46, 263–277, and the
 """
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -23,9 +24,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._jax import common_dtype, promote
-from igjax._numerics import HUGE, Tails, log_probability
-from igjax._programs import in_blocks
+from igjax._jax import common_dtype, promote, tuning
+from igjax._numerics import HUGE, BinadeTable, Tails, log, log_probability
+from igjax._programs import SHARED, Program, in_blocks
 from igjax.copulas import Copula, Permuted, TwoTailedCopula
 from igjax.copulas.dj import _formulas as formulas, _measures as measures
 from igjax.copulas.dj._curve import Curve, negligible
@@ -36,6 +37,7 @@ from igjax.core import (
     Corner,
     FitHints,
     Parameter,
+    Wrapping,
     check_broadcast,
     checked,
     register,
@@ -81,6 +83,12 @@ class _OnCurve(TwoTailedCopula):
     def _log_prob(self, u: Tails) -> Array:
         return formulas.log_density(*self._at(u))
 
+    def _for_density_at(self, u: Array) -> Copula:
+        if np.size(u) < 2 * tuning.DJ_SHARED_TABLE_FROM.here or math.prod(self.batch_shape) != 1:
+            return self
+        table = _tabulate(self, np.zeros((), common_dtype((self, u))))
+        return _Tabulated.tree_unflatten((), (self, table))
+
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         return formulas.orthant(*above)(*self._at(u))
 
@@ -123,6 +131,30 @@ class _OnCurve(TwoTailedCopula):
 
 def _evaluate(copula: _OnCurve, hu: Array, hv: Array, formula: Callable[..., Array]) -> Array:
     return formula(*promote((copula._curve(), hu[..., 0], hv[..., 0])))
+
+
+@Program
+def _tabulate(copula: _OnCurve, like: Array) -> BinadeTable:
+    copula, like = promote(jax.lax.stop_gradient((copula, like)))
+    return copula._curve().table(like.dtype, with_slope=True, fine=True)
+
+
+class _Tabulated(Wrapping, Copula):
+    """A copula with one table of its curve's inverse, for the density of all blocks of a batch."""
+
+    pytree_data_fields = ("copula", "table")
+    _by_formulas = False
+    copula: _OnCurve
+    table: BinadeTable
+
+    def _event_rank(self, field: str) -> int:
+        return SHARED
+
+    def _log_prob(self, u: Tails) -> Array:
+        return formulas.log_density(*self.copula._at(u), self.table)
+
+    def conditional_formula(self, *u: Array) -> Array:
+        return self.copula.conditional_formula(*u)
 
 
 @register()
@@ -179,7 +211,7 @@ class InterpolatedDJ(_OnCurve):
         linear = jax.lax.stop_gradient(generator._landmarks(theta).order) == 1
         theta = theta + jnp.where((theta == 0) & linear, negligible(theta), 0)
         zero = theta == 0
-        return Curve(generator, jnp.where(zero, -HUGE, jnp.log(jnp.where(zero, 1, theta))))
+        return Curve(generator, jnp.where(zero, -HUGE, log(jnp.where(zero, 1, theta))))
 
     def _parameters(self) -> dict[str, Parameter]:
         return {"theta": Parameter(self.theta, constraints.nonnegative), **super()._parameters()}

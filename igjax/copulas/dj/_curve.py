@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from igjax._jax import common_shape, loops, tuning, with_shortcut
 from igjax._numerics import HUGE, BinadeTable, Derivatives, Scaled, log, solve
@@ -58,30 +59,30 @@ class Curve(NamedTuple):
         terms = self.terms(s)
         return self.slope(s, terms.psi, terms.psi_drop)
 
-    def invert(self, hazard: Array) -> Array:
-        """Return the s at which −log H equals `hazard`.
+    def invert(self, hazard: Array, table: BinadeTable | None = None) -> Array:
+        """Return the s at which −log H equals `hazard`, with the help of any `table` of this curve.
 
         At v = 0 or 1, where s is infinite, return a finite s at which the limits are reached.
         """
-        if not self._repays_a_table(hazard):
+        if table is None and not self._repays_a_table(hazard):
             return self._root(hazard, None, None)
-        fixed, point = lax.stop_gradient((self, hazard))
-        table = fixed._table(point, with_slope=False)
+        fixed, point, table = lax.stop_gradient((self, hazard, table))
+        table = table or fixed.table(point.dtype, with_slope=False)
         return self._root(hazard, table.at(point)[0], table.covers(point))
 
-    def invert_with_slope(self, hazard: Array) -> tuple[Array, Scaled]:
+    def invert_with_slope(self, hazard: Array, table: BinadeTable | None) -> tuple[Array, Scaled]:
         """Return the s of `invert`, and the `slope` of ψ there."""
-        if not self._repays_a_table(hazard):
+        if table is None and not self._repays_a_table(hazard):
             s = self.invert(hazard)
             return s, self.psi_slope(s)
-        s, log_slope = with_shortcut(Curve._by_search, Curve._by_table)(self, hazard)
+        s, log_slope = with_shortcut(Curve._by_search, Curve._by_table)(self, hazard, table)
         return s, Scaled(jnp.asarray(1.0), log_slope)
 
-    def _by_search(self, hazard: Array) -> list[Array]:
-        return self._with_log_slope(self.invert(hazard))
+    def _by_search(self, hazard: Array, table: BinadeTable | None) -> list[Array]:
+        return self._with_log_slope(self.invert(hazard, table))
 
-    def _by_table(self, hazard: Array) -> list[Array]:
-        table = self._table(hazard, with_slope=True)
+    def _by_table(self, hazard: Array, given: BinadeTable | None) -> list[Array]:
+        table = given or self.table(hazard.dtype, with_slope=True)
         exact = table.covers(hazard)
         return loops.cond(
             exact.all(),
@@ -98,7 +99,7 @@ class Curve(NamedTuple):
         shared = all(x.size == 1 for x in jax.tree.leaves(self))
         return shared and hazard.size >= tuning.DJ_TABLE_FROM.here
 
-    def _table(self, like: Array, with_slope: bool) -> BinadeTable:
+    def table(self, dtype: DTypeLike, with_slope: bool, fine: bool = False) -> BinadeTable:
         """Tabulate the root, and perhaps the log slope, against the hazard."""
         curve = jax.tree.map(jnp.ravel, self)
 
@@ -106,7 +107,7 @@ class Curve(NamedTuple):
             s = curve.solve(jnp.log(hazard))
             return curve._with_log_slope(s) if with_slope else [s]
 
-        return BinadeTable.of(at_nodes, (32, 128)[: 1 + with_slope], _TABLE_SPAN, like.dtype)
+        return BinadeTable.of(at_nodes, (32, 128)[: 1 + with_slope], _TABLE_SPAN, dtype, fine)
 
     def _root(self, hazard: Array, guess: Array | None, exact: Array | None) -> Array:
         """Do the work of `invert`, from a `guess` that is already the root where `exact`."""

@@ -24,14 +24,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from igjax._jax import elementwise
-from igjax._numerics import HUGE, log, logaddexp, solve
+from igjax._numerics import HUGE, BinadeTable, log, logaddexp, solve
 from igjax.copulas.dj._curve import Curve, depth
 from igjax.copulas.dj._terms import Terms
 
 
 @elementwise
-def log_density(curve: Curve, hu: Array, hv: Array) -> Array:
-    s, bottom = curve.invert_with_slope(hv)
+def log_density(curve: Curve, hu: Array, hv: Array, table: BinadeTable | None = None) -> Array:
+    s, bottom = curve.invert_with_slope(hv, table)
     inner = curve.terms(s - hu)
     top = curve.slope(s, inner.kappa, inner.kappa_drop)
     value = log(top.factor / bottom.factor) + (top.exponent - bottom.exponent)
