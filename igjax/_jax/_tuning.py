@@ -210,6 +210,9 @@ UNROLLED_SERIES_FROM = ByPlatform(4096, 0)
 """The points from which the incomplete gamma function's series is written out. Below, a loop
 saves 37 of the 516 kernels of a GammaLiouville gradient."""
 
+DRAWS_APART_FROM = ByPlatform(2**17, NEVER)
+"""The cells from which a `Joint` draws its margins apart from its copula."""
+
 STUDENT_TABLE_FROM = ByPlatform(1000, 2**17)
 """The points of one ν from which Student's cdf and quantile are interpolated."""
 

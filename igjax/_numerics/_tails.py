@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from igjax._jax import to_rank
 from igjax._numerics._elementary import expm1, log, log_probability
 from igjax._numerics._infinity import FAR_BELOW, HUGE
-from igjax._numerics._logspace import log1mexp, softplus
+from igjax._numerics._logspace import log1mexp
 
 
 def least_tail(dtype: Any) -> float:
@@ -148,7 +148,8 @@ def logit_of_hazard(hazard: Array) -> Array:
 
 
 def from_logit(odds: Array) -> Tails:
-    return Tails(jnp.exp(-softplus(-odds)), jnp.exp(-softplus(odds)))
+    ratio = jnp.exp(jnp.where(odds < 0, odds, -odds))
+    return Tails(*(jnp.where(odds < 0, *ends) / (1 + ratio) for ends in ((ratio, 1), (1, ratio))))
 
 
 def keep_faces(p: Tails, image: Tails) -> Tails:

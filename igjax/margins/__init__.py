@@ -11,6 +11,7 @@ from igjax.margins.base import (
     Margin,
     Reading,
     cells_of,
+    draw_columns,
     each_column,
     mean_at,
     offsets,

@@ -36,6 +36,7 @@ from igjax.special import (
     logit_at_odds,
     normal_score,
     normal_tails,
+    scores_of_odds,
     student_log_density,
     student_odds,
     student_score,
@@ -151,7 +152,12 @@ class StudentT(_Located):
         return student_odds(self.df, self._score(x))
 
     def _quantile(self, p: Tails) -> Array:
-        score = student_score(self.df, logit(p))
+        return self._at_score(student_score(self.df, logit(p)))
+
+    def _draw_at(self, p: Tails) -> Array:
+        return self._off_ends(self._at_score(scores_of_odds(self.df, logit(p.above_underflow()))))
+
+    def _at_score(self, score: Array) -> Array:
         return self.loc + self.scale * jnp.sqrt(self.df) * jnp.sinh(score)
 
     def _mean(self, like: Array) -> Array:

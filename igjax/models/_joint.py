@@ -32,7 +32,7 @@ from igjax.core import (
     register,
     warn_user,
 )
-from igjax.margins import Margin, as_margin, each_column, offsets, row_support, with_margins_steps
+from igjax.margins import Margin, as_margin, draw_columns, offsets, row_support, with_margins_steps
 from igjax.models import _in_steps as in_steps, _transforms as transforms
 from igjax.models._conditional import JointConditional
 from igjax.models._guesses import joint_data_hints, margin_priors, with_margin_names
@@ -284,5 +284,5 @@ def _probability(joint: Joint, x: Array, *, above: bool) -> Array:
 def _sample(joint: Joint, key: Array, *, sample_shape: tuple[int, ...]) -> Array:
     joint, x, valid = joint._prepare(jnp.full(joint.dim, 0.5))
     u = joint.copula._sample(key, sample_shape + joint.batch_shape, x.dtype)
-    draws = each_column(lambda margin, p: margin._draw_at(p), joint._margins, u)
+    draws = draw_columns(joint._margins, u)
     return nan_unless(to_rank(valid[..., None], draws.ndim), draws)

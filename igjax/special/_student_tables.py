@@ -31,11 +31,11 @@ def scores_of_odds(df: Array, odds: Array) -> Array:
 
 
 def _repays(df: Array, x: Array) -> bool:
-    """Whether ν varies at most by column, and each column has enough points."""
-    by_column = df.ndim == x.ndim > 0 and df.size == df.shape[-1] <= x.shape[-1]
-    return (
-        by_column and x.dtype == jnp.float64 and x.size >= tuning.STUDENT_TABLE_FROM.here * df.size
-    )
+    """Whether enough points share each ν. Unless it varies by column, that takes many more."""
+    if not (df.ndim == x.ndim > 0 and x.dtype == jnp.float64):
+        return False
+    by_column = df.size == df.shape[-1] <= x.shape[-1]
+    return x.size >= tuning.STUDENT_TABLE_FROM.here * df.size * (1 if by_column else 16)
 
 
 @elementwise

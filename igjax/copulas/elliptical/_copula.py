@@ -260,7 +260,7 @@ class Elliptical(TwoTailedCopula):
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Tails:
         law, factor = self._parts(Tails.of(jnp.zeros((1,) * (len(shape) + 1), dtype)))
         first, second = jax.random.split(key)
-        normal = laws.apply(factor, jax.random.normal(first, (*shape, self.dim), dtype))
+        normal = laws.apply(factor, laws.normal_draws(first, (*shape, self.dim), dtype))
         return law.tails(law.mix(second, normal))
 
     def _from_scores(self, scores: Array) -> Tails:

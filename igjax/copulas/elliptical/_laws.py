@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
 
 from igjax._jax import ArrayT, along_rows, join_columns, to_rank
 from igjax._numerics import (
@@ -71,6 +72,13 @@ def whiten(factor: Array, x: Array) -> Array:
         )
     eye = jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), factor.shape)
     return apply(solve_triangular(factor, eye, lower=True), x)
+
+
+def normal_draws(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Give the draws of `jax.random.normal` up to rounding, by a quantile that vectorises."""
+    low = np.nextafter(np.array(-1, dtype), np.array(0, dtype))
+    centred = jax.random.uniform(key, shape, dtype, low, 1)
+    return along_rows(lambda x: normal_score(Tails((1 + x) / 2, (1 - x) / 2)), centred)
 
 
 def _log_diagonal(factor: Array) -> Array:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from igjax._jax import Stacked, by_kind, take
+from igjax._jax import Stacked, by_kind, in_memory, take, tuning
 from igjax._numerics import Tails
 from igjax._programs import on_host_terms
 from igjax._sampling import logits_of
@@ -21,7 +21,28 @@ T = TypeVar("T")
 
 def each_column(f: Callable[[Margin, S], T], margins: Sequence[Margin], values: S) -> T:
     """Apply `f(margin, column)` along the last axis, compiling once for each kind of margin."""
-    values = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), values)
+    return _moved(_by_kind(f, margins, _moved(values, -1, 0)), 0, -1)
+
+
+def draw_columns(margins: Sequence[Margin], p: Tails) -> jax.Array:
+    """Find the draws at these probabilities, which have the columns on their last axis."""
+
+    def draw(margin: Margin, p: Tails) -> jax.Array:
+        return margin._draw_at(p)
+
+    if p.lower.size < tuning.DRAWS_APART_FROM.here:
+        return each_column(draw, margins, p)
+    # XLA would fuse the quantiles with both transposes, into a loop that it cannot vectorise.
+    flag = jnp.isnan(p.lower.ravel()[0]) + 0
+    p = in_memory(lambda: _moved(p, -1, 0), flag)
+    return _moved(in_memory(lambda: _by_kind(draw, margins, p), flag), 0, -1)
+
+
+def _moved(tree: S, source: int, target: int) -> S:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, source, target), tree)
+
+
+def _by_kind(f: Callable[[Margin, S], T], margins: Sequence[Margin], values: S) -> T:
     rank = jax.tree.leaves(values)[0].ndim - 1
     alike = [j for j, margin in enumerate(margins) if margin._stacks]
     others = (j for j, margin in enumerate(margins) if not margin._stacks)
@@ -31,8 +52,7 @@ def each_column(f: Callable[[Margin, S], T], margins: Sequence[Margin], values: 
         stacked = Stacked.of([margins[j] for j in alike], rank)
         parts.append(stacked.map(f, range(len(alike)), take(values, alike)))
     joined = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
-    order = np.argsort([*itertools.chain(*groups), *alike])
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), take(joined, order))
+    return take(joined, np.argsort([*itertools.chain(*groups), *alike]))
 
 
 def _kind(margin: Margin) -> Hashable:
