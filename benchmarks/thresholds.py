@@ -46,6 +46,7 @@ def censored(dim: int, share: float) -> Work:
 
 
 IG, LIOUVILLE = igjax.IG(5.0, 2.5), igjax.GammaLiouville(1.4, (0.75, 2.75))
+WIDE = igjax.Joint(igjax.Gaussian(0.5 * np.eye(10) + 0.5), [dist.LogNormal()] * 10)
 SLOPE = jax.jit(jax.grad(lambda theta, u: igjax.IG(theta, 2.5).log_prob(u).sum()))
 # Each threshold, with a value that takes the other route, and work on which the two differ.
 TRIALS: dict[str, tuple[int, Work]] = {
@@ -63,6 +64,12 @@ TRIALS: dict[str, tuple[int, Work]] = {
     "UNROLLED_SERIES_FROM": (NEVER, lambda: igjax.special.log_gammainc(0.2, points(10**5, 1))),
     "DJ_TABLE_FROM": (NEVER, call(IG, 10_000)),
     "DJ_HEAD_START_FROM": (NEVER, call(igjax.IG(5.0, 2 + points(10**5, 1)[:, 0]), 10**5)),
+    "GAMMA_FRACTION_FROM": (NEVER, call(igjax.IG(5.0, 2 + points(10**5, 1)[:, 0]), 10**5)),
+    "DJ_SHARED_TABLE_FROM": (NEVER, call(igjax.IG(100.0, 50.0), 10**5)),
+    "CHEAP_ROWS_FROM": (NEVER, call(igjax.Gaussian(0.6), 5000)),
+    "TRIMMED_ON_DEVICE_AFTER": (NEVER, call(igjax.Clayton(2.0), 10)),
+    "DRAWS_APART_FROM": (NEVER, lambda: WIDE.sample(jax.random.key(0), 10**5)),
+    "STUDENT_TABLE_FROM": (NEVER, call(igjax.StudentT(0.6, 4.0), 1000)),
     "PAIR_STEPS_FROM": (NEVER, call(igjax.Joe(2.0), 10**5, "inverse_rosenblatt")),
     "QUANTILE_TABLE_FROM": (NEVER, call(LIOUVILLE, 8192)),
     "SINGLE_NODES_FROM": (

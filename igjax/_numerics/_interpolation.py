@@ -1,7 +1,7 @@
 """Chebyshev interpolation, and fast evaluation of the result."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -100,28 +100,33 @@ class BinadeTable(eqx.Module):
     bits: int = eqx.field(static=True)
     """A binade, the range from one power of 2 to the next, has 2 to this power pieces."""
 
+    @staticmethod
+    def nodes(exponents: tuple[int, int], dtype: DTypeLike, fine: bool = False) -> np.ndarray:
+        """List the x at which a table needs values. A `fine` one takes half as many again."""
+        count = (16 if dtype == jnp.float64 else 8) * (2 + fine)
+        return np.outer((3 + chebyshev_nodes(count)) / 2, 2.0 ** np.arange(*exponents)).ravel()
+
     @classmethod
-    def of(
+    def through(
         cls,
-        f: Callable[[Array], Sequence[Array]],
+        functions: Sequence[Array],
         ulps: Sequence[int],
         exponents: tuple[int, int],
-        dtype: DTypeLike,
         fine: bool = False,
     ) -> "BinadeTable":
-        """Interpolate `f` on whole binades, which takes few values, and cut those into pieces.
+        """Interpolate values at `nodes` on whole binades, and cut those into pieces.
 
         A piece is resolved if its last Chebyshev coefficients, and those of its binade, are within
-        each function's `ulps`. A `fine` table takes half as many values again.
+        each function's `ulps`.
         """
-        count, bits = (16 if dtype == jnp.float64 else 8) * (2 + fine), 5 + fine
-        nodes = np.outer((3 + chebyshev_nodes(count)) / 2, 2.0 ** np.arange(*exponents))
+        count, dtype = len(functions[0]) // len(range(*exponents)), functions[0].dtype
+        bits = 6 if fine else 5
         local = _local_series(count, 2**bits)
         # This goes from coefficients, and not from values, whose rounding errors it would magnify.
         to_pieces = np.concatenate([np.tensordot(_to_powers(), local, 1), local[-1:]])
 
         tables, is_resolved = [], jnp.asarray(True)
-        for values, most in zip(f(jnp.asarray(nodes.ravel(), dtype)), ulps, strict=True):
+        for values, most in zip(functions, ulps, strict=True):
             series = _apply(_to_series(count), values.reshape(count, -1))
             pieces = _apply(to_pieces, series).swapaxes(1, 2)
             rounding = most * jnp.finfo(dtype).eps * jnp.maximum(1, abs(series[0]))

@@ -147,9 +147,12 @@ def logit_of_hazard(hazard: Array) -> Array:
     return -hazard - log(jnp.where(rest < least, least, rest))
 
 
-def from_logit(odds: Array) -> Tails:
-    ratio = jnp.exp(jnp.where(odds < 0, odds, -odds))
-    return Tails(*(jnp.where(odds < 0, *ends) / (1 + ratio) for ends in ((ratio, 1), (1, ratio))))
+def from_logit(odds: Any) -> Any:
+    """Give the `Tails` of a logit. It works in NumPy too."""
+    xp, high = jnp if isinstance(odds, Array) else np, odds >= 0
+    ratio = xp.exp(xp.where(high, -odds, odds))
+    large = 1 / (1 + ratio)
+    return Tails(xp.where(high, large, ratio * large), xp.where(high, ratio * large, large))
 
 
 def keep_faces(p: Tails, image: Tails) -> Tails:

@@ -12,7 +12,6 @@ from igjax._sampling._logits import (
     reach,
     repeat,
     scores_of_logits,
-    tails_of,
 )
 from igjax._sampling._quantiles import QuantileTable
 from igjax._sampling._rejection import unweighted

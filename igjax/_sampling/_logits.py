@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit, log_ndtr, ndtri
 
 from igjax._jax import loops
-from igjax._numerics import Tails, finite_logit, least_tail
+from igjax._numerics import Tails, finite_logit, from_logit, least_tail
 
 T = TypeVar("T")
 
@@ -25,14 +25,6 @@ def module_of(*arrays: Any) -> ModuleType:
 def reach(dtype: Any) -> float:
     """Give the logit of the most extreme probability that a float can hold."""
     return -float(np.log(least_tail(dtype)))
-
-
-def tails_of(z: Any) -> Any:
-    """Give the `Tails` of a logit."""
-    xp, high = module_of(z), z >= 0
-    ratio = xp.exp(xp.where(high, -z, z))
-    large = 1 / (1 + ratio)
-    return Tails(xp.where(high, large, ratio * large), xp.where(high, ratio * large, large))
 
 
 def logits_of(p: Tails) -> Any:
@@ -54,7 +46,7 @@ def logits_of_scores(scores: Any) -> Any:
 
 def middles(z: Any) -> Any:
     """Give the logit of each interval's middle. The first axis has its two ends, or one point."""
-    return z[0] if len(z) == 1 else logits_of(Tails(*(p.mean(0) for p in tails_of(z))))
+    return z[0] if len(z) == 1 else logits_of(Tails(*(p.mean(0) for p in from_logit(z))))
 
 
 def distance(low: Tails, high: Tails) -> Any:

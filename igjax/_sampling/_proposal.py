@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from igjax._sampling._logits import log_sum, module_of, repeat, tails_of
+from igjax._numerics import from_logit
+from igjax._sampling._logits import log_sum, module_of, repeat
 
 _COMPONENTS, _EM_STEPS = 6, 3
 _NEW_SHARE, _LEAST_SHARE = 0.1, 0.01
@@ -50,7 +51,7 @@ class Proposal(NamedTuple):
     def scores(self, choice: Any, logits: Any) -> Any:
         """Turn uniforms, given as logits, into scores."""
         xp = module_of(logits, self.shares)
-        chosen = (tails_of(choice).lower[None] > xp.cumsum(self.shares)[:-1, None]).sum(0)
+        chosen = (from_logit(choice).lower[None] > xp.cumsum(self.shares)[:-1, None]).sum(0)
         every = self.means[..., None] + _product(self.roots, _SCALE * logits[None])
         return xp.take_along_axis(every, chosen[None, None], 0)[0] * self.used[:, None]
 

@@ -23,9 +23,9 @@ from igjax._jax import (
     pick_columns,
     with_any_sharding,
 )
-from igjax._numerics import Tails, mean_nodes, mean_of_quantiles, open_uniform
+from igjax._numerics import Tails, from_logit, mean_nodes, mean_of_quantiles, open_uniform
 from igjax._programs import DrawProgram, Program, RowProgram, on_host_terms
-from igjax._sampling import logits_of, quasi_uniforms, tails_of
+from igjax._sampling import logits_of, quasi_uniforms
 from igjax.copulas._cells import Kind
 from igjax.copulas._evaluate import with_all_digits
 from igjax.copulas._evidence import Evidence
@@ -422,8 +422,8 @@ class ConditionalLaw(Model):
 
     def _mean_at(self, row: int, odds: np.ndarray, levels: np.ndarray) -> float:
         """Find the mean of one row's law, from the logits of its quantiles at `mean_nodes`."""
-        p = tails_of(odds)
-        return float(mean_nodes(True)[1] @ (tails_of(levels).lower * p.lower * p.upper))
+        p = from_logit(odds)
+        return float(mean_nodes(True)[1] @ (from_logit(levels).lower * p.lower * p.upper))
 
     # A copula and a `Joint` each define the rest, and `_log_prob`, `_probability` and `_mean`.
 

@@ -15,8 +15,9 @@ units then have it too.
 import dataclasses
 import functools
 import graphlib
+import itertools
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -32,6 +33,7 @@ from igjax._jax import ArrayT, Numeric, PyTree
 from igjax.core._correlation import from_partials, through_partials, to_partials
 from igjax.core._parameters import Parameter, bounds, includes_bounds
 
+_MANY_SLOTS = 8
 T = TypeVar("T")
 
 Floors = Mapping[str, tuple[str, ...]]
@@ -239,12 +241,12 @@ class Space:
 
     def split(self, vector: ArrayT, fixed: list[Any], diagonal: float = 0) -> list[Any]:
         """Make one array a slot, from its part of `vector` if it is free and else from `fixed`."""
-        leaves, start = [], 0
-        for slot, value in zip(self.slots, fixed, strict=True):
-            stop = start + (slot.size if slot.free else 0)
-            leaves.append(slot.unpack(vector[..., start:stop], diagonal) if slot.free else value)
-            start = stop
-        return leaves
+        stops: list[int] = list(itertools.accumulate(slot.size for slot in self.slots if slot.free))
+        parts: Iterator[Any] = (vector[..., i:j] for i, j in itertools.pairwise([0, *stops]))
+        if isinstance(vector, jax.Array):  # The derivative of slices would be a sum of them all.
+            parts = iter(jnp.split(vector, stops[:-1], -1))
+        pairs = zip(self.slots, fixed, strict=True)
+        return [slot.unpack(next(parts), diagonal) if slot.free else own for slot, own in pairs]
 
     def with_units(self, units: Mapping[str, Any]) -> "Space":
         """Set the units of the unbounded parameters. The bounded ones need none."""
@@ -338,16 +340,28 @@ class Space:
         if x.ndim > 1 and self._is_ordered():
             each = zip(*(self.take(k)._natural(own) for k, own in enumerate(x)), strict=True)
             return [np.array(v) if s.free else v[0] for s, v in zip(self.slots, each, strict=True)]
-        leaves = self.split(x, self.values)
+        together = isinstance(x, jax.Array) and len(self.slots) >= _MANY_SLOTS
+        together = together and not any(slot.has_moving_ends for slot in self.slots)
+        leaves = self.split(self._by_range(x) if together else x, self.values)
         known = self._by_name(leaves)
         for i in self._sequence():
             if (slot := self.slots[i]).free:
-                value = slot.natural(leaves[i], known) * self._unit(slot)
+                value = leaves[i] if together else slot.natural(leaves[i], known)
+                value = value * self._unit(slot)
                 xp = jnp if isinstance(value, jax.Array) else np
                 leaves[i] = known[slot.name] = (
                     from_partials(value, xp) if slot.correlation else value
                 )
         return leaves
+
+    def _by_range(self, x: Any) -> Any:
+        """Map all coordinates of one range at once. XLA would compile a loop for each."""
+        found, free = x, [slot for slot in self.slots if slot.free]
+        for ends, slot in {slot.ends: slot for slot in free}.items():
+            own = np.repeat([other.ends == ends for other in free], [other.size for other in free])
+            own = np.array(own, ndmin=x.ndim)
+            found = jnp.where(own, slot.natural(jnp.where(own, x, 0)), found)
+        return found
 
 
 @functools.lru_cache(64)

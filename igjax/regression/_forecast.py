@@ -10,8 +10,9 @@ from numpyro.distributions import constraints
 from scipy.special import expit, logit
 
 from igjax._jax import in_host_settings
+from igjax._numerics import from_logit
 from igjax._programs import map_in_threads
-from igjax._sampling import add_logs, distance, tails_of
+from igjax._sampling import add_logs, distance
 from igjax.copulas.vine import uniforms
 from igjax.core import Labels, as_numbers, check_broadcast, checked, draw_shape, index_of
 from igjax.regression._model import Model, blocks
@@ -88,7 +89,7 @@ class Forecast:
     def _log_prob(self, given: Given, y: np.ndarray) -> np.ndarray:
         z, own = self._model.leaf_at(given, y)
         ends = [self._model.conditional(given, end[None]) for end in z]
-        mass = distance(*(tails_of(ends[i][1][0]) for i in (0, -1)))
+        mass = distance(*(from_logit(ends[i][1][0]) for i in (0, -1)))
         with np.errstate(divide="ignore", invalid="ignore"):
             density = add_logs(ends[0][0], own)
             return np.where(z[0] < z[-1], np.log(np.maximum(mass, 0)), density)

@@ -19,9 +19,9 @@ import numpy as np
 from jax import Array
 
 from igjax._jax import common_dtype, in_common_dtype, tuning
-from igjax._numerics import Tails
+from igjax._numerics import Tails, from_logit
 from igjax._programs import RowProgram, map_in_threads
-from igjax._sampling import logits_of, middles, reach, tails_of
+from igjax._sampling import logits_of, middles, reach
 from igjax.copulas.vine import Vine
 from igjax.core import ColumnLabels
 from igjax.margins import Empirical, Margin
@@ -166,7 +166,7 @@ def predictor_logits(margin: Margin, x: np.ndarray) -> np.ndarray:
 
 def values_at(margin: Margin, z: np.ndarray) -> np.ndarray:
     """Give the quantiles whose levels have these logits."""
-    return np.asarray(_value_at(margin, *tails_of(z)), float)
+    return np.asarray(_value_at(margin, *from_logit(z)), float)
 
 
 @RowProgram

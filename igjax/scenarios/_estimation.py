@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from igjax._sampling import tails_of
+from igjax._numerics import from_logit
 from igjax.core import Values
 from igjax.inference import FitResult
 from igjax.inference.resampling import with_fresh_margins
@@ -88,7 +88,7 @@ def _of_margins(result: FitResult, loss: Loss, draws: Draws, level: float) -> np
     data, joint, weights = spec.data.on_host(), result.joint, draws.tail.weights.ravel()
     model = result.model.model if isinstance(result.model, Censored) else result.model
     kept = np.random.default_rng(0).permutation(len(weights))[:_DRAWS]
-    u, weights = tails_of(draws.logits[:, kept].T), weights[kept] * len(weights) / len(kept)
+    u, weights = from_logit(draws.logits[:, kept].T), weights[kept] * len(weights) / len(kept)
 
     def figures(replicate: int) -> np.ndarray:
         margins = with_fresh_margins(model, joint, data, 0, replicate)._margins

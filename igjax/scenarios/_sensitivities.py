@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from igjax._sampling import tails_of
+from igjax._numerics import from_logit
 from igjax.core import Values, differences
 from igjax.margins import Margin, cells_of, write_columns
 from igjax.scenarios._loss import Loss
@@ -91,7 +91,7 @@ class Derivatives:
     def _payoffs(self, k: int, margin: Margin, shift: float) -> np.ndarray:
         """Give each draw's weighted payoffs, up to a constant, with one column moved."""
         draws, shape = self.draws, self.tail.losses.shape
-        column = write_columns([margin], tails_of(draws.logits[k, :, None] + shift), True)[:, 0]
+        column = write_columns([margin], from_logit(draws.logits[k, :, None] + shift), True)[:, 0]
         if not self.jumps[k]:
             change = (draws.slopes[:, k] * (column - draws.rows[:, k])).reshape(shape)
             return np.where(self.by_loss != 0, self.by_loss * change, 0)

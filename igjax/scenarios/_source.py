@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from igjax._numerics import finite_logit
+from igjax._numerics import finite_logit, from_logit
 from igjax._programs import Program, map_in_threads
-from igjax._sampling import tails_of
 from igjax.copulas import ConditionalLaw, Copula, Evidence, Kind
 from igjax.copulas.vine import Placed
 from igjax.copulas.vine.evaluation import kinds_of
@@ -48,7 +47,7 @@ class Source:
 
     def rows(self, logits: np.ndarray) -> np.ndarray:
         """Give the rows in the data's units, with the columns on the last axis."""
-        return write_columns(self.margins, tails_of(logits.T), draws=True)
+        return write_columns(self.margins, from_logit(logits.T), draws=True)
 
     def with_margin(self, j: int, margin: Any) -> "Source":
         """Replace the margin of a given column, which moves what is given on the copula's scale."""
@@ -160,7 +159,7 @@ def _transported(
         logits = finite_logit(core._from_scores(scores.T).flip_columns(mirrored))
         return logits.T[np.argsort(order)], logs
     w = normal_tails(scores.T[:, np.maximum((kinds != Kind.EXACT).cumsum() - 1, 0)])
-    before, through = (tails_of(jnp.broadcast_to(end[None], w.lower.shape)) for end in ends)
+    before, through = (from_logit(jnp.broadcast_to(end[None], w.lower.shape)) for end in ends)
     evidence = Evidence(copula, before, through, kinds, np.zeros((copula.dim, 2), bool))
     if len(evidence.intervals) > 1:
         u, chance = evidence.propose(w)

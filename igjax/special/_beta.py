@@ -55,9 +55,15 @@ def log_beta(a: Array, b: Array) -> Array:
     return log_gamma(low) - low * log(high) - log_rising(low, 1 / high)
 
 
-def beta_odds(a: Array, b: Array, log_x: Array, log_y: Array) -> tuple[Array, Array]:
-    """The logit of Iₓ(a, b), and log(xᵃ yᵇ / B(a, b)), where y = 1 − x. Forward mode only."""
-    x, log_front = jnp.exp(log_x), a * log_x + b * log_y - log_beta(a, b)
+def beta_odds(
+    a: Array, b: Array, log_x: Array, log_y: Array, log_norm: Array | None = None
+) -> tuple[Array, Array]:
+    """The logit of Iₓ(a, b), and log(xᵃ yᵇ / B(a, b)), where y = 1 − x. Forward mode only.
+
+    Inside a loop, pass log B(a, b) as `log_norm`, which is then compiled only once.
+    """
+    log_norm = log_beta(a, b) if log_norm is None else log_norm
+    x, log_front = jnp.exp(log_x), a * log_x + b * log_y - log_norm
     return odds_by_fraction(a, 1 / b, x, jnp.exp(log_y), b * x, log_front), log_front
 
 

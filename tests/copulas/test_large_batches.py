@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import expit
 
 import igjax
@@ -56,11 +57,46 @@ def test_the_table_of_a_liouville_margin_and_its_slopes():
         return jax.jvp(density, (p,), (p * np.array([1.0, -0.6, 0.3]),))
 
     central = points(tuning.QUANTILE_TABLE_FROM.cpu, 14)
-    for u in (central, np.vstack([[[1e-30, 0.5]], central[1:]])):
+    # Rows beyond the table lie at both ends, and so are solved in different rounds.
+    beyond = np.vstack([[[1e-30, 0.5]], central[1:-2], [[np.nan, 0.5], [1 - 1e-12, 1e-20]]])
+    ends = np.arange(-FEW // 2, FEW // 2)
+    for u in (central, beyond):
         for p in np.array([[1.4, 0.8, 2.7], [20.0, 0.2, 9.0]]):
+            (found, slope), (expected, its_slope) = both(p, u), both(p, u[ends])
+            assert_allclose(found[ends], expected, 1e-10, 1e-10)
+            assert_allclose(slope[ends], its_slope, 1e-7, 1e-7)
+
+
+def test_the_table_that_the_blocks_of_an_ig_density_share(dtype):
+    def density(p, u):
+        return igjax.IG(*p).log_prob(u)
+
+    both = jax.jit(lambda p, u: jax.jvp(lambda p: density(p, u), (p,), (p,)))
+    tolerance = 1e-11 if dtype is np.float64 else 2e-3
+    central = points(3 * tuning.DJ_SHARED_TABLE_FROM.cpu, 9, dtype)
+    for u in (central, np.vstack([[[0.3, 0], [0.3, 1], [np.nan, 0.5]], central[3:]]).astype(dtype)):
+        for p in dtype([[5.0, 2.5], [0.01, 0.05], [100.0, 50.0], [1000.0, 200.0]]):
             (found, slope), (expected, its_slope) = both(p, u), both(p, u[:FEW])
-            assert_allclose(found[:FEW], expected, 1e-10, 1e-10)
-            assert_allclose(slope[:FEW], its_slope, 1e-7, 1e-7)
+            assert_allclose(found[:FEW], expected, tolerance, tolerance)
+            assert_allclose(density(p, u)[:FEW], expected, tolerance, tolerance)
+            assert_allclose(slope[3:FEW], its_slope[3:], 100 * tolerance, 100 * tolerance)
+
+
+def test_many_draws_of_a_joint_are_the_quantiles_of_its_copulas_draws():
+    laws = [stats.t(0.7), stats.t(30.0, 2.0), stats.lognorm(0.5), stats.gamma(3.0)]
+    copula, rows = igjax.StudentT(0.5 * np.eye(4) + 0.5, 4.0), tuning.DRAWS_APART_FROM.cpu // 3
+    u = np.asarray(copula.sample(jax.random.key(0), rows))
+    found = np.asarray(igjax.Joint(copula, laws).sample(jax.random.key(0), rows))
+    assert_allclose(
+        np.transpose([law.cdf(x) for law, x in zip(laws, found.T, strict=True)]), u, 1e-11
+    )
+
+
+def test_gaussian_draws_come_from_the_normal_draws_of_jax(dtype):
+    key = jax.random.key(0)
+    found = igjax.Gaussian(np.eye(3)).sample(key, 2000)
+    scores = np.asarray(jax.random.normal(jax.random.split(key)[0], (2000, 3), dtype), float)
+    assert_allclose(found, stats.norm.cdf(scores), 1e-11 if dtype is np.float64 else 1e-4)
 
 
 def test_the_table_of_h_in_float32():

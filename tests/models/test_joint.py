@@ -253,3 +253,33 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def many_margins(dim):
+    """Tables of two kinds, and laws that igjax knows only through NumPyro, in a mixed order."""
+    rng = np.random.default_rng(0)
+    kinds = (
+        lambda j: igjax.margins.Empirical(rng.normal(j, 1, 50)),
+        lambda j: igjax.margins.Empirical(np.maximum(rng.normal(1, 1, 50), 0)),
+        lambda j: dist.SoftLaplace(float(j), 2.0),
+    )
+    return [kinds[j % 3](j) for j in range(dim)]
+
+
+@pytest.mark.slow
+def test_margins_that_are_compiled_together_keep_their_own_columns(dtype):
+    joint, copula = Joint(Gumbel(2.0, 7), many_margins(7)), Gumbel(2.0, 7)
+    x = np.asarray(joint.sample(KEY, 12))
+    laws, tolerance = [joint.marginal([j]) for j in range(7)], 1e4 * np.finfo(dtype).eps
+    quantiles = [law.icdf(p) for law, p in zip(laws, copula.sample(KEY, 12).T, strict=True)]
+    assert_allclose(x, np.transpose(quantiles), tolerance, tolerance)
+    u = np.transpose([law.cdf(column) for law, column in zip(laws, x.T, strict=True)])
+    assert_allclose(joint.cdf(x), copula.cdf(u), tolerance)
+
+
+def test_more_margins_of_one_kind_add_no_searches_to_a_program():
+    def searches(dim):
+        joint = Joint(Gumbel(2.0, dim), many_margins(dim))
+        return str(jax.make_jaxpr(Joint.cdf)(joint, np.ones(dim))).count("name=searchsorted")
+
+    assert searches(24) == searches(6) > 0

@@ -121,6 +121,28 @@ def test_padding_changes_no_result(rows, first, second):
     assert_array_equal(found["pair"], np.stack(np.broadcast_arrays(a, x), -1))
 
 
+@pytest.mark.parametrize("shapes", [((), (10,)), ((), ()), ((), (2, 3)), ((2, 1), (2, 700))])
+def test_a_call_that_is_repeated_keeps_every_digit_of_new_values(shapes, dtype):
+    rng = np.random.default_rng(0)
+    a, x = (rng.random(shape) for shape in shapes)
+    first = affine(a, x)
+    for _ in range(tuning.TRIMMED_ON_DEVICE_AFTER):
+        affine(a + 1, 2 * x)
+    with compilations() as compiled:
+        later = affine(a, x)
+    assert not compiled
+    for name, value in later.items():
+        assert (value.dtype, value.shape, value.committed) == (dtype, first[name].shape, False)
+        assert_array_equal(value, first[name])
+
+
+@pytest.mark.parametrize("rows", [4000, 5000, 5001, 12_345])
+def test_the_large_blocks_of_a_short_formula_give_the_values_of_small_ones(rows):
+    u = uniform(rows)
+    in_parts = np.concatenate([COPULA.log_prob(part) for part in np.array_split(u, 13)])
+    assert_allclose(COPULA.log_prob(u), in_parts, 1e-13, 1e-14)
+
+
 @given(st.integers(1, 10**7))
 def test_blocks_waste_little(rows):
     size = block_rows(rows, 10**9)
@@ -137,13 +159,13 @@ def test_an_elliptical_integral_is_not_repeated_for_padding(monkeypatch):
     class Found(Exception):
         pass
 
-    def report(self, tree, leaves, **_):
+    def report(self, signature, tree, leaves, static):
         raise Found(max(np.shape(leaf)[0] for leaf in leaves if np.shape(leaf)[1:] == (4,)))
 
     copula, x = igjax.Reflected(igjax.Gaussian(np.eye(4))), np.random.default_rng(0).random((60, 4))
     joint = igjax.Joint(copula, [dist.Uniform()] * 4)
     holed = igjax.Censored(joint, right=x > 0.9)
-    monkeypatch.setattr(Program, "compiled", report)
+    monkeypatch.setattr(Program, "_code", report)
     for call in (copula.cdf, joint.survival, holed.log_prob, lambda x: igjax.fit(holed, x)):
         with pytest.raises(Found, match=r"^32$"):
             call(x)

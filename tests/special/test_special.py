@@ -8,6 +8,8 @@ from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from igjax import special
+from igjax._jax import tuning
+from igjax.special._gamma_kernel import by_fraction, fraction_depth
 
 SHAPES = np.array([1e-4, 0.02, 0.3, 1, 2.5, 9.9, 10.1, 60, 500, 1e4])[:, None]
 SCORES = np.array([-30, -6, -2, -0.5, 0, 0.5, 2, 6, 30])
@@ -209,3 +211,27 @@ def test_students_tables_agree_with_the_exact_functions_and_their_slopes():
         for tabled, exact in np.array(both(np.full((1, 1), df))):
             assert_allclose(tabled[0], exact[0], 1e-12)
             assert_allclose(tabled[1:] / exact[0], exact[1:] / exact[0], 1e-8, 1e-8)
+
+
+def test_the_continued_fraction_has_enough_terms_for_each_shape(dtype):
+    def exact(a, x):
+        a, x = mp.mpf(float(a)), mp.mpf(float(x))
+        if x < dtype(a) + dtype(1.5):
+            return float(mp.hyp1f1(1, a + 2, x) / (a + 1))
+        return float(mp.hyperu(1, a + 1, x))
+
+    tail = jax.jit(lambda a, x: by_fraction(a, x, fraction_depth(a)))
+    for a in np.geomspace(1e-4, 430, 40, dtype=dtype):
+        x = dtype([1e-30, a / 2, a + 0.9, a + 1.49, a + 1.51, 2 * a + 3, 1e30])
+        assert_allclose(tail(a[None], x), [exact(a, own) for own in x], 12 * np.finfo(dtype).eps)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("largest", [30.0, 1e5], ids=["fraction", "integral"])
+def test_many_points_with_their_own_shapes_get_the_values_of_a_few(largest, dtype):
+    rng = np.random.default_rng(0)
+    a = np.geomspace(0.01, largest, tuning.GAMMA_FRACTION_FROM.cpu * 3, dtype=dtype)
+    a[1], x = np.nan, (a + 1) * rng.lognormal(0, 1 / np.sqrt(a + 1)).astype(dtype)
+    found = np.asarray(jax.jit(special.log_gammaincc)(a, x))
+    assert np.isnan(found).nonzero()[0].tolist() == [1]
+    assert_allclose(found[::99], special.log_gammaincc(a[::99], x[::99]), 2e3 * np.finfo(dtype).eps)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -103,11 +104,9 @@ class Curve(NamedTuple):
         """Tabulate the root, and perhaps the log slope, against the hazard."""
         curve = jax.tree.map(jnp.ravel, self)
 
-        def at_nodes(hazard: Array) -> list[Array]:
-            s = curve.solve(jnp.log(hazard))
-            return curve._with_log_slope(s) if with_slope else [s]
-
-        return BinadeTable.of(at_nodes, (32, 128)[: 1 + with_slope], _TABLE_SPAN, dtype, fine)
+        s = curve.solve(jnp.asarray(np.log(BinadeTable.nodes(_TABLE_SPAN, dtype, fine)), dtype))
+        values = curve._with_log_slope(s) if with_slope else [s]
+        return BinadeTable.through(values, (32, 128)[: len(values)], _TABLE_SPAN, fine)
 
     def _root(self, hazard: Array, guess: Array | None, exact: Array | None) -> Array:
         """Do the work of `invert`, from a `guess` that is already the root where `exact`."""

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 
 from igjax._jax import by_kind, is_traced, loops, take, to_rank
+from igjax._numerics import from_logit
 from igjax._programs import map_in_threads
-from igjax._sampling import distance, module_of, tails_of
+from igjax._sampling import distance, module_of
 from igjax.copulas import Copula
 from igjax.copulas.factor._quadrature import LOWEST, with_rank
 from igjax.copulas.vine.evaluation import take_step
@@ -159,7 +160,7 @@ def column_terms(link: Copula, v: Any, ends: Any, exact: Any, passes_on: bool) -
     exact = with_rank(exact, v.ndim)
     if passes_on:
         return _finite(xp.where(exact, logs[0], 0)), cdfs
-    mass = distance(tails_of(cdfs[0]), tails_of(cdfs[1]))
+    mass = distance(from_logit(cdfs[0]), from_logit(cdfs[1]))
     log_mass = xp.where(mass <= 0, LOWEST, xp.log(xp.where(mass <= 0, 1, mass)))
     return _finite(xp.where(exact, logs[0], log_mass)), None
 

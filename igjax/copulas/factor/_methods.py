@@ -14,9 +14,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from igjax._jax import loops
-from igjax._numerics import Tails, open_uniform, solve
+from igjax._numerics import Tails, from_logit, open_uniform, solve
 from igjax._programs import on_host_terms
-from igjax._sampling import logits_of, module_of, reach, tails_of
+from igjax._sampling import logits_of, module_of, reach
 from igjax.copulas import ConditionalLaw, TwoTailedCopula
 from igjax.copulas.factor._integral import Rows
 from igjax.copulas.factor._latent import GivenCells, WithFactors, by_secants
@@ -167,12 +167,12 @@ class FactorMethods(TwoTailedCopula):
         is_given = with_rank(_flags(given, self.dim), z.ndim)
         cells = xp.where(is_given, z, -np.inf), xp.where(is_given, z, np.inf)
         if xp is jnp:
-            return tails_of(jnp.moveaxis(loops.scan(step, cells, np.array(rest))[1], 0, -1))
+            return from_logit(jnp.moveaxis(loops.scan(step, cells, np.array(rest))[1], 0, -1))
         found = []
         for column in rest:
             cells, own = step(cells, column)
             found.append(own)
-        return tails_of(np.stack(found, -1))
+        return from_logit(np.stack(found, -1))
 
     def _chain(self, u: Tails, inverse: bool) -> Tails:
         xp, rest = module_of(*u), self._in_turn(u, (0,), tuple(range(1, self.dim)), inverse)
@@ -197,7 +197,7 @@ class FactorMethods(TwoTailedCopula):
                 return take_step(Action.SECOND_QUANTILE, link, v[group], own)  # type: ignore[return-value]
 
             p = links.fold(quantile, codes, p, like=v)[1]
-        return tails_of(xp.moveaxis(p + 0 * p.sum(0, keepdims=True), 0, -1))
+        return from_logit(xp.moveaxis(p + 0 * p.sum(0, keepdims=True), 0, -1))
 
     # The measures come from quasi-random draws of the vine.
 

@@ -21,7 +21,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
 from jax.typing import ArrayLike, DTypeLike
 from numpyro.distributions import Distribution
 
@@ -54,9 +53,10 @@ from igjax.copulas.liouville.sums import (
     sum_log_radial_density,
 )
 from igjax.core import Columns, Corner, FitHints, Parameter, check_broadcast, register
-from igjax.special import as_gamma_draw
+from igjax.special import as_gamma_draw, log_gamma
 
 T = TypeVar("T")
+_log_gamma = elementwise(log_gamma)
 
 
 @register()
@@ -171,7 +171,8 @@ class Liouville(TwoTailedCopula):
         sums, alpha, _ = self._parts(z[0])
         log_r, a = log_sum(z), alpha.sum(0)
         density = sum_log_radial_density if self._is_complete() else sum_log_density
-        dirichlet = total(alpha * (z - log_r[None])) + gammaln(a) - gammaln(alpha).sum(0)
+        log_gammas = _log_gamma(jnp.concatenate([a[None], alpha]))
+        dirichlet = total(alpha * (z - log_r[None])) + log_gammas[0] - log_gammas[1:].sum(0)
         return density(sums, a, log_r) + dirichlet
 
     def _log_prob(self, u: Tails) -> Array:

@@ -18,7 +18,7 @@ from jax import Array
 from scipy.special import ndtr
 
 from igjax._jax import common_dtype, in_float64
-from igjax._numerics import Tails, mean_nodes
+from igjax._numerics import Tails, from_logit, mean_nodes
 from igjax._sampling import (
     NoMassError,
     QuantileTable,
@@ -30,7 +30,6 @@ from igjax._sampling import (
     quantiles,
     quasi_uniforms,
     scores_of_logits,
-    tails_of,
     unweighted,
 )
 from igjax.copulas import ConditionalLaw, Independence, as_result
@@ -85,7 +84,7 @@ class InSteps:
             return add_logs(own, self._log_ratio(low, high))
         found = self.laws.log_conditional(points, self.given, self.rest)
         if not is_point.all():
-            first, last = (tails_of(self._cdf(end[..., 0])) for end in ends)
+            first, last = (from_logit(self._cdf(end[..., 0])) for end in ends)
             found = np.where(is_point, found, np.log(np.maximum(distance(first, last), 0)))
         return add_logs(own, found)
 
@@ -103,10 +102,10 @@ class InSteps:
         if self.law.event_shape:
             return np.minimum(np.exp(self._log_ratio(*sides[0])), 1)
         if self.has_formula:
-            return tails_of(self._cdf(z[..., 0]))[above]
+            return from_logit(self._cdf(z[..., 0]))[above]
         if self.law.batch_shape or self.has_exact_boxes:
             # One column's two sides make up the whole, and their odds keep the digits of both.
-            return tails_of(np.subtract(*(self._log_box(*side) for side in sides))).lower
+            return from_logit(np.subtract(*(self._log_box(*side) for side in sides))).lower
         return self._tabled_probability(scores_of_logits(z[..., 0]), above)
 
     @_as_method
@@ -149,7 +148,7 @@ class InSteps:
         )
 
     def _written(self, z: np.ndarray, draws: bool) -> np.ndarray:
-        found = self.law._values_at(tails_of(z), draws)
+        found = self.law._values_at(from_logit(z), draws)
         return found if self.law.event_shape else found[..., 0]
 
     def _with_rest(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

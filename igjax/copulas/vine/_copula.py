@@ -329,5 +329,7 @@ def _prefixes(keys: tuple[Columns, ...]) -> tuple[str, ...]:
 
 @Program
 def _constrained(space: Space, x: Array) -> Values:
+    if x.ndim == 1:
+        return space.params(in_common_dtype(x))
     rows = jax.vmap(space.params)(in_common_dtype(x).reshape(-1, x.shape[-1]))
     return {name: value.reshape(x.shape[:-1] + value.shape[1:]) for name, value in rows.items()}

@@ -11,9 +11,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from igjax._jax import common_dtype
-from igjax._numerics import Tails
+from igjax._numerics import Tails, from_logit
 from igjax._programs import on_host_terms
-from igjax._sampling import logits_of, module_of, tails_of
+from igjax._sampling import logits_of, module_of
 from igjax.copulas import (
     ConditionalLaw,
     Copula,
@@ -97,17 +97,17 @@ class VineMethods(TwoTailedCopula):
         return self._laws.log_conditional(_columns(u), given, rest)
 
     def _rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
-        return _joined(map(tails_of, self._laws.transform(_columns(u), given, rest, False)))
+        return _joined(map(from_logit, self._laws.transform(_columns(u), given, rest, False)))
 
     def _inverse_rosenblatt(self, u: Tails, given: Columns, rest: Columns) -> Tails:
-        return _joined(map(tails_of, self._laws.transform(_columns(u), given, rest, True)))
+        return _joined(map(from_logit, self._laws.transform(_columns(u), given, rest, True)))
 
     def _chain(self, u: Tails, inverse: bool) -> Tails:
         first, *rest = self.order
         found = self._laws.transform(_columns(u), (first,), tuple(rest), inverse)
         by_column = dict(zip(rest, found, strict=True))
         return _joined(
-            u.column(j) if j == first else tails_of(by_column[j]) for j in range(self.dim)
+            u.column(j) if j == first else from_logit(by_column[j]) for j in range(self.dim)
         )
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Tails:

@@ -9,7 +9,7 @@ import functools
 
 import numpy as np
 
-from igjax._sampling import tails_of
+from igjax._numerics import from_logit
 from igjax.copulas import Orientation
 from igjax.copulas.vine.terms import PairFamily
 from igjax.core import Expansion
@@ -75,7 +75,7 @@ class InPairs(Objective):
         return Expansion(None, None, None, terms[..., 1:], lambda j: drifts[j, ..., 1:])
 
     def alone(self, problem: int) -> Objective:
-        u, build = tails_of(self.z[problem]).lower.T, WithParameters(self.family.core)
+        u, build = from_logit(self.z[problem]).lower.T, WithParameters(self.family.core)
         kind, u = (WithIntervals, u.reshape(-1, 2, 2)) if self._has_ends else (InBlocks, u)
         return kind(Likelihood(self.space, build, u, self.shares[problem]), False)
 

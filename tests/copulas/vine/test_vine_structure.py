@@ -102,3 +102,17 @@ def test_the_table_and_the_names():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_many_parameters_of_mixed_ranges_return_from_their_coordinates():
+    pairs = [
+        igjax.StudentT(0.3, 5.0),
+        igjax.BB1(0.8, 1.6),
+        igjax.Frank(-2.0),
+        igjax.BB8(4.0, 0.7),
+    ] * 2
+    vine = igjax.Vine({(0, j + 1): pair for j, pair in enumerate(pairs)})
+    x = np.asarray(vine.to_unconstrained())
+    for given in (x, np.stack([x, x])):
+        for name, value in vine.from_unconstrained(given).params.items():
+            np.testing.assert_allclose(value, vine.params[name], 1e-14)

@@ -15,6 +15,7 @@ from collections.abc import Callable, Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.tree_util import PyTreeDef
@@ -22,7 +23,6 @@ from jax.tree_util import PyTreeDef
 from igjax._jax import common_shape, elementwise, loops, restrict, tuning, with_derivative
 from igjax._numerics import (
     BinadeTable,
-    log1mexp,
     log_softplus,
     logaddexp,
     logit,
@@ -94,21 +94,12 @@ class ColumnSums(eqx.Module):
             v, z = sums._search(a, odds, guess)
             return [v, z, sums.log_density(a, z)] if with_density else [v, z]
 
-        def at_nodes(hazard: Array) -> list[Array]:
-            sums, shape = jax.tree.map(lambda leaf: leaf.reshape(1), (self, a))
-            return find(sums, shape, hazard + log1mexp(-hazard), sums.centre(shape))
-
         if odds.size < tuning.QUANTILE_TABLE_FROM.here or math.prod(common_shape((self, a))) > 1:
             return find(self, a, odds, self.centre(a))[1:]
-        # Derivatives go through the table too. If it fails for a row, it still gives a start from
-        # which one Newton step is nearly always enough.
-        table = BinadeTable.of(at_nodes, _ULPS[: 2 + with_density], _TABLE_SPAN, odds.dtype)
-        hazard = softplus(odds)
-        return loops.cond(
-            table.covers(hazard).all(),
-            lambda: table.at(hazard)[1:],
-            lambda: find(self, a, odds, table.at(hazard)[0])[1:],
-        )
+        sums, shape = jax.tree.map(lambda leaf: leaf.reshape(1), (self, a))
+        solve_at, ulps = functools.partial(find, sums, shape), _ULPS[: 2 + with_density]
+        found = _by_table(solve_at, odds.ravel(), sums.centre(shape), ulps)
+        return [values.reshape(odds.shape) for values in found[1:]]
 
     def _search(self, a: Array, odds: Array, guess: Array) -> tuple[Array, Array]:
         """Find the quantile by Newton's method, as the v of `_squeeze` and as z."""
@@ -129,6 +120,37 @@ class ColumnSums(eqx.Module):
     def log_derivative(self, a: Array, z: Array) -> Array:
         """Return log |ψ⁽ᵃ⁾(x)|, where ψ is the survival function of a column of shape 1."""
         return self.log_density(a, z) + gammaln(a) - a * z
+
+
+def _by_table(
+    find: Callable[[Array, Array], list[Array]], odds: Array, centre: Array, ulps: Sequence[int]
+) -> list[Array]:
+    """Interpolate `find(odds, guess)`, whose first result serves as a guess. Derivatives follow.
+
+    The first round solves at the nodes. Each later one solves as many rows, from the first that
+    the table has failed for. So the search, which is slow to compile, appears only once.
+    """
+    hazards = BinadeTable.nodes(_TABLE_SPAN, odds.dtype)
+    nodes, size = jnp.asarray(hazards + np.log(-np.expm1(-hazards)), odds.dtype), len(hazards)
+
+    def advance(state: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
+        is_first, unsolved, values = state
+        start = jnp.argmax(unsolved)
+        rows, guess = (lax.dynamic_slice_in_dim(x, start, size) for x in (odds, values[0]))
+        found = find(jnp.where(is_first, nodes, rows), jnp.where(is_first, centre, guess))
+
+        def interpolate() -> tuple[Array, list[Array]]:
+            table, hazard = BinadeTable.through(found, ulps, _TABLE_SPAN), softplus(odds)
+            return ~table.covers(hazard), table.at(hazard)
+
+        def replace() -> tuple[Array, list[Array]]:
+            put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+            return put(unsolved, jnp.zeros(size, bool)), list(map(put, values, found))
+
+        return jnp.asarray(False), *loops.cond(is_first, interpolate, replace)
+
+    state = jnp.asarray(True), jnp.ones(odds.shape, bool), [jnp.zeros_like(odds)] * len(ulps)
+    return loops.while_loop(lambda state: state[1].any(), advance, state)[2]
 
 
 def _quantile_change(

@@ -52,9 +52,10 @@ class RadialSums(ColumnSums):
 
     def odds(self, a: Array, z: Array) -> tuple[Array, Array]:
         b, none = self._others(a)
+        log_norm = log_beta(a, b)
 
         def weights(s: Array, log_gap: Array) -> tuple[Array, Array, Array]:
-            odds, log_front = beta_odds(a[None], b[None], -s, log_gap)
+            odds, log_front = beta_odds(a[None], b[None], -s, log_gap, log_norm[None])
             odds = jnp.where(none[None], -HUGE, odds)
             return -softplus(-odds), -softplus(odds), log_front - log_gap
 

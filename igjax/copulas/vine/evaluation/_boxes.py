@@ -21,8 +21,9 @@ import numpy as np
 from jax import Array
 
 from igjax._jax import by_kind, loops, tuning
+from igjax._numerics import from_logit
 from igjax._programs import is_laid_out_by_row
-from igjax._sampling import distance, integral, module_of, sobol_logits, tails_of
+from igjax._sampling import distance, integral, module_of, sobol_logits
 from igjax.copulas import Kind
 from igjax.copulas.vine.evaluation import _host as host, _traced as traced
 from igjax.copulas.vine.structure import Chain, Structure, plans
@@ -65,7 +66,7 @@ class Boxes(NamedTuple):
     def _widths(self) -> Any:
         """Give each cell's probability, by which the columns are put in order."""
         xp = module_of(self.low, self.high)
-        widths = xp.maximum(distance(tails_of(self.low), tails_of(self.high)), 0)
+        widths = xp.maximum(distance(from_logit(self.low), from_logit(self.high)), 0)
         is_free = (self.low == -np.inf) & (self.high == np.inf)
         return xp.where(self.exact, -1, xp.where(is_free, 2, widths))[..., list(self.rest)]
 

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 
 from igjax._jax import by_kind, common_dtype, in_float64, tuning
+from igjax._numerics import from_logit
 from igjax._programs import Program, RowProgram, block_rows, is_laid_out_by_row, map_in_threads
-from igjax._sampling import add_logs, tails_of
+from igjax._sampling import add_logs
 from igjax.copulas import Copula
 from igjax.copulas.vine.evaluation._steps import Oriented, apply
 from igjax.copulas.vine.structure import ALWAYS, NEVER, Action, Plan
@@ -114,7 +115,7 @@ def log_orthant(pair: Copula, z: np.ndarray, above: Corner) -> np.ndarray:
 @RowProgram
 def _orthant(pair: Copula, z: Array, *, above: Corner) -> Array:
     pair, _, valid = pair._prepare(z)
-    point = tails_of(jnp.broadcast_to(z, (*valid.shape, 2)))
+    point = from_logit(jnp.broadcast_to(z, (*valid.shape, 2)))
     return nan_unless(valid, pair._orthant(point, above))
 
 

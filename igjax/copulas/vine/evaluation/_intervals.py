@@ -20,8 +20,8 @@ import numpy as np
 from jax import Array
 
 from igjax._jax import loops
-from igjax._numerics import Tails, finite_logit, log_of_positive, steep_rule
-from igjax._sampling import distance, tails_of
+from igjax._numerics import Tails, finite_logit, from_logit, log_of_positive, steep_rule
+from igjax._sampling import distance
 from igjax.copulas import Copula
 
 # An interval that is this short in the logit stands at its middle, which is off by about 1e-7.
@@ -44,7 +44,7 @@ def in_intervals(pair: Copula, z: Array, with_cdf: Array | None = None) -> Array
     `with_cdf` is false. Only the terms of rows with at most one wide interval are then right.
     """
     wide, z = is_wide(z), z.reshape(2, 2, *z.shape[1:])
-    faces, ends = jnp.isinf(z), [tails_of(z[j]) for j in (0, 1)]
+    faces, ends = jnp.isinf(z), [from_logit(z[j]) for j in (0, 1)]
     widths = [jnp.where(wide[j], _between(ends[j]), 1) for j in (0, 1)]
     middles = [Tails(*(p.mean(0) for p in own)) for own in ends]
     # The families see no face, where a derivative can be infinite.
@@ -91,7 +91,7 @@ def within(z: np.ndarray, places: np.ndarray) -> np.ndarray:
 
     z has a row for each end of the intervals.
     """
-    lower, upper = (np.column_stack([1 - places, places]) @ side for side in tails_of(z))
+    lower, upper = (np.column_stack([1 - places, places]) @ side for side in from_logit(z))
     return np.log(lower / upper)
 
 
@@ -124,7 +124,7 @@ def mend_lost_terms(
     if not len(rows := np.flatnonzero((terms[0] == -np.inf) & is_wide(z).any(0))):
         return
     (nodes, weights), every, z = steep_rule(), np.arange(len(rows)), z[:, rows]
-    widths = distance(tails_of(z[::2]), tails_of(z[1::2]))
+    widths = distance(from_logit(z[::2]), from_logit(z[1::2]))
     own = 2 * np.where(is_wide(z), widths, 2).argmin(0) + np.arange(2)[:, None]
     cells, points = z[..., None].repeat(len(nodes), -1), within(z[own, every], nodes)
     cells[own, every] = points.T

@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from igjax._sampling import module_of, sobol_logits, tails_of
+from igjax._numerics import from_logit
+from igjax._sampling import module_of, sobol_logits
 from igjax.copulas.vine.evaluation._laws import Laws
 
 _DRAWS, _PARTNERS = 2**14, 32
@@ -21,7 +22,7 @@ def _draws(laws: Laws, like: Any) -> Any:
 
 
 def mean_rho(laws: Laws, like: Any, columns: Any = slice(None)) -> Any:
-    centred = tails_of(_draws(laws, like)[..., columns]).lower - 0.5
+    centred = from_logit(_draws(laws, like)[..., columns]).lower - 0.5
     dim, squares = centred.shape[-1], (centred**2).sum(-1)
     return (centred.sum(-1) ** 2 - squares).mean(-1) / squares.mean(-1) / (dim - 1)
 

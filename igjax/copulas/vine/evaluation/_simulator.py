@@ -13,7 +13,8 @@ import jax
 import numpy as np
 
 from igjax._jax import by_kind, tuning
-from igjax._sampling import distance, logits_of_scores, tails_of
+from igjax._numerics import from_logit
+from igjax._sampling import distance, logits_of_scores
 from igjax.copulas import Independence, Kind
 from igjax.copulas.vine.evaluation import _host as host
 from igjax.copulas.vine.evaluation._boxes import kinds_of
@@ -37,7 +38,9 @@ class Simulator:
     def __init__(self, laws: Laws, low: np.ndarray, high: np.ndarray, wanted: Columns) -> None:
         self.pairs, self.ends, dim = laws.pairs, [*low, *high], len(low)
         kinds = tuple(kinds_of(low, high, low == high).tolist())
-        widths = np.where(np.equal(kinds, Kind.ABSENT), 3, distance(tails_of(low), tails_of(high)))
+        widths = np.where(
+            np.equal(kinds, Kind.ABSENT), 3, distance(from_logit(low), from_logit(high))
+        )
         widths[list(wanted)] = 2
         chains = laws.structure.chains((), tuple(sorted(laws.order, key=widths.__getitem__)))
         assert chains is not None

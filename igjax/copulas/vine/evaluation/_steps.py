@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from igjax._numerics import Tails, finite_logit, least_tail, log_of_positive, solve
-from igjax._sampling import distance, logits_of, middles, module_of, reach, tails_of
+from igjax._numerics import Tails, finite_logit, from_logit, least_tail, log_of_positive, solve
+from igjax._sampling import distance, logits_of, middles, module_of, reach
 from igjax.copulas import Copula
 from igjax.copulas.vine.evaluation._intervals import in_intervals, is_wide
 from igjax.copulas.vine.structure import Action, Step, Ties
@@ -69,7 +69,7 @@ class Oriented(NamedTuple):
 
 
 def as_point(first: Array, second: Array) -> Tails:
-    sides = zip(tails_of(first), tails_of(second), strict=True)
+    sides = zip(from_logit(first), from_logit(second), strict=True)
     return Tails(*(jnp.stack(side, -1) for side in sides))
 
 
@@ -118,7 +118,7 @@ def _ends(core: Copula, side: int, *z: Array) -> tuple[Array, ...]:
     log, *found = in_intervals(core, jnp.stack(z[2 * side :] + z[: 2 * side]))
     ends, is_tie = found[2 * side :][:2], is_wide(jnp.stack(z[:2]))[0]
     # This keeps its digits in a rare cell, where the pair's own term would have to be mended.
-    mass, width = (jnp.where(is_tie, distance(*map(tails_of, own)), 1) for own in (ends, z[:2]))
+    mass, width = (jnp.where(is_tie, distance(*map(from_logit, own)), 1) for own in (ends, z[:2]))
     return jnp.where(is_tie, log_of_positive(mass) - jnp.log(width), log), *ends
 
 
@@ -127,7 +127,7 @@ def _quantile_amid(core: Copula, side: int, p: Array, low: Array, high: Array) -
 
     def excess(z: Array, core: Copula, p: Array, low: Array, high: Array) -> tuple[Array, Array]:
         log, found, _ = _ends(core, side, z, z, low, high)
-        log_slope = log + sum(map(jnp.log, tails_of(z))) - sum(map(jnp.log, tails_of(found)))
+        log_slope = log + sum(map(jnp.log, from_logit(z))) - sum(map(jnp.log, from_logit(found)))
         return found - p, jnp.exp(log_slope)
 
     edge, p = reach(p.dtype), jnp.where(jnp.isinf(p), 0, p)
@@ -151,7 +151,7 @@ def _amid_ends(action: Action, low: Any, high: Any, z: Any) -> tuple[Any]:
     if action == Action.WITHIN:
         inner = xp.where((found := _between(low, high, z))[0] > -np.inf, found[1], low)
         return (xp.where(xp.isinf(z), xp.where(z < 0, low, high), inner),)
-    first, last, point = map(tails_of, (low, high, z))
+    first, last, point = map(from_logit, (low, high, z))
     return (
         xp.where(
             xp.isinf(z), z, finite_logit(Tails(distance(first, point), distance(point, last)))
@@ -164,7 +164,7 @@ def _within(z: Array, edge: float) -> Array:
 
 
 def _between(low: Any, high: Any, share: Any) -> tuple[Any, Any]:
-    xp, (first, last, w) = module_of(low, high, share), map(tails_of, (low, high, share))
+    xp, (first, last, w) = module_of(low, high, share), map(from_logit, (low, high, share))
     # A cdf of 0 has been raised to the least tail, and that must not count as a probability.
     empty = (width := distance(first, last)) <= 2 * least_tail(first.lower.dtype)
     point = Tails(first.lower + w.lower * width, last.upper + w.upper * width)

@@ -46,16 +46,13 @@ class _Layout(NamedTuple):
     def size(self) -> int:
         return 0 if self.is_whole else sum(map(math.prod, self.events))
 
-    def pack(self, core: Copula, width: int, dtype: Any) -> Array:
-        if self.is_whole:
-            return jnp.zeros(width, dtype)
-        leaves = zip(jax.tree.leaves(core), self.events, strict=True)
-        parts = [
+    def parts(self, core: Copula, dtype: Any) -> list[Array]:
+        """Give the pieces of a pair's row, with its numbers on the last axis."""
+        leaves = () if self.is_whole else zip(jax.tree.leaves(core), self.events, strict=True)
+        return [
             jnp.broadcast_to(jnp.asarray(x, dtype), self.batch + event).reshape(*self.batch, -1)
             for x, event in leaves
         ]
-        padding = jnp.zeros((*self.batch, width - self.size), dtype)
-        return jnp.moveaxis(jnp.concatenate([*parts, padding], -1), -1, 0)
 
     def unpack(self, numbers: Sequence[Array]) -> Copula:
         left, leaves = iter(numbers), []
@@ -69,17 +66,35 @@ def _stacked(cores: Sequence[Copula], dtype: Any) -> Copula:
     return jax.tree.map(lambda *own: jnp.stack([jnp.asarray(x, dtype) for x in own]), *cores)
 
 
+def _table(cores: Sequence[Copula], layouts: Sequence[_Layout], width: int, dtype: Any) -> Array:
+    """Give a row of zeros, and then one for each pair of one batch shape, whose axes come last.
+
+    The numbers are joined in the vine's own order, which XLA can undo if they were cut from one
+    vector. Otherwise it would compile a loop for each of them.
+    """
+    parts = (x for core, own in zip(cores, layouts, strict=True) for x in own.parts(core, dtype))
+    numbers = jnp.concatenate(
+        [*parts, jnp.zeros((*(layouts[0].batch if layouts else ()), 1), dtype)], -1
+    )
+    sizes, steps = np.array([0, *(own.size for own in layouts)])[:, None], np.arange(width)
+    places = np.where(steps < sizes, sizes.cumsum(0) - sizes + steps, sizes.sum())
+    return jnp.moveaxis(numbers, -1, 0)[places]
+
+
 def all_valid(pairs: Pairs, rank: int) -> Array:
     """Flag the members of the batch in which every pair's parameters are in range."""
     valid, dtype = to_rank(jnp.asarray(True), rank), common_dtype(pairs)
-    for cores in by_kind((pair._core()[0] for pair in pairs), _Layout.of):
-        if (layout := _Layout.of(cores[0])).is_whole:
-            flags = jax.vmap(lambda core: core._valid())(_stacked(cores, dtype))
-            valid &= to_rank(flags.all(0), rank)
-        elif layout.size:
-            rows = jnp.stack([layout.pack(core, layout.size, dtype) for core in cores])
-            flags = jax.vmap(lambda row, own=layout: own.unpack(jnp.unstack(row))._valid())(rows)
-            valid &= to_rank(flags.all(0), rank)
+    each = ((core := pair._core()[0], _Layout.of(core)) for pair in pairs)
+    for group in by_kind(each, lambda own: own[1].batch):
+        cores, layouts = zip(*group, strict=True)
+        rows = _table(cores, layouts, max(own.size for own in layouts), dtype)[1:]
+        for alike in by_kind(range(len(cores)), layouts.__getitem__):
+            if (layout := layouts[alike[0]]).is_whole:
+                stacked = _stacked([cores[i] for i in alike], dtype)
+                valid &= to_rank(jax.vmap(lambda core: core._valid())(stacked).all(0), rank)
+            elif layout.size:
+                check = jax.vmap(lambda row, own=layout: own.unpack(jnp.unstack(row))._valid())
+                valid &= to_rank(check(rows[np.array(alike)]).all(0), rank)
     return valid
 
 
@@ -103,7 +118,9 @@ def follow_one(
     if not plans[0].steps:
         return jnp.zeros(shape, dtype), [stacked([j])[0] for j in plans[0].outputs]
     steps = [Oriented.of(step, pairs) for plan in plans for step in plan.steps]
-    cores = {id(step.core): step.core for step in steps}
+    used = {id(step.core) for step in steps}
+    every = (*(pair._core()[0] for pair in pairs), None)
+    cores = {id(core): core for core in every if id(core) in used}
     known = {key: None if core is None else _Layout.of(core) for key, core in cores.items()}
     layouts = [known[id(step.core)] for step in steps]
     kinds = _numbered([(step.action, known[id(step.core)], step.ties) for step in steps])
@@ -111,13 +128,12 @@ def follow_one(
     size, width = max(own.size if own else 0 for own in layouts), max(len(s.reads) for s in steps)
 
     # Pairs that rows share have a table of their own, since that is several times as quick.
-    packed = {batch: [jnp.zeros((size, *batch), dtype)] for batch in batches}
-    places: dict[int, int] = {}
-    for step, layout in zip(steps, layouts, strict=True):
-        if step.core is not None and layout and id(step.core) not in places:
-            places[id(step.core)] = len(packed[layout.batch])
-            packed[layout.batch].append(layout.pack(step.core, size, dtype))
-    tables = [jnp.stack(rows) for rows in packed.values()]
+    tables, places = [], dict[int, int]()
+    for batch in batches:
+        alike = {key: own for key, own in known.items() if own and own.batch == batch}
+        places |= {key: row for row, key in enumerate(alike, 1)}
+        chosen: Any = [cores[key] for key in alike]
+        tables.append(_table(chosen, list(alike.values()), size, dtype))
 
     wholes = by_kind((k for k, own in known.items() if own and own.is_whole), known.__getitem__)
     stacks = [_stacked([cores[key] for key in keys], dtype) for keys in wholes]  # type: ignore[misc]
@@ -167,8 +183,8 @@ def follow_one(
             values = lax.dynamic_update_index_in_dim(values, value, writes[k], 0)
         return (values, add_logs(total, jnp.where(flags[counts], log, 0))), None
 
-    every = zip(*map(table_of, plans, allocations), strict=True)
-    columns = [jnp.asarray(np.stack(column))[which] for column in every]
+    by_plan = zip(*map(table_of, plans, allocations), strict=True)
+    columns = [jnp.asarray(np.stack(column))[which] for column in by_plan]
     start = jnp.concatenate([stacked(loaded), jnp.zeros((spare + 1 - len(loaded), *shape), dtype)])
     (values, total), _ = loops.scan(advance, (start, jnp.zeros_like(start[0])), columns)
     return total, [values[allocations[0][j]] for j in plans[0].outputs]
@@ -239,6 +255,8 @@ def _switch(
 
         return found, list(map(spread, partials))
 
+    # JAX asks for the derivative more than once, and `jit` remembers the trace.
+    @functools.partial(jax.jit, static_argnums=0)
     def choose(slopes: bool, kind: Array, *args: list[Any]) -> Any:
         branches = [functools.partial(branch, own, slopes) for own in kinds]
         return lax.switch(kind, branches, *loops.alike(args))
