@@ -113,6 +113,6 @@ def test_many_parameters_of_mixed_ranges_return_from_their_coordinates():
     ] * 2
     vine = igjax.Vine({(0, j + 1): pair for j, pair in enumerate(pairs)})
     x = np.asarray(vine.to_unconstrained())
-    for given in (x, np.stack([x, x])):
-        for name, value in vine.from_unconstrained(given).params.items():
+    for point in (x, np.stack([x, x])):
+        for name, value in vine.from_unconstrained(point).params.items():
             np.testing.assert_allclose(value, vine.params[name], 1e-14)
