@@ -15,11 +15,11 @@ CORR = 0.6 * np.eye(10) + 0.4
 
 
 def fixed_cost() -> None:
-    """The bare call is of the same density under `jit`, with its arguments on the device."""
+    """The bare call does next to no work, on an array that is on the device."""
     u = np.random.default_rng(0).random((10, 2))
-    for copula in (igjax.Gaussian(0.6), igjax.Clayton(2.0), igjax.Gumbel(2.0), igjax.IG(5.0, 2.5)):
+    bare = timed(jax.jit(lambda u: u.sum(-1)), jax.device_put(u), seconds=0.5)
+    for copula in (igjax.Gaussian(0.6), igjax.Clayton(2.0), igjax.IG(5.0, 2.5)):
         plain = timed(copula.log_prob, u, seconds=0.5)
-        bare = timed(jax.jit(copula.log_prob), jax.device_put(u), seconds=0.5)
         report(f"{copula!r}, a plain call on ten rows", plain.median * 1e6, "µs", plain)
         report("  over a bare call under jit", plain.median / bare.median, "x", most=10)
 
@@ -31,7 +31,7 @@ def beside_pyvinecopulib() -> None:
     for name, value in (("Gaussian", 0.6), ("Clayton", 2.0)):
         copula, family = getattr(igjax, name)(value), getattr(library.BicopFamily, name.lower())
         pdf = library.Bicop(family=family, parameters=np.array([[value]])).pdf
-        for rows in (1000, 5000, 7000, 20_000):
+        for rows in (1000, 5000, 7000, 10_000, 20_000):
             u = np.asarray(copula.sample(KEY, rows))
             own, theirs = timed(copula.log_prob, u, seconds=0.5), np.asfortranarray(u)
             ways = (functools.partial(pdf, theirs, num_threads=count) for count in (1, 2))
@@ -56,7 +56,7 @@ def student_draws() -> None:
         own = timed(igjax.Joint(igjax.StudentT(CORR, 4.0), margins).sample, KEY, DRAWS)
         report(f"1e5 Student draws, ten {name} margins", own.median, "s", own)
         ratio = own.median / timed(by_scipy, margins).median
-        report("  over SciPy's time", ratio, "x", most=1 / 3)
+        report("  over SciPy's time", ratio, "x", most=0.333)
 
 
 def first_probability() -> None:

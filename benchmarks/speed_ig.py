@@ -13,7 +13,7 @@ from timing import Timing, measure_unit, report, timed, with_igcop
 from igjax import IG, fit
 
 THETA, ALPHA = 5.0, 2.5
-ROWS, FIT_ROWS, STEP_ROWS = 10**6, 10**4, 1000
+ROWS, FIT_ROWS, STEP_ROWS, STEPS = 10**6, 10**4, 1000, 200
 
 FIRST_FIT = """
 import sys, time, numpy, igjax
@@ -83,18 +83,24 @@ def main() -> None:
     own = [jax.device_put(value * rng.lognormal(0, 0.3, ROWS)) for value in (THETA, ALPHA)]
 
     shared, slopes = timed(density, THETA, ALPHA, u), timed(gradient, THETA, ALPHA, u)
-    row("IG log_prob, 1e6 rows, shared parameters", shared, ROWS, 0.17, "log_prob", 200)
-    report("  against the further aim", shared.median / ROWS / unit, "units", most=0.11)
+    row("IG log_prob, 1e6 rows, shared parameters", shared, ROWS, 0.11, "log_prob", 1000)
     report("  with the gradient", slopes.median / shared.median, "x", slopes, most=4)
     report("  against the further aim", slopes.median / shared.median, "x", most=3)
+    sharp = timed(density, 100.0, 50.0, sample(100.0, 50.0, key))
+    row("the same at θ = 100 and α = 50", sharp, ROWS, 0.11)
     for rows, most in ((10_000, 0.6), (1000, 1.5)):
         small = timed(density, THETA, ALPHA, u[:rows])
         row(f"IG log_prob, {rows:,} rows", small, rows, most, "log_prob")
     per_row = timed(density, *own, u)
-    row("IG log_prob, 1e6 rows, per-row parameters", per_row, ROWS, 1.3, "log_prob", 30)
+    row("IG log_prob, 1e6 rows, per-row parameters", per_row, ROWS, 0.9, "log_prob", 30)
     step = timed(gradient, THETA, ALPHA, u[:STEP_ROWS])
     row("IG value and gradient, 1,000 rows", step, STEP_ROWS, 1.8)
-    row("IG sample, 1e6 rows", sampling, ROWS, 0.55, "sample", 80)
+    path = np.array([THETA, ALPHA]) * rng.lognormal(0, 0.1, (STEPS, 2))
+    chain = timed(
+        jax.jit(lambda p, u: jax.lax.map(lambda p: gradient(*p, u), p)), path, few[:STEP_ROWS]
+    )
+    row("  inside a compiled loop, as in a chain", chain, STEPS * STEP_ROWS, 1.0)
+    row("IG sample, 1e6 rows", sampling, ROWS, 0.45, "sample", 80)
     quantiles = timed(jax.jit(quantile), THETA, ALPHA, u)
     row("IG quantile of column 0 given 1, 1e6 rows", quantiles, ROWS, 11, "quantile", 1000)
     fitting = timed(lambda: fit(IG, few, progress=False).loglik)

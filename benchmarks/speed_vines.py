@@ -51,7 +51,7 @@ def kernels(u: np.ndarray) -> None:
 
 
 def main() -> None:
-    measure_unit()
+    unit = measure_unit()
     u = returns(1158, 15)
     u = igjax.pseudo_obs(np.loadtxt(sys.argv[1], delimiter=",", skiprows=1)) if sys.argv[1:] else u
     kernels(u)
@@ -83,6 +83,7 @@ def main() -> None:
     value, gradient = value_and_gradient(vine.from_unconstrained, vine.to_unconstrained(), points)
     report(f"density under jit, {ROWS:,} rows", value.median, "s", value)
     report("  with the gradient", gradient.median / value.median, "x", gradient, most=5)
+    report("    its first call", gradient.first / unit / 1e6, "M units", most=160)
 
     for work, data, options in (
         ("learn_vine, 11,580 x 15", returns(11_580, 15), {}),

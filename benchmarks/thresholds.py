@@ -46,25 +46,29 @@ def censored(dim: int, share: float) -> Work:
 
 
 IG, LIOUVILLE = igjax.IG(5.0, 2.5), igjax.GammaLiouville(1.4, (0.75, 2.75))
+BY_ROW = igjax.IG(*np.random.default_rng(0).lognormal(np.log([5, 2.5]), 0.3, (10**5, 2)).T)
 WIDE = igjax.Joint(igjax.Gaussian(0.5 * np.eye(10) + 0.5), [dist.LogNormal()] * 10)
+DENSITY = jax.jit(igjax.Gumbel(2.0, 10).log_prob)
 SLOPE = jax.jit(jax.grad(lambda theta, u: igjax.IG(theta, 2.5).log_prob(u).sum()))
 # Each threshold, with a value that takes the other route, and work on which the two differ.
 TRIALS: dict[str, tuple[int, Work]] = {
-    "BLOCK_CELLS": (NEVER, call(igjax.Gumbel(2.0, 10), 2 * 10**6)),
+    "BLOCK_CELLS": (NEVER, lambda: DENSITY(points(2 * 10**6, 10))),
     "NARROWEST_COUNTED_ROW": (4, lambda: SLOPE(5.0, points(10**6, 2))),
     "WIDEST_COUNTED_ROW": (NEVER, call(igjax.Gumbel(2.0, 1000), 20_000)),
     "CHUNK_CELLS": (NEVER, fit(igjax.Frank, 2 * 10**6)),
     "OWN_LOG_FROM": (NEVER, call(igjax.Gumbel(2.0), 10**5)),
     "ODD_ROWS_PADDED_FROM": (NEVER, lambda: SLOPE(5.0, points(2895, 2))),
-    "ROW_BY_ROW_FROM": (NEVER, call(tree(4, 5), 20_000)),
+    "ROW_BY_ROW_FROM": (NEVER, call(igjax.Gumbel(2.0, 10), 10**5, "cdf")),
     "UNROLLED_TERMS": (0, call(tree(4, 5), 20_000)),
-    "COLUMN_BY_COLUMN_FROM": (NEVER, call(igjax.Gumbel(2.0, 10), 50_000)),
-    "UNROLLED_COLUMNS": (0, call(igjax.Clayton(2.0), 10**5)),
+    "COLUMN_BY_COLUMN_FROM": (NEVER, call(igjax.Clayton(2.0, 10), 10**5)),
     "GAMMA_POLYNOMIAL_FROM": (NEVER, call(IG, 2000)),
-    "UNROLLED_SERIES_FROM": (NEVER, lambda: igjax.special.log_gammainc(0.2, points(10**5, 1))),
+    "UNROLLED_SERIES_FROM": (
+        NEVER,
+        lambda: igjax.special.log_gammaincinv(2.0, np.log(points(10**5, 1))),
+    ),
     "DJ_TABLE_FROM": (NEVER, call(IG, 10_000)),
-    "DJ_HEAD_START_FROM": (NEVER, call(igjax.IG(5.0, 2 + points(10**5, 1)[:, 0]), 10**5)),
-    "GAMMA_FRACTION_FROM": (NEVER, call(igjax.IG(5.0, 2 + points(10**5, 1)[:, 0]), 10**5)),
+    "DJ_HEAD_START_FROM": (NEVER, call(BY_ROW, 10**5)),
+    "GAMMA_FRACTION_FROM": (NEVER, call(BY_ROW, 10**5)),
     "DJ_SHARED_TABLE_FROM": (NEVER, call(igjax.IG(100.0, 50.0), 10**5)),
     "CHEAP_ROWS_FROM": (NEVER, call(igjax.Gaussian(0.6), 5000)),
     "TRIMMED_ON_DEVICE_AFTER": (NEVER, call(igjax.Clayton(2.0), 10)),

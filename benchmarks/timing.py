@@ -118,7 +118,7 @@ def report(
     """One line of the table."""
     target = f"≤ {most:g}" if most is not None else f"≥ {least:g}" if least is not None else ""
     shown = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-    line = f"{work:58}{shown:>10} {kind:5}{target:>11}"
+    line = f"{work:58}{shown:>10} {kind:7}{target:>9}"
     if timing:
         line += f"{timing.first:10.1f} s" + (f"{timing.peak:6.0f} MiB" if timing.peak > -1 else "")
     met = (most is None or value <= most) and (least is None or value >= least)

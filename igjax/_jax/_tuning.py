@@ -184,10 +184,6 @@ COLUMN_BY_COLUMN_FROM = ByPlatform(256, NEVER)
 """The rows from which columns are taken one at a time. Gumbel on 5e4 × 10 cells is 1.3 times as
 fast."""
 
-UNROLLED_COLUMNS = 8
-"""The most columns whose flags are combined without a reduction. Clayton on 1e5 pairs shows no
-difference."""
-
 FACTOR_PROGRAM_FROM = 10_000, 100
 """The cells, or the columns, from which a factor copula's integral has a program of its own. Both
 grow as the square of its number of families. 15 Gumbel links on 1,158 rows are 7 times as fast."""
