@@ -1,4 +1,4 @@
-"""How often `compare` finds the family, and `gof` rejects. Run with `make studies`."""
+"""How often `compare` finds the family, `gof` rejects, and `learn_tree` finds a false node."""
 
 import argparse
 
@@ -60,6 +60,14 @@ def rejections(samples: int, rows: int = 200, replicates: int = 99) -> None:
         print(f"{truth!r:28}{family.__name__:10}{rate:8.1%} of {len(pvalues)}", flush=True)
 
 
+def false_trees(rows: int = 300) -> None:
+    print(f"learn_tree on {rows} rows of a flat Clayton: how often it gives a tree")
+    for dim, count in ((3, 300), (6, 200), (12, 100)):
+        samples = (draws(Clayton(1.5, dim), seed, rows) for seed in range(count))
+        sizes = [len(igjax.learn_tree(Clayton, u, ranks=True).names) for u in samples]
+        print(f"{dim:4} columns{np.mean(np.greater(sizes, 1)):8.0%} of {count}", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--comparisons", type=int, default=20)
@@ -67,3 +75,4 @@ if __name__ == "__main__":
     args = parser.parse_args()
     ranking(args.comparisons)
     rejections(args.tests)
+    false_trees()
