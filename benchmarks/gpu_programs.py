@@ -65,11 +65,12 @@ def counts(copula: igjax.Copula, method: str, gpu: Any) -> str:
         with jax.default_device(platform):
             traced[platform] = jax.jit(work).trace(*arguments)
     kernels: object = "-"
-    if gpu and method == "log_prob":
+    # A warning calls back to the host, and JAX lowers that only for a GPU that is there.
+    if gpu and method == "log_prob" and "debug_callback" not in str(traced["gpu"].jaxpr):
         code = traced["gpu"].lower().compile().as_text()
         kernels = code.count(" fusion(") + code.count(" custom-call(")
     on_cpu, on_gpu = (steps_of(one.jaxpr) for one in traced.values())
-    steps = f"{on_gpu.fixed:6} {f'({on_cpu.fixed})':8}{on_gpu.searches:4}{on_gpu.branches:4}"
+    steps = f"{on_gpu.fixed:6} {f'({on_cpu.fixed})':8} {on_gpu.searches:3} {on_gpu.branches:3}"
     return f"{kernels:>8}{steps}" if method == "log_prob" else steps
 
 

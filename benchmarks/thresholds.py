@@ -61,6 +61,7 @@ TRIALS: dict[str, tuple[int, Work]] = {
     "ROW_BY_ROW_FROM": (NEVER, call(igjax.Gumbel(2.0, 10), 10**5, "cdf")),
     "UNROLLED_TERMS": (0, call(tree(4, 5), 20_000)),
     "COLUMN_BY_COLUMN_FROM": (NEVER, call(igjax.Clayton(2.0, 10), 10**5)),
+    "UNROLLED_COLUMNS": (0, call(igjax.Gaussian(0.6), 10**5)),
     "GAMMA_POLYNOMIAL_FROM": (NEVER, call(IG, 2000)),
     "UNROLLED_SERIES_FROM": (
         NEVER,

@@ -43,6 +43,7 @@ from igjax._jax._shards import automatic, gathered, is_spread, may_be_spread, wi
 from igjax._jax._stacked import Stacked, by_kind, distinct_rows, take
 from igjax._jax._workarounds import (
     along_rows,
+    any_column,
     compute_once,
     in_memory,
     join_columns,

@@ -40,11 +40,13 @@ FEW_ROWS = 128
 for every data set of a usual size."""
 
 CHEAP_ROWS_FROM = 4000
-"""From here a short formula runs on a block of 5,000 or 10,000 rows, however much is padding."""
+"""From here a short formula runs on a block of 5,000 or 10,000 rows, however much is padding.
+Gaussian on 5,000 rows is 2.4 times as fast, and its first call takes 0.05 s longer."""
 
 TRIMMED_ON_DEVICE_AFTER = 200
 """The calls of one shape after which a program drops the padding, in place of a trip to the host.
-It changes no digit, and by then those trips have cost as much as compiling it does."""
+It changes no digit, and by then those trips have cost as much as compiling it does. Clayton on ten
+rows is 1.7 times as fast."""
 
 COSTLY_BLOCK_ROWS = ByPlatform((1, 32), (16, 200))
 """Smaller blocks, for rows that take milliseconds each: an elliptical integral, or a wide model."""
@@ -148,7 +150,7 @@ VINE_QUADRATURE_ROWS = ByPlatform(300, 3000)
 """The rows whose quadratures a vine does together. Each has a matrix of its panels."""
 CONDITIONING_BLOCK_ENTRIES = ByPlatform(2**9, 2**22)
 """The matrix entries in a block of incomplete elliptical rows. Against one block for 2,000 × 10
-cells, it saves a few MiB and no time."""
+cells, it is 1.2 times as fast."""
 
 INTEGRATION_BLOCK_POINTS = ByPlatform(2**14, 2**22)
 """The points in a block of elliptical boxes. Small blocks skip the rows that need no integral: 45
@@ -173,16 +175,20 @@ ODD_ROWS_PADDED_FROM = ByPlatform(1000, NEVER)
 1.7 times as fast."""
 
 ROW_BY_ROW_FROM = ByPlatform(256, NEVER)
-"""The width from which a sum along the first axis adds up rows. A tree of 20 columns is 1.15 times
-as fast on 2e4 rows."""
+"""The width from which a sum along the first axis adds up rows. Gumbel's cdf on 1e5 × 10 cells is
+twice as fast."""
 
 UNROLLED_TERMS = 16
-"""The most terms of such a sum that are written out in place of a loop. The same tree shows no
-difference."""
+"""The most terms of such a sum that are written out in place of a loop. A tree of 20 columns is 1.1
+times as fast on 2e4 rows."""
 
 COLUMN_BY_COLUMN_FROM = ByPlatform(256, NEVER)
-"""The rows from which columns are taken one at a time. Gumbel on 5e4 × 10 cells is 1.3 times as
+"""The rows from which columns are taken one at a time. Clayton on 1e5 × 10 cells is 2.4 times as
 fast."""
+
+UNROLLED_COLUMNS = 8
+"""The most columns whose flags are combined without a reduction, which would be a kernel of its own
+on a GPU. A CPU shows little difference."""
 
 FACTOR_PROGRAM_FROM = 10_000, 100
 """The cells, or the columns, from which a factor copula's integral has a program of its own. Both
@@ -194,34 +200,38 @@ That is 38 columns."""
 
 GAMMA_POLYNOMIAL_FROM = 128
 """The points of one shape from which a polynomial replaces the incomplete gamma integral. IG on
-2,000 rows is 1.1 times as fast."""
+2,000 rows is 1.1 times as fast, and its first call 1.6 times."""
 
 GAMMA_FRACTION_FROM = ByPlatform(2**15, NEVER)
-"""The points with shapes of their own from which a continued fraction replaces that integral."""
+"""The points with shapes of their own from which a continued fraction replaces that integral. IG
+on 1e5 such rows is 1.7 times as fast, and its first call takes a tenth longer."""
 
 UNROLLED_NODES = ByPlatform(4, 20)
 """The nodes of the incomplete gamma integral that are written out in a round. It has 20."""
 
 UNROLLED_SERIES_FROM = ByPlatform(4096, 0)
-"""The points from which the incomplete gamma function's series is written out. Below, a loop
-saves 37 of the 516 kernels of a GammaLiouville gradient."""
+"""The points from which the incomplete gamma function's series is written out. 1e5 quantiles are
+1.9 times as fast. Below, a loop is quicker to compile."""
 
 DRAWS_APART_FROM = ByPlatform(2**17, NEVER)
-"""The cells from which a `Joint` draws its margins apart from its copula."""
+"""The cells from which a `Joint` draws its margins apart from its copula. That is twice as fast on
+1e5 × 10 cells."""
 
 STUDENT_TABLE_FROM = ByPlatform(1000, 2**17)
-"""The points of one ν from which Student's cdf and quantile are interpolated."""
+"""The points of one ν from which Student's cdf and quantile are interpolated. A pair's density on
+1,000 rows is 4 times as fast."""
 
 DJ_TABLE_FROM = ByPlatform(4096, 2**17)
 """The rows from which the inverse of H is interpolated. IG on 1e4 rows is 1.5 times as fast, and
 its first call takes twice as long."""
 
 DJ_SHARED_TABLE_FROM = ByPlatform(2**16, 2**17)
-"""The rows from which the blocks of a density share one table, which is a finer one."""
+"""The rows from which the blocks of a density share one table, which is a finer one. IG(100, 50)
+on 1e5 rows is twice as fast."""
 
 DJ_HEAD_START_FROM = 2**15
-"""The rows from which the root of H gets a head start in float32. IG on 1e5 rows with their own
-parameters is 1.2 times as fast, and its first call takes 1.5 times as long."""
+"""The rows from which the root of H gets a head start in float32. IG on 1e6 rows with their own
+parameters is 1.6 times as fast, and its draws 1.3 times. A first call takes up to a third longer."""
 
 PAIR_STEPS_FROM = 2**14
 """The rows from which Gumbel's and Joe's conditional quantiles are first tried unguarded. Joe on
@@ -229,7 +239,7 @@ PAIR_STEPS_FROM = 2**14
 
 QUANTILE_TABLE_FROM = ByPlatform(2048, 2**15)
 """The values from which a Liouville margin's quantiles are interpolated. GammaLiouville on 8,192
-rows is 14 times as fast, and its first call takes 1.5 times as long."""
+rows is 14 times as fast, and its first call is no slower."""
 
 SINGLE_NODES_FROM = ByPlatform(4096, 2**18)
 """The values from which the trapezoid rule takes one node a step, which keeps its memory that of

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -63,6 +64,13 @@ def compute_once(x: Array) -> Array:
 
 
 compute_once.defjvp(lambda primals, tangents: (compute_once(*primals), compute_once(*tangents)))
+
+
+def any_column(flags: Array) -> Array:
+    # A reduction over a short last axis is slow, and breaks up the fused loop around it.
+    if flags.shape[-1] > tuning.UNROLLED_COLUMNS:
+        return flags.any(-1)
+    return functools.reduce(operator.or_, (flags[..., j] for j in range(flags.shape[-1])))
 
 
 def unfolded(constants: Array) -> Array:

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp
 
-from igjax._jax import leading, loops, to_rank
+from igjax._jax import any_column, leading, loops, to_rank
 from igjax._numerics import HUGE, Tails, log_of_positive, tanh_sinh
 from igjax.copulas._cells import Cells, Kind
 from igjax.copulas._interface import CopulaInterface
@@ -106,7 +106,7 @@ def log_mass(
     if may_approximate and not route.is_exact:
         vanished = value == -jnp.inf
         value = _replaced(value, vanished, lambda: _by_midpoint(core, cells, vanished))
-    return jnp.where(empty.any(-1), -jnp.inf, value), vanished
+    return jnp.where(any_column(empty), -jnp.inf, value), vanished
 
 
 def _replaced(value: Array, rows: Array, other: Callable[[], Array]) -> Array:
@@ -215,7 +215,7 @@ class Patterns(Route):
     def log_mass(self, core: CopulaInterface, cells: Cells) -> tuple[Array, Array | bool]:
         value, lost = jnp.zeros_like(cells.low.lower[..., 0]), jnp.asarray(False)
         for pattern in self.patterns:
-            here = ~(cells.kind != to_rank(np.array(pattern), cells.kind.ndim)).any(-1)
+            here = ~any_column(cells.kind != to_rank(np.array(pattern), cells.kind.ndim))
             # In the other rows, an end on a face could make a discarded gradient infinite.
             inner = Tails.of(0.5)
             low = cells.low.where(here[..., None] | (cells.low.lower > 0), inner)
@@ -265,7 +265,7 @@ def _one_pattern(
     # A family evaluates 0 at a point just inside the cube. That error is not small beside the
     # probability of a count's least values, so those terms are set to exactly 0.
     below = np.array([kind in (Kind.BELOW, Kind.BETWEEN) for kind in kinds])
-    zero = ((points.lower == 0) & to_rank(below, points.lower.ndim)).any(-1)
+    zero = any_column((points.lower == 0) & to_rank(below, points.lower.ndim))
     mass = (leading(signs, masses[0]) * jnp.where(zero, 0, masses)).sum(0)
     cancelled = Kind.BETWEEN in kinds and _has_cancelled(mass / masses[0])
     return density + log_of_positive(mass), cancelled

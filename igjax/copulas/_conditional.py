@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from igjax._jax import (
+    any_column,
     common_dtype,
     common_shape,
     in_float64,
@@ -479,7 +480,7 @@ class Conditional(ConditionalLaw):
         copula, point, valid = self.model._prepare(self._point(value))
         points = np.flatnonzero(np.array(self._given_kinds) == Kind.EXACT)
         if len(points):
-            outside = (~in_range(self._known()[..., points], constraints.unit_interval)).any(-1)
+            outside = any_column(~in_range(self._known()[..., points], constraints.unit_interval))
             valid &= ~jnp.broadcast_to(outside, valid.shape)
         return copula, point, valid
 

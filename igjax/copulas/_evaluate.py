@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from igjax._jax import common_dtype, in_float64, to_rank, with_any_sharding
+from igjax._jax import any_column, common_dtype, in_float64, to_rank, with_any_sharding
 from igjax._numerics import Tails, keep_faces
 from igjax._programs import DrawProgram, Program, RowProgram, in_blocks, on_host_terms
 from igjax.copulas._interface import CopulaInterface
@@ -23,7 +23,7 @@ from igjax.core import Corner, nan_unless, strictly_inside
 @with_any_sharding
 @RowProgram.cheap_if(lambda copula, _: copula._has_cheap_density())
 def log_density(copula: CopulaInterface, u: Array) -> Array:
-    outside = ((u < 0) | (u > 1)).any(-1)
+    outside = any_column((u < 0) | (u > 1))
     # A harmless point stands in, so that a masked row cannot spoil a gradient.
     copula, point, valid = copula._prepare(jnp.where((u < 0) | (u > 1), 0.5, u))
     return nan_unless(valid, jnp.where(outside, -jnp.inf, copula._log_prob(point)))
@@ -106,7 +106,7 @@ def transform(copula: CopulaInterface, u: Array, *, inverse: bool) -> Array:
     outside = (u < 0) | (u > 1)
     if not inverse:
         outside &= to_rank(np.arange(copula.dim) != copula._unconditioned(), outside.ndim)
-    valid &= ~outside.any(-1)
+    valid &= ~any_column(outside)
     return nan_unless(valid[..., None], copula._chain(point, inverse).lower)
 
 

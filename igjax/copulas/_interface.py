@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from igjax._jax import in_common_dtype, join_columns, to_rank
+from igjax._jax import any_column, in_common_dtype, join_columns, to_rank
 from igjax._numerics import Tails, finite_logit, open_uniform
 from igjax.copulas._kendall import pair_kendall
 from igjax.copulas.derived import Derived
@@ -195,7 +195,7 @@ class CopulaInterface(Parametric):
         """The copula and clamped points as the hooks want them, and the rows that make sense."""
         copula, u = in_common_dtype((self, u))
         u = jnp.broadcast_to(u, np.broadcast_shapes((*self.batch_shape, self.dim), u.shape))
-        valid = to_rank(copula._valid(), u.ndim - 1) & ~jnp.isnan(u).any(-1)
+        valid = to_rank(copula._valid(), u.ndim - 1) & ~any_column(jnp.isnan(u))
         return copula, Tails.of(clamp(u)), valid
 
 

@@ -20,6 +20,7 @@ from numpyro.distributions import constraints
 
 from igjax._frames import check_time_order, index_of
 from igjax._jax import (
+    any_column,
     common_dtype,
     in_common_dtype,
     in_float64,
@@ -181,7 +182,7 @@ class Dynamic(Wrapping):
         return blocks
 
     def _read(self, u: Array) -> tuple[Array, Array]:
-        seen = ~jnp.isnan(u).any(-1)
+        seen = ~any_column(jnp.isnan(u))
         return self._cells(jnp.where(seen[..., None], u, 0.5)), seen
 
     def _path(self, state: Array, is_first: Any, u: Array) -> Array:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from igjax._jax import (
+    any_column,
     in_common_dtype,
     in_float64,
     is_traced,
@@ -158,7 +159,7 @@ class JointConditional(ConditionalLaw):
             is_value &= ~self._ranged()
             starts = joint._read(self.model._prepare(self._point(value, starts=True))[1]).through
             before = starts.where(to_rank(self._ranged(), x.ndim), before)
-        valid &= ~(jnp.isnan(x) | (to_rank(is_value, x.ndim) & ~inside)).any(-1)
+        valid &= ~any_column(jnp.isnan(x) | (to_rank(is_value, x.ndim) & ~inside))
         evidence = self._with_kinds(joint.copula, before, through)
         return evidence, valid & evidence.is_possible()
 

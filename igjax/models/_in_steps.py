@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from igjax._jax import common_dtype
+from igjax._jax import any_column, common_dtype
 from igjax._numerics import Tails
 from igjax._programs import RowProgram
 from igjax.copulas import Copula, Route, as_result, orthant_probability
@@ -45,4 +45,4 @@ def _result(value: np.ndarray, arguments: Any) -> Array:
 @RowProgram
 def _read(margins: RowReader, x: Array) -> tuple[Tails, Array]:
     margins, x, valid = margins._prepare(x)
-    return margins._read(x).through, valid & ~jnp.isnan(x).any(-1)
+    return margins._read(x).through, valid & ~any_column(jnp.isnan(x))

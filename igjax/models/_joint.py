@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from igjax._jax import PyTree, to_rank, with_any_sharding
+from igjax._jax import PyTree, any_column, to_rank, with_any_sharding
 from igjax._programs import DrawProgram, RowProgram
 from igjax.copulas import Copula, Independence, orthant_probability, with_all_digits
 from igjax.core import (
@@ -276,7 +276,7 @@ def _orthant(joint: Joint, x: Array, above: bool) -> Array:
 def _probability(joint: Joint, x: Array, *, above: bool) -> Array:
     joint, x, valid = joint._prepare(x)
     value = orthant_probability(joint.copula, joint._read(x).through, above)
-    return nan_unless(valid & ~jnp.isnan(x).any(-1), value)
+    return nan_unless(valid & ~any_column(jnp.isnan(x)), value)
 
 
 @with_any_sharding

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from igjax._jax import gathered, is_traced, with_any_sharding
+from igjax._jax import any_column, gathered, is_traced, with_any_sharding
 from igjax._numerics import Tails
 from igjax._programs import RowProgram, in_blocks
 from igjax.copulas import Box, Cells, Kind, Route, as_result, at_atoms, log_mass, with_all_digits
@@ -125,7 +125,7 @@ def _cells(
     """Give the cells on the copula's scale, and the margins' part of the log-likelihood."""
     joint, x, valid = joint._prepare(x, kinds.shape)
     kinds = jnp.broadcast_to(kinds, x.shape)
-    valid &= ~(jnp.isnan(x) & (kinds != Kind.ABSENT)).any(-1)
+    valid &= ~any_column(jnp.isnan(x) & (kinds != Kind.ABSENT))
     inside, log_density, before, through, excess = joint._read(jnp.where(jnp.isnan(x), -jnp.inf, x))
     outside = ~inside & ((kinds == Kind.EXACT) | (kinds == Kind.BETWEEN))
     if starts is not None:
@@ -142,5 +142,5 @@ def _cells(
     far_side = jnp.where(excess > 0, Kind.ABOVE, Kind.BELOW)
     raised = jnp.where((kinds == Kind.BETWEEN) | (kinds == far_side), abs(excess), 0)
     value = jnp.where(kinds == Kind.EXACT, log_density, -raised).sum(-1)
-    value = nan_unless(valid, jnp.where(outside.any(-1), -jnp.inf, value))
+    value = nan_unless(valid, jnp.where(any_column(outside), -jnp.inf, value))
     return Cells.of(before, through, kinds), value

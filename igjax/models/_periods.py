@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from igjax._jax import common_dtype, in_float64, is_traced, with_any_sharding
+from igjax._jax import any_column, common_dtype, in_float64, is_traced, with_any_sharding
 from igjax._numerics import Tails
 from igjax._programs import RowProgram, on_host_terms
 from igjax.copulas import Copula, Kind, kendall_tails, options, orthant_probability
@@ -119,7 +119,7 @@ def _any_above_by_boxes(joint: Joint, x: Any) -> Any:
 def _by_cdf(joint: Joint, x: Array, *, kind: str) -> Array:
     joint, x, valid = joint._prepare(x)
     copula, u = joint.copula, joint._read(x).through
-    valid &= ~jnp.isnan(x).any(-1)
+    valid &= ~any_column(jnp.isnan(x))
     below = orthant_probability(copula, u, above=False)
     beyond = 1 - below
     if joint.dim <= _MOST_SUMMED or copula._has_costly_cdf():

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from igjax._jax import common_dtype, in_common_dtype
+from igjax._jax import any_column, common_dtype, in_common_dtype
 from igjax._numerics import Tails
 from igjax._programs import RowProgram, on_host_terms
 from igjax._sampling import module_of
@@ -63,5 +63,5 @@ def _chain(copula: Copula, lower: Array, upper: Array, *, inverse: bool) -> Tail
     copula, point, valid = copula._prepare(lower)
     upper = jnp.broadcast_to(in_common_dtype((upper, point))[0], point.lower.shape)
     found = copula._chain(Tails(point.lower, upper), inverse)
-    valid &= ~jnp.isnan(upper).any(-1)
+    valid &= ~any_column(jnp.isnan(upper))
     return Tails(*(nan_unless(valid[..., None], p) for p in found))

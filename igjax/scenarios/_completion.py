@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
+from igjax._jax import any_column
 from igjax._numerics import Tails
 from igjax._programs import RowProgram
 from igjax._sampling import Scrambles, scores_of_logits
@@ -218,5 +219,5 @@ def _log_density(copula: Copula, rows: np.ndarray, u: Tails) -> np.ndarray:
 def _compiled_density(copula: Copula, lower: Array, upper: Array) -> Array:
     copula, point, valid = copula._prepare(lower)
     return nan_unless(
-        valid & ~(upper != upper).any(-1), copula._log_prob(Tails(point.lower, upper))
+        valid & ~any_column(upper != upper), copula._log_prob(Tails(point.lower, upper))
     )

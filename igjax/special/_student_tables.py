@@ -11,7 +11,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from igjax._jax import along_rows, elementwise, tuning
+from igjax._jax import along_rows, elementwise, in_memory, tuning
 from igjax._numerics import chebyshev_nodes, evaluate_piece, expm1, log, log1p, split_into_pieces
 from igjax.special._student import student_odds, student_score
 
@@ -42,7 +42,9 @@ def _repays(df: Array, x: Array) -> bool:
 def _odds(df: Array, scores: Array) -> Array:
     level = _LAST / (fixed := lax.stop_gradient(df))
     last = level + log1p(jnp.sqrt(-expm1(-2 * level)))
-    return _interpolated(student_odds, df, scores, 3 / jnp.sqrt(fixed + 3.6), last)
+    odds = _interpolated(student_odds, df, scores, 3 / jnp.sqrt(fixed + 3.6), last)
+    # Fused with what follows, the table's loop would be too long for XLA to vectorise.
+    return in_memory(lambda: odds, jnp.isnan(fixed).sum())
 
 
 @elementwise

@@ -18,6 +18,7 @@ from numpyro.distributions import constraints
 
 from igjax._frames import column_labels, index_of
 from igjax._jax import (
+    any_column,
     broadcast_shapes,
     common_dtype,
     common_shape,
@@ -220,7 +221,7 @@ class Elliptical(TwoTailedCopula):
         on_face = ((u.lower == 0) | (u.upper == 0)) & (
             linked | isinstance(self._law(), laws.Student)
         )
-        return jnp.where(on_face.any(-1), -jnp.inf, value)
+        return jnp.where(any_column(on_face), -jnp.inf, value)
 
     def _orthant(self, u: Tails, above: Corner, given: Columns = ()) -> Array:
         if self.dim == 2 and not given:

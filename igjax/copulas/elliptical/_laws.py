@@ -77,8 +77,8 @@ def whiten(factor: Array, x: Array) -> Array:
 def normal_draws(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Give the draws of `jax.random.normal` up to rounding, by a quantile that vectorises."""
     low = np.nextafter(np.array(-1, dtype), np.array(0, dtype))
-    x = jax.random.uniform(key, shape, dtype, low, 1).ravel()
-    return normal_score(Tails((1 + x) / 2, (1 - x) / 2)).reshape(shape)
+    centred = jax.random.uniform(key, shape, dtype, low, 1)
+    return along_rows(lambda x: normal_score(Tails((1 + x) / 2, (1 - x) / 2)), centred)
 
 
 def _log_diagonal(factor: Array) -> Array:
@@ -145,8 +145,7 @@ class Normal(Law):
         )
 
     def scores(self, u: Tails) -> Array:
-        # XLA would loop over a short row, unvectorised.
-        return normal_score(Tails(*map(jnp.ravel, u)).above_underflow()).reshape(u.lower.shape)
+        return along_rows(lambda p: normal_score(p.above_underflow()), u)
 
     def tails(self, scores: Array) -> Tails:
         return normal_tails(scores)

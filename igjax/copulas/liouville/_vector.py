@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from numpyro.distributions import constraints
 
-from igjax._jax import in_common_dtype, to_rank
+from igjax._jax import any_column, in_common_dtype, to_rank
 from igjax._numerics import HUGE, Tails
 from igjax._programs import DrawProgram, RowProgram
 from igjax.copulas.liouville._scalar_laws import SumLaw, log_inside, log_unit_of
@@ -87,11 +87,11 @@ def _evaluate_vector(copula: LiouvilleParts, x: Array, *, survival: bool) -> Arr
         lowest = jnp.moveaxis(x <= 0, -1, 0)
         z = jnp.where(lowest & ~lowest.all(0, keepdims=True), -HUGE, z)
         value = copula._exceed(z, Tails.of(jnp.zeros_like(z)), (False,) * copula.dim)
-        value = jnp.where((x == jnp.inf).any(-1), 0, jnp.where(lowest.all(0), 1, value))
+        value = jnp.where(any_column(x == jnp.inf), 0, jnp.where(lowest.all(0), 1, value))
     else:
         copula._check_density()
-        value = jnp.where((~inside).any(-1), -jnp.inf, copula._log_joint(z) - log_x.sum(-1))
-    return nan_unless(valid & ~jnp.isnan(x).any(-1), value)
+        value = jnp.where(any_column(~inside), -jnp.inf, copula._log_joint(z) - log_x.sum(-1))
+    return nan_unless(valid & ~any_column(jnp.isnan(x)), value)
 
 
 @DrawProgram

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from igjax._jax import elementwise, leading
+from igjax._jax import any_column, elementwise, leading
 from igjax._numerics import (
     HUGE,
     Tails,
@@ -54,7 +54,7 @@ class TwoParameterGenerator(ArchimedeanGenerator):
         inside = u.off_faces()
         value = elementwise(type(self)._pair_log_density)(self, inside.column(0), inside.column(1))
         vanishes = jax.tree.map(lambda leaf: leaf[..., None], self)._vanishes(u)
-        return jnp.where(vanishes.any(-1), -jnp.inf, value)
+        return jnp.where(any_column(vanishes), -jnp.inf, value)
 
 
 class Composed(TwoParameterGenerator):
