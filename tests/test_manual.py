@@ -19,15 +19,10 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[] if page == PAGES[0] else pytest.mark.slow)
-        for page in filter(examples, PAGES)
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_give_what_they_state(page, request):
-    if page.stem == "numpyro":
+    if page.stem in ("README", "numpyro"):
         request.getfixturevalue("optimiser_on")
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
         checked = run(page.read_text(), {"__name__": page.stem})

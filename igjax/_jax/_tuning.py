@@ -231,7 +231,7 @@ on 1e5 rows is twice as fast."""
 
 DJ_HEAD_START_FROM = 2**15
 """The rows from which the root of H gets a head start in float32. IG on 1e6 rows with their own
-parameters is 1.6 times as fast, and its draws 1.3 times. A first call takes up to a third longer."""
+parameters is 1.6 times as fast, and its draws 1.3 times. A first call takes up to a third more."""
 
 PAIR_STEPS_FROM = 2**14
 """The rows from which Gumbel's and Joe's conditional quantiles are first tried unguarded. Joe on
