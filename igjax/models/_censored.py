@@ -22,6 +22,7 @@ from igjax.core import (
     as_numbers,
     check_broadcast,
     draw_shape,
+    kind_of,
     label_order,
     register,
 )
@@ -78,8 +79,8 @@ class Censored(Wrapping):
     ) -> None:
         if not isinstance(model, Joint | Copula):
             raise ValueError(
-                "Censored takes a Joint or a copula with its parameters, and all masks in one "
-                f"call; received {model!r}."
+                "Censored takes a Joint or a copula with its parameters, such as Gumbel(1.5), and "
+                f"all masks in one call; received {kind_of(model)}."
             )
         self.model, given = model, {"right": right, "left": left, "missing": missing}
         given = {name: mask for name, mask in given.items() if mask is not None}
